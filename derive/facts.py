@@ -1,0 +1,156 @@
+"""What the parameters' values say about signs, and the record of what was asked.
+
+A derivation stays symbolic. Where it must choose a branch, it asks `Facts`, and the answer becomes a condition
+of the result. The same record lets `remembered` reuse a derivation for any values that answer alike.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import sympy as sp
+
+from derive.errors import RuinlabError, shortened
+from derive.exact import DIGITS, substitute
+from derive.language.structure import Structure
+from derive.language.unparse import unparse
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Answers = dict[sp.Basic, bool | None]
+
+MOST_BRANCHES = 16
+
+
+class Guard(sp.Basic):
+    """A condition that a derivation relies on, but that its own statement already shows, such as a root's range."""
+
+
+class Facts:
+    def __init__(self, structure: Structure, values: Mapping[sp.Symbol, sp.Expr]) -> None:
+        self.structure, self.values = structure, values
+        self.answers: Answers = {}
+
+    def branch(self) -> "Facts":
+        return Facts(self.structure, self.values)
+
+    def at_values(self, expression: sp.Basic) -> sp.Basic:
+        """Put in the values. Nothing is recorded, so a remembered derivation must call `pin` first."""
+        return substitute(expression, self.values)
+
+    def number(self, expression: sp.Expr) -> float:
+        value = self.at_values(expression)
+        if value.is_Rational:
+            return value.p / value.q
+        value = value.evalf(DIGITS // 2, chop=False)
+        if not value.is_Number or value is sp.nan:
+            raise RuinlabError(f"{shortened(unparse(expression))} has no real value for this model.")
+        return float(value)
+
+    def pin(self, expression: sp.Basic) -> sp.Basic:
+        """Put in the values, and record that what follows holds for these values only."""
+        for parameter in sorted(expression.free_symbols & self.values.keys(), key=str):
+            self.truth(sp.Eq(parameter, self.values[parameter]))
+        return self.at_values(expression)
+
+    def truth(self, condition: sp.Basic) -> bool | None:
+        """Whether a condition holds at the values, for every positive state and allowed control; None if unknown."""
+        if isinstance(condition, bool) or condition in (sp.true, sp.false):
+            return bool(condition)
+        if isinstance(condition, sp.And | sp.Or):
+            decisive, truths = isinstance(condition, sp.Or), []
+            for part in condition.args:
+                truths.append(self.truth(part))
+                if truths[-1] is decisive:
+                    return decisive
+            return None if None in truths else not decisive
+        if condition not in self.answers:
+            self.answers[condition] = self._decide(condition)
+        return self.answers[condition]
+
+    def holds(self, condition: sp.Basic) -> bool:
+        return self.truth(condition) is True
+
+    def sign(self, expression: sp.Expr) -> int | None:
+        if self.holds(expression > 0):
+            return 1
+        if self.holds(expression < 0):
+            return -1
+        return 0 if self.vanishes(expression) else None
+
+    def vanishes(self, expression: sp.Expr) -> bool:
+        """Whether the expression is zero at the values, whatever the state and the controls."""
+        if expression.is_number:
+            return _sign(expression) == 0
+        question = sp.Eq(expression, 0, evaluate=False)
+        if self._decide(question):
+            # "sigma = 0" makes a better condition than "sigma**2*x**2/2 = 0".
+            zeros = sorted((s for s in expression.free_symbols if self.values.get(s) == 0), key=str)
+            if zeros and sp.expand(expression.xreplace(dict.fromkeys(zeros, sp.S.Zero))) == 0:
+                return all(self.holds(sp.Eq(parameter, 0)) for parameter in zeros)
+        return self.holds(question)
+
+    def _decide(self, condition: sp.Basic) -> bool | None:
+        if isinstance(condition, Guard):
+            return self.branch().truth(condition.args[0])
+        if not isinstance(condition, sp.Rel):
+            return None
+        difference = self.at_values(condition.lhs - condition.rhs)
+        if difference.is_number:
+            sign = _sign(difference)
+            return None if sign is None else bool(condition.func(sign, 0))
+        if isinstance(condition, sp.Eq | sp.Ne):
+            return (difference.expand() == 0) == isinstance(condition, sp.Eq)
+        ranged = difference.xreplace(self._ranges())
+        for form in (ranged, sp.factor(ranged) if ranged.is_rational_function() else ranged):
+            if (verdict := condition.func(form, 0)) in (sp.true, sp.false):
+                return bool(verdict)
+        return None
+
+    def _ranges(self) -> dict[sp.Symbol, sp.Expr]:
+        """The state and each control, as expressions in positive symbols that sweep out their open ranges."""
+        ranges = {self.structure.state: sp.Dummy(positive=True)}
+        for control, bounds in self.structure.controls.items():
+            low, high = (self.at_values(bound).xreplace(ranges) for bound in bounds)
+            ranges[control] = sweeping(low, high)
+        return ranges
+
+
+def sweeping(low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    """An expression in one new symbol whose assumptions confine it to the open interval (low, high)."""
+    gap = sp.Dummy(positive=True)
+    if low == -sp.oo:
+        return sp.Dummy(real=True) if high == sp.oo else high - gap
+    return low + gap if high == sp.oo else (low + high * gap) / (1 + gap)
+
+
+def _sign(number: sp.Expr) -> int | None:
+    if number.is_Rational:
+        return (number.p > 0) - (number.p < 0)
+    value = number.evalf(DIGITS // 2)
+    if not value.is_Number or value is sp.nan:
+        return None
+    # evalf marks a sum that cancels to nothing by returning it with no significant digits.
+    return 0 if value == 0 or (value.is_Float and value._prec < 4) else int(sp.sign(value))
+
+
+def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatenate[Facts, P], T]:
+    """Derive once per structure and branch. The result must depend on the values through `Facts.truth` alone."""
+
+    @wraps(derive)
+    def recall(facts: Facts, /, *arguments: Any) -> T:
+        branches: list[tuple[Answers, T]] = facts.structure.memory.setdefault((derive, arguments), [])
+        for answers, result in branches:
+            known = facts.answers
+            if all((known[q] if q in known else facts._decide(q)) is answer for q, answer in answers.items()):
+                facts.answers.update(answers)
+                return result
+        branch = facts.branch()
+        try:
+            result = derive(branch, *arguments)  # type: ignore[call-arg]
+        finally:
+            facts.answers.update(branch.answers)
+        branches[:] = [(branch.answers, result), *branches[: MOST_BRANCHES - 1]]
+        return result
+
+    return recall  # type: ignore[return-value]

@@ -1,0 +1,1 @@
+"""Derivations for the probability of ruin under a fixed policy."""

@@ -1,0 +1,128 @@
+"""Whether ruin is certain, from the behaviour of the coefficients far out.
+
+Let n be the net drift (the drift less the mean loss per unit time) and v half the variance per unit time, jumps
+included. The surplus can escape to infinity exactly when x n / v stays above 1: this is Lamperti's criterion.
+With constant coefficients it is the net profit condition n > 0.
+"""
+
+from dataclasses import dataclass
+from enum import Enum
+
+import sympy as sp
+
+from derive.assumptions import reduced
+from derive.expect import expectation
+from derive.facts import Facts, remembered
+from derive.fixed.equation import Origin, origin
+from derive.fixed.scope import ultimate_ruin_process
+from derive.limits import End, compare
+from derive.process import Process, jump_tail, levy_process
+from derive.steps import Record, Section, equation
+from derive.tidy import tidy
+
+
+class Fate(Enum):
+    CERTAIN = "ruin is certain"
+    POSSIBLE = "ruin is possible but not certain"
+    IMPOSSIBLE = "ruin is impossible"
+    UNDECIDED = "whether ruin is certain could not be decided"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    fate: Fate
+    reason: str
+    # An expression in the parameters that is positive exactly when ruin is not certain.
+    margin: sp.Expr | None = None
+
+    def __str__(self) -> str:
+        return f"{self.fate.value}: {self.reason}."
+
+
+@dataclass(frozen=True)
+class LongRun:
+    section: Section
+    verdict: Verdict
+
+
+@remembered
+def long_run(facts: Facts) -> LongRun:
+    process = ultimate_ruin_process(facts)
+    record, x = Record(facts, "Net profit and certain ruin"), process.state
+    mean_loss = _jump_moment(facts, process, 1)
+    net = -sp.oo if mean_loss.has(sp.oo) else tidy(process.drift - mean_loss)
+    net_drift = record.step(
+        "Net drift",
+        sp.Tuple(equation(sp.Symbol("drift"), process.drift), equation(sp.Symbol("mean_loss"), mean_loss)),
+        equation(sp.Function(facts.structure.fresh_name("n", "net"))(x), net),
+        "The generator applied to the surplus itself. There is a net profit where it is positive.",
+    )
+    record.result("net_drift", sp.Lambda(x, net))
+    record.result("net_profit", reduced(facts.structure, net > 0))
+
+    verdict = _verdict(record, levy_process(facts) or process)
+    known = {Fate.CERTAIN: sp.true, Fate.UNDECIDED: None}.get(verdict.fate, sp.false)
+    condition = known if verdict.margin is None else reduced(facts.structure, verdict.margin <= 0)
+    if condition is None:
+        record.refuse(str(verdict), "certain_ruin")
+    else:
+        note = f"Ruin is certain exactly when this holds. Here, {verdict}"
+        record.result("certain_ruin", record.step("Certain ruin", net_drift, condition, note))
+    return LongRun(record.section, verdict)
+
+
+def _jump_moment(facts: Facts, process: Process, order: int) -> sp.Expr:
+    return sp.Add(*(jump.rate * expectation(facts, jump.loss**order) for jump in process.jumps))
+
+
+def _verdict(record: Record, process: Process) -> Verdict:
+    facts, x = record.facts, process.state
+    far = End(facts, sp.oo)
+    if not process.jumps and origin(facts) in (Origin.ENTRANCE, Origin.NATURAL):
+        return Verdict(Fate.IMPOSSIBLE, "there are no claims, and the surplus cannot reach zero")
+    mean_loss, square_loss = (far.branch(_jump_moment(facts, process, order)) for order in (1, 2))
+    if any(jump.loss.has(x) or jump.rate.has(x) for jump in process.jumps):
+        if compare(facts, far.limit(jump_tail(facts, process, x)), 0) == 1:
+            return Verdict(Fate.CERTAIN, "however large the surplus, single jumps ruin it at a positive rate")
+        if mean_loss.has(sp.oo) or far.limit(mean_loss / x) != 0:
+            return Verdict(Fate.UNDECIDED, "the jumps grow with the surplus")
+    if mean_loss.has(sp.oo):
+        if far.limit(process.drift) not in (None, sp.oo):
+            return Verdict(Fate.CERTAIN, "the claims have an infinite mean, and the drift is bounded")
+        if compare(facts, far.limit(process.drift / x), 0) != 1:
+            return Verdict(Fate.UNDECIDED, "the claims have an infinite mean, and the drift grows slowly")
+        mean_loss = sp.S.Zero  # against a drift that grows like the surplus, the jumps do not count
+    return _lamperti(record, process, process.drift - mean_loss, square_loss)
+
+
+def _lamperti(record: Record, process: Process, net: sp.Expr, square_loss: sp.Expr) -> Verdict:
+    facts, x = record.facts, process.state
+    far, constant = End(facts, sp.oo), not net.has(x)
+    sign, leading = far.sign(net), far.leading(net)
+    margin = None if leading is None or leading[0] == 0 else leading[0]
+    if sign is None:
+        return Verdict(Fate.UNDECIDED, "the sign of the net drift far out is not known", margin)
+    if not process.jumps and process.variance == 0 and not constant:
+        return Verdict(Fate.UNDECIDED, "the surplus is not random")
+    if sign <= 0:
+        where = "" if constant else " for a large surplus"
+        return Verdict(Fate.CERTAIN, f"the net profit condition fails{where}", net if constant else margin)
+    if square_loss.has(sp.oo):
+        if far.limit(net) == 0:
+            return Verdict(Fate.UNDECIDED, "the net drift dies away, and the claims have an infinite variance")
+        square_loss = sp.S.One  # a net drift that stays positive outruns any jumps with a finite mean
+    if constant and not (process.variance.has(x) or square_loss.has(x)):
+        return Verdict(Fate.POSSIBLE, "the net profit condition holds", net)
+    ratio = x * net / (process.diffusion + square_loss / 2)
+    limit = far.limit(ratio)
+    side = compare(facts, limit, 1)
+    if limit == sp.oo:
+        return Verdict(Fate.POSSIBLE, "the net drift far out is positive, and outweighs the variance", margin)
+    if side is None or (side == 0 and far.leading(ratio) is None):
+        return Verdict(Fate.UNDECIDED, "the net drift and the variance are too closely balanced far out")
+    note = "The surplus times the net drift, over half the variance, far out. The surplus escapes if this exceeds 1."
+    record.step("Lamperti's criterion", ratio, equation(sp.Symbol("limit"), limit), note)
+    margin = None if isinstance(limit, sp.AccumBounds) else limit - 1
+    if side > 0:
+        return Verdict(Fate.POSSIBLE, "the return outweighs the volatility, and ruin has a power tail", margin)
+    return Verdict(Fate.CERTAIN, "far out the volatility outweighs the return, so the surplus keeps falling back", margin)

@@ -1,0 +1,61 @@
+"""Lundberg's equation kappa(R) = 0, where the generator maps exp(-R x) to kappa(R) exp(-R x), and its bound."""
+
+import sympy as sp
+
+from derive.expect import expectation
+from derive.facts import Facts, remembered
+from derive.fixed.equation import ruin_function
+from derive.fixed.long_run import Fate, long_run
+from derive.fixed.scope import ultimate_ruin_process
+from derive.pieces import settled
+from derive.process import Process, levy_process, loss_of
+from derive.roots import root_between
+from derive.steps import Record, Section, Where, equation
+
+NAMES = ("adjustment_coefficient", "bound")
+
+
+def exponent_of(facts: Facts, process: Process, rate: sp.Symbol) -> sp.Expr:
+    """kappa(rate): the generator applied to exp(-rate x), over exp(-rate x)."""
+    x = process.state
+    trial = sp.exp(-rate * x)
+    local = process.diffusion * (trial.diff(x, 2) / trial) + process.drift * (trial.diff(x) / trial)
+    return local + sp.Add(*(jump.rate * (expectation(facts, sp.exp(rate * jump.loss)) - 1) for jump in process.jumps))
+
+
+def mgf_limit(facts: Facts, process: Process) -> sp.Expr:
+    """The largest rate at which every jump has an exponential moment."""
+    return settled(facts, sp.Min(sp.oo, *(loss_of(facts, jump).mgf_limit(facts) for jump in process.jumps)))
+
+
+@remembered
+def lundberg_section(facts: Facts) -> Section:
+    x = ultimate_ruin_process(facts).state
+    record, rate = Record(facts, "Lundberg's equation"), facts.structure.fresh("R", "gamma")
+    if (process := levy_process(facts)) is None:
+        reason = f"the coefficients depend on {x}, so no single exponential solves the generator's equation."
+        return record.refuse(reason, "lundberg_equation", *NAMES)
+    if (limit := mgf_limit(facts, process)) == 0:
+        reason = "the claims have a heavy tail: no exponential moment is finite."
+        return record.refuse(reason, "lundberg_equation", *NAMES)
+    lundberg = record.step(
+        "Exponential trial",
+        sp.exp(-rate * x),
+        Where(equation(exponent_of(facts, process, rate)), sp.And(rate > 0, limit == sp.oo or rate < limit)),
+        "The generator annuls the exponential, taken below zero as well, within the claims' exponential moments.",
+    )
+    record.result("lundberg_equation", lundberg.args[0])
+    if (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
+        return record.refuse(f"Lundberg's equation has no positive root, as {verdict}", *NAMES)
+    root = record.step(
+        "Positive root",
+        lundberg,
+        equation(rate, root_between(facts, lundberg.args[0].lhs / rate, rate, sp.S.Zero, limit)),
+        "The left side is convex, and falls from zero under a net profit, so it has one root in this range.",
+    ).rhs
+    record.result("adjustment_coefficient", root)
+    bound = sp.Le(ruin_function(facts)(x), sp.exp(-rate * x), evaluate=False)
+    note = "The exponential is a martingale that is at least 1 at ruin."
+    record.step("Optional stopping", equation(rate, root), bound, note)
+    record.result("bound", sp.Lambda(x, bound.rhs.subs(rate, root)), "bound")
+    return record.section

@@ -1,0 +1,18 @@
+"""E(...) and P(...) as they stand in a model, before any law is applied."""
+
+from typing import Any
+
+import sympy as sp
+
+
+class Expectation(sp.Function):
+    def _sympystr(self, printer: Any) -> str:
+        return f"E({printer._print(self.args[0])})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        written = rf"\mathbb{{E}}\left[{printer._print(self.args[0])}\right]"
+        return written if exp is None else f"{written}^{{{exp}}}"
+
+
+def probability(condition: sp.Basic) -> sp.Expr:
+    return Expectation(sp.Piecewise((1, condition), (0, True)))

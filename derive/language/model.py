@@ -1,0 +1,120 @@
+"""The model: a structure, with a checked value for each parameter."""
+
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, Self
+
+import sympy as sp
+
+from derive.errors import RuinlabError, located
+from derive.facts import Facts
+from derive.language.document import Document, override, read_document
+from derive.language.elaborate import elaborate
+from derive.language.parser import canonical_name
+from derive.language.validate import validate
+
+Entries = Mapping[Any, Any] | None
+
+
+class Model:
+    """A surplus process and an objective. The arguments are the keys of the model file.
+
+    Expressions may be strings, numbers or SymPy objects. A model never changes: `replace` returns a new one.
+    """
+
+    def __init__(
+        self,
+        *,
+        state: str | sp.Symbol | None = None,
+        dynamics: str | sp.Expr | None = None,
+        step: str | sp.Expr | None = None,
+        objective: Entries = None,
+        parameters: Entries = None,
+        definitions: Entries = None,
+        random: Entries = None,
+        correlations: Entries = None,
+        controls: Entries = None,
+        assume: Sequence[Any] = (),
+        title: str = "",
+        **other: Any,
+    ) -> None:
+        given = {
+            "state": state,
+            "dynamics": dynamics,
+            "step": step,
+            "objective": objective,
+            "parameters": parameters,
+            "definitions": definitions,
+            "random": random,
+            "correlations": correlations,
+            "controls": controls,
+            "assume": assume,
+            "title": title,
+        }
+        self._build(read_document({key: value for key, value in given.items() if value is not None} | other), {}, "")
+
+    @classmethod
+    def from_document(cls, document: Document, overrides: Mapping[str, Any], source: str) -> Self:
+        model = object.__new__(cls)
+        model._build(document, overrides, source)
+        return model
+
+    def _build(self, document: Document, overrides: Mapping[str, Any], source: str) -> None:
+        self._document, self._source = document, source
+        self._overrides = {canonical_name(name): value for name, value in overrides.items()}
+        with located(source):
+            current = override(document, self._overrides)
+            self._structure = elaborate(current.blueprint)
+            self._parameters = dict(current.values)
+            self._values = {sp.Symbol(name): value for name, value in current.values}
+            validate(self.facts())
+
+    def replace(self, /, **overrides: Any) -> Self:
+        """A model with other parameters, definitions, laws or objective keys, or with a control frozen."""
+        return self.from_document(self._document, self._overrides | overrides, self._source)
+
+    @property
+    def title(self) -> str:
+        return self._document.title
+
+    @property
+    def source(self) -> str:
+        """The file or the example that the model was read from, if any."""
+        return self._source
+
+    @property
+    def state(self) -> str:
+        return self._structure.state.name
+
+    @property
+    def parameters(self) -> Mapping[str, sp.Expr]:
+        """Each parameter's exact value."""
+        return MappingProxyType(self._parameters)
+
+    def facts(self) -> Facts:
+        """A fresh handle on the structure and the values, for one derivation."""
+        return Facts(self._structure, self._values)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_document, (self._document, self._overrides, self._source)
+
+    def _key(self) -> tuple[Any, ...]:
+        current = override(self._document, self._overrides)
+        return current.blueprint, current.values
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def __repr__(self) -> str:
+        blueprint = self._key()[0]
+        motion = f"d{self.state} = {blueprint.dynamics}" if blueprint.dynamics else f"next {self.state} = {blueprint.step}"
+        values = ", ".join(f"{name}={float(value):g}" for name, value in self._parameters.items())
+        return f"<Model {motion}" + (f"; {values}>" if values else ">")
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, Model):
+        raise RuinlabError(f"expected a model, not {type(model).__name__}: make one with ruinlab.load or ruinlab.Model.")

@@ -1,0 +1,231 @@
+"""Text to SymPy, by a whitelist over Python's syntax tree. Nothing is ever evaluated as Python."""
+
+import ast
+import keyword
+import operator
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from decimal import Decimal, InvalidOperation
+from typing import Any
+
+import sympy as sp
+
+from derive.errors import RuinlabError, shortened, unknown
+from derive.exact import apply, exact
+
+LONGEST_TEXT = 20_000
+DEEPEST_NESTING = 50
+LARGEST_POWER = 1000
+
+# name: (function, least and most arguments)
+FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, int]] = {
+    **{
+        name: (getattr(sp, name), 1, 1)
+        for name in ("exp", "log", "sqrt", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "erf", "erfc")
+    },
+    "ln": (sp.log, 1, 1),
+    "abs": (lambda value: sp.Max(value, -value), 1, 1),
+    "min": (sp.Min, 2, 10),
+    "max": (sp.Max, 2, 10),
+}
+
+_COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq, ast.NotEq: sp.Ne}
+_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+_TYPOGRAPHY = str.maketrans(
+    {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
+)
+SYNTAX_WORDS = frozenset({"if", "else", "and", "or", "not"})
+_STRING = re.compile(r"""('[^']*'|"[^"]*")""")
+_KEYWORD = re.compile(rf"\b({'|'.join(sorted(set(keyword.kwlist) - SYNTAX_WORDS))})\b")
+
+
+def canonical_name(name: str) -> str:
+    """The one spelling of a name: `lambda_` stands for `lambda`, and Unicode is normalised as Python does it."""
+    name = unicodedata.normalize("NFKC", name).strip()
+    return name[:-1] if name.endswith("_") and keyword.iskeyword(name[:-1]) else name
+
+
+@dataclass(frozen=True)
+class Call:
+    """A constructor such as `Lomax(shape=3, scale=2)`. Arguments are expressions, strings, tuples or Calls."""
+
+    name: str
+    arguments: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Scope:
+    """What the names in a text mean."""
+
+    symbol: Callable[[str], sp.Expr]
+    # Functions beyond FUNCTIONS. Their arguments may be expressions or conditions.
+    functions: Mapping[str, Callable[..., sp.Expr]] = field(default_factory=dict)
+
+
+def parse_expression(text: str, scope: Scope) -> sp.Expr:
+    reader = _Reader(text, scope)
+    return reader.expression(reader.tree)
+
+
+def parse_condition(text: str, scope: Scope) -> sp.Basic:
+    reader = _Reader(text, scope)
+    return reader.condition(reader.tree)
+
+
+def parse_call(text: str, scope: Scope) -> Call:
+    reader = _Reader(text, scope)
+    return reader.constructor(reader.tree)
+
+
+def mentions_names(text: str) -> bool:
+    """Whether the text names anything other than the built-in functions."""
+    tree = _Reader(text, Scope(sp.Symbol)).tree
+    called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
+    names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
+    return any(not (id(node) in called and node.id in FUNCTIONS) for node in names)
+
+
+def _as_python(text: str) -> str:
+    parts = _STRING.split(text)
+    parts[::2] = [_KEYWORD.sub(r"\1_", re.sub(r"\s+", " ", code.translate(_TYPOGRAPHY))) for code in parts[::2]]
+    parts[1::2] = [string.replace("\\", "\\\\") for string in parts[1::2]]
+    return "".join(parts).strip()
+
+
+class _Reader:
+    def __init__(self, text: str, scope: Scope) -> None:
+        if len(text) > LONGEST_TEXT:
+            raise RuinlabError(f"the expression has {len(text):,} characters; the limit is {LONGEST_TEXT:,}.")
+        self.scope, self.depth = scope, 0
+        source = _as_python(text)
+        if "#" in "".join(_STRING.split(source)[::2]):
+            raise RuinlabError("an expression cannot hold a # comment; put it outside the quotes.")
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                self.tree = ast.parse(source, mode="eval").body
+            self.source = source.encode()
+        except (SyntaxError, ValueError):
+            raise RuinlabError(
+                f"cannot read '{shortened(text)}'. Check the parentheses, and write * between factors."
+            ) from None
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+
+    def _too_deep(self) -> RuinlabError:
+        return RuinlabError(f"the expression is nested too deeply; the limit is {DEEPEST_NESTING} levels.")
+
+    def _text(self, node: ast.expr) -> str:
+        return self.source[node.col_offset : node.end_col_offset].decode(errors="replace")
+
+    def _nested(self, read: Callable[[ast.expr], Any], node: ast.expr) -> Any:
+        self.depth += 1
+        if self.depth > DEEPEST_NESTING:
+            raise self._too_deep()
+        result = read(node)
+        self.depth -= 1
+        return result
+
+    def expression(self, node: ast.expr) -> sp.Expr:
+        result = self._nested(self._expression, node)
+        if result is sp.nan or result is sp.zoo or (result.is_number and result.is_extended_real is False):
+            raise RuinlabError(f"'{shortened(self._text(node))}' is not a real number.")
+        return result
+
+    def _expression(self, node: ast.expr) -> sp.Expr:
+        match node:
+            case ast.Constant(value=int() | float()):
+                return self._number(node)
+            case ast.Name(id=name):
+                return self.scope.symbol(canonical_name(name))
+            case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
+                return self.expression(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+            case ast.BinOp(op=ast.Pow(), left=left, right=right):
+                base, exponent = self.expression(left), self.expression(right)
+                if exponent.is_number and abs(exponent) > LARGEST_POWER:
+                    raise RuinlabError(
+                        f"the power in '{shortened(self._text(node))}' is above the limit, {LARGEST_POWER}."
+                    )
+                return apply(sp.Pow, base, exponent)
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                return self._chain(node)
+            case ast.IfExp(test=test, body=body, orelse=otherwise):
+                return sp.Piecewise((self.expression(body), self.condition(test)), (self.expression(otherwise), True))
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
+                return self._function(name, arguments, keywords)
+        raise RuinlabError(
+            f"'{shortened(self._text(node))}' is not allowed here. "
+            "An expression holds numbers, names, + - * / ^, functions, and 'a if condition else b'."
+        )
+
+    def _number(self, node: ast.expr) -> sp.Expr:
+        try:
+            return exact(Decimal(self._text(node)))
+        except InvalidOperation:
+            raise RuinlabError(f"write '{shortened(self._text(node))}' as a decimal number.") from None
+
+    def _chain(self, node: ast.expr) -> sp.Expr:
+        """A run such as a + b - c, read in a loop: it is long, not deep."""
+        rest = []
+        while isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
+            rest.append((_ARITHMETIC[type(node.op)], node.right))
+            node = node.left
+        result = self.expression(node)
+        for operation, operand in reversed(rest):
+            result = operation(result, self.expression(operand))
+        return result
+
+    def _function(self, name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> sp.Expr:
+        if name not in self.scope.functions and name not in FUNCTIONS:
+            error = unknown("function", name, [*FUNCTIONS, *self.scope.functions])
+            raise RuinlabError(f"{error} For a product, write * before the parenthesis.")
+        if keywords:
+            raise RuinlabError(f"{name}(...) takes no keyword arguments.")
+        if name in self.scope.functions:
+            return self.scope.functions[name](*(self._either(argument) for argument in arguments))
+        function, least, most = FUNCTIONS[name]
+        if not least <= len(arguments) <= most:
+            count = "one argument" if most == 1 else f"{least} to {most} arguments"
+            raise RuinlabError(f"{name}(...) takes {count}, not {len(arguments)}.")
+        return apply(function, *(self.expression(argument) for argument in arguments))
+
+    def _either(self, node: ast.expr) -> sp.Basic:
+        negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+        return self.condition(node) if negation or isinstance(node, ast.Compare | ast.BoolOp) else self.expression(node)
+
+    def condition(self, node: ast.expr) -> sp.Basic:
+        return self._nested(self._condition, node)
+
+    def _condition(self, node: ast.expr) -> sp.Basic:
+        match node:
+            case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
+                sides = [self.expression(side) for side in (left, *rest)]
+                return sp.And(*(apply(_COMPARISONS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)))
+            case ast.BoolOp(op=op, values=values):
+                return (sp.And if isinstance(op, ast.And) else sp.Or)(*(self.condition(value) for value in values))
+            case ast.UnaryOp(op=ast.Not(), operand=operand):
+                return sp.Not(self.condition(operand))
+        raise RuinlabError(f"'{shortened(self._text(node))}' is not a comparison such as 0 < k <= 1.")
+
+    def constructor(self, node: ast.expr) -> Call:
+        if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
+            raise RuinlabError(f"'{shortened(self._text(node))}' is not a law such as Exponential(rate=0.5).")
+        names = [canonical_name(argument.arg or "") for argument in node.keywords]
+        if node.args or not all(names):
+            raise RuinlabError(f"the arguments of {node.func.id}(...) need their names, as in Exponential(rate=0.5).")
+        if len(set(names)) < len(names):
+            raise RuinlabError(f"{node.func.id}(...) is given an argument twice.")
+        values = [self._nested(self._argument, argument.value) for argument in node.keywords]
+        return Call(node.func.id, dict(zip(names, values, strict=True)))
+
+    def _argument(self, node: ast.expr) -> Any:
+        match node:
+            case ast.Constant(value=str() as text):
+                return text
+            case ast.List(elts=items):
+                return tuple(self._nested(self._argument, item) for item in items)
+            case ast.Call(func=ast.Name(id=name)) if name[0].isupper() and name not in self.scope.functions:
+                return self.constructor(node)
+        return self.expression(node)

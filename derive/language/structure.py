@@ -1,0 +1,84 @@
+"""A model's symbols and expressions, without its parameters' values. The model only declares."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain, count
+from typing import Any
+
+import sympy as sp
+
+from derive.laws import Law, Poisson
+
+TIME = sp.Symbol("t")
+DT = sp.Symbol("dt")
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """d(state) = drift dt + sum of volatilities[dW] dW + sum of jumps[N] dN."""
+
+    written: sp.Expr
+    drift: sp.Expr
+    volatilities: Mapping[sp.Symbol, sp.Expr]
+    jumps: Mapping[sp.Symbol, sp.Expr]
+    correlations: Mapping[frozenset[sp.Symbol], sp.Expr]
+
+    @property
+    def differentials(self) -> list[sp.Symbol]:
+        return [DT, *self.volatilities, *(sp.Symbol(f"d{counter}") for counter in self.jumps)]
+
+    def correlation(self, first: sp.Symbol, second: sp.Symbol) -> sp.Expr:
+        return sp.S.One if first == second else self.correlations.get(frozenset((first, second)), sp.S.Zero)
+
+
+@dataclass(frozen=True)
+class Objective:
+    kind: str
+    discount: sp.Expr
+    horizon: sp.Expr | None
+    utility: sp.Expr | None
+    penalty: sp.Expr | None
+    ruined: sp.Basic
+
+
+@dataclass(frozen=True)
+class Requirement:
+    """A condition that the parameters' values must meet, and what to say if they do not."""
+
+    place: str
+    condition: sp.Basic
+    message: str
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """Definitions that are constants stay as symbols, listed in `constants`; all others are written out."""
+
+    state: sp.Symbol
+    parameters: tuple[sp.Symbol, ...]
+    constants: Mapping[sp.Symbol, sp.Expr]
+    definitions: Mapping[str, sp.Expr]
+    laws: Mapping[sp.Symbol, Law]
+    counters: Mapping[sp.Symbol, Poisson]
+    controls: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
+    frozen_controls: Mapping[str, sp.Expr]
+    dynamics: Dynamics | None
+    step: sp.Expr | None
+    objective: Objective
+    requirements: tuple[Requirement, ...]
+    # What has been derived from this structure so far.
+    memory: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        declared = chain([self.state, TIME], self.parameters, self.laws, self.counters, self.controls, self.definitions)
+        return frozenset(map(str, declared))
+
+    def fresh_name(self, *wishes: str) -> str:
+        """The first of `wishes` that the model does not use, or else a numbered form of the first."""
+        numbered = (f"{wishes[0]}_{i}" for i in count(1))
+        return next(name for name in chain(wishes, numbered) if name not in self.names)
+
+    def fresh(self, *wishes: str) -> sp.Symbol:
+        return sp.Symbol(self.fresh_name(*wishes))

@@ -1,0 +1,101 @@
+"""What every law provides. A new law needs its arguments, its tail and its density; the rest has defaults."""
+
+from typing import Any, ClassVar
+
+import sympy as sp
+
+from derive.errors import RuinlabError, unknown
+
+Need = tuple[sp.Basic, str]
+
+
+class Declared:
+    """Something declared under [random], built from keyword arguments."""
+
+    # The accepted sets of argument names.
+    signatures: ClassVar[tuple[tuple[str, ...], ...]]
+
+    def __init__(self, variable: sp.Symbol, arguments: dict[str, Any]) -> None:
+        name, known = type(self).__name__, {name for signature in self.signatures for name in signature}
+        for argument in arguments:
+            if argument not in known:
+                raise RuinlabError(f"{name}: {unknown('argument', argument, known)}")
+        if set(arguments) not in map(set, self.signatures):
+            forms = " or ".join(f"{name}({', '.join(f'{a}=...' for a in s)})" for s in self.signatures)
+            raise RuinlabError(f"write {forms}.")
+        self.variable, self.arguments = variable, arguments
+
+    def scalar(self, name: str) -> sp.Expr:
+        if not isinstance(self.arguments[name], sp.Expr):
+            raise RuinlabError(f"the {name} of {type(self).__name__} must be a number or a formula.")
+        return self.arguments[name]
+
+    def expressions(self) -> list[sp.Expr]:
+        return [self.scalar(name) for name in self.arguments]
+
+    def requirements(self) -> list[Need]:
+        """Conditions on the arguments, each with what to say if it fails. By default all are positive."""
+        return [
+            (self.scalar(name) > 0, f"the {name} of {type(self).__name__} must be positive") for name in self.arguments
+        ]
+
+
+class Poisson(Declared):
+    signatures = (("rate",),)
+
+    @property
+    def rate(self) -> sp.Expr:
+        return self.scalar("rate")
+
+    def requirements(self) -> list[Need]:
+        return [(self.rate >= 0, "the rate of Poisson cannot be negative")]
+
+
+class Law(Declared):
+    """The law of a non-negative random variable Y.
+
+    A formula that holds on part of the parameter space is a Piecewise, infinite where the integral diverges.
+    """
+
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return sp.S.Zero, sp.oo
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        """P(Y > y), for y in the support."""
+        raise NotImplementedError
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        raise NotImplementedError
+
+    def mgf_limit(self) -> sp.Expr:
+        """The end of the domain of E exp(rY): zero for a heavy tail."""
+        raise NotImplementedError
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        """E[Y^order exp(tilt Y); low < Y <= high], for limits in the support."""
+        y = sp.Dummy("y")
+        return sp.Integral(y**order * sp.exp(tilt * y) * self.density(y), (y, low, high))
+
+    def integrated_tail(self, y: sp.Expr) -> sp.Expr:
+        """The integral of the tail from 0 to y, which is E min(Y, y)."""
+        return self.partial_moment(sp.S.One, sp.S.Zero, self.support()[0], y) + y * self.tail(y)
+
+    def moment(self, order: int) -> sp.Expr:
+        return self.partial_moment(sp.Integer(order), sp.S.Zero, *self.support())
+
+    def mgf(self, r: sp.Expr) -> sp.Expr:
+        """E exp(rY), for r below `mgf_limit`."""
+        return self.partial_moment(sp.S.Zero, r, *self.support())
+
+    def laplace(self, s: sp.Expr) -> sp.Expr:
+        """E exp(-sY), for Re s > 0, in a form that continues analytically to the cut plane."""
+        return self.mgf(-s)
+
+    def mixing(self, rate: sp.Expr) -> sp.Expr | None:
+        """m with P(Y > y) = integral of m(rate) exp(-rate y) over rate > 0, if the law is such a mixture."""
+        return None
+
+    def probability(self, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        """P(low < Y <= high), for limits in the support."""
+        bottom, top = self.support()
+        return (1 if low == bottom else self.tail(low)) - (0 if high == top else self.tail(high))

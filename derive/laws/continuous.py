@@ -1,0 +1,89 @@
+"""Laws with a density."""
+
+import sympy as sp
+
+from derive.laws.base import Law
+
+
+class Exponential(Law):
+    signatures = (("rate",), ("mean",))
+
+    @property
+    def rate(self) -> sp.Expr:
+        return self.scalar("rate") if "rate" in self.arguments else 1 / self.scalar("mean")
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        return sp.exp(-self.rate * y)
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        return self.rate * self.tail(y)
+
+    def mgf_limit(self) -> sp.Expr:
+        return self.rate
+
+    def integrated_tail(self, y: sp.Expr) -> sp.Expr:
+        return (1 - self.tail(y)) / self.rate
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        decay = self.rate - tilt
+
+        def beyond(y: sp.Expr) -> sp.Expr:
+            if y == sp.oo:
+                return sp.S.Zero
+            upper = sp.gamma(order + 1) if y == 0 else sp.uppergamma(order + 1, decay * y)
+            return self.rate * upper / decay ** (order + 1)
+
+        return beyond(low) - beyond(high)
+
+    def mixing(self, rate: sp.Expr) -> sp.Expr:
+        return sp.DiracDelta(rate - self.rate)
+
+
+class Lomax(Law):
+    """The Pareto law shifted to start at zero."""
+
+    signatures = (("shape", "scale"),)
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        return (self.scalar("scale") / (self.scalar("scale") + y)) ** self.scalar("shape")
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        return self.scalar("shape") / (self.scalar("scale") + y) * self.tail(y)
+
+    def mgf_limit(self) -> sp.Expr:
+        return sp.S.Zero
+
+    def _power_integral(self, power: sp.Expr, y: sp.Expr) -> sp.Expr:
+        """The integral of w^(power - 1) from 1 to 1 + y/scale."""
+        if y == sp.oo:
+            return -1 / power
+        ratio = self.scalar("scale") / (self.scalar("scale") + y)
+        return sp.Piecewise((-sp.log(ratio), sp.Eq(power, 0)), ((1 - ratio ** (-power)) / -power, True))
+
+    def integrated_tail(self, y: sp.Expr) -> sp.Expr:
+        return self.scalar("scale") * self._power_integral(1 - self.scalar("shape"), y)
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        shape, scale = self.scalar("shape"), self.scalar("scale")
+        if tilt != 0 or not order.is_Integer:
+            value = super().partial_moment(order, tilt, low, high)
+        elif (low, high) == self.support():
+            value = sp.factorial(order) * scale**order / sp.Mul(*(shape - j for j in range(1, order + 1)))
+        else:
+            # Y = scale (w - 1), where w has the density shape w^(-shape - 1): expand the power.
+            terms = (
+                sp.binomial(order, j)
+                * (-1) ** (order - j)
+                * (self._power_integral(j - shape, high) - self._power_integral(j - shape, low))
+                for j in range(order + 1)
+            )
+            value = shape * scale**order * sp.Add(*terms)
+        return sp.Piecewise((value, shape > order), (sp.oo, True)) if high == sp.oo and tilt == 0 else value
+
+    def laplace(self, s: sp.Expr) -> sp.Expr:
+        shape, scale = self.scalar("shape"), self.scalar("scale")
+        return shape * sp.exp(scale * s) * sp.expint(shape + 1, scale * s)
+
+    def mixing(self, rate: sp.Expr) -> sp.Expr:
+        shape, scale = self.scalar("shape"), self.scalar("scale")
+        return scale**shape * rate ** (shape - 1) * sp.exp(-scale * rate) / sp.gamma(shape)

@@ -1,0 +1,117 @@
+"""The law of the loss at one jump, as a function of the claim: kY, min(Y, M), a layer, a constant."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.errors import UnsupportedError, shortened
+from derive.expect import law_formula, support
+from derive.facts import Facts
+from derive.language.unparse import unparse
+from derive.laws import Law
+from derive.pieces import linear_parts, settled, smooth_pieces
+
+
+@dataclass(frozen=True)
+class Segment:
+    """The loss is intercept + slope * claim, for low < claim <= high."""
+
+    low: sp.Expr
+    high: sp.Expr
+    intercept: sp.Expr
+    slope: sp.Expr
+
+    @property
+    def bottom(self) -> sp.Expr:
+        return self.intercept + self.slope * self.low
+
+    @property
+    def top(self) -> sp.Expr:
+        if self.slope == 0:
+            return self.intercept
+        return sp.oo if self.high == sp.oo else self.intercept + self.slope * self.high
+
+    def claim(self, loss: sp.Expr) -> sp.Expr:
+        return (loss - self.intercept) / self.slope
+
+
+@dataclass(frozen=True)
+class Loss:
+    """A loss that is non-negative, and piecewise linear and non-decreasing in one claim. `law` is None if it is sure."""
+
+    law: Law | None
+    segments: tuple[Segment, ...]
+
+    @property
+    def breaks(self) -> list[sp.Expr]:
+        """The sizes at which the loss's tail has a jump or a kink."""
+        ends = (end for segment in self.segments for end in (segment.bottom, segment.top))
+        return [end for end in dict.fromkeys(map(sp.expand_mul, ends)) if end not in (0, sp.oo)]
+
+    @property
+    def proportion(self) -> sp.Expr | None:
+        """k, if the loss is k times the claim."""
+        (first, *others) = self.segments
+        return None if others or first.intercept != 0 else first.slope
+
+    def _exceeds(self, claim: sp.Expr, segment: Segment) -> sp.Expr:
+        return sp.S.One if self.law is None or (claim, segment) == (segment.low, self.segments[0]) else self.law.tail(claim)
+
+    def tail(self, facts: Facts, z: sp.Symbol) -> sp.Expr:
+        """P(loss > z), for z >= 0."""
+        pieces, reached = [], sp.S.Zero
+        for segment in self.segments:
+            if sp.expand(segment.bottom - reached) != 0:
+                pieces.append((self._exceeds(segment.low, segment), z < segment.bottom))
+            if segment.slope != 0:
+                pieces.append((self._exceeds(segment.claim(z), segment), segment.top == sp.oo or z < segment.top))
+            reached = segment.top
+        return law_formula(facts, sp.Piecewise(*pieces, (0, True)))
+
+    def integrated_tail(self, facts: Facts, z: sp.Expr) -> sp.Expr:
+        """E min(loss, z), for z >= 0."""
+        total = reached = sp.S.Zero
+        for segment in self.segments:
+            if sp.expand(segment.bottom - reached) != 0:
+                total += (_clip(z, reached, segment.bottom) - reached) * self._exceeds(segment.low, segment)
+            if self.law is not None and segment.slope != 0:
+                claim = segment.claim(_clip(z, segment.bottom, segment.top))
+                total += segment.slope * (self.law.integrated_tail(claim) - self.law.integrated_tail(segment.low))
+            reached = segment.top
+        return law_formula(facts, total)
+
+    def mgf_limit(self, facts: Facts) -> sp.Expr:
+        last = self.segments[-1]
+        if self.law is None or last.top != sp.oo:
+            return sp.oo
+        limit = law_formula(facts, self.law.mgf_limit())
+        return limit if limit == sp.oo else limit / last.slope
+
+
+def _clip(value: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    return sp.Min(value if low == 0 else sp.Max(value, low), high)
+
+
+def loss_law(facts: Facts, loss: sp.Expr) -> Loss:
+    written = f"the jump {shortened(unparse(-loss))}"
+    claims = sorted(loss.free_symbols & facts.structure.laws.keys(), key=str)
+    if len(claims) > 1:
+        raise UnsupportedError(f"{written} mixes several random variables; a jump may depend on one.")
+    if not claims:
+        law, segments = None, [Segment(sp.S.Zero, sp.oo, settled(facts, loss), sp.S.Zero)]
+    else:
+        law, segments = facts.structure.laws[claims[0]], []
+        for piece in smooth_pieces(facts, settled(facts, loss), claims[0], *support(facts, law)):
+            if (parts := linear_parts(piece.expression, claims[0])) is None:
+                raise UnsupportedError(f"{written} is not piecewise linear in {claims[0]}, which is not supported.")
+            intercept, slope = (sp.S.Zero if facts.vanishes(part) else part for part in parts)
+            segments.append(Segment(piece.low, piece.high, intercept, slope))
+    reached = sp.S.Zero
+    for segment in segments:
+        if not (facts.holds(segment.slope >= 0) and facts.holds(sp.expand(segment.bottom - reached) >= 0)):
+            raise UnsupportedError(
+                f"{written} may be upward, or smaller for a larger claim. Only downward jumps that grow with the "
+                "claim are supported; a claim is written as - Y*dN."
+            )
+        reached = segment.top
+    return Loss(law, tuple(segments))

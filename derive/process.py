@@ -1,0 +1,122 @@
+"""The surplus process in the model's parameters: drift, variance and jump sources."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.errors import UnsupportedError, located
+from derive.expect import spelled_out
+from derive.facts import Facts, remembered
+from derive.language.structure import Dynamics
+from derive.laws import Any
+from derive.loss import Loss, loss_law
+from derive.pieces import settled
+
+
+@dataclass(frozen=True)
+class Jump:
+    """At `rate`, the surplus falls by `loss`."""
+
+    rate: sp.Expr
+    loss: sp.Expr
+
+
+@dataclass(frozen=True)
+class Process:
+    """Terms that the parameters' values switch off entirely are left out."""
+
+    state: sp.Symbol
+    drift: sp.Expr
+    variance: sp.Expr
+    jumps: tuple[Jump, ...]
+
+    @property
+    def diffusion(self) -> sp.Expr:
+        """The coefficient of the second derivative in the generator."""
+        return self.variance / 2
+
+    @property
+    def coefficients(self) -> sp.Tuple:
+        return sp.Tuple(self.drift, self.variance, *(part for jump in self.jumps for part in (jump.rate, jump.loss)))
+
+
+def dynamics_of(facts: Facts) -> Dynamics:
+    if facts.structure.dynamics is None:
+        raise UnsupportedError("step: models in discrete time are not supported yet.")
+    return facts.structure.dynamics
+
+
+def quadratic_variation(dynamics: Dynamics) -> sp.Expr:
+    """The coefficient of dt in the square of the Brownian part, by Itô's table."""
+    terms = dynamics.volatilities.items()
+    return sp.Add(*(a * b * dynamics.correlation(first, second) for first, a in terms for second, b in terms))
+
+
+@remembered
+def surplus_process(facts: Facts) -> Process:
+    dynamics = dynamics_of(facts)
+
+    def spelled(expression: sp.Expr) -> sp.Expr:
+        return settled(facts, spelled_out(facts, expression))
+
+    with located("dynamics"):
+        variance = spelled(quadratic_variation(dynamics))
+        jumps = [Jump(spelled(facts.structure.counters[n].rate), -spelled(j)) for n, j in dynamics.jumps.items()]
+        return Process(
+            state=facts.structure.state,
+            drift=spelled(dynamics.drift),
+            variance=sp.S.Zero if facts.vanishes(variance) else variance,
+            jumps=tuple(jump for jump in jumps if not (facts.vanishes(jump.rate) or _never_falls(facts, jump))),
+        )
+
+
+def _never_falls(facts: Facts, jump: Jump) -> bool:
+    try:
+        return facts.vanishes(jump.loss) or loss_of(facts, jump).segments[-1].top == 0
+    except UnsupportedError:
+        return False
+
+
+@remembered
+def loss_of(facts: Facts, jump: Jump) -> Loss:
+    with located("dynamics"):
+        return loss_law(facts, jump.loss)
+
+
+def jump_tail(facts: Facts, process: Process, z: sp.Symbol) -> sp.Expr:
+    """The rate of jumps larger than z."""
+    return sp.Add(*(jump.rate * loss_of(facts, jump).tail(facts, z) for jump in process.jumps))
+
+
+def integrated_jump_tail(facts: Facts, process: Process, z: sp.Expr) -> sp.Expr:
+    """The mean loss per unit time, with each jump capped at z."""
+    return sp.Add(*(jump.rate * loss_of(facts, jump).integrated_tail(facts, z) for jump in process.jumps))
+
+
+def constant_in_state(facts: Facts, expression: sp.Expr) -> sp.Expr | None:
+    """The expression without the state, if it does not depend on it at the parameters' values."""
+    state = facts.structure.state
+    if not expression.has(state):
+        return expression
+    for point in (sp.S.Zero, sp.S.One):
+        if not (constant := expression.subs(state, point)).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+            return constant if facts.vanishes(expression - constant) else None
+    return None
+
+
+@remembered
+def levy_process(facts: Facts) -> Process | None:
+    """The process, if none of its coefficients depends on the state at the parameters' values."""
+    process, constants = surplus_process(facts), []
+    for coefficient in process.coefficients:
+        if (constant := constant_in_state(facts, coefficient)) is None:
+            return None
+        constants.append(constant)
+    drift, variance, *parts = constants
+    return Process(process.state, drift, variance, tuple(map(Jump, parts[::2], parts[1::2])))
+
+
+def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
+    """The random variables of the process whose law is Any()."""
+    coefficients = surplus_process(facts).coefficients
+    return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]

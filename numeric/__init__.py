@@ -1,0 +1,1 @@
+"""Vectorised solvers, lambdified from the derivations."""

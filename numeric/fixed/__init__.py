@@ -1,0 +1,1 @@
+"""Solvers for the probability of ruin under a fixed policy."""

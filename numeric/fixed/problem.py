@@ -1,0 +1,97 @@
+"""The slope equation in numbers, and a survey of its coefficients over many orders of magnitude."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+from derive.errors import RuinlabError, UnsupportedError
+from derive.facts import Facts
+from derive.fixed.slope import slope_equation
+from numeric.lambdify import Array, vectorised
+from numeric.quadrature import Ladder
+
+ALL_SIZES = 2.0 ** np.arange(-400, 400)
+# In units of the problem's scale.
+SURVEY = np.logspace(-12, 15, 27 * 60 + 1)
+# A net drift that changes sign more often than this is taken to oscillate about its mean.
+MOST_SIGN_CHANGES = 40
+MOST_KINKS = 200
+
+
+class SlopeProblem:
+    """a g' + b g = phi(0) T(x, x) + integral of T(x, x - s) g(s) ds, as in `derive.fixed.slope`."""
+
+    def __init__(self, facts: Facts) -> None:
+        equation = slope_equation(facts)
+        x = self.state = equation.x
+        if any(size.has(x) for size in equation.breaks):
+            raise UnsupportedError("dynamics: a jump whose cap, deductible or sure size moves with the state is not supported.")
+        self.diffusion = vectorised(facts, equation.diffusion, x)
+        self.drift = vectorised(facts, equation.drift, x)
+        self.kernel = vectorised(facts, equation.kernel, x, equation.z)
+        self.has_jumps = equation.kernel != 0
+        self.breaks = sorted({size for size in map(facts.number, equation.breaks) if size > 0})
+        self.outflow = None if equation.outflow is None else facts.number(equation.outflow)
+        self.scale = self._scale()
+        self._fixed_ladder: Ladder | None = None
+        if not equation.kernel.has(x):
+            self._fixed_ladder = self.ladder(0.0)
+
+        self.survey = self.scale * SURVEY
+        found = [zero for switch in equation.switches for zero in zeros(vectorised(facts, switch, x), self.survey)]
+        self.switches = np.unique(found)
+        self.survey = np.unique(np.r_[self.survey, np.outer(self.switches, [1 - 1e-9, 1 + 1e-9]).ravel()])
+        self._require_finite()
+        self.net_drift = vectorised(facts, equation.net_drift, x)(self.survey)
+
+    def _scale(self) -> float:
+        """The median jump or, without jumps, the distance at which the drift starts to outweigh the diffusion."""
+        sizes = ALL_SIZES
+        with np.errstate(all="ignore"):
+            if self.has_jumps:
+                rate = self.kernel(sizes, 0.0)
+                passed = (rate > 0) & (self.kernel(sizes, sizes) <= rate / 2)
+            else:
+                passed = sizes * np.abs(self.drift(sizes)) >= self.diffusion(sizes)
+        return float(sizes[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
+
+    def _require_finite(self) -> None:
+        """Refuse coefficients that are undefined somewhere, and end the survey where they overflow."""
+        x = self.survey
+        for name, values in (("drift", self.drift(x)), ("variance", self.diffusion(x)), ("jump", self.kernel(x, x))):
+            if (bad := np.flatnonzero(~np.isfinite(values))).size:
+                if bad[0] == 0 or x[bad[0]] < 100 * self.scale or np.all(np.abs(values[: bad[0]][-3:]) < 1e100):
+                    raise RuinlabError(f"dynamics: the {name} is not a finite real number at {self.state} = {x[bad[0]]:.3g}.")
+                self.survey = self.survey[: bad[0]]
+        if (negative := np.flatnonzero(self.kernel(x, 0.0) < 0)).size:
+            raise RuinlabError(f"random: the rate of jumps is negative at {self.state} = {x[negative[0]]:.3g}.")
+
+    def ladder(self, x: float) -> Ladder:
+        return self._fixed_ladder or Ladder(lambda z: self.kernel(x, z), self.breaks, self.scale)
+
+    def kinks(self, start: float) -> Array:
+        """Where the solution is not smooth: a whole number of capped jumps above the start or a switch."""
+        kinks = latest = np.r_[start, self.switches[self.switches > start]]
+        for _ in range(12 if self.breaks else 0):
+            latest = np.unique(np.add.outer(latest, self.breaks))
+            if kinks.size + latest.size > MOST_KINKS:
+                break
+            kinks = np.r_[kinks, latest]
+        kinks = np.sort(kinks)
+        return kinks[1:][np.diff(kinks) > 1e-12 * kinks[1:]]
+
+    def settles_at(self) -> float:
+        """Beyond this point the coefficients are smooth and the surplus tends upward, so g can only decay."""
+        rising = self.survey * self.net_drift > self.diffusion(self.survey)
+        changes = np.flatnonzero(np.diff(rising))
+        if changes.size > MOST_SIGN_CHANGES:
+            return float(self.survey[changes[MOST_SIGN_CHANGES]])
+        return float(self.survey[min(np.flatnonzero(~rising).max(initial=-1) + 1, self.survey.size - 1)])
+
+
+def zeros(function: Callable[[Array], Array], grid: Array) -> list[float]:
+    """The points at which the function changes sign on the grid."""
+    positive = function(grid) > 0
+    cells = np.flatnonzero(positive[1:] != positive[:-1])[:MOST_KINKS]
+    return [brentq(function, grid[i], grid[i + 1], xtol=1e-300, rtol=1e-15, maxiter=500, disp=False) for i in cells]

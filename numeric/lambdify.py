@@ -1,0 +1,64 @@
+"""The one road from a derivation to numbers.
+
+Parts that hold parameters alone are evaluated exactly and rounded once, so a premium that is exactly zero stays
+zero. What remains is lambdified once per shape and reused for every set of values.
+"""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import mpmath as mp
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike, NDArray
+from sympy.core.function import AppliedUndef
+
+from derive.errors import UnsupportedError, shortened
+from derive.facts import Facts
+from derive.language.expectation import Expectation
+from derive.tidy import hoist_constants
+
+Array = NDArray[np.float64]
+Function = Callable[..., Array]
+
+
+@lru_cache(maxsize=2048)
+def _compiled(expression: sp.Expr, variables: tuple[sp.Symbol, ...], library: str) -> tuple[Any, tuple[sp.Expr, ...]]:
+    if expression.has(Expectation) or expression.atoms(AppliedUndef):
+        raise UnsupportedError("the law Any() serves derivations only; give a law such as Exponential(mean=1).")
+    shape, constants = hoist_constants(expression, variables)
+    if library == "scipy" and shape.has(sp.Integral):
+        raise UnsupportedError(f"{shortened(expression)} holds an integral that has no closed form.")
+    # No name of the user's reaches the generated code.
+    arguments = [sp.Symbol(f"_v{i}") for i in range(len(variables))]
+    shape = shape.xreplace(dict(zip(variables, arguments, strict=True)))
+    return sp.lambdify([*constants, *arguments], shape, library, cse=True), tuple(constants.values())
+
+
+def vectorised(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Function:
+    """A NumPy function of the variables, whose result always has their broadcast shape."""
+    function, constants = _compiled(sp.S(expression), variables, "scipy")
+    numbers = [np.float64(facts.number(constant)) for constant in constants]
+
+    def evaluate(*arguments: ArrayLike) -> Array:
+        arrays = [np.asarray(argument, float) for argument in arguments]
+        # A piecewise function computes every branch, including those that overflow.
+        with np.errstate(all="ignore"):
+            result = np.asarray(function(*numbers, *arrays), float)
+        shape = np.broadcast(*arrays).shape
+        return result if result.shape == shape else np.broadcast_to(result, shape).copy()
+
+    return evaluate
+
+
+def precise(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Any]:
+    """An mpmath function of the variables, with its constants at the current working precision."""
+    function, constants = _compiled(sp.S(expression), variables, "mpmath")
+    numbers = [precise_number(facts, constant) for constant in constants]
+    return lambda *arguments: mp.mpmathify(function(*numbers, *arguments))
+
+
+def precise_number(facts: Facts, expression: sp.Expr) -> mp.mpf:
+    value = facts.at_values(expression).evalf(mp.mp.dps + 5)
+    return mp.mpf(value._mpf_) if value.is_Float else mp.mpf(float(value))

@@ -1,0 +1,122 @@
+"""The best fixed values of some parameters: for the least ruin at one surplus, or for the largest R."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.errors import RuinlabError, UnsupportedError, located, unknown
+from derive.exact import is_number
+from derive.fixed.long_run import Fate, long_run
+from derive.fixed.lundberg import lundberg_section
+from derive.language.model import Model
+from derive.language.parser import canonical_name
+from numeric.lambdify import Array
+from numeric.search import minimise
+from numeric.solve import Options, solve
+from numeric.value import NEGLIGIBLE
+
+MOST_PARAMETERS = 8
+# Scores: a trial with a chance of survival scores below zero, certain ruin in [0, 2), and an impossible trial this.
+IMPOSSIBLE = 10.0
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """`value` is the ruin probability at `at` or, if `at` is None, the adjustment coefficient."""
+
+    parameters: dict[str, float]
+    value: float
+    error: float
+    at: float | None
+    model: Model
+    on_boundary: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def quantity(self) -> str:
+        return "adjustment coefficient" if self.at is None else f"ruin probability at {self.model.state} = {self.at:g}"
+
+    def __repr__(self) -> str:
+        best = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
+        return f"<Optimum {best}: {self.quantity} {self.value:.10g} ± {self.error:.0e}>"
+
+
+@dataclass(frozen=True)
+class Trial:
+    score: float
+    value: float = math.nan
+    error: float = math.nan
+    failure: RuinlabError | None = None
+
+
+def optimize(
+    model: Model, over: Mapping[str, Sequence[float]], at: float | None, options: Options, progress: Callable[[str], None]
+) -> Optimum:
+    ranges = _ranges(model, over)
+    if at is not None and not (is_number(at) and 0 <= at < math.inf):
+        raise RuinlabError(f"at must be one surplus, finite and not negative, not {at!r}.")
+    low, high = np.array(list(ranges.values())).T
+    trials: dict[tuple[float, ...], Trial] = {}
+
+    def values(share: Array) -> tuple[float, ...]:
+        return tuple(np.clip(low * (1 - share) + high * share, low, high).tolist())
+
+    def score(share: Array) -> float:
+        if (point := values(share)) not in trials:
+            progress(f"trial {len(trials) + 1}")
+            trials[point] = _trial(model, dict(zip(ranges, point, strict=True)), at, options)
+        return trials[point].score
+
+    share = minimise(score, len(ranges))
+    best, parameters = trials[values(share)], dict(zip(ranges, values(share), strict=True))
+    if best.failure is not None:
+        raise best.failure
+    if best.score >= 0:
+        where = "" if at is None else f" from {model.state} = {at:g}"
+        raise RuinlabError(f"ruin is certain{where} at all {len(trials)} points tried, so none is best. Widen the range.")
+    on_boundary = tuple(name for name, s in zip(ranges, share, strict=True) if s in (0, 1))
+    notes = [f"the best {name} lies on the boundary of its range." for name in on_boundary]
+    if best.value < NEGLIGIBLE:
+        notes.append("the probability is zero to within rounding, so other values may be as good.")
+    if failures := [trial.failure for trial in trials.values() if trial.failure]:
+        notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
+    chosen = model.replace(**parameters)
+    return Optimum(parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,))
+
+
+def _ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
+    if not isinstance(over, Mapping) or not 0 < len(over) <= MOST_PARAMETERS:
+        raise RuinlabError(f"over must give a range for 1 to {MOST_PARAMETERS} parameters, as in {{'k': (0.2, 1)}}.")
+    structure, ranges = model.facts().structure, {}
+    known = [*model.parameters, *structure.definitions, *map(str, structure.controls)]
+    for name, ends in over.items():
+        with located("over"):
+            if (name := canonical_name(str(name))) not in known:
+                raise unknown("parameter", name, known)
+        pair = isinstance(ends, Sequence | np.ndarray) and len(ends) == 2 and all(map(is_number, ends))
+        if not (pair and -math.inf < ends[0] < ends[1] < math.inf):
+            raise RuinlabError(f"over: the range of {name} must be two finite numbers, low then high, not {ends!r}.")
+        ranges[name] = float(ends[0]), float(ends[1])
+    return ranges
+
+
+def _trial(model: Model, parameters: dict[str, float], at: float | None, options: Options) -> Trial:
+    try:
+        model = model.replace(**parameters)
+        facts = model.facts()
+        verdict = long_run(facts).verdict
+        if verdict.fate is Fate.CERTAIN:
+            # The shortfall in the net profit condition gives the flat region a slope that leads out of it.
+            return Trial(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
+        if at is not None:
+            value, error = (float(v[0]) for v in solve(model, options).evaluate(np.array([float(at)])))
+            return Trial(math.log(max(value, 1e-300)), value, error)
+        section = lundberg_section(facts)
+        if reason := section.refusals.get("adjustment_coefficient"):
+            raise UnsupportedError(f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`.")
+        rate = facts.number(section.results["adjustment_coefficient"].expression)
+        return Trial(-1000 - math.log(rate), rate, math.ulp(rate))
+    except RuinlabError as error:
+        return Trial(IMPOSSIBLE, failure=error)

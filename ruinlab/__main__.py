@@ -1,0 +1,3 @@
+from ruinlab.cli import main
+
+main()

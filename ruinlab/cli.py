@@ -1,0 +1,175 @@
+"""The command line. Exit status: 0 done, 1 a check failed, 2 bad input or a refusal.
+
+The engine is imported inside each command, so that --help is quick.
+"""
+
+import json
+import math
+import sys
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+import ruinlab
+from derive.errors import RuinlabError, shortened
+
+if TYPE_CHECKING:
+    from derive.language.model import Model
+
+app = typer.Typer(
+    help="Derive, solve and cross-check models of ruin theory. MODEL is a file or a bundled example's name.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+Source = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a name from `ruinlab examples`.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter, definition, law or objective key."),
+]
+AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Tolerance = Annotated[float | None, typer.Option(help="The absolute error to aim for. Default: 1e-8.")]
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    LATEX = "latex"
+    MARKDOWN = "markdown"
+    JSON = "json"
+
+
+def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
+    pairs = {}
+    for entry in entries or []:
+        name, equals, value = entry.partition("=")
+        if not (equals and name.strip() and value.strip()):
+            raise RuinlabError(f"{option}: cannot read '{shortened(entry)}'; write it as in {option} {example}.")
+        pairs[name.strip()] = value.strip()
+    return pairs
+
+
+def _numbers(option: str, text: str) -> list[float]:
+    try:
+        numbers = [float(part) for part in text.replace("−", "-").split(",")]
+    except ValueError:
+        numbers = [math.nan]
+    if not all(map(math.isfinite, numbers)):
+        raise RuinlabError(f"{option}: cannot read '{shortened(text)}'; give finite numbers, with commas between them.")
+    return numbers
+
+
+def _load(source: str, settings: list[str] | None) -> "Model":
+    return ruinlab.load(source, **_pairs("--set", settings, "k=0.6"))
+
+
+def _print_json(report: Any) -> None:
+    # JSON has no infinity; an unbounded error is written as null.
+    print(json.dumps(json.loads(json.dumps(report), parse_constant=lambda _: None), indent=2, ensure_ascii=False))
+
+
+def _print(text: str) -> None:
+    """A title from a file may hold control characters, which a terminal would obey."""
+    print("".join(character for character in text if character.isprintable() or character == "\n"))
+
+
+@app.command()
+def derive(
+    model: Source,
+    settings: Settings = None,
+    form: Annotated[Format, typer.Option("--format", help="latex gives a whole document.")] = Format.TEXT,
+    as_json: AsJson = False,
+) -> None:
+    """Print the model's equations and formulas, step by step."""
+    derivation = ruinlab.derive(_load(model, settings))
+    sys.stdout.write(getattr(derivation, Format.JSON if as_json else form)())
+
+
+@app.command()
+def solve(
+    model: Source,
+    at: Annotated[str | None, typer.Option(metavar="X,X,...", help="Initial surplus values.")] = None,
+    settings: Settings = None,
+    check: Annotated[bool, typer.Option("--check", help="Compare with an independent mpmath reference.")] = False,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot as .png, .pdf or .svg.")] = None,
+    log: Annotated[bool, typer.Option("--log", help="Plot on a logarithmic scale.")] = False,
+    capital: Annotated[str | None, typer.Option(metavar="P,P,...", help="Find the capital for these ruin probabilities.")] = None,
+    tol: Tolerance = None,
+    method: Annotated[str, typer.Option(help="auto, adaptive or block-by-block.")] = "auto",
+    step: Annotated[float | None, typer.Option(help="The step of block-by-block.")] = None,
+    upper: Annotated[float | None, typer.Option(help="Where the grid of block-by-block ends.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Compute the probability of ruin, with its error."""
+    from ruinlab.reports import numbers
+
+    points, targets = (None if text is None else _numbers(o, text) for o, text in (("--at", at), ("--capital", capital)))
+    solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
+    points = points or solution.default_points().tolist()
+    report = numbers.solution_report(solution, points, targets or [])
+    if not as_json:
+        _print(numbers.solution_text(report))
+    if plot is not None:
+        from ruinlab.plots import save_plot
+
+        save_plot(solution, plot, points, log)
+    checked = ruinlab.check(solution, points) if check else None
+    if as_json:
+        _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))
+    elif checked is not None:
+        _print("\n" + numbers.check_text(checked, solution.model.state))
+    if checked is not None and not checked.passed:
+        raise typer.Exit(1)
+
+
+@app.command()
+def optimize(
+    model: Source,
+    over: Annotated[list[str], typer.Option(metavar="NAME=LOW,HIGH", help="A parameter and its range. Repeatable.")],
+    at: Annotated[float | None, typer.Option(help="Minimise ruin at this surplus. Without it, maximise R.")] = None,
+    settings: Settings = None,
+    tol: Tolerance = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the best fixed values of some parameters."""
+    from ruinlab.reports import numbers
+
+    ranges = {name: _numbers("--over", ends.replace(":", ",")) for name, ends in _pairs("--over", over, "k=0.2,1").items()}
+    optimum = ruinlab.optimize(_load(model, settings), ranges, at, tol=tol)
+    if as_json:
+        _print_json(numbers.optimum_report(optimum))
+    else:
+        _print(numbers.optimum_text(optimum))
+
+
+@app.command()
+def examples(
+    name: Annotated[str | None, typer.Argument(help="Copy this example to NAME.toml here, to edit.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """List the bundled models, or copy one out."""
+    from ruinlab import files
+
+    if name is not None:
+        print(f"Copied to {files.copy_example(name)}.")
+        return
+    titles = {name: files.read_toml(path).get("title", "") for name, path in files.bundled(files.EXAMPLES).items()}
+    if as_json:
+        _print_json(titles)
+    else:
+        _print("\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="ruinlab")
+    except RuinlabError as error:
+        sys.stdout.flush()
+        print(f"ruinlab: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,110 @@
+"""A model's derived quantities, by name, and the steps that lead to them."""
+
+from collections.abc import Iterator
+
+import sympy as sp
+
+from derive.errors import RuinlabError, located, unknown
+from derive.exact import exact, substitute
+from derive.fixed.by_parts import Notation
+from derive.language.model import Model
+from derive.plan import sections
+from derive.process import unspecified_laws
+from derive.steps import Result, Section, Step
+from numeric.solve import starting_values
+from ruinlab.reports import documents
+
+
+class Steps(tuple[Step, ...]):
+    """The steps in order. Each has a `rule`, an `input`, an `output`, `conditions` and a `note`."""
+
+    derivation: "Derivation"
+
+    def _repr_markdown_(self) -> str:
+        return self.derivation.markdown()
+
+    def __repr__(self) -> str:
+        return self.derivation.text()
+
+
+class Derivation:
+    """`d[name]` is a SymPy expression in the model's own parameters; a function is a `sympy.Lambda`."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.sections: tuple[Section, ...] = tuple(sections(model))
+        self._results = {name: result for section in self.sections for name, result in section.results.items()}
+        refusals = (refusal for section in self.sections for refusal in section.refusals.items())
+        self.refusals = {name: reason for name, reason in refusals if name not in self._results}
+
+    @property
+    def steps(self) -> Steps:
+        steps = Steps(step for section in self.sections for step in section.steps)
+        steps.derivation = self
+        return steps
+
+    def _result(self, name: str) -> Result:
+        if name in self.refusals:
+            raise RuinlabError(f"{name} does not exist for this model: {self.refusals[name]}")
+        if name not in self._results:
+            raise unknown("derived quantity", str(name), self._results)
+        return self._results[name]
+
+    def __getitem__(self, name: str) -> sp.Basic:
+        return self._result(name).expression
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._results
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._results)
+
+    def keys(self) -> list[str]:
+        return list(self._results)
+
+    def conditions(self, name: str) -> tuple[sp.Basic, ...]:
+        """What the parameters' values settled for this result, beyond `assume`."""
+        return self._result(name).conditions
+
+    def status(self, name: str) -> str:
+        """'exact' or 'bound'."""
+        return self._result(name).status
+
+    def evaluate(self, name: str, *arguments: float) -> float | bool:
+        """The quantity at the model's values: a float, or a bool for a condition."""
+        expression, facts = self[name], self.model.facts()
+        with located(name):
+            variables = expression.variables if isinstance(expression, sp.Lambda) else ()
+            if len(arguments) != len(variables):
+                wanted = f"the arguments {', '.join(map(str, variables))}" if variables else "no arguments"
+                raise RuinlabError(f"it takes {wanted}.")
+            if laws := unspecified_laws(facts):
+                raise RuinlabError(f"it has no value while the law of {laws[0]} is Any().")
+            if variables:
+                expression = substitute(expression.expr, dict(zip(variables, map(exact, arguments), strict=True)))
+            if expression.has(*(initial := Notation.of(facts).initial)):
+                expression = expression.xreplace(dict(zip(initial, starting_values(self.model), strict=True)))
+            if isinstance(expression, sp.Expr):
+                return facts.number(expression)
+            if isinstance(expression, sp.Eq) or (truth := facts.truth(expression)) is None:
+                raise RuinlabError(f"it is a statement with no single value; read it as derivation['{name}'].")
+            return truth
+
+    def text(self) -> str:
+        return documents.as_text(self)
+
+    def latex(self) -> str:
+        """A whole document."""
+        return documents.as_latex(self)
+
+    def markdown(self) -> str:
+        return documents.as_markdown(self)
+
+    def json(self) -> str:
+        return documents.as_json(self)
+
+    def _repr_markdown_(self) -> str:
+        return self.markdown()
+
+    def __repr__(self) -> str:
+        return f"<Derivation: {', '.join(self._results)}>"

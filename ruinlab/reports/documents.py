@@ -1,0 +1,118 @@
+"""A derivation as a document. The output is deterministic, so it can be kept under version control."""
+
+import json
+import re
+import textwrap
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from ruinlab.reports.formulas import tex, tex_text, text
+from ruinlab.reports.outline import Block, Formula, Heading, Words, outline, value_of
+
+if TYPE_CHECKING:
+    from ruinlab.derivation import Derivation
+
+WIDTH = 110
+PREAMBLE = r"""\documentclass{article}
+\usepackage[T1]{fontenc}
+\usepackage[margin=2cm]{geometry}
+\usepackage{lmodern,amsmath,amssymb,graphicx}
+\setlength{\parindent}{0pt}
+% A displayed formula, shrunk if it is wider than the page.
+\newcommand{\formula}[1]{\[\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{$\displaystyle #1$}\]}
+\begin{document}"""
+
+
+def text_lines(blocks: Iterable[Block]) -> str:
+    lines = []
+    for block in blocks:
+        match block:
+            case Heading(words, 3):
+                lines += ["", words]
+            case Heading(words, level):
+                words = "".join(filter(str.isprintable, " ".join(words.split())))
+                lines += ["", words, "=-"[level - 1] * len(words)]
+            case Words(words):
+                lines.append(textwrap.fill(words, WIDTH, initial_indent="   ", subsequent_indent="   "))
+            case Formula(expression, label):
+                line = f"{label} {text(expression)}".strip()
+                options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
+                lines.append(textwrap.fill(line, WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 10, **options))
+    return "\n".join(lines).lstrip("\n") + "\n"
+
+
+def as_text(derivation: "Derivation") -> str:
+    return text_lines(outline(derivation))
+
+
+def _display(formula: Formula, declared: frozenset[str]) -> str:
+    return (rf"\text{{{formula.label} }} " if formula.label else "") + tex(formula.expression, declared)
+
+
+def as_latex(derivation: "Derivation") -> str:
+    lines, declared = [PREAMBLE], derivation.model.facts().structure.names
+    for block in outline(derivation):
+        match block:
+            case Heading(words, level):
+                lines += ["", rf"\{'sub' * (level - 1)}section*{{{tex_text(words)}}}"]
+            case Words(words):
+                lines.append(tex_text(words))
+            case Formula():
+                lines.append(rf"\formula{{{_display(block, declared)}}}")
+    return "\n".join([*lines, r"\end{document}", ""])
+
+
+def markdown_text(words: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>$#|&~!])", r"\\\1", " ".join(words.split()))
+
+
+def markdown_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:
+    lines = []
+    for block in blocks:
+        match block:
+            case Heading(words, level):
+                lines.append(f"{'#' * level} {markdown_text(words)}")
+            case Words(words):
+                lines.append(markdown_text(words))
+            case Formula():
+                lines.append(f"$$\n{_display(block, declared)}\n$$")
+    return "\n\n".join(lines) + "\n"
+
+
+def as_markdown(derivation: "Derivation") -> str:
+    return markdown_lines(outline(derivation), derivation.model.facts().structure.names)
+
+
+def as_json(derivation: "Derivation") -> str:
+    declared = derivation.model.facts().structure.names
+
+    def written(expression: sp.Basic) -> dict[str, str]:
+        return {"text": text(expression), "latex": tex(expression, declared)}
+
+    steps = [
+        {
+            "section": section.title,
+            "rule": step.rule,
+            "note": step.note,
+            "input": written(step.input),
+            "output": written(step.output),
+            "conditions": [written(condition) for condition in step.conditions],
+        }
+        for section in derivation.sections
+        for step in section.steps
+    ]
+    results = {}
+    for name in derivation:
+        expression, value = derivation[name], value_of(derivation, name)
+        function = isinstance(expression, sp.Lambda)
+        results[name] = {
+            "arguments": [str(variable) for variable in expression.variables] if function else [],
+            **written(expression.expr if function else expression),
+            "status": derivation.status(name),
+            "conditions": [written(condition) for condition in derivation.conditions(name)],
+            "value": value if value is None or abs(value) < float("inf") else None,
+        }
+    report = {"title": derivation.model.title, "steps": steps, "results": results, "refused": derivation.refusals}
+    return json.dumps(report, indent=2, ensure_ascii=False) + "\n"

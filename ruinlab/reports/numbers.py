@@ -1,0 +1,115 @@
+"""Numerical results, as plain data for JSON and as text for the terminal."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import asdict
+from typing import Any
+
+import mpmath as mp
+
+from derive.errors import AccuracyWarning
+from numeric.optimize import Optimum
+from ruinlab.solution import Solution
+from verify.check import Check
+
+Report = dict[str, Any]
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = ("  ".join(cell.rjust(w) for cell, w in zip(row, widths, strict=True)) for row in (header, *rows))
+    return "\n".join(line.rstrip() for line in lines)
+
+
+def with_digits(value: float, error: float) -> str:
+    """The value to the digits that its error leaves meaningful, and twelve at the most."""
+    known = 12 if not 0 < error < math.inf or value == 0 else math.ceil(math.log10(abs(value) / error))
+    return f"{value:.{min(max(known, 1), 12)}g}"
+
+
+def sentence(note: str) -> str:
+    return note[0].upper() + note[1:]
+
+
+def solution_report(solution: Solution, points: Sequence[float], targets: Sequence[float]) -> Report:
+    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        values = solution.value(points)
+    return {
+        "title": solution.model.title,
+        "state": solution.model.state,
+        "method": solution.method,
+        "status": solution.status,
+        "tol": solution.tol,
+        "x": list(points),
+        "value": values.tolist(),
+        "error": solution.error(points).tolist(),
+        "policy": {name: rule.tolist() for name, rule in solution.policy(points).items()},
+        "capital": [
+            {"target": target, "capital": float(solution.capital(target)), "error": float(solution.capital_error(target))}
+            for target in targets
+        ],
+        "notes": list(solution.notes),
+        "warnings": [str(warning.message) for warning in caught or ()],
+    }
+
+
+def solution_text(report: Report) -> str:
+    rows = [
+        [f"{x:.10g}", with_digits(value, error), f"{error:.0e}", *(f"{rule[i]:.6g}" for rule in report["policy"].values())]
+        for i, (x, value, error) in enumerate(zip(report["x"], report["value"], report["error"], strict=True))
+    ]
+    lines = [
+        *filter(None, [report["title"]]),
+        f"Method: {report['method']}. The result is {report['status']} up to its error; tolerance {report['tol']:g}.",
+        "",
+        table([report["state"], "ruin probability", "error", *report["policy"]], rows),
+    ]
+    remarks = [
+        f"Capital for a ruin probability of {row['target']:g}: {with_digits(row['capital'], row['error'])} "
+        f"(error {row['error']:.0e})."
+        for row in report["capital"]
+    ]
+    remarks += [*map(sentence, report["notes"]), *(f"Warning: {warning}" for warning in report["warnings"])]
+    return "\n".join(lines + [""] * bool(remarks) + remarks)
+
+
+def check_report(check: Check) -> Report:
+    rows = [asdict(row) | {"reference": float(row.reference)} for row in check.rows]
+    return {"passed": check.passed, "method": check.method, "digits": check.digits, "rows": rows}
+
+
+def check_text(check: Check, state: str) -> str:
+    rows = [
+        [
+            f"{row.x:.10g}",
+            f"{row.value:.14g}",
+            mp.nstr(row.reference, 14, min_fixed=-5),
+            f"{row.difference:.1e}",
+            f"{row.reference_error:.0e}",
+            "-" if row.residual is None else f"{row.residual:.0e}",
+        ]
+        for row in check.rows
+    ]
+    faults = [f"At {state} = {row.x:g}, {' and '.join(row.faults)}." for row in check.rows if row.faults]
+    return "\n".join(
+        [
+            f"Cross-check by {check.method} (mpmath, {check.digits} digits)",
+            "",
+            table([state, "value", "reference", "difference", "reference error", "residual"], rows),
+            "",
+            *faults,
+            "The check passed." if check.passed else "The check FAILED.",
+        ]
+    )
+
+
+def optimum_report(optimum: Optimum) -> Report:
+    fields = ("parameters", "quantity", "at", "value", "error", "on_boundary", "notes")
+    return {"title": optimum.model.title, **{field: getattr(optimum, field) for field in fields}}
+
+
+def optimum_text(optimum: Optimum) -> str:
+    best = ", ".join(f"{name} = {value:.6g}" for name, value in optimum.parameters.items())
+    value = f"The {optimum.quantity} is then {with_digits(optimum.value, optimum.error)} (error {optimum.error:.0e})."
+    return "\n".join([*filter(None, [optimum.model.title]), f"Best: {best}", value, *map(sentence, optimum.notes)])

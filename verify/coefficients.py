@@ -1,0 +1,83 @@
+"""The process's coefficients in mpmath, and the point from which a reference solve starts."""
+
+from functools import lru_cache
+
+import mpmath as mp
+import sympy as sp
+
+from derive.facts import Facts
+from derive.pieces import switches
+from derive.process import integrated_jump_tail, jump_tail, loss_of, surplus_process
+from numeric.lambdify import precise, precise_number
+
+FAR = 16
+
+
+class Coefficients:
+    """a: half the variance; b: the drift; tail(x, z): the rate of jumps above z; outflow(x): their capped mean."""
+
+    def __init__(self, facts: Facts) -> None:
+        process, z = surplus_process(facts), sp.Dummy("z")
+        x, tail = process.state, jump_tail(facts, process, z)
+        self.a, self.b = precise(facts, process.diffusion, x), precise(facts, process.drift, x)
+        self.tail, self.tail_varies = precise(facts, tail, x, z), tail.has(x)
+        self.outflow = precise(facts, integrated_jump_tail(facts, process, x), x)
+        self.has_jumps = bool(process.jumps)
+        self.breaks = sorted(precise_number(facts, size) for jump in process.jumps for size in loss_of(facts, jump).breaks)
+        sizes = [mp.ldexp(1, n) for n in range(-200, 200)]
+        if self.has_jumps:
+            passed = (size for size in sizes if 0 < self.tail(size, 0) >= 2 * self.tail(size, size))
+        else:
+            passed = (size for size in sizes[100:] if size * abs(self.b(size)) >= self.a(size))
+        self.scale = next(passed, mp.mpf(1))
+        self.grid = [self.scale * mp.mpf(10) ** (mp.mpf(n) / 12) for n in range(-12 * 12, 12 * FAR)]
+        state_only = [s for s in switches(process.coefficients, x) if not s.free_symbols & facts.structure.laws.keys()]
+        self.switches = sorted(zero for switch in state_only for zero in self._zeros(precise(facts, switch, x)))
+        self.grid = sorted(self.grid + [point * (1 + side * mp.mpf("1e-9")) for point in self.switches for side in (-1, 1)])
+        self.falling = [point for point in self.grid if self.b(point) < self.outflow(point)]
+        self.smooth_width = lru_cache(maxsize=256)(self._smooth_width)
+
+    def _zeros(self, function: mp.mpf) -> list[mp.mpf]:
+        positive = [function(point) > 0 for point in self.grid]
+        cells = [(self.grid[i], self.grid[i + 1]) for i in range(len(positive) - 1) if positive[i] != positive[i + 1]]
+        return [mp.findroot(function, cell, solver="bisect", verify=False, maxsteps=120, tol=0) for cell in cells]
+
+    def _smooth_width(self, x: mp.mpf, origin: mp.mpf) -> mp.mpf:
+        """A width after `origin` on which the tail is as good as a polynomial of modest degree."""
+        width = min([2 * self.scale, *(size - origin for size in self.breaks if size > origin)])
+        while width > self.scale * 1e-12:
+            points = [origin + width * (1 - mp.cospi((i + mp.mpf(0.5)) / 16)) / 2 for i in range(16)]
+            last = mp.fsum((-1) ** i * mp.sinpi((i + mp.mpf(0.5)) / 16) * self.tail(x, z) for i, z in enumerate(points))
+            if abs(last) * width <= 1e-11 * self.tail(x, 0) * self.scale:
+                break
+            width /= 2
+        return width
+
+    def never_escapes(self) -> bool:
+        """Far out the surplus loses on average, so it keeps coming back."""
+        return self.falling[-36:] == self.grid[-36:]
+
+    def start(self, folds: int, closest: mp.mpf) -> mp.mpf:
+        """Walk down from where the surplus stops falling, until survival has shrunk by exp(-folds) or is impossible."""
+        blocked = [point for point in self.falling if self.a(point) == 0 and self.b(point) <= 0]
+        lowest = blocked[-1] if blocked else self.grid[0]
+        x = next((point for point in self.grid if point > lowest and point not in self.falling), lowest)
+        step, gained = x / 16, mp.mpf(0)
+        while gained < folds and step > closest * x:
+            if x < self.grid[0]:
+                return mp.mpf(0)
+            if step < x and (rate := self._growth(x - step)) * step < 1:
+                gained, x, step = gained + min(rate, self._growth(x)) * step, x - step, 2 * step
+            else:
+                step /= 2
+        return x
+
+    def _growth(self, x: mp.mpf) -> mp.mpf:
+        """Roughly the rate at which survival grows at x: the jumps are replaced by exponential ones."""
+        a, b, rate, mean = self.a(x), self.b(x), self.tail(x, 0), self.outflow(x)
+        if b >= mean:
+            return mp.mpf(0)
+        size = mean / rate if rate else 0
+        linear = a + b * size
+        bottom = linear + mp.sqrt(linear**2 + 4 * a * size * (mean - b))
+        return 2 * (mean - b) / bottom if bottom > 0 else mp.inf

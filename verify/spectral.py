@@ -1,0 +1,219 @@
+"""Varying coefficients: a solve in mpmath for the slope g of the survival probability.
+
+    a g' + b g = phi(start) T(x, x - start) + integral from start to x of T(x, x - s) g(s) ds
+
+The values of g at Chebyshev points are the unknowns, on panels that are halved or doubled, and the mass at infinity
+is summed by Shanks' transformation. Solves of rising degree are compared until they agree.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+
+import mpmath as mp
+
+from derive.errors import UnsupportedError
+from derive.facts import Facts
+from verify.chebyshev import Chebyshev, Vector
+from verify.coefficients import Coefficients
+from verify.reference import DIGITS, Goal, Progress, Reference
+
+METHOD = "a Chebyshev solve in high precision"
+MOST_PANELS = 600
+LEVELS = 4
+
+
+def spectral_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference:
+    with mp.workdps(DIGITS):
+        coefficients, xs = Coefficients(facts), [mp.mpf(x) for x in points]
+        if coefficients.never_escapes():
+            return Reference([mp.mpf(1)] * len(xs), [mp.mpf(0)] * len(xs), "the sign of the net drift far out", DIGITS)
+        previous, _ = _Solve(coefficients, goal, 0, progress).ruin(xs)
+        for level in range(1, LEVELS):
+            values, ends = _Solve(coefficients, goal, level, progress).ruin(xs)
+            errors = [abs(a - b) + end for a, b, end in zip(values, previous, ends, strict=True)]
+            reference, previous = Reference(values, errors, METHOD, DIGITS), values
+            if goal.is_met(reference):
+                break
+        return reference
+
+
+@dataclass
+class _Panel:
+    left: mp.mpf
+    width: mp.mpf
+    values: Vector
+    mass: mp.mpf
+    weighted: dict[tuple[mp.mpf, mp.mpf], Vector] = field(default_factory=dict)
+
+    @property
+    def right(self) -> mp.mpf:
+        return self.left + self.width
+
+
+class _Solve:
+    def __init__(self, coefficients: Coefficients, goal: Goal, level: int, progress: Progress) -> None:
+        self.c, self.progress, self.level = coefficients, progress, level
+        self.accuracy = mp.mpf(min(goal.absolute, 1e-7)) / 30**level
+        self.basis = Chebyshev(int(-mp.log10(self.accuracy) + 5.5) + level)
+        self.panels: list[_Panel] = []
+        self._rows: dict[tuple[mp.mpf, ...], Vector] = {}
+        self._begin()
+        kinks = latest = {self.start, *(point for point in self.c.switches if point > self.start)}
+        for _ in range(10):
+            latest = {point + size for point in latest for size in self.c.breaks}
+            kinks = kinks | latest if len(kinks) + len(latest) < 100 else kinks
+        self.kinks = sorted(kinks)
+
+    def _begin(self) -> None:
+        c, tiny = self.c, self.accuracy / 100
+        self.start = self.gap = c.start(int(-mp.log(tiny)) + 8, tiny)
+        near = tiny * c.scale
+        a, b = c.a(self.start or near / 1e12), c.b(self.start or near / 1e12)
+        if self.start == 0 and c.a(near) > 2 * a and near * c.b(near) >= c.a(near) and b > c.b(near) / 2 > 0:
+            a = 0  # the diffusion dies away at zero, and the drift keeps the surplus off it
+        elif self.start == 0 and (c.a(near) > 2 * a or (a == 0 and b < c.b(near) / 2)):
+            self.start, self.gap, self.width = near, 0, near
+            self.value, self.slope = 1 / (1 - near * c.b(near) / c.a(near)) if c.a(near) > near * c.b(near) else 1, 1 / near
+            return
+        self.value, self.slope = (mp.mpf(0), mp.mpf(1)) if a > 0 else (mp.mpf(1), c.tail(self.start, 0) / b)
+        layer = 4 * a / abs(b) if a > 0 and b else 4 / self.slope if a == 0 and self.slope else c.scale
+        self.width = mp.ldexp(1, int(mp.floor(mp.log(min(layer, c.scale), 2))))
+
+    def ruin(self, xs: Vector) -> tuple[Vector, Vector]:
+        """psi at the points, and the error from cutting off the two ends."""
+        rest, error = self._march(max(xs))
+        if mp.isinf(rest):
+            return [mp.mpf(1)] * len(xs), [mp.mpf(0)] * len(xs)
+        total = self.value + self._mass_beyond(self.start) + rest
+        values = [(self._mass_beyond(x) + rest) / total if x >= self.start else mp.mpf(1) for x in xs]
+        below = (self.value + self.panels[0].mass) / total if self.gap else 0
+        return values, [error / total + below * (x < self.start or self.value == 0) * v for x, v in zip(xs, values, strict=True)]
+
+    def _mass_beyond(self, x: mp.mpf) -> mp.mpf:
+        return mp.fsum(
+            p.mass if p.left >= x else p.width * self.basis.integral(p.values, (x - p.left) / p.width)
+            for p in self.panels
+            if p.right > x
+        )
+
+    def _march(self, farthest: mp.mpf) -> tuple[mp.mpf, mp.mpf]:
+        """Add panels until the mass beyond them is known. Returns it, and its error."""
+        settled = max(30 * self.c.scale, self.start, *self.c.switches, *self.c.falling[:400][-1:] * (len(self.c.falling) < 250))
+        estimates = []
+        while len(self.panels) < MOST_PANELS:
+            total = self.value + mp.fsum(p.mass for p in self.panels)
+            self._add_panel(total, self._mass_beyond(farthest))
+            last = self.panels[-1]
+            self.progress(f"{METHOD}: pass {self.level + 1}, up to {mp.nstr(last.right, 3)}")
+            crude, wanted = abs(last.values[-1]) * last.right, self._mass_beyond(farthest)
+            if last.right > settled and crude <= total * 1e-262:
+                return mp.mpf(0), 100 * crude
+            if last.right <= max(farthest, settled):
+                continue
+            allowed = self.accuracy * min(total, 30 * wanted) / 10
+            if 30 * crude <= allowed:
+                return mp.mpf(0), 30 * crude
+            if (rest := self._summed_tail()) is not None:
+                estimates.append(rest if mp.isinf(rest) else total + last.mass + rest)
+                recent = estimates[-3:]
+                if recent == [mp.inf] * 3:
+                    return mp.inf, mp.mpf(0)
+                if len(recent) == 3 and max(recent) - min(recent) <= self.accuracy * min(total + rest, 30 * (wanted + rest)) / 3:
+                    return rest, max(recent) - min(recent)
+        raise UnsupportedError(f"the reference solve did not settle within {MOST_PANELS} panels, so there is no check.")
+
+    def _summed_tail(self) -> mp.mpf | None:
+        """The mass beyond the panels, once their masses approach a geometric series; infinite if it diverges."""
+        panels = self.panels[-7:]
+        if len(panels) < 7 or any(abs(p.width / p.left - panels[-1].width / panels[-1].left) > 1e-20 for p in panels if p.left):
+            return None
+        ratios = [later.mass / earlier.mass for earlier, later in pairwise(panels)]
+        changes = [abs(later - earlier) for earlier, later in pairwise(ratios)]
+        if changes[-1] > 1e-3 or changes[-1] > max(changes[-3], 1e-12):
+            return None
+        if ratios[-1] + 10 * changes[-1] >= 1 - 1e-12:
+            return mp.inf if ratios[-1] - 10 * changes[-1] >= 1 or changes[-1] < 1e-10 else None
+        sums = list(accumulate(p.mass for p in panels))
+        table = mp.shanks(sums)
+        return [row for row in table if len(row) % 2 == 0][-1][-1] - sums[-1]
+
+    def _add_panel(self, total: mp.mpf, wanted: mp.mpf) -> None:
+        left = self.panels[-1].right if self.panels else self.start
+        stop = next((kink for kink in self.kinks if kink > left * (1 + mp.mpf("1e-25"))), mp.inf)
+        while True:
+            width = min(self.width, stop - left)
+            values = self._collocate(left, width)
+            mass, last = width * self.basis.integral(values, mp.mpf(0)), self.basis.last_coefficients(values)
+            # A panel that holds little of the mass in question may be less exact.
+            slack = max(1, min(total / mass, 30), min(wanted / mass, 1e5)) if mass > 0 else 1
+            allowed = 10 * self.accuracy * slack * min(values)
+            if last <= max(allowed, 0) or width < max(left, self.c.scale) * 1e-22:
+                break
+            self.width = width / (2 if last < 1e5 * allowed else 8)
+        self.panels.append(_Panel(left, width, values, mass))
+        growth = 16 if last * 1e7 < allowed else 2 if last * 300 < allowed or 3 * width >= left else 1
+        self.width = min(growth * self.width, max(left + width, self.c.scale))
+
+    def _collocate(self, left: mp.mpf, width: mp.mpf) -> Vector:
+        c, basis = self.c, self.basis
+        rows, known = [], []
+        for i, node in enumerate(basis.nodes):
+            # The ends are moved inward by a hair, to stay on this panel's side of a kink.
+            x = left + width * (node or mp.mpf("1e-24")) * (1 - mp.mpf("1e-24"))
+            at_kink = self.panels and any(abs(left - kink) <= left * 1e-25 for kink in self.kinks)
+            if i == 0 and not (at_kink and c.a(x) == 0):
+                rows.append([mp.mpf(j == 0) for j in range(len(basis.nodes))])
+                known.append(self.panels[-1].values[-1] if self.panels else self.slope)
+                continue
+            stiffness = c.a(x) / width
+            row = [stiffness * slope for slope in basis.slopes[i]]
+            row[i] += c.b(x)
+            history = mp.mpf(0)
+            if c.has_jumps:
+                kernel, columns = self._own_rule(x, node, width)
+                row = [entry - width * mp.fdot(kernel, column) for entry, column in zip(row, columns, strict=True)]
+                history = self._history(x, left, width * node)
+            size = max(map(abs, row))
+            rows.append([entry / size for entry in row])
+            known.append(history / size)
+        return list(mp.lu_solve(mp.matrix(rows), mp.matrix(known)))
+
+    def _own_rule(self, x: mp.mpf, node: mp.mpf, width: mp.mpf) -> tuple[Vector, list[Vector]]:
+        kernel, table = [], []
+        for low, high in self._pieces(x, mp.mpf(0), node, width):
+            kernel += self._kernel_row(x, mp.mpf(0), width, low, high)
+            table += self.basis.rule(node, low, high)
+        return kernel, [[row[j] for row in table] for j in range(len(self.basis.nodes))]
+
+    def _history(self, x: mp.mpf, left: mp.mpf, offset: mp.mpf) -> mp.mpf:
+        total = self.value * self.c.tail(x, x - self.start)
+        for panel in reversed(self.panels):
+            nearest = (left - panel.right) + offset
+            for piece in self._pieces(x, nearest, mp.mpf(1), panel.width):
+                if piece not in panel.weighted:
+                    table = self.basis.rule(mp.mpf(1), *piece)
+                    panel.weighted[piece] = [panel.width * mp.fdot(row, panel.values) for row in table]
+                total += mp.fdot(self._kernel_row(x, nearest, panel.width, *piece), panel.weighted[piece])
+        return total
+
+    def _pieces(self, x: mp.mpf, nearest: mp.mpf, length: mp.mpf, width: mp.mpf) -> list[tuple[mp.mpf, mp.mpf]]:
+        """Cut [0, length], in panel widths beyond the distance `nearest`, finely where the tail begins or breaks."""
+        cuts = {mp.mpf(0), length}
+        for origin in (mp.mpf(0), *self.c.breaks):
+            begin = max(origin - nearest, 0) / width
+            if begin < length:
+                fine = max(2 * (nearest - origin), self.c.smooth_width(x if self.c.tail_varies else 1, origin)) / width
+                cuts.add(begin)
+                piece = length - begin
+                while piece > fine:
+                    piece /= 3
+                    cuts.add(begin + piece)
+        return list(pairwise(sorted(cuts)))
+
+    def _kernel_row(self, x: mp.mpf, nearest: mp.mpf, width: mp.mpf, low: mp.mpf, high: mp.mpf) -> Vector:
+        key = (x if self.c.tail_varies else 0, nearest, width, low, high)
+        if key not in self._rows:
+            distances = self.basis.distances(low, high)
+            self._rows[key] = [self.c.tail(x, nearest + width * distance) for distance in distances]
+        return self._rows[key]
