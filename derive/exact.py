@@ -89,3 +89,18 @@ def substitute(expression: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.
 
 def is_finite_real(number: sp.Expr) -> bool:
     return bool(number.is_Rational or (number.is_number and number.evalf(15).is_real))
+
+
+def has_infinity(expression: sp.Basic) -> bool:
+    """Whether any part is infinite or undefined, the limits of integrals aside."""
+    if isinstance(expression, sp.Integral):
+        return has_infinity(expression.function)
+    return expression in (sp.nan, sp.zoo, sp.oo, -sp.oo) or any(map(has_infinity, expression.args))
+
+
+def finite_at(expression: sp.Expr, variable: sp.Symbol, point: sp.Expr) -> sp.Expr | None:
+    try:
+        value = expression.subs(variable, point)
+    except (TypeError, ValueError):
+        return None
+    return None if has_infinity(value) else value

@@ -37,7 +37,7 @@ class Segment:
 
 @dataclass(frozen=True)
 class Loss:
-    """A loss that is non-negative, and piecewise linear and non-decreasing in one claim. `law` is None if it is sure."""
+    """A loss that is non-negative, and piecewise linear and non-decreasing in one claim. A sure loss has no `law`."""
 
     law: Law | None
     segments: tuple[Segment, ...]
@@ -55,7 +55,11 @@ class Loss:
         return None if others or first.intercept != 0 else first.slope
 
     def _exceeds(self, claim: sp.Expr, segment: Segment) -> sp.Expr:
-        return sp.S.One if self.law is None or (claim, segment) == (segment.low, self.segments[0]) else self.law.tail(claim)
+        return (
+            sp.S.One
+            if self.law is None or (claim, segment) == (segment.low, self.segments[0])
+            else self.law.tail(claim)
+        )
 
     def tail(self, facts: Facts, z: sp.Symbol) -> sp.Expr:
         """P(loss > z), for z >= 0."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from derive.errors import UnsupportedError, located
+from derive.exact import finite_at
 from derive.expect import spelled_out
 from derive.facts import Facts, remembered
 from derive.language.structure import Dynamics
@@ -99,7 +100,7 @@ def constant_in_state(facts: Facts, expression: sp.Expr) -> sp.Expr | None:
     if not expression.has(state):
         return expression
     for point in (sp.S.Zero, sp.S.One):
-        if not (constant := expression.subs(state, point)).has(sp.nan, sp.zoo, sp.oo, -sp.oo):
+        if (constant := finite_at(expression, state, point)) is not None:
             return constant if facts.vanishes(expression - constant) else None
     return None
 

@@ -47,7 +47,9 @@ class Root(sp.Expr):
     def _latex(self, printer: Any) -> str:
         (r,), f = self.function.variables, self.function.expr
         low, high = map(printer._print, self.args[1:])
-        return rf"\operatorname*{{root}}_{{{low} < {printer._print(r)} < {high}}}\left\{{{printer._print(f)} = 0\right\}}"
+        return (
+            rf"\operatorname*{{root}}_{{{low} < {printer._print(r)} < {high}}}\left\{{{printer._print(f)} = 0\right\}}"
+        )
 
 
 def crossing(function: Callable[[mp.mpf], mp.mpf], low: mp.mpf, high: mp.mpf, bits: int) -> mp.mpf | None:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable
 
 import sympy as sp
 
+from derive.exact import has_infinity
+
 LARGEST_FACTORED = 200
 
 
@@ -24,7 +26,8 @@ def algebraically(rewrite: Callable[[sp.Expr], sp.Expr], expression: sp.Expr) ->
 
 def hoist_constants(expression: sp.Basic, variables: Iterable[sp.Symbol]) -> tuple[sp.Basic, dict[sp.Symbol, sp.Expr]]:
     """Name each largest part that is free of the variables. Returns the new expression, and what the names mean."""
-    variables, names = set(variables), {}
+    variables = set(variables)
+    names: dict[sp.Expr, sp.Symbol] = {}
 
     def hoist(part: sp.Basic) -> sp.Basic:
         if isinstance(part, sp.Expr) and not part.free_symbols & variables:
@@ -40,7 +43,7 @@ def hoist_constants(expression: sp.Basic, variables: Iterable[sp.Symbol]) -> tup
 
 def tidy(expression: sp.Expr) -> sp.Expr:
     """The shortest of the expression and its factored forms."""
-    if expression.has(sp.oo, -sp.oo, sp.nan, sp.zoo) and not expression.has(sp.Integral):
+    if has_infinity(expression):
         return expression
     return algebraically(_shortest, expression)
 

@@ -19,7 +19,7 @@ from derive.facts import Facts
 from derive.language.expectation import Expectation
 from derive.tidy import hoist_constants
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]
 Function = Callable[..., Array]
 
 

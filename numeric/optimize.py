@@ -52,7 +52,11 @@ class Trial:
 
 
 def optimize(
-    model: Model, over: Mapping[str, Sequence[float]], at: float | None, options: Options, progress: Callable[[str], None]
+    model: Model,
+    over: Mapping[str, Sequence[float]],
+    at: float | None,
+    options: Options,
+    progress: Callable[[str], None],
 ) -> Optimum:
     ranges = _ranges(model, over)
     if at is not None and not (is_number(at) and 0 <= at < math.inf):
@@ -75,7 +79,9 @@ def optimize(
         raise best.failure
     if best.score >= 0:
         where = "" if at is None else f" from {model.state} = {at:g}"
-        raise RuinlabError(f"ruin is certain{where} at all {len(trials)} points tried, so none is best. Widen the range.")
+        raise RuinlabError(
+            f"ruin is certain{where} at all {len(trials)} points tried, so none is best. Widen the range."
+        )
     on_boundary = tuple(name for name, s in zip(ranges, share, strict=True) if s in (0, 1))
     notes = [f"the best {name} lies on the boundary of its range." for name in on_boundary]
     if best.value < NEGLIGIBLE:
@@ -83,7 +89,9 @@ def optimize(
     if failures := [trial.failure for trial in trials.values() if trial.failure]:
         notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
     chosen = model.replace(**parameters)
-    return Optimum(parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,))
+    return Optimum(
+        parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
+    )
 
 
 def _ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
@@ -115,7 +123,9 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
             return Trial(math.log(max(value, 1e-300)), value, error)
         section = lundberg_section(facts)
         if reason := section.refusals.get("adjustment_coefficient"):
-            raise UnsupportedError(f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`.")
+            raise UnsupportedError(
+                f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`."
+            )
         rate = facts.number(section.results["adjustment_coefficient"].expression)
         return Trial(-1000 - math.log(rate), rate, math.ulp(rate))
     except RuinlabError as error:

@@ -36,7 +36,9 @@ class Ladder:
     def __init__(self, kernel: Callable[[Array], Array], breaks: Sequence[float], scale: float) -> None:
         self.origins = np.array([0.0, *breaks])
         spans = np.diff(self.origins, append=np.inf)
-        self.first = np.array([_first_rung(kernel, o, span, scale) for o, span in zip(self.origins, spans, strict=True)])
+        self.first = np.array(
+            [_first_rung(kernel, o, span, scale) for o, span in zip(self.origins, spans, strict=True)]
+        )
         rungs = [first * 2.0 ** np.arange(400) for first in self.first]
         edges = [origin + np.r_[0, r[r < span]] for origin, span, r in zip(self.origins, spans, rungs, strict=True)]
         self.edges = np.unique(np.concatenate(edges))

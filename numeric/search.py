@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
-from scipy.stats import qmc
 
 from numeric.lambdify import Array
 
@@ -30,7 +29,7 @@ def _along_a_line(score: Score, _: int, level: int) -> Array:
     grid = np.linspace(0, 1, 2**level + 1)[:, None]
     scores = np.array([score(point) for point in grid])
     padded = np.r_[np.inf, scores, np.inf]
-    valleys = np.flatnonzero((scores < padded[:-2]) & (scores <= padded[2:]))
+    valleys = np.flatnonzero((scores < padded[:-2]) & (scores <= padded[2:])).tolist()
     found = [grid[np.argmin(scores)]]
     for i in sorted(valleys, key=scores.__getitem__)[:3]:
         bounds = grid[max(i - 1, 0), 0], grid[min(i + 1, grid.size - 1), 0]
@@ -40,6 +39,8 @@ def _along_a_line(score: Score, _: int, level: int) -> Array:
 
 
 def _in_a_box(score: Score, dimension: int, level: int) -> Array:
+    from scipy.stats import qmc  # slow to import, and seldom needed
+
     corners = np.array(list(product((0.0, 1.0), repeat=dimension)))[: 2**level]
     best = min([*qmc.Sobol(dimension, seed=0).random_base2(level + 1), *corners], key=score)
     bounds = [(0, 1)] * dimension

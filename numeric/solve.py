@@ -10,7 +10,6 @@ from derive.fixed.long_run import Fate, long_run
 from derive.language.model import Model
 from derive.process import unspecified_laws
 from numeric.fixed.adaptive import Adaptive
-from numeric.fixed.block_by_block import BlockByBlock
 from numeric.value import DEFAULT_TOLERANCE, Constant, ValueFunction
 
 METHODS = ("auto", "adaptive", "block-by-block")
@@ -41,11 +40,15 @@ def solve(model: Model, options: Options) -> ValueFunction:
     with located(model.source):
         facts, tolerance = model.facts(), float(options.tol or DEFAULT_TOLERANCE)
         if names := unspecified_laws(facts):
-            raise RuinlabError(f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1).")
+            raise RuinlabError(
+                f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1)."
+            )
         verdict = long_run(facts).verdict
         if verdict.fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
             return Constant(float(verdict.fate is Fate.CERTAIN), str(verdict), tolerance)
         if options.method == "block-by-block":
+            from numeric.fixed.block_by_block import BlockByBlock
+
             return BlockByBlock(facts, tolerance, options.step, options.upper)
         return Adaptive(facts, tolerance)
 

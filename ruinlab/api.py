@@ -1,18 +1,21 @@
-"""The public verbs."""
+"""The public verbs. What only one of them needs is imported inside it, to keep the first call quick."""
 
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-import numeric.optimize
 import numeric.solve
 from derive.errors import AccuracyWarning, RuinlabError
 from derive.language.model import Model, require_model
 from ruinlab.derivation import Derivation
 from ruinlab.progress import showing_progress
 from ruinlab.solution import Solution, as_numbers
-from verify.check import Check, check_values
+
+if TYPE_CHECKING:
+    from numeric.optimize import Optimum
+    from verify.check import Check
 
 MOST_CHECKED_POINTS = 200
 
@@ -24,7 +27,12 @@ def derive(model: Model) -> Derivation:
 
 
 def solve(
-    model: Model, tol: float | None = None, *, method: str = "auto", step: float | None = None, upper: float | None = None
+    model: Model,
+    tol: float | None = None,
+    *,
+    method: str = "auto",
+    step: float | None = None,
+    upper: float | None = None,
 ) -> Solution:
     """Solve the model to the absolute error `tol`, and to 100 times that relative error far into the tail.
 
@@ -34,8 +42,10 @@ def solve(
     return Solution(model, numeric.solve.solve(model, numeric.solve.Options(tol, method, step, upper)))
 
 
-def check(solution: Solution, at: ArrayLike | None = None) -> Check:
+def check(solution: Solution, at: ArrayLike | None = None) -> "Check":
     """Compare a solution with an mpmath reference found by another route, at the surplus values `at`."""
+    from verify.check import check_values
+
     if not isinstance(solution, Solution):
         raise RuinlabError(f"expected the result of ruinlab.solve, not {type(solution).__name__}.")
     points = as_numbers(solution.default_points() if at is None else at, "at").ravel()
@@ -47,8 +57,10 @@ def check(solution: Solution, at: ArrayLike | None = None) -> Check:
 
 def optimize(
     model: Model, over: Mapping[str, Sequence[float]], at: float | None = None, *, tol: float | None = None
-) -> numeric.optimize.Optimum:
+) -> "Optimum":
     """The best fixed parameters within the ranges `over`: for the least ruin at the surplus `at`, or the largest R."""
+    from numeric.optimize import optimize as search
+
     require_model(model)
     with showing_progress("Optimising") as progress:
-        return numeric.optimize.optimize(model, over, at, numeric.solve.Options(tol), progress)
+        return search(model, over, at, numeric.solve.Options(tol), progress)

@@ -96,7 +96,9 @@ def solve(
     check: Annotated[bool, typer.Option("--check", help="Compare with an independent mpmath reference.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot as .png, .pdf or .svg.")] = None,
     log: Annotated[bool, typer.Option("--log", help="Plot on a logarithmic scale.")] = False,
-    capital: Annotated[str | None, typer.Option(metavar="P,P,...", help="Find the capital for these ruin probabilities.")] = None,
+    capital: Annotated[
+        str | None, typer.Option(metavar="P,P,...", help="Find the capital for these ruin probabilities.")
+    ] = None,
     tol: Tolerance = None,
     method: Annotated[str, typer.Option(help="auto, adaptive or block-by-block.")] = "auto",
     step: Annotated[float | None, typer.Option(help="The step of block-by-block.")] = None,
@@ -106,7 +108,9 @@ def solve(
     """Compute the probability of ruin, with its error."""
     from ruinlab.reports import numbers
 
-    points, targets = (None if text is None else _numbers(o, text) for o, text in (("--at", at), ("--capital", capital)))
+    points, targets = (
+        None if text is None else _numbers(o, text) for o, text in (("--at", at), ("--capital", capital))
+    )
     solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
     points = points or solution.default_points().tolist()
     report = numbers.solution_report(solution, points, targets or [])
@@ -137,7 +141,9 @@ def optimize(
     """Find the best fixed values of some parameters."""
     from ruinlab.reports import numbers
 
-    ranges = {name: _numbers("--over", ends.replace(":", ",")) for name, ends in _pairs("--over", over, "k=0.2,1").items()}
+    ranges = {
+        name: _numbers("--over", ends.replace(":", ",")) for name, ends in _pairs("--over", over, "k=0.2,1").items()
+    }
     optimum = ruinlab.optimize(_load(model, settings), ranges, at, tol=tol)
     if as_json:
         _print_json(numbers.optimum_report(optimum))

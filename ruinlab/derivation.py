@@ -83,7 +83,9 @@ class Derivation:
             if variables:
                 expression = substitute(expression.expr, dict(zip(variables, map(exact, arguments), strict=True)))
             if expression.has(*(initial := Notation.of(facts).initial)):
-                expression = expression.xreplace(dict(zip(initial, starting_values(self.model), strict=True)))
+                expression = expression.xreplace(
+                    dict(zip(initial, map(sp.Float, starting_values(self.model)), strict=True))
+                )
             if isinstance(expression, sp.Expr):
                 return facts.number(expression)
             if isinstance(expression, sp.Eq) or (truth := facts.truth(expression)) is None:

@@ -36,7 +36,10 @@ def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: b
         raise RuinlabError(f"upto must be a positive number, not {upto!r}.")
     ax, model = axis_or_new(ax), solution.model
     # The extra points near zero show a boundary layer as the drop that it is.
-    x = float(upto or solution.default_points()[-1]) * np.r_[0, np.geomspace(1e-6, 2e-3, 20), np.linspace(0, 1, 401)[1:]]
+    x = (
+        float(upto or solution.default_points()[-1])
+        * np.r_[0, np.geomspace(1e-6, 2e-3, 20), np.linspace(0, 1, 401)[1:]]
+    )
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         value, error = solution.value(x), solution.error(x)
     (line,) = ax.plot(x, value, label="ruin probability")
@@ -45,7 +48,7 @@ def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: b
     if bound := lundberg_section(model.facts()).results.get("bound"):
         curve = vectorised(model.facts(), bound.expression.expr, *bound.expression.variables)(x)
         ax.plot(x, curve, "--", color=line.get_color(), linewidth=1, label="Lundberg's upper bound")
-    ax.set(xlabel=f"initial surplus {model.state}", ylabel="probability of ruin", xlim=(0, x[-1]))
+    ax.set(xlabel=f"initial surplus {model.state}", ylabel="probability of ruin", xlim=(-0.02 * x[-1], 1.02 * x[-1]))
     if log and value.max() > 0:
         ax.set_yscale("log")
     else:
@@ -62,7 +65,7 @@ def save_plot(solution: "Solution", path: Path, marked: list[float], log: bool) 
     ax = solution.plot(figure.subplots(), upto=max(marked) if 0 < max(marked) < np.inf else None, log=log)
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         if len(marked) <= 30:
-            ax.plot(marked, solution.value(marked), "o", color=ax.lines[0].get_color(), clip_on=min(marked) < 0)
+            ax.plot(marked, solution.value(marked), "o", color=ax.lines[0].get_color())
         try:
             figure.savefig(path)
         except (OSError, ValueError, RuntimeError) as error:

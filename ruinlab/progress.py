@@ -10,7 +10,7 @@ from rich.text import Text
 
 PATIENCE = 2.0
 # Where there is no terminal to redraw, a line is written this often.
-LOG_INTERVAL = 10.0
+LOG_INTERVAL = 5.0
 
 
 @contextmanager

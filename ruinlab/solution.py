@@ -66,8 +66,9 @@ class Solution:
         if (missed := ~(error <= self._function.allowed_error(value))).any():
             worst = np.argmax(np.where(missed, error, -1))
             warnings.warn(
-                f"the tolerance {self.tol:g} is missed at {missed.sum()} of {missed.size} points: at {self.model.state} = "
-                f"{np.ravel(x)[worst]:g} the value {value.flat[worst]:.3g} has an error of up to {error.flat[worst]:.1e}.",
+                f"the tolerance {self.tol:g} is missed at {missed.sum()} of {missed.size} points: "
+                f"at {self.model.state} = {np.ravel(x)[worst]:g} the value {value.flat[worst]:.3g} "
+                f"has an error of up to {error.flat[worst]:.1e}.",
                 AccuracyWarning,
                 stacklevel=2,
             )

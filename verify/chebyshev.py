@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import mpmath as mp
+import numpy as np
 
 Vector = list[mp.mpf]
 
@@ -29,7 +30,8 @@ class Chebyshev:
 
     def _slope_row(self, i: int) -> Vector:
         row = [
-            self._signs[j] / self._signs[i] / (self.nodes[i] - node) if j != i else 0 for j, node in enumerate(self.nodes)
+            self._signs[j] / self._signs[i] / (self.nodes[i] - node) if j != i else 0
+            for j, node in enumerate(self.nodes)
         ]
         row[i] = -mp.fsum(row)
         return row
@@ -50,3 +52,16 @@ class Chebyshev:
         """The size of the two highest Chebyshev coefficients."""
         tilted = [sign * (1 - 2 * node) for sign, node in zip(self._signs, self.nodes, strict=True)]
         return 2 * max(abs(mp.fdot(self._signs, values)) / 2, abs(mp.fdot(tilted, values))) / self.degree
+
+
+def solve_linear(rows: list[Vector], known: Vector) -> Vector:
+    """By iterative refinement of a double-precision inverse, which is ten times quicker than `mp.lu_solve`."""
+    inverse, solution = np.linalg.pinv(np.array(rows, float)), [mp.mpf(0)] * len(rows)
+    goal = max(map(abs, known)) * mp.eps * 1e4
+    for _ in range(5):
+        residual = [b - mp.fdot(row, solution) for row, b in zip(rows, known, strict=True)]
+        if (size := max(map(abs, residual))) <= goal:
+            return solution
+        correction = inverse @ np.array([r / size for r in residual], float)
+        solution = [x + size * c for x, c in zip(solution, correction.tolist(), strict=True)]
+    return list(mp.lu_solve(mp.matrix(rows), mp.matrix(known)))

@@ -28,7 +28,7 @@ class Row:
     reference: mp.mpf
     reference_error: float
     difference: float
-    # Relative to the size of the equation's terms; None at the boundary, where the equation does not apply.
+    # Relative to the size of the equation's terms; None at the boundary or at a kink.
     residual: float | None
     faults: tuple[str, ...]
 
@@ -64,7 +64,9 @@ def check_values(
     wanted = Goal(tolerance, RELATIVE_FACTOR * tolerance, NEGLIGIBLE)
     goal = Goal(wanted.absolute / MARGIN, wanted.relative / MARGIN, wanted.floor / MARGIN)
     with located(model.source):
-        reference = laplace_reference(facts, points, goal, progress) or spectral_reference(facts, points, goal, progress)
+        reference = laplace_reference(facts, points, goal, progress) or spectral_reference(
+            facts, points, goal, progress
+        )
     progress("the residual")
     rows, xs = [], np.array(points, float)
     for x, got, stated, true, slack in zip(xs, value(xs), error(xs), reference.values, reference.errors, strict=True):
@@ -72,6 +74,7 @@ def check_values(
         residual = ruin_residual(facts, value, x) if x > 0 and true > NEGLIGIBLE else None
         # Derivatives of a solution are less exact than its values, hence the square root.
         solves = residual is None or residual.size <= math.sqrt(tolerance) + 10 * residual.error
+        measured = residual is not None and (residual.error <= math.sqrt(tolerance) or not solves)
         tests = {
             "the difference exceeds the tolerance": abs(difference) <= wanted.allowed(true),
             "the difference exceeds the stated error": abs(difference) <= stated + slack + math.ulp(got),
@@ -79,6 +82,6 @@ def check_values(
             "the equation is not satisfied": solves,
         }
         faults = tuple(fault for fault, passed in tests.items() if not passed)
-        size = residual and residual.size
+        size = residual.size if residual and measured else None
         rows.append(Row(float(x), float(got), float(stated), true, float(slack), difference, size, faults))
     return Check(tuple(rows), reference.method, reference.digits, tolerance)

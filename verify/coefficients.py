@@ -1,6 +1,7 @@
 """The process's coefficients in mpmath, and the point from which a reference solve starts."""
 
 from functools import lru_cache
+from itertools import pairwise
 
 import mpmath as mp
 import sympy as sp
@@ -23,17 +24,24 @@ class Coefficients:
         self.tail, self.tail_varies = precise(facts, tail, x, z), tail.has(x)
         self.outflow = precise(facts, integrated_jump_tail(facts, process, x), x)
         self.has_jumps = bool(process.jumps)
-        self.breaks = sorted(precise_number(facts, size) for jump in process.jumps for size in loss_of(facts, jump).breaks)
+        self.breaks = sorted(
+            precise_number(facts, size) for jump in process.jumps for size in loss_of(facts, jump).breaks
+        )
         sizes = [mp.ldexp(1, n) for n in range(-200, 200)]
         if self.has_jumps:
             passed = (size for size in sizes if 0 < self.tail(size, 0) >= 2 * self.tail(size, size))
         else:
             passed = (size for size in sizes[100:] if size * abs(self.b(size)) >= self.a(size))
         self.scale = next(passed, mp.mpf(1))
-        self.grid = [self.scale * mp.mpf(10) ** (mp.mpf(n) / 12) for n in range(-12 * 12, 12 * FAR)]
+        if self.scale in (sizes[0], sizes[100]):
+            self.scale = mp.mpf(1)  # the model has no size of its own
+        decades = [*mp.linspace(-12, -1, 100), *mp.linspace(-1, 3, 300)[1:], *mp.linspace(3, FAR, 150)[1:]]
+        self.grid = [self.scale * mp.mpf(10) ** decade for decade in decades]
         state_only = [s for s in switches(process.coefficients, x) if not s.free_symbols & facts.structure.laws.keys()]
         self.switches = sorted(zero for switch in state_only for zero in self._zeros(precise(facts, switch, x)))
-        self.grid = sorted(self.grid + [point * (1 + side * mp.mpf("1e-9")) for point in self.switches for side in (-1, 1)])
+        self.grid = sorted(
+            self.grid + [point * (1 + side * mp.mpf("1e-9")) for point in self.switches for side in (-1, 1)]
+        )
         self.falling = [point for point in self.grid if self.b(point) < self.outflow(point)]
         self.smooth_width = lru_cache(maxsize=256)(self._smooth_width)
 
@@ -57,11 +65,32 @@ class Coefficients:
         """Far out the surplus loses on average, so it keeps coming back."""
         return self.falling[-36:] == self.grid[-36:]
 
+    def never_falls(self) -> bool:
+        """There are no jumps, and by Feller's test the surplus does not reach zero."""
+        near = self.grid[0]
+        a, b = self.a(near), self.b(near)
+        fades = self.a(2 * near) >= 3.99 * a and self.b(0) >= 0
+        return not self.has_jumps and (fades or near * b >= a)
+
+    def last_fall(self) -> mp.mpf:
+        """The last point at which the surplus loses on average; if that keeps recurring, the fifth such stretch."""
+        falling = set(self.falling)
+        ends = [point for point, following in pairwise(self.grid) if point in falling and following not in falling]
+        return ends[:5][-1] if ends else mp.mpf(0)
+
+    def is_blocked(self, x: mp.mpf) -> bool:
+        return self.a(x) == 0 and self.b(x) <= 0
+
     def start(self, folds: int, closest: mp.mpf) -> mp.mpf:
         """Walk down from where the surplus stops falling, until survival has shrunk by exp(-folds) or is impossible."""
-        blocked = [point for point in self.falling if self.a(point) == 0 and self.b(point) <= 0]
+        blocked = [point for point in self.falling if self.is_blocked(point)]
         lowest = blocked[-1] if blocked else self.grid[0]
-        x = next((point for point in self.grid if point > lowest and point not in self.falling), lowest)
+        # A falling stretch further out may lie behind a safe one, from which survival is not rare.
+        first = next((point for point in self.falling if lowest <= point <= lowest + 10 * self.scale), None)
+        if first is None:
+            return mp.mpf(0)
+        falling = set(self.falling)
+        x = next((point for point in self.grid if point > first and point not in falling), first)
         step, gained = x / 16, mp.mpf(0)
         while gained < folds and step > closest * x:
             if x < self.grid[0]:

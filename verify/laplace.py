@@ -13,24 +13,28 @@ from derive.expect import law_formula
 from derive.facts import Facts
 from derive.process import Process, levy_process, loss_of
 from numeric.lambdify import precise, precise_number
-from verify.reference import DIGITS, Goal, Progress, Reference
+from verify.reference import DIGITS, Goal, Progress, Reference, flat
 
-MOST_DIGITS = 400
+MOST_DIGITS = 50
+MOST_INVERSIONS = 20
 S = sp.Dummy("s")
 
 
 def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference | None:
-    """None if the coefficients vary, or if a transform is not known in the cut plane."""
+    """None if the coefficients vary, a transform is not known in the cut plane, or the inversion falls short."""
     if (process := levy_process(facts)) is None or (parts := _exponent(facts, process)) is None:
         return None
     exponent, net = parts
     with mp.workdps(DIGITS):
         if not process.jumps and process.variance == 0:
-            return _flat(points, int(precise_number(facts, net) < 0), "the sign of the drift")
+            return flat(points, int(precise_number(facts, net) < 0), "the sign of the drift")
         if precise_number(facts, net) <= 0:
-            return _flat(points, 1, "the net profit condition, from the transform")
+            return flat(points, 1, "the net profit condition, from the transform")
     rational = facts.at_values(exponent).is_rational_function(S)
     method = "partial fractions of the Laplace transform" if rational else "Talbot inversion of the Laplace transform"
+
+    if not rational and len(points) > MOST_INVERSIONS:
+        return None
 
     def at_precision(digits: int) -> list[mp.mpf]:
         with mp.workdps(digits):
@@ -48,12 +52,10 @@ def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progres
         values = at_precision(digits)
         errors = [abs(a - b) + abs(a) * mp.mpf(10) ** -DIGITS for a, b in zip(values, previous, strict=True)]
         reference, previous = Reference(values, errors, method, digits), values
-        if goal.is_met(reference) or digits > MOST_DIGITS:
+        if goal.is_met(reference):
             return reference
-
-
-def _flat(points: Sequence[float], value: int, method: str) -> Reference:
-    return Reference([mp.mpf(value)] * len(points), [mp.mpf(0)] * len(points), method, DIGITS)
+        if digits > MOST_DIGITS:
+            return None
 
 
 def _exponent(facts: Facts, process: Process) -> tuple[sp.Expr, sp.Expr] | None:

@@ -28,4 +28,10 @@ class Goal:
         return min(self.absolute, max(self.relative * abs(value), self.floor))
 
     def is_met(self, reference: Reference) -> bool:
-        return all(error <= self.allowed(value) for value, error in zip(reference.values, reference.errors, strict=True))
+        return all(
+            error <= self.allowed(value) for value, error in zip(reference.values, reference.errors, strict=True)
+        )
+
+
+def flat(points: Sequence[float], value: int, method: str) -> Reference:
+    return Reference([mp.mpf(value)] * len(points), [mp.mpf(0)] * len(points), method, DIGITS)

@@ -43,15 +43,19 @@ def ruin_residual(facts: Facts, psi: Values, x: float) -> Residual:
 
 def _local_terms(psi: Values, x: float, a: float, b: float) -> tuple[list[float], float]:
     """a psi'' and b psi', from the width of fit at which they change least."""
-    estimates = []
-    for width in x / 2 * 3.0 ** -np.arange(12):
-        fit = Chebyshev.interpolate(psi, 10, (x - width, x + width))
-        noise = 1e-14 * abs(fit(x)) * (100 * a / width**2 + 10 * abs(b) / width)
-        estimates.append((a * fit.deriv(2)(x), b * fit.deriv()(x), noise))
-    table = np.array(estimates)
-    errors = np.abs(np.diff(table[:, :2], axis=0)).sum(axis=1) + table[1:, 2]
-    best = int(np.argmin(errors))
-    return list(table[best + 1, :2]), float(errors[best])
+
+    def terms(low: float, high: float) -> Array:
+        fit = Chebyshev.interpolate(psi, 10, (low, high))
+        return np.array([a * fit.deriv(2)(x), b * fit.deriv()(x)])
+
+    widths = x / 2 * 3.0 ** -np.arange(12)
+    table = np.array([terms(x - width, x + width) for width in widths])
+    noise = 1e-14 * psi(np.array([x])) * (100 * a / widths**2 + 10 * abs(b) / widths)
+    errors = np.abs(np.diff(table, axis=0)).sum(axis=1) + noise[1:]
+    best = int(np.argmin(errors)) + 1
+    # At a kink the two sides differ, and the equation holds on each with its own coefficients.
+    kink = np.abs(terms(x - widths[best], x) - terms(x, x + widths[best])).sum()
+    return list(table[best]), float(errors[best - 1] + kink)
 
 
 def _mean_after_jump(facts: Facts, jump: Jump, psi: Values, x: float, here: float) -> tuple[float, float]:
@@ -59,7 +63,10 @@ def _mean_after_jump(facts: Facts, jump: Jump, psi: Values, x: float, here: floa
     if loss.law is None:
         return float(psi(np.atleast_1d(x - vectorised(facts, jump.loss, state)(x)))[0]), 0.0
     y = loss.law.variable
-    size, density = vectorised(facts, jump.loss, state, y), vectorised(facts, law_formula(facts, loss.law.density(y)), y)
+    size, density = (
+        vectorised(facts, jump.loss, state, y),
+        vectorised(facts, law_formula(facts, loss.law.density(y)), y),
+    )
     # Cut where the loss has a kink, where it just ruins, and at every scale in between.
     ends = [end for segment in loss.segments for end in (segment.low, segment.high)]
     ruinous = [segment.claim(state) for segment in loss.segments if segment.slope != 0]

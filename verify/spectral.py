@@ -14,20 +14,23 @@ import mpmath as mp
 
 from derive.errors import UnsupportedError
 from derive.facts import Facts
-from verify.chebyshev import Chebyshev, Vector
+from verify.chebyshev import Chebyshev, Vector, solve_linear
 from verify.coefficients import Coefficients
-from verify.reference import DIGITS, Goal, Progress, Reference
+from verify.reference import DIGITS, Goal, Progress, Reference, flat
 
 METHOD = "a Chebyshev solve in high precision"
 MOST_PANELS = 600
 LEVELS = 4
+NEGLIGIBLE = mp.mpf("1e-24")
 
 
 def spectral_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference:
     with mp.workdps(DIGITS):
         coefficients, xs = Coefficients(facts), [mp.mpf(x) for x in points]
+        if coefficients.never_falls():
+            return flat(xs, 0, "Feller's test at zero")
         if coefficients.never_escapes():
-            return Reference([mp.mpf(1)] * len(xs), [mp.mpf(0)] * len(xs), "the sign of the net drift far out", DIGITS)
+            return flat(xs, 1, "the sign of the net drift far out")
         previous, _ = _Solve(coefficients, goal, 0, progress).ruin(xs)
         for level in range(1, LEVELS):
             values, ends = _Solve(coefficients, goal, level, progress).ruin(xs)
@@ -44,6 +47,7 @@ class _Panel:
     width: mp.mpf
     values: Vector
     mass: mp.mpf
+    mass_so_far: mp.mpf
     weighted: dict[tuple[mp.mpf, mp.mpf], Vector] = field(default_factory=dict)
 
     @property
@@ -55,7 +59,7 @@ class _Solve:
     def __init__(self, coefficients: Coefficients, goal: Goal, level: int, progress: Progress) -> None:
         self.c, self.progress, self.level = coefficients, progress, level
         self.accuracy = mp.mpf(min(goal.absolute, 1e-7)) / 30**level
-        self.basis = Chebyshev(int(-mp.log10(self.accuracy) + 5.5) + level)
+        self.basis = Chebyshev(int(-mp.log10(self.accuracy) + 4.5) + level)
         self.panels: list[_Panel] = []
         self._rows: dict[tuple[mp.mpf, ...], Vector] = {}
         self._begin()
@@ -67,16 +71,22 @@ class _Solve:
 
     def _begin(self) -> None:
         c, tiny = self.c, self.accuracy / 100
-        self.start = self.gap = c.start(int(-mp.log(tiny)) + 8, tiny)
+        self.start = c.start(int(-mp.log(tiny)) + 8, tiny)
+        self.truncated = self.start > 0
         near = tiny * c.scale
         a, b = c.a(self.start or near / 1e12), c.b(self.start or near / 1e12)
         if self.start == 0 and c.a(near) > 2 * a and near * c.b(near) >= c.a(near) and b > c.b(near) / 2 > 0:
             a = 0  # the diffusion dies away at zero, and the drift keeps the surplus off it
         elif self.start == 0 and (c.a(near) > 2 * a or (a == 0 and b < c.b(near) / 2)):
-            self.start, self.gap, self.width = near, 0, near
-            self.value, self.slope = 1 / (1 - near * c.b(near) / c.a(near)) if c.a(near) > near * c.b(near) else 1, 1 / near
+            self.start, self.width = near, near
+            self.value, self.slope = (
+                1 / (1 - near * c.b(near) / c.a(near)) if c.a(near) > near * c.b(near) else 1,
+                1 / near,
+            )
             return
-        self.value, self.slope = (mp.mpf(0), mp.mpf(1)) if a > 0 else (mp.mpf(1), c.tail(self.start, 0) / b)
+        self.value, self.slope = (
+            (mp.mpf(0), mp.mpf(1)) if a > 0 else (mp.mpf(1), c.tail(self.start or near / 1e12, 0) / b)
+        )
         layer = 4 * a / abs(b) if a > 0 and b else 4 / self.slope if a == 0 and self.slope else c.scale
         self.width = mp.ldexp(1, int(mp.floor(mp.log(min(layer, c.scale), 2))))
 
@@ -87,8 +97,15 @@ class _Solve:
             return [mp.mpf(1)] * len(xs), [mp.mpf(0)] * len(xs)
         total = self.value + self._mass_beyond(self.start) + rest
         values = [(self._mass_beyond(x) + rest) / total if x >= self.start else mp.mpf(1) for x in xs]
-        below = (self.value + self.panels[0].mass) / total if self.gap else 0
-        return values, [error / total + below * (x < self.start or self.value == 0) * v for x, v in zip(xs, values, strict=True)]
+        return values, [error / total + self._skipped(x) / total * value for x, value in zip(xs, values, strict=True)]
+
+    def _skipped(self, x: mp.mpf) -> mp.mpf:
+        """A bound on the survival that the start ignores. Below a point that cannot be passed there is none."""
+        if not self.truncated or (
+            self.c.is_blocked(self.start * (1 - self.accuracy)) and abs(x / self.start - 1) > self.accuracy
+        ):
+            return mp.mpf(0)
+        return self.panels[0].mass_so_far
 
     def _mass_beyond(self, x: mp.mpf) -> mp.mpf:
         return mp.fsum(
@@ -99,7 +116,7 @@ class _Solve:
 
     def _march(self, farthest: mp.mpf) -> tuple[mp.mpf, mp.mpf]:
         """Add panels until the mass beyond them is known. Returns it, and its error."""
-        settled = max(30 * self.c.scale, self.start, *self.c.switches, *self.c.falling[:400][-1:] * (len(self.c.falling) < 250))
+        settled = max(30 * self.c.scale, self.start, *self.c.switches, self.c.last_fall())
         estimates = []
         while len(self.panels) < MOST_PANELS:
             total = self.value + mp.fsum(p.mass for p in self.panels)
@@ -119,14 +136,18 @@ class _Solve:
                 recent = estimates[-3:]
                 if recent == [mp.inf] * 3:
                     return mp.inf, mp.mpf(0)
-                if len(recent) == 3 and max(recent) - min(recent) <= self.accuracy * min(total + rest, 30 * (wanted + rest)) / 3:
+                if (
+                    len(recent) == 3
+                    and max(recent) - min(recent) <= self.accuracy * min(total + rest, 30 * (wanted + rest)) / 3
+                ):
                     return rest, max(recent) - min(recent)
         raise UnsupportedError(f"the reference solve did not settle within {MOST_PANELS} panels, so there is no check.")
 
     def _summed_tail(self) -> mp.mpf | None:
         """The mass beyond the panels, once their masses approach a geometric series; infinite if it diverges."""
         panels = self.panels[-7:]
-        if len(panels) < 7 or any(abs(p.width / p.left - panels[-1].width / panels[-1].left) > 1e-20 for p in panels if p.left):
+        growths = [later.width / earlier.width for earlier, later in pairwise(panels)]
+        if len(panels) < 7 or min(growths) == 1 or max(growths) - min(growths) > 1e-20:
             return None
         ratios = [later.mass / earlier.mass for earlier, later in pairwise(panels)]
         changes = [abs(later - earlier) for earlier, later in pairwise(ratios)]
@@ -147,11 +168,15 @@ class _Solve:
             mass, last = width * self.basis.integral(values, mp.mpf(0)), self.basis.last_coefficients(values)
             # A panel that holds little of the mass in question may be less exact.
             slack = max(1, min(total / mass, 30), min(wanted / mass, 1e5)) if mass > 0 else 1
-            allowed = 10 * self.accuracy * slack * min(values)
+            allowed = 100 * self.accuracy * slack * min(values)
             if last <= max(allowed, 0) or width < max(left, self.c.scale) * 1e-22:
                 break
             self.width = width / (2 if last < 1e5 * allowed else 8)
-        self.panels.append(_Panel(left, width, values, mass))
+        if min(values) < 0:
+            raise UnsupportedError(
+                f"the reference solve cannot pass the point {mp.nstr(left, 6)}, so there is no check."
+            )
+        self.panels.append(_Panel(left, width, values, mass, total + mass))
         growth = 16 if last * 1e7 < allowed else 2 if last * 300 < allowed or 3 * width >= left else 1
         self.width = min(growth * self.width, max(left + width, self.c.scale))
 
@@ -177,13 +202,15 @@ class _Solve:
             size = max(map(abs, row))
             rows.append([entry / size for entry in row])
             known.append(history / size)
-        return list(mp.lu_solve(mp.matrix(rows), mp.matrix(known)))
+        return solve_linear(rows, known)
 
     def _own_rule(self, x: mp.mpf, node: mp.mpf, width: mp.mpf) -> tuple[Vector, list[Vector]]:
         kernel, table = [], []
         for low, high in self._pieces(x, mp.mpf(0), node, width):
             kernel += self._kernel_row(x, mp.mpf(0), width, low, high)
             table += self.basis.rule(node, low, high)
+            if kernel[-1] <= NEGLIGIBLE * kernel[0]:
+                break
         return kernel, [[row[j] for row in table] for j in range(len(self.basis.nodes))]
 
     def _history(self, x: mp.mpf, left: mp.mpf, offset: mp.mpf) -> mp.mpf:
@@ -194,7 +221,10 @@ class _Solve:
                 if piece not in panel.weighted:
                     table = self.basis.rule(mp.mpf(1), *piece)
                     panel.weighted[piece] = [panel.width * mp.fdot(row, panel.values) for row in table]
-                total += mp.fdot(self._kernel_row(x, nearest, panel.width, *piece), panel.weighted[piece])
+                kernel = self._kernel_row(x, nearest, panel.width, *piece)
+                total += mp.fdot(kernel, panel.weighted[piece])
+                if kernel[-1] * panel.mass_so_far <= NEGLIGIBLE * total:
+                    return total
         return total
 
     def _pieces(self, x: mp.mpf, nearest: mp.mpf, length: mp.mpf, width: mp.mpf) -> list[tuple[mp.mpf, mp.mpf]]:

@@ -11,6 +11,7 @@ from enum import Enum
 import sympy as sp
 
 from derive.assumptions import reduced
+from derive.exact import has_infinity
 from derive.expect import expectation
 from derive.facts import Facts, remembered
 from derive.fixed.equation import Origin, origin
@@ -50,10 +51,10 @@ def long_run(facts: Facts) -> LongRun:
     process = ultimate_ruin_process(facts)
     record, x = Record(facts, "Net profit and certain ruin"), process.state
     mean_loss = _jump_moment(facts, process, 1)
-    net = -sp.oo if mean_loss.has(sp.oo) else tidy(process.drift - mean_loss)
+    net = -sp.oo if has_infinity(mean_loss) else tidy(process.drift - mean_loss)
     net_drift = record.step(
         "Net drift",
-        sp.Tuple(equation(sp.Symbol("drift"), process.drift), equation(sp.Symbol("mean_loss"), mean_loss)),
+        sp.Tuple(equation(sp.Symbol("drift"), process.drift), equation(sp.Symbol("losses"), mean_loss)),
         equation(sp.Function(facts.structure.fresh_name("n", "net"))(x), net),
         "The generator applied to the surplus itself. There is a net profit where it is positive.",
     )
@@ -84,9 +85,9 @@ def _verdict(record: Record, process: Process) -> Verdict:
     if any(jump.loss.has(x) or jump.rate.has(x) for jump in process.jumps):
         if compare(facts, far.limit(jump_tail(facts, process, x)), 0) == 1:
             return Verdict(Fate.CERTAIN, "however large the surplus, single jumps ruin it at a positive rate")
-        if mean_loss.has(sp.oo) or far.limit(mean_loss / x) != 0:
+        if has_infinity(mean_loss) or far.limit(mean_loss / x) != 0:
             return Verdict(Fate.UNDECIDED, "the jumps grow with the surplus")
-    if mean_loss.has(sp.oo):
+    if has_infinity(mean_loss):
         if far.limit(process.drift) not in (None, sp.oo):
             return Verdict(Fate.CERTAIN, "the claims have an infinite mean, and the drift is bounded")
         if compare(facts, far.limit(process.drift / x), 0) != 1:
@@ -107,7 +108,7 @@ def _lamperti(record: Record, process: Process, net: sp.Expr, square_loss: sp.Ex
     if sign <= 0:
         where = "" if constant else " for a large surplus"
         return Verdict(Fate.CERTAIN, f"the net profit condition fails{where}", net if constant else margin)
-    if square_loss.has(sp.oo):
+    if has_infinity(square_loss):
         if far.limit(net) == 0:
             return Verdict(Fate.UNDECIDED, "the net drift dies away, and the claims have an infinite variance")
         square_loss = sp.S.One  # a net drift that stays positive outruns any jumps with a finite mean
@@ -118,11 +119,13 @@ def _lamperti(record: Record, process: Process, net: sp.Expr, square_loss: sp.Ex
     side = compare(facts, limit, 1)
     if limit == sp.oo:
         return Verdict(Fate.POSSIBLE, "the net drift far out is positive, and outweighs the variance", margin)
-    if side is None or (side == 0 and far.leading(ratio) is None):
+    if limit is None or side is None or (side == 0 and far.leading(ratio) is None):
         return Verdict(Fate.UNDECIDED, "the net drift and the variance are too closely balanced far out")
     note = "The surplus times the net drift, over half the variance, far out. The surplus escapes if this exceeds 1."
     record.step("Lamperti's criterion", ratio, equation(sp.Symbol("limit"), limit), note)
     margin = None if isinstance(limit, sp.AccumBounds) else limit - 1
     if side > 0:
         return Verdict(Fate.POSSIBLE, "the return outweighs the volatility, and ruin has a power tail", margin)
-    return Verdict(Fate.CERTAIN, "far out the volatility outweighs the return, so the surplus keeps falling back", margin)
+    return Verdict(
+        Fate.CERTAIN, "far out the volatility outweighs the return, so the surplus keeps falling back", margin
+    )

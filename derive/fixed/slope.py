@@ -47,7 +47,7 @@ def slope_equation(facts: Facts) -> SlopeEquation:
         "Integration by parts",
         general.shown(),
         slope.shown(),
-        f"By parts in the jump integral alone. The kernel {names.T} is positive, and the default solver takes this form.",
+        f"By parts in the jump integral alone. The kernel {names.T} is positive; the default solver takes this form.",
     )
     meanings = {names.a(x): process.diffusion, names.b(x): process.drift, names.T(z): jump_tail(facts, process, z)}
     coefficients = (slope.local.get(2, sp.S.Zero), slope.local[1], -slope.kernel.subs(x - names.s, z))
@@ -72,6 +72,8 @@ def slope_equation(facts: Facts) -> SlopeEquation:
         kernel=kernel,
         net_drift=drift - integrated_jump_tail(facts, process, x),
         breaks=tuple(size for jump in process.jumps for size in loss_of(facts, jump).breaks),
-        switches=tuple(s for s in switches(process.coefficients, x) if not s.free_symbols & facts.structure.laws.keys()),
+        switches=tuple(
+            s for s in switches(process.coefficients, x) if not s.free_symbols & facts.structure.laws.keys()
+        ),
         outflow=outflow,
     )

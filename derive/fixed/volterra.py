@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import sympy as sp
 
+from derive.exact import finite_at
 from derive.expect import spelled_out
 from derive.facts import Facts, remembered
 from derive.fixed.by_parts import LinearEquation, Notation, integrated, survival_equation
@@ -83,7 +84,8 @@ def _stated(names: Notation, forcing: sp.Expr, kernel: sp.Expr) -> sp.Tuple:
 
 def _as_written(facts: Facts, process: Process) -> Process:
     """The process with the drift in the model's own named constants."""
-    return replace(process, drift=dynamics_of(facts).drift)
+    drift = dynamics_of(facts).drift
+    return process if switches(drift, process.state) else replace(process, drift=drift)
 
 
 def _inserted(facts: Facts, names: Notation, general: sp.Tuple, process: Process, any_law: bool) -> sp.Tuple:
@@ -100,11 +102,17 @@ def _inserted(facts: Facts, names: Notation, general: sp.Tuple, process: Process
         names.J: sp.Lambda(z, integrated_tail),
     }
 
+    a, b = (End(facts, sp.S.Zero).branch(coefficient) for coefficient in (process.diffusion, process.drift))
+    at_zero = {
+        term.subs(x, 0): meaning.subs(x, 0)
+        for term, meaning in ((names.a(x), a), (names.a(x).diff(x), a.diff(x)), (names.b(x), b))
+    }
+
     def insert(formula: sp.Expr) -> sp.Expr:
+        formula = formula.xreplace(at_zero)
         for function, meaning in functions.items():
             formula = formula.replace(function, meaning)
-        formula = formula.replace(lambda part: isinstance(part, sp.Derivative), lambda part: part.doit(deep=False))
-        return formula.replace(lambda part: isinstance(part, sp.Subs), lambda part: part.expr.subs(x, 0))
+        return formula.replace(lambda part: isinstance(part, sp.Derivative), lambda part: part.doit(deep=False))
 
     def ratio(formula: sp.Expr) -> sp.Expr:
         top, bottom = (insert(side) for side in sp.fraction(formula))
@@ -129,7 +137,7 @@ def _roughness(facts: Facts, process: Process) -> str | None:
     diffusion = _piecewise(process.diffusion)
     needed = {"drift": _piecewise(process.drift), "variance": diffusion, "variance's slope": diffusion.diff(x)}
     for name, function in needed.items():
-        if function.has(x) and zero.branch(function).subs(x, 0).has(sp.zoo, sp.oo, -sp.oo, sp.nan):
+        if function.has(x) and finite_at(zero.branch(function), x, sp.S.Zero) is None:
             return f"the {name} is unbounded at zero, so the equation cannot be integrated from there."
         for switch in switches(function, x):
             if not _continuous(facts, settled(facts, spelled_out(facts, function)), switch):

@@ -99,7 +99,9 @@ def _table(data: Mapping[str, Any], key: str, read: Callable[[Any], T]) -> Table
     if len(table) > MOST_ENTRIES:
         raise RuinlabError(f"{key}: {len(table):,} entries; the limit is {MOST_ENTRIES:,}.")
     names = [", ".join(map(str, name)) if isinstance(name, tuple) else canonical_name(str(name)) for name in table]
-    return tuple((name, _entry(f"{key}.{name}", value, read)) for name, value in zip(names, table.values(), strict=True))
+    return tuple(
+        (name, _entry(f"{key}.{name}", value, read)) for name, value in zip(names, table.values(), strict=True)
+    )
 
 
 def as_text(value: Any) -> str:
@@ -139,7 +141,9 @@ def _check_names(blueprint: Blueprint) -> None:
     ):
         for name in names:
             if not name.isidentifier() or name.startswith("_"):
-                raise RuinlabError(f"{key}: '{shortened(name)}' is not a name: use a letter, then letters, digits or _.")
+                raise RuinlabError(
+                    f"{key}: '{shortened(name)}' is not a name: use a letter, then letters, digits or _."
+                )
             if name in RESERVED:
                 raise RuinlabError(f"{key}: '{name}' is reserved; choose another name.")
             if name in declared:

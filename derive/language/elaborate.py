@@ -8,8 +8,8 @@ import sympy as sp
 
 from derive.errors import RuinlabError, located, shortened, unknown
 from derive.language.document import Blueprint
-from derive.language.parser import Scope, canonical_name, parse_call, parse_condition, parse_expression
 from derive.language.expectation import Expectation, probability
+from derive.language.parser import Scope, canonical_name, parse_call, parse_condition, parse_expression
 from derive.language.structure import DT, TIME, Dynamics, Objective, Requirement, Structure
 from derive.language.unparse import unparse
 from derive.laws import Law, Poisson, construct

@@ -110,11 +110,15 @@ class Model:
 
     def __repr__(self) -> str:
         blueprint = self._key()[0]
-        motion = f"d{self.state} = {blueprint.dynamics}" if blueprint.dynamics else f"next {self.state} = {blueprint.step}"
+        motion = (
+            f"d{self.state} = {blueprint.dynamics}" if blueprint.dynamics else f"next {self.state} = {blueprint.step}"
+        )
         values = ", ".join(f"{name}={float(value):g}" for name, value in self._parameters.items())
         return f"<Model {motion}" + (f"; {values}>" if values else ">")
 
 
 def require_model(model: object) -> None:
     if not isinstance(model, Model):
-        raise RuinlabError(f"expected a model, not {type(model).__name__}: make one with ruinlab.load or ruinlab.Model.")
+        raise RuinlabError(
+            f"expected a model, not {type(model).__name__}: make one with ruinlab.load or ruinlab.Model."
+        )

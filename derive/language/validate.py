@@ -6,12 +6,12 @@ import numpy as np
 import sympy as sp
 
 from derive.errors import RuinlabError, UnsupportedError, located
-from derive.exact import is_finite_real, substitute
+from derive.exact import has_infinity, is_finite_real, substitute
+from derive.expect import spelled_out
 from derive.facts import Facts
 from derive.language.expectation import Expectation
 from derive.language.structure import Dynamics, Requirement
 from derive.language.unparse import unparse
-from derive.expect import spelled_out
 
 # Where a requirement involves the state and cannot be proved, it is tried at these values.
 PROBES = tuple(sp.Integer(10) ** n for n in range(-6, 13, 2))
@@ -76,4 +76,4 @@ def _is_finite(facts: Facts, expression: sp.Basic) -> bool:
         return True  # the derivation that needs it will say so
     if value.is_number:
         return is_finite_real(value)
-    return not value.has(sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
+    return not (has_infinity(value) or value.has(sp.I))

@@ -26,7 +26,7 @@ class Adaptive(ValueFunction):
         self._companion = Curve(problem, Scheme(degree=18, tolerance=10 * inner, ratio=1.9, nudge=8 * EPS))
         start = self._curve.march.start
         if start.floor > 0:
-            how = f"to within {self.evaluate(np.array([start.floor]))[1][0]:.0e}" if start.truncated else "as the drift there is not upward"
+            how = f"to within {start.skipped:.0e}" if start.skipped else "as the drift there is not upward"
             self.notes = (f"ruin is certain for {problem.state} up to {start.floor:.6g}, {how}.",)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:

@@ -18,6 +18,8 @@ from numeric.lambdify import Array, Function, vectorised
 from numeric.value import ValueFunction
 
 DEFAULT_STEPS = 4000
+# In units of the typical claim.
+DEFAULT_RANGE = 125
 MOST_STEPS = 50_000
 # The step times the kernel's own rate may not exceed this.
 RESOLUTION = 0.5
@@ -42,6 +44,10 @@ def block_by_block(kernel: Function, forcing: Function, step: float, blocks: int
     return phi
 
 
+def _unresolved(how: str) -> UnsupportedError:
+    return UnsupportedError(f"block-by-block cannot resolve this problem {how}. The default method adapts its panels.")
+
+
 class BlockByBlock(ValueFunction):
     """The method on a uniform grid up to `upper`. A second run at twice the step gives the error."""
 
@@ -53,13 +59,20 @@ class BlockByBlock(ValueFunction):
             raise UnsupportedError(f"block-by-block needs the Volterra equation, but {section.refusals['kernel']}")
         self._problem = problem = SlopeProblem(facts)
         self.tolerance, self.scale = tolerance, problem.scale
-        step = step or (upper / DEFAULT_STEPS if upper else problem.scale / 32)
-        steps = 16 * int(np.ceil(upper / step / 16 - 1e-9)) if upper else DEFAULT_STEPS
+        kernel = vectorised(facts, section.results["kernel"].expression.expr, names.x, names.s)
+        if step is None:
+            upper = upper or DEFAULT_RANGE * problem.scale
+            rate = self._fastest_rate(kernel, np.linspace(0, upper, DEFAULT_STEPS + 1))
+            step = upper / np.clip(upper * rate / (RESOLUTION / 2), DEFAULT_STEPS, 4 * DEFAULT_STEPS)
+        steps = 16 * int(np.ceil(upper / step / 16 - 1e-9)) if upper else 2 * DEFAULT_STEPS
         if steps > MOST_STEPS:
             raise RuinlabError(f"upper / step makes {steps:,} steps; the limit is {MOST_STEPS:,}.")
         self._step, self._upper = step, steps * step
-        kernel = vectorised(facts, section.results["kernel"].expression.expr, names.x, names.s)
-        self._require_resolved(kernel, step * np.arange(steps + 1))
+        if step * (rate := self._fastest_rate(kernel, step * np.arange(steps + 1))) > RESOLUTION:
+            raise _unresolved(
+                f"with the step {step:.3g}: the solution changes over {1 / rate:.2g}, "
+                f"which takes a step below {RESOLUTION / rate:.2g}"
+            )
         # The equation is linear, so the unknown starting value may be taken as 1 and divided out afterwards.
         start = dict.fromkeys(names.initial, 1)
         forcing = vectorised(facts, section.results["forcing"].expression.expr.xreplace(start), names.x)
@@ -70,44 +83,38 @@ class BlockByBlock(ValueFunction):
         self._total, self._total_error = self._limit()
         self.notes = (f"the grid has the step {step:.6g} and ends at {names.x} = {self._upper:.6g}.",)
 
-    def _require_resolved(self, kernel: Function, x: Array) -> None:
-        problem, step = self._problem, self._step
-        advice = "Use the default method, which adapts its panels."
-        diagonal = kernel(x, x)
+    def _fastest_rate(self, kernel: Function, x: Array) -> float:
+        """One over the shortest distance on which the solution can change."""
+        problem, step, diagonal = self._problem, x[1], kernel(x, x)
         if not np.isfinite(diagonal).all() or (problem.diffusion(0.0) == 0 and problem.drift(x).min() <= 0):
-            raise UnsupportedError(f"block-by-block cannot resolve this problem: its kernel is unbounded. {advice}")
+            raise _unresolved("at any step: its kernel is unbounded")
         bending = np.sqrt(np.abs(kernel(x + step, x) - diagonal) / step)
-        rate = max(np.abs(diagonal).max(), bending.max(), 1 / problem.scale)
-        if step * rate > RESOLUTION:
-            raise UnsupportedError(
-                f"block-by-block cannot resolve this problem with the step {step:.3g}: the solution changes over "
-                f"{1 / rate:.2g}, which takes a step below {RESOLUTION / rate:.2g}. {advice}"
-            )
+        return float(max(np.abs(diagonal).max(), bending.max(), 1 / problem.scale))
 
     def _limit(self) -> tuple[float, float]:
         """phi at infinity, and its error."""
         problem = self._problem
         if problem.outflow:
             return float(problem.diffusion(0.0) or problem.drift(0.0)) / problem.outflow, 0.0
-        points = self._upper / np.array([4, 2, 1])
+        points = self._upper / np.array([1.44, 1.2, 1])
         phi = self._fine(points)
         noise = float(np.max(np.abs(phi - self._coarse(points)))) + 1e-13 * phi[-1]
         earlier, later = np.diff(phi)
-        if self._upper / 4 < problem.settles_at() or (later > noise and later > 0.5 * earlier):
-            raise UnsupportedError(
-                f"block-by-block cannot resolve this problem: survival has not levelled off by {problem.state} = "
-                f"{self._upper:.6g}. Raise `upper`, or use the default method, which sums the tail."
-            )
+        if points[0] < problem.settles_at() or (later > noise and 1.2 * later > earlier):
+            raise _unresolved(f"on a grid that ends at {self._upper:.6g}: survival has not levelled off. Raise `upper`")
         if later <= noise:
-            return float(phi[-1]), 2 * noise
+            return float(phi[-1]), 8 * noise
         # The rest is summed as a power tail. It may be a slower one than it looks yet, so the error is generous.
-        return float(phi[-1] + later**2 / (earlier - later)), float(noise + 4 * later)
+        rest = later**2 / (earlier - later)
+        return float(phi[-1] + rest), float(noise + later + 2 * rest)
 
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         inside = np.minimum(x, self._upper)
         psi = np.clip(1 - self._fine(inside) / self._total, 0, 1)
         # The two runs cross here and there, so each point takes the largest gap around it.
-        around = np.clip(inside[:, None] + np.outer(inside + 8 * self._step, np.linspace(-0.3, 0.3, 13)), 0, self._upper)
+        around = np.clip(
+            inside[:, None] + np.outer(inside + 8 * self._step, np.linspace(-0.3, 0.3, 13)), 0, self._upper
+        )
         gap = np.max(np.abs(self._fine(around) - self._coarse(around)), axis=1)
         error = (gap + self._total_error) / self._total + 1e-13
         return np.where(x > self._upper, 0, psi), np.where(x > self._upper, psi + error, error)

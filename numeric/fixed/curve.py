@@ -44,20 +44,22 @@ class Curve:
         survey, falling = self.problem.survey, self.problem.net_drift < 0
         looked_ahead_to, entry_mass = 0.0, None
         while not self._beyond.size:
-            self._advance()
-            if not 1e-20 < (mass := self._mass()) < 1e20:
-                self.march.rescale(1 / mass)
+            march = self.march
+            if not 1e-20 < (mass := self._mass()) < 1e20 and mass > 0:
+                march.rescale(1 / mass)
                 self._tails = [tail / mass for tail in self._tails]
                 entry_mass, mass = entry_mass and entry_mass / mass, 1.0
-            here = float(self.march.edges[-1])
-            cell = min(np.searchsorted(survey, here), survey.size - 1)
+            here = float(march.edges[-1])
+            cell = min(int(np.searchsorted(survey, here)), survey.size - 1)
             entry_mass = (entry_mass or mass) if falling[cell] else None
-            if entry_mass and mass > 1e9 * entry_mass and here > looked_ahead_to and not falling[cell:].all():
+            soaring = entry_mass and (mass > 1e9 * entry_mass or march.start.exponent > 100)
+            if soaring and here > looked_ahead_to and not falling[cell:].all():
                 looked_ahead_to = survey[cell + np.argmin(falling[cell:])]
-                point = restart_point(self.problem, here, looked_ahead_to, 44 if self.scheme.nudge == 0 else 38)
-                if point is not None and point > here:
-                    self._begin(regular_start(self.problem, point))
+                folds = 44 if self.scheme.nudge == 0 else 38
+                if (point := restart_point(self.problem, here, looked_ahead_to, folds)) is not None and point > here:
+                    self._begin(regular_start(self.problem, point, 1e3 * np.exp(-folds)))
                     entry_mass = None
+            self._advance()
         self.total = self.march.first_value + self._beyond[0]
 
     def _mass(self) -> float:
@@ -106,7 +108,9 @@ class Curve:
         if (least := mass * self._single_jump[np.searchsorted(problem.survey, here)]) > 3 * tail:
             error = max(error, 30 * least)
         if problem.outflow and march.start.point == 0:
-            total = (problem.diffusion(0.0) * march.slopes[0] + problem.drift(0.0) * march.first_value) / problem.outflow
+            total = (
+                problem.diffusion(0.0) * march.slopes[0] + problem.drift(0.0) * march.first_value
+            ) / problem.outflow
             rounding = total * (0.01 * self.scheme.tolerance + 100 * EPS)
             if rounding < error and total - mass > 10 * rounding:
                 return float(total - mass), float(rounding)
@@ -143,11 +147,9 @@ class Curve:
         before, after = index < 0, index >= march.count
         share = np.maximum(x[before] - start.floor, 0) / ((start.point - start.floor) or 1)
         # An exponent next to zero means that phi jumps at the floor.
-        share = share**start.exponent if start.exponent > 1e-9 else x[before] >= start.floor
-        psi[before] = 1 - march.first_value / self.total * share
+        risen = share**start.exponent if start.exponent > 1e-9 else 1.0 * (x[before] >= start.floor)
+        psi[before] = 1 - march.first_value / self.total * risen
         psi[x == start.point] = 1 - march.first_value / self.total
         error[after] += psi[after]
         psi[after] = 0
-        if start.truncated:
-            error += (march.first_value + march.masses[:3].sum()) / self.total * 1e3 * psi
-        return np.clip(psi, 0, 1), error
+        return np.clip(psi, 0, 1), error + start.skipped * psi

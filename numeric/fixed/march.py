@@ -181,5 +181,7 @@ class March:
         behind = (gaps[far, None] + self._points[far]).ravel()
         total += kernel(x[:, None], offsets[:, None] + behind) @ self._weighted[far].ravel()
         for j in np.flatnonzero(reached & ~smooth):
-            total += self._weights(ladder, x, gaps[j] + offsets, np.full_like(x, widths[j]), widths[j]) @ self._series[j]
+            total += (
+                self._weights(ladder, x, gaps[j] + offsets, np.full_like(x, widths[j]), widths[j]) @ self._series[j]
+            )
         return total

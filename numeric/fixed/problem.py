@@ -26,7 +26,9 @@ class SlopeProblem:
         equation = slope_equation(facts)
         x = self.state = equation.x
         if any(size.has(x) for size in equation.breaks):
-            raise UnsupportedError("dynamics: a jump whose cap, deductible or sure size moves with the state is not supported.")
+            raise UnsupportedError(
+                "dynamics: a jump whose cap, deductible or sure size moves with the state is not supported."
+            )
         self.diffusion = vectorised(facts, equation.diffusion, x)
         self.drift = vectorised(facts, equation.drift, x)
         self.kernel = vectorised(facts, equation.kernel, x, equation.z)
@@ -62,7 +64,9 @@ class SlopeProblem:
         for name, values in (("drift", self.drift(x)), ("variance", self.diffusion(x)), ("jump", self.kernel(x, x))):
             if (bad := np.flatnonzero(~np.isfinite(values))).size:
                 if bad[0] == 0 or x[bad[0]] < 100 * self.scale or np.all(np.abs(values[: bad[0]][-3:]) < 1e100):
-                    raise RuinlabError(f"dynamics: the {name} is not a finite real number at {self.state} = {x[bad[0]]:.3g}.")
+                    raise RuinlabError(
+                        f"dynamics: the {name} is not a finite real number at {self.state} = {x[bad[0]]:.3g}."
+                    )
                 self.survey = self.survey[: bad[0]]
         if (negative := np.flatnonzero(self.kernel(x, 0.0) < 0)).size:
             raise RuinlabError(f"random: the rate of jumps is negative at {self.state} = {x[negative[0]]:.3g}.")

@@ -22,8 +22,8 @@ class Start:
     value: float
     slope: float
     exponent: float = 0.0
-    # Whether the surplus could in fact survive from below the floor.
-    truncated: bool = False
+    # A bound on the chance of survival from the floor, where that is not in fact zero.
+    skipped: float = 0.0
 
 
 def natural_start(problem: SlopeProblem, offset: float) -> Start:
@@ -37,10 +37,10 @@ def natural_start(problem: SlopeProblem, offset: float) -> Start:
     return _singular_start(problem, 0.0, offset**2 * problem.scale)
 
 
-def regular_start(problem: SlopeProblem, point: float) -> Start:
+def regular_start(problem: SlopeProblem, point: float, skipped: float = 0.0) -> Start:
     a, b, rate = _at(problem, point)
     value, slope = (0.0, 1 / problem.scale) if a > 0 else (1.0, rate / b)
-    return Start(point, point, value, slope, truncated=point > 0)
+    return Start(point, point, value, slope, skipped=skipped)
 
 
 def _singular_start(problem: SlopeProblem, floor: float, distance: float) -> Start:

@@ -14,8 +14,15 @@ from derive.steps import Where
 
 _TEX_SPECIALS = {
     **{character: "\\" + character for character in "&%$#_{}"},
-    **{"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "–": "--", "—": "---", "’": "'"},
+    "\\": r"\textbackslash{}",
+    "^": r"\textasciicircum{}",
+    "~": r"\textasciitilde{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "–": "--",
+    "—": "---",
+    "’": "'",
 }
 _GREEK = greek_letters_set | {"varphi", "varepsilon", "vartheta", "varrho", "varsigma"}
 _NAME = re.compile(r"(?P<base>.+?)(?P<subscript>\d+|\d*_.+?)?(?:\^(?P<superscript>\w+))?(?P<suffix>'*\(0\))?")
@@ -96,7 +103,9 @@ def tex_name(name: str) -> str:
     def word(part: str) -> str:
         if part.isascii() and (len(part) == 1 and part.isalpha() or part.isdigit()):
             return part
-        return _greek(part) or (rf"\mathit{{{part}}}" if part.isascii() and part.isalnum() else rf"\text{{{tex_text(part)}}}")
+        return _greek(part) or (
+            rf"\mathit{{{part}}}" if part.isascii() and part.isalnum() else rf"\text{{{tex_text(part)}}}"
+        )
 
     parts = _NAME.fullmatch(name)
     assert parts is not None
@@ -135,7 +144,9 @@ class TexPrinter(LatexPrinter):
         return rf"{self._print(where.args[0])} \quad \text{{for }} {self._print(where.args[1])}"
 
     def _print_And(self, conjunction: sp.And) -> str:
-        return r" \text{ and } ".join(self.parenthesize(part, PRECEDENCE["And"], strict=True) for part in conjunction.args)
+        return r" \text{ and } ".join(
+            self.parenthesize(part, PRECEDENCE["And"], strict=True) for part in conjunction.args
+        )
 
     def _print_Derivative(self, derivative: sp.Derivative) -> str:
         if primed := _primed(derivative):

@@ -46,7 +46,11 @@ def solution_report(solution: Solution, points: Sequence[float], targets: Sequen
         "error": solution.error(points).tolist(),
         "policy": {name: rule.tolist() for name, rule in solution.policy(points).items()},
         "capital": [
-            {"target": target, "capital": float(solution.capital(target)), "error": float(solution.capital_error(target))}
+            {
+                "target": target,
+                "capital": float(solution.capital(target)),
+                "error": float(solution.capital_error(target)),
+            }
             for target in targets
         ],
         "notes": list(solution.notes),
@@ -56,7 +60,12 @@ def solution_report(solution: Solution, points: Sequence[float], targets: Sequen
 
 def solution_text(report: Report) -> str:
     rows = [
-        [f"{x:.10g}", with_digits(value, error), f"{error:.0e}", *(f"{rule[i]:.6g}" for rule in report["policy"].values())]
+        [
+            f"{x:.10g}",
+            with_digits(value, error),
+            f"{error:.0e}",
+            *(f"{rule[i]:.6g}" for rule in report["policy"].values()),
+        ]
         for i, (x, value, error) in enumerate(zip(report["x"], report["value"], report["error"], strict=True))
     ]
     lines = [

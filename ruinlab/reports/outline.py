@@ -36,7 +36,8 @@ Block = Heading | Words | Formula
 
 def outline(derivation: "Derivation") -> Iterator[Block]:
     yield Heading(derivation.model.title or "Derivation", 1)
-    number, shown = 0, set()
+    number = 0
+    shown: set[sp.Basic] = set()
     for section in derivation.sections:
         if section.steps:
             yield Heading(section.title, 2)

@@ -1,0 +1,23 @@
+import sympy as sp
+
+import ruinlab
+
+LOMAX = "Lomax(shape=3, scale=2)"
+CLASSICAL = {"r": 0, "sigma1": 0, "sigma2": 0}
+
+
+def surplus(dynamics, parameters=None, objective=None, controls=None, assume=(), **random):
+    """A model in x, with unit-rate exponential claims Y on N unless told otherwise."""
+    return ruinlab.Model(
+        state="x",
+        dynamics=dynamics,
+        parameters=parameters,
+        controls=controls,
+        assume=assume,
+        random={"N": "Poisson(rate=1)", "Y": "Exponential(mean=1)"} | random,
+        objective=objective or {"kind": "ruin"},
+    )
+
+
+def same(first, second):
+    return sp.simplify(first - second) == 0
