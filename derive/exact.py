@@ -32,18 +32,18 @@ def exact(value: object) -> sp.Rational:
     if not decimal.is_finite():
         raise RuinlabError(f"expected a finite number, not {value}.")
     if decimal and (abs(decimal.adjusted()) > LARGEST_EXPONENT or len(decimal.as_tuple().digits) > MOST_DIGITS):
-        raise _out_of_range()
+        raise out_of_range()
     return sp.Rational(Fraction(decimal)) if decimal else sp.S.Zero
 
 
 def bounded(number: sp.Expr) -> sp.Expr:
     size = abs(number if number.is_Rational else number.evalf(5))
     if size.is_Number and size.is_finite and size > LARGEST_NUMBER:
-        raise _out_of_range()
+        raise out_of_range()
     return number
 
 
-def _out_of_range() -> RuinlabError:
+def out_of_range() -> RuinlabError:
     return RuinlabError(f"a number is beyond the limit: sizes run from 1e-{LARGEST_EXPONENT} to 1e{LARGEST_EXPONENT}.")
 
 

@@ -93,7 +93,7 @@ def _terms(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
     if expression.is_Add:
         for argument in expression.args:
             for factor, coefficient in _terms(argument, variable).items():
-                terms[factor] = terms.get(factor, 0) + coefficient
+                terms[factor] = terms.get(factor, sp.S.Zero) + coefficient
         return terms
     if expression.is_Mul:
         first, rest = expression.as_two_terms()

@@ -5,13 +5,14 @@ of the result. The same record lets `remembered` reuse a derivation for any valu
 """
 
 from collections.abc import Callable, Mapping
-from functools import wraps
+from functools import lru_cache, wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
-from derive.errors import RuinlabError, shortened
-from derive.exact import DIGITS, substitute
+from derive.errors import shortened
+from derive.evaluate import Evaluator, UndefinedError, as_float
+from derive.exact import substitute
 from derive.language.structure import Structure
 from derive.language.unparse import unparse
 
@@ -20,32 +21,49 @@ T = TypeVar("T")
 Answers = dict[sp.Basic, bool | None]
 
 MOST_BRANCHES = 16
+SAMPLE = sp.Rational(37, 101)
 
 
 class Guard(sp.Basic):
-    """A condition that a derivation relies on, but that its own statement already shows, such as a root's range."""
+    """Guard(condition, (symbol, point), ...): a test at the parameters' values and at given points.
+
+    A derivation relies on it but does not state it, as its own result shows as much: a root's range, for one.
+    """
 
 
 class Facts:
-    def __init__(self, structure: Structure, values: Mapping[sp.Symbol, sp.Expr]) -> None:
-        self.structure, self.values = structure, values
+    def __init__(self, structure: Structure, evaluator: Evaluator) -> None:
+        self.structure, self.values = structure, evaluator.known
         self.answers: Answers = {}
+        self._evaluator = evaluator
+        self._names: Mapping[sp.Symbol, sp.Expr] = {}
 
     def branch(self) -> "Facts":
-        return Facts(self.structure, self.values)
+        return Facts(self.structure, self._evaluator)
+
+    def knowing(self, names: Mapping[sp.Symbol, sp.Expr]) -> "Facts":
+        """A view that shares this record, and in which questions may use the names."""
+        view = self.branch()
+        view.answers, view._names = self.answers, names
+        return view
+
+    def given(self, points: Mapping[sp.Symbol, Any]) -> "Facts":
+        """Facts in which more symbols have values, for evaluating what a derivation has named."""
+        return Facts(self.structure, self._evaluator.given(tuple(points.items())))
 
     def at_values(self, expression: sp.Basic) -> sp.Basic:
         """Put in the values. Nothing is recorded, so a remembered derivation must call `pin` first."""
         return substitute(expression, self.values)
 
+    def value(self, expression: sp.Basic, bits: int = 60) -> Any:
+        """An exact fraction, an mpmath number or a truth value. Nothing is recorded."""
+        try:
+            return self._evaluator(expression, bits)
+        except UndefinedError:
+            raise UndefinedError(f"{shortened(unparse(expression))} has no real value for this model.") from None
+
     def number(self, expression: sp.Expr) -> float:
-        value = self.at_values(expression)
-        if value.is_Rational:
-            return value.p / value.q
-        value = value.evalf(DIGITS // 2, chop=False)
-        if not value.is_Number or value is sp.nan:
-            raise RuinlabError(f"{shortened(unparse(expression))} has no real value for this model.")
-        return float(value)
+        return as_float(self.value(expression))
 
     def pin(self, expression: sp.Basic) -> sp.Basic:
         """Put in the values, and record that what follows holds for these values only."""
@@ -64,6 +82,9 @@ class Facts:
                 if truths[-1] is decisive:
                     return decisive
             return None if None in truths else not decisive
+        if self._names and not _symbols(condition).isdisjoint(self._names):
+            test, *points = condition.args if isinstance(condition, Guard) else (condition,)
+            condition = Guard(test, *(sp.Tuple(*pair) for pair in self._names.items()), *points)
         if condition not in self.answers:
             self.answers[condition] = self._decide(condition)
         return self.answers[condition]
@@ -81,7 +102,7 @@ class Facts:
     def vanishes(self, expression: sp.Expr) -> bool:
         """Whether the expression is zero at the values, whatever the state and the controls."""
         if expression.is_number:
-            return _sign(expression) == 0
+            return bool(self._decide(sp.Eq(expression, 0, evaluate=False)))
         question = sp.Eq(expression, 0, evaluate=False)
         if self._decide(question):
             # "sigma = 0" makes a better condition than "sigma**2*x**2/2 = 0".
@@ -92,20 +113,32 @@ class Facts:
 
     def _decide(self, condition: sp.Basic) -> bool | None:
         if isinstance(condition, Guard):
-            return self.branch().truth(condition.args[0])
+            return self._test(condition.args[0], tuple(point.args for point in condition.args[1:]))
         if not isinstance(condition, sp.Rel):
             return None
+        if _symbols(condition) <= self.values.keys():
+            return self._test(condition)
+        if isinstance(condition, sp.Eq | sp.Ne):
+            # One point at which the sides differ settles it, and saves expanding them.
+            sample = tuple((symbol, SAMPLE + i) for i, symbol in enumerate(sorted(_symbols(condition) - self.values.keys(), key=str)))
+            if self._test(condition, sample) is isinstance(condition, sp.Ne):
+                return isinstance(condition, sp.Ne)
         difference = self.at_values(condition.lhs - condition.rhs)
         if difference.is_number:
-            sign = _sign(difference)
-            return None if sign is None else bool(condition.func(sign, 0))
+            return self._test(condition.func(difference, 0, evaluate=False))
         if isinstance(condition, sp.Eq | sp.Ne):
-            return (difference.expand() == 0) == isinstance(condition, sp.Eq)
+            return (sp.numer(sp.together(difference)).expand() == 0) == isinstance(condition, sp.Eq)
         ranged = difference.xreplace(self._ranges())
         for form in (ranged, sp.factor(ranged) if ranged.is_rational_function() else ranged):
             if (verdict := condition.func(form, 0)) in (sp.true, sp.false):
                 return bool(verdict)
         return None
+
+    def _test(self, condition: sp.Basic, points: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()) -> bool | None:
+        try:
+            return bool(self._evaluator.given(points)(condition))
+        except UndefinedError:
+            return None
 
     def _ranges(self) -> dict[sp.Symbol, sp.Expr]:
         """The state and each control, as expressions in positive symbols that sweep out their open ranges."""
@@ -124,14 +157,9 @@ def sweeping(low: sp.Expr, high: sp.Expr) -> sp.Expr:
     return low + gap if high == sp.oo else (low + high * gap) / (1 + gap)
 
 
-def _sign(number: sp.Expr) -> int | None:
-    if number.is_Rational:
-        return (number.p > 0) - (number.p < 0)
-    value = number.evalf(DIGITS // 2)
-    if not value.is_Number or value is sp.nan:
-        return None
-    # evalf marks a sum that cancels to nothing by returning it with no significant digits.
-    return 0 if value == 0 or (value.is_Float and value._prec < 4) else int(sp.sign(value))
+@lru_cache(maxsize=4096)
+def _symbols(expression: sp.Basic) -> frozenset[sp.Symbol]:
+    return frozenset(expression.free_symbols)
 
 
 def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatenate[Facts, P], T]:

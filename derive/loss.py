@@ -84,6 +84,23 @@ class Loss:
             reached = segment.top
         return law_formula(facts, total)
 
+    def stop_loss(self, facts: Facts, z: sp.Expr) -> sp.Expr:
+        """E max(loss - z, 0), for z >= 0."""
+        total = reached = sp.S.Zero
+        for segment in self.segments:
+            if sp.expand(segment.bottom - reached) != 0:
+                total += (segment.bottom - _clip(z, reached, segment.bottom)) * self._exceeds(segment.low, segment)
+            if self.law is not None and segment.slope != 0:
+                claim = segment.claim(_clip(z, segment.bottom, segment.top))
+                beyond = law_formula(facts, self.law.stop_loss(claim))
+                if segment.high != sp.oo and beyond == sp.oo:
+                    beyond = self.law.integrated_tail(segment.high) - self.law.integrated_tail(claim)
+                elif segment.high != sp.oo:
+                    beyond -= self.law.stop_loss(segment.high)
+                total += segment.slope * beyond
+            reached = segment.top
+        return law_formula(facts, total)
+
     def mgf_limit(self, facts: Facts) -> sp.Expr:
         last = self.segments[-1]
         if self.law is None or last.top != sp.oo:

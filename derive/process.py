@@ -50,7 +50,8 @@ def dynamics_of(facts: Facts) -> Dynamics:
 def quadratic_variation(dynamics: Dynamics) -> sp.Expr:
     """The coefficient of dt in the square of the Brownian part, by Itô's table."""
     terms = dynamics.volatilities.items()
-    return sp.Add(*(a * b * dynamics.correlation(first, second) for first, a in terms for second, b in terms))
+    pairs = ((dynamics.correlation(first, second), a, b) for first, a in terms for second, b in terms)
+    return sp.Add(*(a * b * rho for rho, a, b in pairs if rho != 0))
 
 
 @remembered
@@ -67,13 +68,13 @@ def surplus_process(facts: Facts) -> Process:
             state=facts.structure.state,
             drift=spelled(dynamics.drift),
             variance=sp.S.Zero if facts.vanishes(variance) else variance,
-            jumps=tuple(jump for jump in jumps if not (facts.vanishes(jump.rate) or _never_falls(facts, jump))),
+            jumps=tuple(jump for jump in jumps if not never_falls(facts, jump)),
         )
 
 
-def _never_falls(facts: Facts, jump: Jump) -> bool:
+def never_falls(facts: Facts, jump: Jump) -> bool:
     try:
-        return facts.vanishes(jump.loss) or loss_of(facts, jump).segments[-1].top == 0
+        return facts.vanishes(jump.rate) or facts.vanishes(jump.loss) or loss_of(facts, jump).segments[-1].top == 0
     except UnsupportedError:
         return False
 

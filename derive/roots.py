@@ -1,85 +1,10 @@
 """Roots, picked by stated conditions and never by their position in a list."""
 
-from collections.abc import Callable
-from typing import Any
-
-import mpmath as mp
 import sympy as sp
 
 from derive.facts import Facts, Guard
-from derive.tidy import algebraically, tidy
-
-MOST_HALVINGS = 2200
-
-
-class Root(sp.Expr):
-    """Root(Lambda(r, f), low, high): the point of (low, high) at which f turns from negative to positive."""
-
-    is_commutative = True
-    is_real = True
-
-    @property
-    def function(self) -> sp.Lambda:
-        return self.args[0]
-
-    @property
-    def is_number(self) -> bool:
-        return not self.free_symbols and not self.atoms(sp.core.function.AppliedUndef)
-
-    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
-        (r,), f = self.function.variables, self.function.expr
-        return (-f.diff(symbol) / f.diff(r)).subs(r, self)
-
-    def _eval_evalf(self, precision: int) -> sp.Expr | None:
-        if not self.is_number:
-            return None
-        with mp.workprec(2 * precision + 60):
-            low, high = (end._to_mpmath(mp.mp.prec) if end.is_finite else mp.mpf(float(end)) for end in self.args[1:])
-            function = sp.lambdify(self.function.variables, self.function.expr, "mpmath", dummify=True)
-            root = crossing(function, low, high, precision + 10)
-            return sp.nan if root is None else sp.Float(root, precision=precision)
-
-    def _sympystr(self, printer: Any) -> str:
-        (r,), f = self.function.variables, self.function.expr
-        low, high = map(printer._print, self.args[1:])
-        return f"root({printer._print(f)} = 0, {low} < {printer._print(r)} < {high})"
-
-    def _latex(self, printer: Any) -> str:
-        (r,), f = self.function.variables, self.function.expr
-        low, high = map(printer._print, self.args[1:])
-        return (
-            rf"\operatorname*{{root}}_{{{low} < {printer._print(r)} < {high}}}\left\{{{printer._print(f)} = 0\right\}}"
-        )
-
-
-def crossing(function: Callable[[mp.mpf], mp.mpf], low: mp.mpf, high: mp.mpf, bits: int) -> mp.mpf | None:
-    """Where the function turns from negative to positive. It is never evaluated at the ends, which may be poles."""
-
-    def point(u: mp.mpf) -> mp.mpf:
-        if mp.isinf(low):
-            return high - mp.exp(-u) if mp.isfinite(high) else mp.sinh(u)
-        return low + mp.exp(u) if mp.isinf(high) else low + (high - low) / (1 + mp.exp(-u))
-
-    def sample(u: mp.mpf) -> mp.mpf:
-        try:
-            return mp.re(function(point(u)))
-        except ZeroDivisionError:
-            return mp.nan
-
-    # An irrational start steps over removable singularities at round numbers.
-    near = mp.euler - mp.mpf(0.5)
-    step = mp.ln2 if sample(near) < 0 else -mp.ln2
-    for _ in range(MOST_HALVINGS):
-        if sample(near + step) * step > 0:
-            break
-        near += step
-    else:
-        return None
-    left, right = sorted((near, near + step))
-    for _ in range(12):
-        middle = (left + right) / 2
-        left, right = (middle, right) if sample(middle) < 0 else (left, middle)
-    return point(mp.findroot(sample, (left, right), solver="anderson", tol=mp.mpf(2) ** -bits, verify=False))
+from derive.nodes import Root
+from derive.tidy import algebraically, hoist_constants, tidy
 
 
 def closed_roots(facts: Facts, expression: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr] | None:
@@ -87,8 +12,13 @@ def closed_roots(facts: Facts, expression: sp.Expr, unknown: sp.Symbol) -> list[
     if not expression.is_rational_function(unknown):
         return None
     roots = []
-    for factor in sp.Mul.make_args(algebraically(lambda e: sp.numer(sp.factor(e)), expression)):
-        coefficients = [tidy(c) for c in sp.Poly(factor.as_base_exp()[0], unknown).all_coeffs()]
+    shape, constants = hoist_constants(expression, [unknown])
+    factors = sp.Mul.make_args(sp.numer(sp.factor(shape)).xreplace(constants))
+    if any(factor.has(unknown) and sp.degree(hoist_constants(factor, [unknown])[0], unknown) > 2 for factor in factors):
+        # A common factor may show only once the constants are written out.
+        factors = sp.Mul.make_args(algebraically(lambda e: sp.numer(sp.factor(e)), expression))
+    for factor in factors:
+        coefficients = coefficients_in(factor.as_base_exp()[0], unknown) if factor.has(unknown) else []
         while len(coefficients) > 1 and facts.vanishes(coefficients[0]):
             del coefficients[0]
         if len(coefficients) > 3:
@@ -101,16 +31,48 @@ def closed_roots(facts: Facts, expression: sp.Expr, unknown: sp.Symbol) -> list[
 
 
 def _quadratic_roots(facts: Facts, a: sp.Expr, b: sp.Expr, c: sp.Expr) -> list[sp.Expr]:
-    """Each root in the form in which nothing cancels at the parameters' values."""
-    if facts.holds(Guard(b > 0)):
+    """In the shorter of two usual forms, unless that would cancel badly at the parameters' values."""
+    if facts.holds(Guard(sp.Gt(b, 0, evaluate=False))):
         a, b, c = -a, -b, -c
-    larger = -b + sp.sqrt(b**2 - tidy(4 * a * c))
-    return [larger / (2 * a), 2 * c / larger]
+    radical = _square_root(min(b**2 - tidy(4 * a * c), tidy(b**2 - 4 * a * c), key=sp.count_ops))
+    if facts.holds(Guard(sp.Lt((4000 * a * c) ** 2, b**4, evaluate=False))):
+        return [(-b + radical) / (2 * a), 2 * c / (-b + radical)]
+    if facts.holds(Guard(sp.Lt(a, 0, evaluate=False))):
+        a, b, c = -a, -b, -c
+    middle = tidy(-b / (2 * a))
+    spread = _square_root(tidy(middle**2 - c / a))
+    pairs = [middle + spread, middle - spread], [(-b + radical) / (2 * a), (-b - radical) / (2 * a)]
+    return min(pairs, key=sp.count_ops)
+
+
+def _square_root(expression: sp.Expr) -> sp.Expr:
+    content, rest = expression.as_content_primitive()
+    return sp.sqrt(content) * sp.sqrt(rest) if sp.sqrt(content).is_Integer else sp.sqrt(expression)
+
+
+def upward_root(quadratic: sp.Expr, unknown: sp.Symbol) -> sp.Expr | None:
+    """Where a polynomial of degree one or two turns from negative to positive, whatever its coefficients' signs."""
+    if not quadratic.is_polynomial(unknown) or not 2 <= len(terms := coefficients_in(quadratic, unknown)) <= 3:
+        return None
+    if len(terms) == 2:
+        return tidy(-terms[1] / terms[0])
+    a, b, c = terms
+    return (-b + sp.sqrt(b**2 + tidy(-4 * a * c))) / (2 * a)
+
+
+def coefficients_in(polynomial: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr]:
+    """Highest power first, each in the form in which it was written or a shorter one."""
+    shape, constants = hoist_constants(polynomial, [unknown])
+    return [tidy(c.xreplace(constants)) for c in sp.Poly(shape, unknown).all_coeffs()]
 
 
 def root_between(facts: Facts, expression: sp.Expr, unknown: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     """The one root in (low, high), where the expression turns from negative to positive."""
     for root in closed_roots(facts, expression, unknown) or []:
-        if facts.holds(Guard(sp.And(root > low, high == sp.oo or root < high))):
+        if facts.holds(Guard(between(low, root, high))):
             return root
     return Root(sp.Lambda(unknown, expression), low, high)
+
+
+def between(low: sp.Expr, value: sp.Expr, high: sp.Expr) -> sp.Basic:
+    return sp.And(sp.Lt(low, value, evaluate=False), sp.Lt(value, high, evaluate=False), evaluate=False)

@@ -2,29 +2,42 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
+from itertools import chain, count
 from typing import Literal, TypeVar
 
 import sympy as sp
 
 from derive.assumptions import reduced
+from derive.expect import spelled_out
 from derive.facts import Facts
-from derive.language.structure import Structure
+from derive.nodes import Named
 
 Output = TypeVar("Output", bound=sp.Basic)
+SHORT = 4
 Status = Literal["exact", "bound", "approximation"]
 
 
 class Branch:
-    """The answers that the parameters' values had given by some point of a derivation."""
+    """What the parameters' values had settled, and what had been named, by some point of a derivation."""
 
-    def __init__(self, structure: Structure, answers: Mapping[sp.Basic, bool | None], stated: sp.Basic) -> None:
-        self._structure, self._answers = structure, dict(answers)
+    def __init__(self, record: "Record", stated: sp.Basic) -> None:
+        self._structure, self._answers = record.facts.structure, dict(record.facts.answers)
+        self._provisos, self.names = tuple(record.provisos), dict(record.names)
         # A criterion does not depend on how the parameters' values fare under it.
         self._own = {stated, stated.negated} if isinstance(stated, sp.Rel) else set()
 
     @cached_property
     def conditions(self) -> tuple[sp.Basic, ...]:
+        """In the model's own parameters."""
+        return (*self._answered, *(spelled(proviso, self.names) for proviso in self._provisos))
+
+    @property
+    def shown(self) -> tuple[sp.Basic, ...]:
+        return (*self._answered, *self._provisos)
+
+    @cached_property
+    def _answered(self) -> tuple[sp.Basic, ...]:
         """The answers that `assume` does not settle. That a term does not vanish goes without saying."""
         memory = self._structure.memory.setdefault(Branch, {})
         for question, answer in self._answers.items():
@@ -64,9 +77,15 @@ class Step:
 @dataclass(frozen=True)
 class Result:
     name: str
-    expression: sp.Basic
+    # With its long parts named, as in `branch.names`.
+    shown: sp.Basic
     status: Status
     branch: Branch = field(repr=False)
+
+    @cached_property
+    def expression(self) -> sp.Basic:
+        """In the model's own parameters."""
+        return spelled(self.shown, self.branch.names)
 
     @property
     def conditions(self) -> tuple[sp.Basic, ...]:
@@ -84,20 +103,49 @@ class Section:
 
 
 class Record:
-    """Writes a section."""
+    """Writes a section. Questions to its `facts` may use the names that it has given."""
 
     def __init__(self, facts: Facts, title: str) -> None:
-        self.facts, self.section = facts, Section(title)
+        self.names: dict[sp.Symbol, sp.Expr] = {}
+        self.provisos: list[sp.Basic] = []
+        self.facts, self.section = facts.knowing(self.names), Section(title)
 
-    def _branch(self, stated: sp.Basic) -> Branch:
-        return Branch(self.facts.structure, self.facts.answers, stated)
+    def unused(self, wish: str) -> sp.Symbol:
+        """The name that `let` would give next."""
+        taken = self.facts.structure.names | {name.name for name in self.names}
+        return sp.Symbol(next(name for name in chain([wish], (f"{wish}_{i}" for i in count(2))) if name not in taken))
+
+    def let(self, wish: str, expression: sp.Expr) -> sp.Symbol:
+        """A short name for a constant, to be used in the steps that follow."""
+        self.names[symbol := self.unused(wish)] = expression
+        return symbol
+
+    def short(self, wish: str, expression: sp.Expr) -> sp.Expr:
+        """The expression itself if it is short, or else a name for it: the model's own, if it has one."""
+        if sp.count_ops(expression) <= SHORT:
+            return expression
+        for constant in self.facts.structure.constants:
+            if spelled_out(self.facts.branch(), constant) == expression:
+                self.names[constant] = expression
+        return next((name for name, meaning in self.names.items() if meaning == expression), None) or self.let(wish, expression)
+
+    def unfolded(self, expression: sp.Expr) -> sp.Expr:
+        """With the latest of its names written out."""
+        latest = next((name for name in reversed(self.names) if expression.has(name)), None)
+        return expression if latest is None else expression.xreplace({latest: self.names[latest]})
+
+    def definition(self, name: sp.Symbol) -> sp.Eq:
+        return equation(name, self.names[name])
+
+    def spell(self, expression: Output) -> Output:
+        return spelled(expression, self.names)
 
     def step(self, rule: str, given: sp.Basic, output: Output, note: str = "") -> Output:
-        self.section.steps.append(Step(rule, given, output, note, self._branch(output)))
+        self.section.steps.append(Step(rule, given, output, note, Branch(self, output)))
         return output
 
     def result(self, name: str, expression: sp.Basic, status: Status = "exact") -> None:
-        self.section.results[name] = Result(name, expression, status, self._branch(expression))
+        self.section.results[name] = Result(name, expression, status, Branch(self, expression))
 
     def refuse(self, reason: str, *names: str) -> Section:
         self.section.refusals.update(dict.fromkeys(names, reason))
@@ -111,3 +159,38 @@ def equation(left: sp.Basic, right: sp.Basic | int = 0) -> sp.Eq:
 
 class Where(sp.Basic):
     """A statement, and the region where it holds."""
+
+
+class Extremum(sp.Expr):
+    """Extremum(inf or sup, controls, expression), to be shown."""
+
+    is_commutative = True
+
+
+def spelled(expression: Output, names: Mapping[sp.Symbol, sp.Expr]) -> Output:
+    """With the names written out. SymPy is not left to reason about the large comparisons and functions that result."""
+
+    @cache
+    def spell(part: sp.Basic) -> sp.Basic:
+        if part in names:
+            return spell(names[part])
+        if isinstance(part, Named):
+            return spell(part.written_out())
+        if isinstance(part, sp.Lambda):
+            return sp.Lambda(part.variables, spelled(part.expr, {n: m for n, m in names.items() if n not in part.variables}))
+        arguments = tuple(map(spell, part.args))
+        if all(new is old for new, old in zip(arguments, part.args, strict=True)):
+            return part
+        lazy = isinstance(part, sp.Rel | sp.Piecewise | sp.exp | sp.log | sp.uppergamma | sp.And)
+        return part.func(*arguments, evaluate=False) if lazy else part.func(*arguments)
+
+    return spell(expression) if names or expression.has(Named) else expression
+
+
+def names_used(expression: sp.Basic, names: Mapping[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
+    """The names that the expression needs, directly or through others, in the order of their definition."""
+    used, pending = {}, expression.free_symbols
+    for name, meaning in reversed(list(names.items())):
+        if name in pending:
+            used[name], pending = meaning, pending | meaning.free_symbols
+    return dict(reversed(used.items()))

@@ -1,12 +1,15 @@
 """Targeted rewrites that shorten a formula. Unlike `simplify`, they always return."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
+from itertools import combinations
 
 import sympy as sp
 
 from derive.exact import has_infinity
 
 LARGEST_FACTORED = 200
+MOST_GROUPED = 12
 
 
 def algebraically(rewrite: Callable[[sp.Expr], sp.Expr], expression: sp.Expr) -> sp.Expr:
@@ -48,22 +51,26 @@ def tidy(expression: sp.Expr) -> sp.Expr:
     return algebraically(_shortest, expression)
 
 
+@lru_cache(maxsize=2048)
 def _shortest(expression: sp.Expr) -> sp.Expr:
     forms = [expression, sp.factor_terms(expression)]
     if sp.count_ops(expression) <= LARGEST_FACTORED:
         factored = sp.factor(expression)
-        forms += [factored, _grouped(factored), _grouped(sp.expand(factored)) if expression.is_Add else factored]
+        forms += [factored, _grouped(factored)]
+        if expression.is_Add and sp.denom(factored) != 1:
+            forms.append(_grouped(sp.expand(factored)))
     return min(reversed(forms), key=sp.count_ops)
 
 
+@lru_cache(maxsize=2048)
 def _grouped(expression: sp.Expr) -> sp.Expr:
     """Each sum, with the common factors of its terms taken out greedily."""
     if expression.is_Mul:
-        return sp.Mul(*map(_grouped, expression.args))
+        return sp.Mul(*map(_grouped, _with_squares_joined(expression).args))
     if expression.is_Pow:
         return _grouped(expression.base) ** expression.exp
     terms = sp.Add.make_args(expression)
-    if not 2 < len(terms) <= 40:
+    if not 2 < len(terms) <= MOST_GROUPED:
         return expression
     sharing = [[term for term in terms if _divides(s, term)] for s in sorted(expression.free_symbols, key=str)]
     shared = max((group for group in sharing if len(group) < len(terms)), key=len, default=[])
@@ -73,5 +80,14 @@ def _grouped(expression: sp.Expr) -> sp.Expr:
     return min(expression, _grouped(sp.factor(sp.Add(*shared))) + rest, key=sp.count_ops)
 
 
+def _with_squares_joined(product: sp.Expr) -> sp.Expr:
+    """(a - b)(a + b) as a^2 - b^2."""
+    powers = [factor.as_base_exp() for factor in product.args]
+    for (first, m), (second, n) in combinations([power for power in powers if len(sp.Add.make_args(power[0])) == 2], 2):
+        if m == n and len(sp.Add.make_args(joined := sp.expand(first * second))) == 2:
+            return sp.Mul(*(b**e for b, e in powers if b not in (first, second)), joined**m, evaluate=False)
+    return product
+
+
 def _divides(symbol: sp.Symbol, term: sp.Expr) -> bool:
-    return term.as_coeff_exponent(symbol)[1] > 0
+    return any(base == symbol and power > 0 for base, power in (f.as_base_exp() for f in sp.Mul.make_args(term)))

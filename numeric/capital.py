@@ -41,6 +41,8 @@ def capital(function: ValueFunction, target: float) -> tuple[float, float]:
 
 def extent(function: ValueFunction) -> float:
     """A round surplus by which the value has fallen to a fiftieth, or has at least gone some way there."""
+    if function.kind == "utility":
+        return 10 * function.scale
     start = _value(function, 0.0)
     reach = _least_surplus(function, start / 50, 1e2)
     if np.isinf(reach):

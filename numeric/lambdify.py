@@ -12,11 +12,12 @@ import mpmath as mp
 import numpy as np
 import sympy as sp
 from numpy.typing import ArrayLike, NDArray
-from sympy.core.function import AppliedUndef
 
 from derive.errors import UnsupportedError, shortened
+from derive.evaluate import Walk, real
 from derive.facts import Facts
-from derive.language.expectation import Expectation
+from derive.language.expectation import is_unspecified
+from derive.nodes import Hh, Implicit
 from derive.tidy import hoist_constants
 
 Array = NDArray[Any]
@@ -25,11 +26,11 @@ Function = Callable[..., Array]
 
 @lru_cache(maxsize=2048)
 def _compiled(expression: sp.Expr, variables: tuple[sp.Symbol, ...], library: str) -> tuple[Any, tuple[sp.Expr, ...]]:
-    if expression.has(Expectation) or expression.atoms(AppliedUndef):
+    if is_unspecified(expression):
         raise UnsupportedError("the law Any() serves derivations only; give a law such as Exponential(mean=1).")
     shape, constants = hoist_constants(expression, variables)
-    if library == "scipy" and shape.has(sp.Integral):
-        raise UnsupportedError(f"{shortened(expression)} holds an integral that has no closed form.")
+    if library == "scipy" and shape.has(sp.Integral, Implicit):
+        raise UnsupportedError(f"{shortened(expression)} holds an integral or a root that has no closed form.")
     # No name of the user's reaches the generated code.
     arguments = [sp.Symbol(f"_v{i}") for i in range(len(variables))]
     shape = shape.xreplace(dict(zip(variables, arguments, strict=True)))
@@ -54,11 +55,13 @@ def vectorised(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Func
 
 def precise(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Any]:
     """An mpmath function of the variables, with its constants at the current working precision."""
+    if sp.S(expression).has(Implicit, Hh, sp.Integral):
+        walk = Walk(facts.values)
+        return lambda *arguments: real(Walk(dict(zip(variables, map(mp.mpmathify, arguments), strict=True)), walk)(expression))
     function, constants = _compiled(sp.S(expression), variables, "mpmath")
     numbers = [precise_number(facts, constant) for constant in constants]
     return lambda *arguments: mp.mpmathify(function(*numbers, *arguments))
 
 
 def precise_number(facts: Facts, expression: sp.Expr) -> mp.mpf:
-    value = facts.at_values(expression).evalf(mp.mp.dps + 5)
-    return mp.mpf(value._mpf_) if value.is_Float else mp.mpf(float(value))
+    return +real(facts.value(expression, mp.mp.prec))

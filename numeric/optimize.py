@@ -1,4 +1,4 @@
-"""The best fixed values of some parameters: for the least ruin at one surplus, or for the largest R."""
+"""The best fixed values of some parameters: for the best value at one surplus, or for the largest R."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,22 +9,24 @@ import numpy as np
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.exact import is_number
 from derive.fixed.long_run import Fate, long_run
-from derive.fixed.lundberg import lundberg_section
+from derive.control.problem import asks_for_ultimate_ruin
+from derive.plan import exponent_section
 from derive.language.model import Model
 from derive.language.parser import canonical_name
 from numeric.lambdify import Array
 from numeric.search import minimise
 from numeric.solve import Options, solve
-from numeric.value import NEGLIGIBLE
+from numeric.value import NEGLIGIBLE, quantity_of
 
 MOST_PARAMETERS = 8
+MAXIMISED = ("utility",)
 # Scores: a trial with a chance of survival scores below zero, certain ruin in [0, 2), and an impossible trial this.
 IMPOSSIBLE = 10.0
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """`value` is the ruin probability at `at` or, if `at` is None, the adjustment coefficient."""
+    """`value` is the objective's value at `at` or, if `at` is None, the adjustment coefficient."""
 
     parameters: dict[str, float]
     value: float
@@ -36,7 +38,7 @@ class Optimum:
 
     @property
     def quantity(self) -> str:
-        return "adjustment coefficient" if self.at is None else f"ruin probability at {self.model.state} = {self.at:g}"
+        return "adjustment coefficient" if self.at is None else f"{quantity_of(self.model.facts())} at {self.model.state} = {self.at:g}"
 
     def __repr__(self) -> str:
         best = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
@@ -84,8 +86,8 @@ def optimize(
         )
     on_boundary = tuple(name for name, s in zip(ranges, share, strict=True) if s in (0, 1))
     notes = [f"the best {name} lies on the boundary of its range." for name in on_boundary]
-    if best.value < NEGLIGIBLE:
-        notes.append("the probability is zero to within rounding, so other values may be as good.")
+    if abs(best.value) < NEGLIGIBLE:
+        notes.append("the value is zero to within rounding, so other values may be as good.")
     if failures := [trial.failure for trial in trials.values() if trial.failure]:
         notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
     chosen = model.replace(**parameters)
@@ -114,19 +116,26 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
     try:
         model = model.replace(**parameters)
         facts = model.facts()
-        verdict = long_run(facts).verdict
-        if verdict.fate is Fate.CERTAIN:
+        if asks_for_ultimate_ruin(facts) and (verdict := long_run(facts).verdict).fate is Fate.CERTAIN:
             # The shortfall in the net profit condition gives the flat region a slope that leads out of it.
             return Trial(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
         if at is not None:
-            value, error = (float(v[0]) for v in solve(model, options).evaluate(np.array([float(at)])))
-            return Trial(math.log(max(value, 1e-300)), value, error)
-        section = lundberg_section(facts)
+            function = solve(model, options)
+            value, error = (float(v[0]) for v in function.evaluate(np.array([float(at)])))
+            return Trial(_score(function.kind, value), value, error)
+        section = exponent_section(facts)
         if reason := section.refusals.get("adjustment_coefficient"):
-            raise UnsupportedError(
-                f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`."
-            )
-        rate = facts.number(section.results["adjustment_coefficient"].expression)
+            raise UnsupportedError(f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`.")
+        result = section.results["adjustment_coefficient"]
+        rate = facts.given(result.branch.names).number(result.shown)
         return Trial(-1000 - math.log(rate), rate, math.ulp(rate))
     except RuinlabError as error:
         return Trial(IMPOSSIBLE, failure=error)
+
+
+def _score(kind: str, value: float) -> float:
+    """On a logarithmic scale, and below zero unless ruin is certain."""
+    size = math.log(min(max(abs(value), 1e-300), 1e300))
+    if kind == "ruin":
+        return size
+    return -3000 - size if kind in MAXIMISED and value > 0 else size - 1000

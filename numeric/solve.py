@@ -4,15 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from derive.errors import RuinlabError, located, unknown
+from derive.closed.rules import closed_form
+from derive.control.problem import asks_for_ultimate_ruin
+from derive.errors import RuinlabError, UnsupportedError, located, unknown
+from derive.evaluate import UndefinedError
 from derive.exact import is_number
+from derive.facts import Facts
 from derive.fixed.long_run import Fate, long_run
+from derive.fixed.slope import slope_equation
 from derive.language.model import Model
 from derive.process import unspecified_laws
+from numeric.closed.solution import OverStates, OverTime
 from numeric.fixed.adaptive import Adaptive
 from numeric.value import DEFAULT_TOLERANCE, Constant, ValueFunction
 
-METHODS = ("auto", "adaptive", "block-by-block")
+METHODS = ("auto", "closed-form", "adaptive", "block-by-block")
 TIGHTEST_TOLERANCE = 1e-14
 
 
@@ -40,22 +46,49 @@ def solve(model: Model, options: Options) -> ValueFunction:
     with located(model.source):
         facts, tolerance = model.facts(), float(options.tol or DEFAULT_TOLERANCE)
         if names := unspecified_laws(facts):
-            raise RuinlabError(
-                f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1)."
-            )
-        verdict = long_run(facts).verdict
-        if verdict.fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
+            raise RuinlabError(f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1).")
+        ultimate = asks_for_ultimate_ruin(facts)
+        if ultimate and (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
             return Constant(float(verdict.fate is Fate.CERTAIN), str(verdict), tolerance)
+        if options.method in ("auto", "closed-form") and (found := _in_closed_form(facts, options.method, tolerance)):
+            return found
         if options.method == "block-by-block":
             from numeric.fixed.block_by_block import BlockByBlock
 
+            if not ultimate:
+                raise UnsupportedError("block-by-block solves only for the probability of ruin under a fixed policy.")
             return BlockByBlock(facts, tolerance, options.step, options.upper)
-        return Adaptive(facts, tolerance)
+        if ultimate and not any(size.has(facts.structure.state) for size in slope_equation(facts).breaks):
+            return Adaptive(facts, slope_equation(facts), tolerance)
+        from numeric.control.solution import solve_numerically
+
+        return solve_numerically(facts, options.tol)
+
+
+def _in_closed_form(facts: Facts, method: str, tolerance: float) -> ValueFunction | None:
+    """None where there is none, or where a numerical solve is the better way to its numbers."""
+    form, demanded = closed_form(facts), method == "closed-form"
+    if not form.stretches:
+        if demanded:
+            raise UnsupportedError(form.section.refusals["value"])
+        return None
+    if facts.structure.objective.kind == "utility":
+        return OverTime(facts, form, tolerance)
+    if not demanded and form.stretches[0].aversion is not None and asks_for_ultimate_ruin(facts):
+        return None
+    try:
+        solution = OverStates(facts, form, tolerance)
+    except UndefinedError:
+        if demanded:
+            raise
+        return None
+    value, error = solution.evaluate(np.zeros(1))
+    return solution if demanded or error <= solution.allowed_error(value) / 10 else None
 
 
 def starting_values(model: Model) -> tuple[float, float]:
     """phi(0) and phi'(0), which the Volterra equation's forcing leaves open."""
-    function = solve(model, Options())
+    function = solve(model, Options(method="adaptive"))
     if isinstance(function, Adaptive):
         return function.starting_values()
     return 1 - float(function.evaluate(np.zeros(1))[0][0]), 0.0

@@ -1,35 +1,80 @@
 """What every solver returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
 
 import numpy as np
 
+from derive.expect import spelled_out
+from derive.facts import Facts
 from derive.steps import Status
-from numeric.lambdify import Array
+from numeric.lambdify import Array, Function
 
 DEFAULT_TOLERANCE = 1e-8
 # The relative tolerance, far into the tail, as a multiple of the absolute one.
 RELATIVE_FACTOR = 100
 # Below this a value counts as zero, and has no relative accuracy.
 NEGLIGIBLE = 1e-250
+QUANTITIES = {"ruin": "ruin probability", "capital_injections": "capital injections", "utility": "expected utility"}
+
+
+def quantity_of(facts: Facts) -> str:
+    objective = facts.structure.objective
+    discounted = facts.number(spelled_out(facts, objective.discount)) != 0
+    best = ("maximal " if objective.kind == "utility" else "minimal ") * bool(facts.structure.controls)
+    return best + "discounted " * discounted + QUANTITIES[objective.kind]
 
 
 class ValueFunction(ABC):
     """The value of a model's objective as a function of the state, with an estimate of its error."""
 
     method: str
+    kind: str = "ruin"
     status: Status = "exact"
     notes: tuple[str, ...] = ()
     tolerance: float = DEFAULT_TOLERANCE
-    # A distance over which the value changes visibly, in the model's money.
-    scale: float = 1.0
+    # What the tolerance is relative to; None for each value itself.
+    magnitude: float | None = 1.0
+    # Whether small values are held to a relative tolerance as well.
+    keeps_tail: bool = True
+    horizon: float | None = None
+    # The states at which the policy jumps, or meets or leaves a bound.
+    switches: tuple[float, ...] = ()
 
     @abstractmethod
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
-        """The value and its absolute error at a flat array of finite states, none of them negative."""
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """The value and its absolute error at a flat array of finite states; only a utility takes negative ones."""
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        """The optimal value of each free control."""
+        return {}
+
+    def anywhere(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """Like `evaluate`, below zero too."""
+        if self.kind == "utility" or not (below := x < 0).any():
+            return self.evaluate(x, t)
+        value, error = self.evaluate(np.maximum(x, 0), t)
+        if self.kind == "ruin":
+            return np.where(below, 1, value), np.where(below, 0, error)
+        return value - np.minimum(x, 0), error
 
     def allowed_error(self, value: Array) -> Array:
-        return np.clip(RELATIVE_FACTOR * self.tolerance * np.abs(value), NEGLIGIBLE, self.tolerance)
+        if self.magnitude is None:
+            return np.maximum(self.tolerance * np.abs(value), NEGLIGIBLE if self.keeps_tail else self.tolerance)
+        relative = RELATIVE_FACTOR * self.tolerance * np.abs(value) if self.keeps_tail else np.full(value.shape, np.inf)
+        return np.maximum(np.minimum(relative, self.tolerance * self.magnitude), NEGLIGIBLE)
+
+    @cached_property
+    def scale(self) -> float:
+        """A distance over which the value changes visibly, in the model's money."""
+        if self.kind == "utility":
+            return 1.0
+        x = np.r_[0, 2.0 ** np.arange(-60, 61)]
+        value = self.evaluate(x)[0]
+        # A boundary layer may take much of the value at once, so it is the last tenth that sets the scale.
+        fallen = np.flatnonzero(value[1:] < 0.1 * value[0])
+        return float(x[fallen[0] + 1]) / 8 if fallen.size else 1.0
 
 
 class Constant(ValueFunction):
@@ -37,8 +82,13 @@ class Constant(ValueFunction):
 
     method = "derivation"
 
-    def __init__(self, value: float, reason: str, tolerance: float) -> None:
-        self.value, self.notes, self.tolerance = value, (reason,), tolerance
+    def __init__(
+        self, value: float, reason: str, tolerance: float, kind: str = "ruin", rules: Mapping[str, Function] | None = None
+    ) -> None:
+        self.value, self.notes, self.tolerance, self.kind, self._rules = value, (reason,), tolerance, kind, rules or {}
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         return np.full(x.shape, self.value), np.zeros(x.shape)
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        return {name: rule(x) for name, rule in self._rules.items()}

@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from derive.errors import AccuracyWarning, RuinlabError
     from derive.language.model import Model
     from numeric.optimize import Optimum
-    from ruinlab.api import check, derive, optimize, solve
+    from ruinlab.api import check, derive, diff, optimize, solve
     from ruinlab.derivation import Derivation
+    from ruinlab.difference import Difference
     from ruinlab.files import load
     from ruinlab.solution import Solution
     from verify.check import Check
@@ -19,12 +20,14 @@ __all__ = [
     "AccuracyWarning",
     "Check",
     "Derivation",
+    "Difference",
     "Model",
     "Optimum",
     "RuinlabError",
     "Solution",
     "check",
     "derive",
+    "diff",
     "load",
     "optimize",
     "solve",
@@ -35,8 +38,9 @@ _HOMES = {
     "derive.errors": ("AccuracyWarning", "RuinlabError"),
     "derive.language.model": ("Model",),
     "numeric.optimize": ("Optimum",),
-    "ruinlab.api": ("check", "derive", "optimize", "solve"),
+    "ruinlab.api": ("check", "derive", "diff", "optimize", "solve"),
     "ruinlab.derivation": ("Derivation",),
+    "ruinlab.difference": ("Difference",),
     "ruinlab.files": ("load",),
     "ruinlab.solution": ("Solution",),
     "verify.check": ("Check",),

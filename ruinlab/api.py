@@ -10,6 +10,7 @@ import numeric.solve
 from derive.errors import AccuracyWarning, RuinlabError
 from derive.language.model import Model, require_model
 from ruinlab.derivation import Derivation
+from ruinlab.difference import Difference
 from ruinlab.progress import showing_progress
 from ruinlab.solution import Solution, as_numbers
 
@@ -24,6 +25,11 @@ def derive(model: Model) -> Derivation:
     """Derive the model's equations and formulas, with a record of each step."""
     require_model(model)
     return Derivation(model)
+
+
+def diff(old: Model, new: Model) -> Difference:
+    """Which derived formulas differ between two models."""
+    return Difference(derive(old), derive(new))
 
 
 def solve(
@@ -42,17 +48,20 @@ def solve(
     return Solution(model, numeric.solve.solve(model, numeric.solve.Options(tol, method, step, upper)))
 
 
-def check(solution: Solution, at: ArrayLike | None = None) -> "Check":
+def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
     """Compare a solution with an mpmath reference found by another route, at the surplus values `at`."""
-    from verify.check import check_values
+    from verify.check import Claimed, check_values
 
     if not isinstance(solution, Solution):
         raise RuinlabError(f"expected the result of ruinlab.solve, not {type(solution).__name__}.")
     points = as_numbers(solution.default_points() if at is None else at, "at").ravel()
-    if not 0 < points.size <= MOST_CHECKED_POINTS or not all(0 <= x < float("inf") for x in points):
+    lowest = -1e300 if solution.model.facts().structure.objective.kind == "utility" else 0
+    if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"a check takes 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     with showing_progress("Checking") as progress, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        return check_values(solution.model, solution.value, solution.error, solution.tol, points.tolist(), progress)
+        solution.error(points, t)  # refuses a time that makes no sense
+        claimed = Claimed(solution.model, float(t), solution.value, solution.error, solution.policy, solution.allowed_error, solution.tol)
+        return check_values(claimed, points.tolist(), progress)
 
 
 def optimize(

@@ -32,7 +32,7 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter, definition, law or objective key."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Tolerance = Annotated[float | None, typer.Option(help="The absolute error to aim for. Default: 1e-8.")]
+Tolerance = Annotated[float | None, typer.Option(help="The absolute error to aim for. Default: 1e-8, or 1e-5 for a numerical control problem.")]
 
 
 class Format(StrEnum):
@@ -40,6 +40,7 @@ class Format(StrEnum):
     LATEX = "latex"
     MARKDOWN = "markdown"
     JSON = "json"
+    NUMPY = "numpy"
 
 
 def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
@@ -80,12 +81,29 @@ def _print(text: str) -> None:
 def derive(
     model: Source,
     settings: Settings = None,
-    form: Annotated[Format, typer.Option("--format", help="latex gives a whole document.")] = Format.TEXT,
+    form: Annotated[Format, typer.Option("--format", help="latex gives a whole document, numpy a module.")] = Format.TEXT,
     as_json: AsJson = False,
 ) -> None:
     """Print the model's equations and formulas, step by step."""
     derivation = ruinlab.derive(_load(model, settings))
     sys.stdout.write(getattr(derivation, Format.JSON if as_json else form)())
+
+
+@app.command()
+def diff(
+    model: Source,
+    other: Annotated[str | None, typer.Argument(metavar="[OTHER]", help="The changed model. Default: MODEL.")] = None,
+    settings: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change the second model.")] = None,
+    form: Annotated[Format, typer.Option("--format", help="Any but numpy.")] = Format.TEXT,
+    as_json: AsJson = False,
+) -> None:
+    """Show which derived formulas a change to the model alters, old beside new."""
+    if other is None and not settings:
+        raise RuinlabError("give a second model, or change the first with --set.")
+    if form is Format.NUMPY:
+        raise RuinlabError("--format: a diff is text, latex, markdown or json.")
+    difference = ruinlab.diff(_load(model, None), _load(other or model, settings))
+    sys.stdout.write(getattr(difference, Format.JSON if as_json else form)())
 
 
 @app.command()
@@ -99,13 +117,14 @@ def solve(
     capital: Annotated[
         str | None, typer.Option(metavar="P,P,...", help="Find the capital for these ruin probabilities.")
     ] = None,
+    t: Annotated[float, typer.Option("--t", help="The time, where there is a horizon.")] = 0,
     tol: Tolerance = None,
-    method: Annotated[str, typer.Option(help="auto, adaptive or block-by-block.")] = "auto",
+    method: Annotated[str, typer.Option(help="auto, closed-form, adaptive or block-by-block.")] = "auto",
     step: Annotated[float | None, typer.Option(help="The step of block-by-block.")] = None,
     upper: Annotated[float | None, typer.Option(help="Where the grid of block-by-block ends.")] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Compute the probability of ruin, with its error."""
+    """Compute the value and the optimal policy, with the value's error."""
     from ruinlab.reports import numbers
 
     points, targets = (
@@ -113,14 +132,14 @@ def solve(
     )
     solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
     points = points or solution.default_points().tolist()
-    report = numbers.solution_report(solution, points, targets or [])
+    report = numbers.solution_report(solution, points, t, targets or [])
     if not as_json:
         _print(numbers.solution_text(report))
     if plot is not None:
         from ruinlab.plots import save_plot
 
-        save_plot(solution, plot, points, log)
-    checked = ruinlab.check(solution, points) if check else None
+        save_plot(solution, plot, points, t, log)
+    checked = ruinlab.check(solution, points, t) if check else None
     if as_json:
         _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))
     elif checked is not None:

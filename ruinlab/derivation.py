@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 
+import numpy as np
 import sympy as sp
 
+from derive.closed.rules import closed_form
 from derive.errors import RuinlabError, located, unknown
-from derive.exact import exact, substitute
+from derive.exact import exact
 from derive.fixed.by_parts import Notation
 from derive.language.model import Model
+from derive.language.structure import TIME
 from derive.plan import sections
 from derive.process import unspecified_laws
 from derive.steps import Result, Section, Step
-from numeric.solve import starting_values
+from numeric.solve import Options, solve, starting_values
 from ruinlab.reports import documents
+from ruinlab.reports.module import module_source
 
 
 class Steps(tuple[Step, ...]):
@@ -43,7 +47,10 @@ class Derivation:
         steps.derivation = self
         return steps
 
-    def _result(self, name: str) -> Result:
+    def result(self, name: str) -> Result:
+        """The quantity with its long parts named: `shown`, and `branch.names` for their meanings."""
+        if not isinstance(name, str):
+            raise RuinlabError(f"expected the name of a derived quantity, not {type(name).__name__}.")
         if name in self.refusals:
             raise RuinlabError(f"{name} does not exist for this model: {self.refusals[name]}")
         if name not in self._results:
@@ -51,7 +58,7 @@ class Derivation:
         return self._results[name]
 
     def __getitem__(self, name: str) -> sp.Basic:
-        return self._result(name).expression
+        return self.result(name).expression
 
     def __contains__(self, name: str) -> bool:
         return name in self._results
@@ -64,24 +71,30 @@ class Derivation:
 
     def conditions(self, name: str) -> tuple[sp.Basic, ...]:
         """What the parameters' values settled for this result, beyond `assume`."""
-        return self._result(name).conditions
+        return self.result(name).conditions
 
     def status(self, name: str) -> str:
         """'exact' or 'bound'."""
-        return self._result(name).status
+        return self.result(name).status
 
     def evaluate(self, name: str, *arguments: float) -> float | bool:
         """The quantity at the model's values: a float, or a bool for a condition."""
-        expression, facts = self[name], self.model.facts()
+        result = self.result(name)
+        facts, expression = self.model.facts().given(result.branch.names), result.shown
         with located(name):
             variables = expression.variables if isinstance(expression, sp.Lambda) else ()
+            if len(arguments) == 1 and variables[1:] == (TIME,):
+                arguments += (0,)
             if len(arguments) != len(variables):
                 wanted = f"the arguments {', '.join(map(str, variables))}" if variables else "no arguments"
                 raise RuinlabError(f"it takes {wanted}.")
-            if laws := unspecified_laws(facts):
+            if laws := unspecified_laws(self.model.facts()):
                 raise RuinlabError(f"it has no value while the law of {laws[0]} is Any().")
+            if name == "value" and (exact(arguments[0]) < 0 or closed_form(self.model.facts()).is_nested):
+                x, *t = map(float, map(exact, arguments))
+                return float(solve(self.model, Options(1e-11, "closed-form")).anywhere(np.array([x]), *t)[0][0])
             if variables:
-                expression = substitute(expression.expr, dict(zip(variables, map(exact, arguments), strict=True)))
+                facts, expression = facts.given(dict(zip(variables, map(exact, arguments), strict=True))), expression.expr
             if expression.has(*(initial := Notation.of(facts).initial)):
                 expression = expression.xreplace(
                     dict(zip(initial, map(sp.Float, starting_values(self.model)), strict=True))
@@ -104,6 +117,10 @@ class Derivation:
 
     def json(self) -> str:
         return documents.as_json(self)
+
+    def numpy(self) -> str:
+        """The source of a module that computes each formula, and needs only NumPy and SciPy."""
+        return module_source(self)
 
     def _repr_markdown_(self) -> str:
         return self.markdown()

@@ -11,11 +11,12 @@ from matplotlib.figure import Figure
 
 from derive.errors import AccuracyWarning, RuinlabError
 from derive.exact import is_number
-from derive.fixed.lundberg import lundberg_section
-from numeric.lambdify import vectorised
+from numeric.lambdify import Array
 
 if TYPE_CHECKING:
     from ruinlab.solution import Solution
+
+MOST_LEGEND_ENTRIES = 12
 
 
 def literal(text: str) -> str:
@@ -24,49 +25,79 @@ def literal(text: str) -> str:
 
 
 def axis_or_new(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    from matplotlib import pyplot
+    if ax is None:
+        from matplotlib import pyplot
 
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: bool) -> Axes:
-    if upto is not None and not (is_number(upto) and 0 < upto < np.inf):
-        raise RuinlabError(f"upto must be a positive number, not {upto!r}.")
-    ax, model = axis_or_new(ax), solution.model
-    # The extra points near zero show a boundary layer as the drop that it is.
-    x = (
-        float(upto or solution.default_points()[-1])
-        * np.r_[0, np.geomspace(1e-6, 2e-3, 20), np.linspace(0, 1, 401)[1:]]
-    )
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        value, error = solution.value(x), solution.error(x)
-    (line,) = ax.plot(x, value, label="ruin probability")
-    if error.max() > 1e-3:
-        ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.2, label="error estimate")
-    if bound := lundberg_section(model.facts()).results.get("bound"):
-        curve = vectorised(model.facts(), bound.expression.expr, *bound.expression.variables)(x)
-        ax.plot(x, curve, "--", color=line.get_color(), linewidth=1, label="Lundberg's upper bound")
-    ax.set(xlabel=f"initial surplus {model.state}", ylabel="probability of ruin", xlim=(-0.02 * x[-1], 1.02 * x[-1]))
-    if log and value.max() > 0:
-        ax.set_yscale("log")
-    else:
-        ax.set_ylim(0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in ax.lines) or 1)
-    ax.set_title(literal(textwrap.fill(model.title, 70)), fontsize="medium")
-    ax.grid(alpha=0.3)
-    if len(ax.get_legend_handles_labels()[1]) > 1:
-        ax.legend()
+        return pyplot.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise RuinlabError(f"ax must be a Matplotlib axis, not {type(ax).__name__}.")
     return ax
 
 
-def save_plot(solution: "Solution", path: Path, marked: list[float], log: bool) -> None:
-    figure = Figure(layout="constrained", dpi=150)
-    ax = solution.plot(figure.subplots(), upto=max(marked) if 0 < max(marked) < np.inf else None, log=log)
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        if len(marked) <= 30:
-            ax.plot(marked, solution.value(marked), "o", color=ax.lines[0].get_color())
-        try:
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.set_title(literal(textwrap.fill(title, 70)), fontsize="medium")
+    ax.grid(alpha=0.3)
+    if 1 < len(ax.get_legend_handles_labels()[1]) <= MOST_LEGEND_ENTRIES:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _grid(solution: "Solution", upto: float | None) -> Array:
+    if upto is not None and not (is_number(upto) and 0 < upto < np.inf):
+        raise RuinlabError(f"upto must be a positive number, not {upto!r}.")
+    # The extra points near zero show a boundary layer as the drop that it is.
+    shares = np.r_[0, np.geomspace(1e-6, 2e-3, 20), np.linspace(0, 1, 401)[1:]]
+    utility = solution.model.facts().structure.objective.kind == "utility"
+    return float(upto or solution.default_points()[-1]) * shares[25 * utility :]
+
+
+def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: bool, t: float) -> Axes:
+    x, ax, model = _grid(solution, upto), axis_or_new(ax), solution.model
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        value, error = solution.value(x, t), solution.error(x, t)
+    (line,) = ax.plot(x, value, label=solution.quantity)
+    if error.max() > 1e-3 * np.abs(value).max():
+        ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.2, label="error estimate")
+    if (bound := solution.bound(x)) is not None and not np.allclose(bound, value):
+        ax.plot(x, bound, "--", color=line.get_color(), linewidth=1, label="exponential upper bound")
+    if log and value.max() > 0:
+        ax.set_yscale("log")
+    elif value.min() >= 0:
+        ax.set_ylim(0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in ax.lines) or 1)
+    return finish(ax, model.title, f"initial surplus {model.state}", solution.quantity)
+
+
+def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: float) -> Axes:
+    x, model = _grid(solution, upto), solution.model
+    rules = {name: rule for name, rule in solution.policy(x, t).items() if rule.ndim == 1}
+    if not rules:
+        raise RuinlabError("the model has no controls, so there is no policy to plot.")
+    ax = axis_or_new(ax)
+    for name, rule in rules.items():
+        ax.plot(x, np.where(np.isfinite(rule), rule, np.nan), label=literal(name))
+    for i, switch in enumerate(point for point in solution.switches if point <= x[-1]):
+        ax.axvline(switch, color="grey", linestyle=":", linewidth=1, label=None if i else "switch")
+    return finish(ax, model.title, f"surplus {model.state}", "control" if len(rules) > 1 else f"control {next(iter(rules))}")
+
+
+def save(figure: Figure, path: Path) -> None:
+    try:
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
             figure.savefig(path)
-        except (OSError, ValueError, RuntimeError) as error:
-            raise RuinlabError(f"--plot: cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
+    except (OSError, ValueError, RuntimeError) as error:
+        raise RuinlabError(f"--plot: cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def save_plot(solution: "Solution", path: Path, marked: list[float], t: float, log: bool) -> None:
+    """The value with the points marked, and under it the policy if the model has free controls."""
+    controlled, upto = bool(solution.model.facts().structure.controls), max(marked) if max(marked) > 0 else None
+    figure = Figure(figsize=(6.4, 7.2 if controlled else 4.8), layout="constrained", dpi=150)
+    axes = figure.subplots(1 + controlled, sharex=True, squeeze=False)[:, 0]
+    ax = solution.plot(axes[0], upto=upto, log=log, t=t)
+    if len(marked) <= 30:
+        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+            ax.plot(marked, solution.value(marked, t), "o", color=ax.lines[0].get_color())
+    if controlled:
+        solution.plot_policy(axes[1], upto=upto, t=t).set_title("")
+    save(figure, path)

@@ -1,6 +1,7 @@
 """A solved model: arrays in, arrays out."""
 
 import warnings
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from derive.errors import AccuracyWarning, RuinlabError, shortened
 from derive.expect import spelled_out
+from derive.language.arrays import entry_names, natural
 from derive.language.model import Model
+from derive.plan import bound_of
 from numeric.capital import capital, extent
 from numeric.lambdify import Array, vectorised
-from numeric.value import ValueFunction
+from numeric.value import ValueFunction, quantity_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +33,7 @@ def as_numbers(values: ArrayLike, name: str) -> Array:
 
 
 class Solution:
-    """The probability of ruin as a function of the initial surplus."""
+    """The value of the objective and the policy, as functions of the surplus."""
 
     def __init__(self, model: Model, function: ValueFunction) -> None:
         self.model, self._function = model, function
@@ -53,41 +56,74 @@ class Solution:
         """What a reader of the numbers should know, such as why ruin is certain."""
         return self._function.notes
 
-    def _evaluate(self, x: ArrayLike) -> tuple[Array, Array]:
-        points = as_numbers(x, "the surplus")
-        value, error = np.ones(points.shape), np.zeros(points.shape)
-        solvent = points >= 0
-        value[solvent], error[solvent] = self._function.evaluate(np.minimum(points[solvent], 1e300))
-        return value, error
+    @property
+    def quantity(self) -> str:
+        """What the value is, in words."""
+        return quantity_of(self.model.facts())
 
-    def value(self, x: ArrayLike) -> Any:
-        """The value at each surplus. Warns with AccuracyWarning where its error exceeds the tolerance."""
-        value, error = self._evaluate(x)
-        if (missed := ~(error <= self._function.allowed_error(value))).any():
+    @property
+    def switches(self) -> tuple[float, ...]:
+        """The surplus levels at which the optimal policy jumps, or meets or leaves a bound."""
+        return self._function.switches
+
+    def _by_time(self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]) -> dict[str, Array]:
+        """Arrays of the shape to which x and t broadcast."""
+        points, times, horizon = as_numbers(x, "the surplus"), as_numbers(t, "t"), self._function.horizon
+        if ((times < 0) | (times > (horizon or 0))).any():
+            raise RuinlabError("t applies only where there is a horizon." if horizon is None else f"t must lie in [0, {horizon:g}].")
+        try:
+            points, every = np.broadcast_arrays(np.clip(points, -1e300, 1e300), times)
+        except ValueError:
+            raise RuinlabError(f"the shapes of the surplus, {points.shape}, and of t, {times.shape}, do not match.") from None
+        results: dict[str, Array] = {}
+        for time in np.unique(times):
+            for name, part in compute(points[now := every == time], float(time)).items():
+                results.setdefault(name, np.empty(points.shape))[now] = part
+        return results
+
+    def _evaluate(self, x: ArrayLike, t: ArrayLike) -> dict[str, Array]:
+        return self._by_time(x, t, lambda *at: dict(zip(("value", "error"), self._function.anywhere(*at), strict=True)))
+
+    def value(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
+        """The value at each surplus, at the time t. Warns with AccuracyWarning where its error exceeds the tolerance."""
+        value, error = self._evaluate(x, t).values()
+        if (missed := ~(error <= self._function.allowed_error(value)) & np.isfinite(value)).any():
             worst = np.argmax(np.where(missed, error, -1))
             warnings.warn(
                 f"the tolerance {self.tol:g} is missed at {missed.sum()} of {missed.size} points: "
-                f"at {self.model.state} = {np.ravel(x)[worst]:g} the value {value.flat[worst]:.3g} "
-                f"has an error of up to {error.flat[worst]:.1e}.",
+                f"at {self.model.state} = {np.broadcast_to(as_numbers(x, 'x'), value.shape).flat[worst]:g} "
+                f"the value {value.flat[worst]:.3g} has an error of up to {error.flat[worst]:.1e}.",
                 AccuracyWarning,
                 stacklevel=2,
             )
         return value[()]
 
-    def error(self, x: ArrayLike) -> Any:
+    def error(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
         """An estimate that covers the absolute error of `value`."""
-        return self._evaluate(x)[1][()]
+        return self._evaluate(x, t)["error"][()]
 
-    def policy(self, x: ArrayLike) -> dict[str, Any]:
-        """Each control's value at each surplus."""
-        facts, points = self.model.facts(), as_numbers(x, "the surplus")
-        return {
-            name: vectorised(facts, spelled_out(facts, rule), facts.structure.state)(points)[()]
-            for name, rule in facts.structure.frozen_controls.items()
-        }
+    def allowed_error(self, value: ArrayLike) -> Any:
+        """What the tolerance comes to at a value of this size."""
+        return self._function.allowed_error(as_numbers(value, "the value"))[()]
+
+    def policy(self, x: ArrayLike, t: ArrayLike = 0) -> dict[str, Any]:
+        """Each control's value at each surplus. A vector control is also given whole, its entries along the first axis."""
+        facts, lowest = self.model.facts(), -np.inf if self._function.kind == "utility" else 0
+        structure = facts.structure
+        frozen = {name: vectorised(facts, spelled_out(facts, rule), structure.state) for name, rule in structure.frozen_controls.items()}
+
+        def compute(points: Array, time: float) -> dict[str, Array]:
+            points = np.maximum(points, lowest)
+            return self._function.policy(points, time) | {name: rule(points) for name, rule in frozen.items()}
+
+        rules = {name: rule[()] for name, rule in sorted(self._by_time(x, t, compute).items(), key=lambda item: natural(item[0]))}
+        vectors = {name: entry_names(name, shape) for name, shape in structure.shapes.items()}
+        return rules | {name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules}
 
     def _capital(self, target: ArrayLike) -> Array:
         targets = as_numbers(target, "the target")
+        if self._function.kind != "ruin":
+            raise RuinlabError("the capital needed is defined for the objective ruin only.")
         return np.array([capital(self._function, t) for t in targets.flat]).reshape(*targets.shape, 2)
 
     def capital(self, target: ArrayLike) -> Any:
@@ -102,12 +138,25 @@ class Solution:
         """A few round surplus values that span the range over which the value falls."""
         return extent(self._function) * np.array([0, 1, 2, 5, 10]) / 10
 
-    def plot(self, ax: "Axes | None" = None, *, upto: float | None = None, log: bool = False) -> "Axes":
-        """Draw the value from zero to `upto`, with Lundberg's bound where there is one."""
+    def plot(self, ax: "Axes | None" = None, *, upto: float | None = None, log: bool = False, t: float = 0) -> "Axes":
+        """Draw the value from zero to `upto`, with the exponential bound where there is one."""
         from ruinlab.plots import plot_value
 
-        return plot_value(self, ax, upto, log)
+        return plot_value(self, ax, upto, log, t)
+
+    def plot_policy(self, ax: "Axes | None" = None, *, upto: float | None = None, t: float = 0) -> "Axes":
+        """Draw each control from zero to `upto`, with the points where the policy switches."""
+        from ruinlab.plots import plot_policy
+
+        return plot_policy(self, ax, upto, t)
+
+    def bound(self, x: ArrayLike) -> Any:
+        """The exponential upper bound on the value, or None if the model has none."""
+        if (found := bound_of(self.model.facts())) is None:
+            return None
+        facts = self.model.facts().given(found.branch.names)
+        return vectorised(facts, found.shown.expr, *found.shown.variables)(np.maximum(as_numbers(x, "the surplus"), 0))[()]
 
     def __repr__(self) -> str:
         notes = "".join(f"; {note.rstrip('.')}" for note in self.notes)
-        return f"<Solution: ruin probability, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"
+        return f"<Solution: {self.quantity}, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"

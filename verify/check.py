@@ -1,23 +1,27 @@
 """The cross-check: a solution against an mpmath reference, and against the original equation."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import mpmath as mp
 import numpy as np
 
-from derive.errors import located
-from derive.language.model import Model
-from numeric.lambdify import Array
+from derive.closed.rules import ClosedForm, closed_form
+from derive.control.problem import asks_for_ultimate_ruin
+from derive.errors import UnsupportedError, located
 from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR
+from verify.claimed import Claimed
+from verify.closed import EXACT, Formula
+from verify.hamiltonian import Hamiltonian
 from verify.laplace import laplace_reference
-from verify.reference import Goal, Progress
-from verify.residual import ruin_residual
+from verify.reference import DIGITS, Condition, Goal, Progress, Reference
 from verify.spectral import spectral_reference
 
 # How much more accurate the reference must be than the tolerance that it checks.
 MARGIN = 100
+# Of a numerical policy, relative, away from its jumps.
+POLICY_TOLERANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -39,10 +43,11 @@ class Check:
     method: str
     digits: int
     tolerance: float
+    conditions: tuple[Condition, ...] = ()
 
     @property
     def passed(self) -> bool:
-        return not any(row.faults for row in self.rows)
+        return not any(row.faults for row in self.rows) and all(condition.holds for condition in self.conditions)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -52,36 +57,61 @@ class Check:
         return f"<Check {'passed' if self.passed else 'FAILED'}: largest difference {worst:.1e} from {self.method}>"
 
 
-def check_values(
-    model: Model,
-    value: Callable[[Array], Array],
-    error: Callable[[Array], Array],
-    tolerance: float,
-    points: Sequence[float],
-    progress: Progress,
-) -> Check:
-    facts = model.facts()
-    wanted = Goal(tolerance, RELATIVE_FACTOR * tolerance, NEGLIGIBLE)
-    goal = Goal(wanted.absolute / MARGIN, wanted.relative / MARGIN, wanted.floor / MARGIN)
-    with located(model.source):
-        reference = laplace_reference(facts, points, goal, progress) or spectral_reference(
-            facts, points, goal, progress
-        )
-    progress("the residual")
-    rows, xs = [], np.array(points, float)
-    for x, got, stated, true, slack in zip(xs, value(xs), error(xs), reference.values, reference.errors, strict=True):
-        difference = float(mp.fsub(got, true, exact=True))
-        residual = ruin_residual(facts, value, x) if x > 0 and true > NEGLIGIBLE else None
-        # Derivatives of a solution are less exact than its values, hence the square root.
-        solves = residual is None or residual.size <= math.sqrt(tolerance) + 10 * residual.error
-        measured = residual is not None and (residual.error <= math.sqrt(tolerance) or not solves)
+def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
+    facts, tolerance = claimed.model.facts(), claimed.tolerance
+    with located(claimed.model.source), mp.workdps(DIGITS):
+        if asks_for_ultimate_ruin(facts):
+            goal = Goal(tolerance / MARGIN, RELATIVE_FACTOR * tolerance / MARGIN, NEGLIGIBLE / MARGIN)
+            reference = laplace_reference(facts, points, goal, progress) or spectral_reference(facts, points, goal, progress)
+            return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, tolerance)
+        if (form := closed_form(facts)).stretches and not form.is_nested:
+            return check_formula(claimed, form, points, progress)
+        raise UnsupportedError("there is no reference for this model yet.")
+
+
+def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], progress: Progress) -> Check:
+    """The formula is tested against the original equation, and the numbers against the formula."""
+    facts = claimed.model.facts()
+    formula, hamiltonian = Formula(facts, form, claimed.t), Hamiltonian(facts)
+    progress("the closed form")
+    reference, misses = formula.reference(points), {"the equation": [0.0], "optimality against other controls": [0.0]}
+    policy_misses = [0.0]
+    for x in (x for x in points if x > 0 or hamiltonian.maximises):
+        progress(f"the equation at {x:g}")
+        jet, controls = formula.jet(mp.mpf(x)), formula.policy(mp.mpf(x))
+        residual = hamiltonian.residual(jet, controls)
+        misses["the equation"].append(residual.relative - 10 * residual.relative_error)
+        misses["optimality against other controls"].append(hamiltonian.best_gain(jet, controls, residual))
+        given = claimed.controls(x)
+        policy_misses += [float(abs(given[name] - u) / max(abs(u), 1)) for name, u in controls.items()]
+    conditions = [Condition(name, max(found), max(found) <= EXACT) for name, found in misses.items()]
+    if facts.structure.controls:
+        allowed = POLICY_TOLERANCE if claimed.tolerance > 1e-8 else 1e-7
+        conditions.append(Condition("the policy's agreement with the formula", max(policy_misses), max(policy_misses) <= allowed))
+    else:
+        del conditions[1]
+    conditions += formula.conditions(points)
+    rows = _rows(claimed, points, reference, progress)
+    return Check(rows, reference.method, reference.digits, claimed.tolerance, tuple(conditions))
+
+
+def _rows(claimed: Claimed, points: Sequence[float], reference: Reference, progress: Progress) -> tuple[Row, ...]:
+    rows, xs, hamiltonian = [], np.array(points, float), Hamiltonian(claimed.model.facts())
+    # Derivatives of a solution are less exact than its values, hence the square root.
+    limit = math.sqrt(claimed.tolerance)
+    for x, got, stated, true, slack in zip(xs, claimed.value(xs), claimed.error(xs), reference.values, reference.errors, strict=True):
+        progress(f"the residual at {x:g}")
+        difference, allowed = float(mp.fsub(got, true, exact=True)), float(claimed.allowed_error(np.array(float(true))))
+        inside = (x > 0 or hamiltonian.maximises) and abs(true) > NEGLIGIBLE
+        residual = hamiltonian.residual(claimed.jet(x), claimed.controls(x)) if inside else None
+        solves = residual is None or residual.relative <= limit + 10 * residual.relative_error
         tests = {
-            "the difference exceeds the tolerance": abs(difference) <= wanted.allowed(true),
+            "the difference exceeds the tolerance": abs(difference) <= allowed,
             "the difference exceeds the stated error": abs(difference) <= stated + slack + math.ulp(got),
-            "the reference is not accurate enough to tell": slack <= goal.allowed(true),
+            "the reference is not accurate enough to tell": slack <= allowed / MARGIN,
             "the equation is not satisfied": solves,
         }
         faults = tuple(fault for fault, passed in tests.items() if not passed)
-        size = residual.size if residual and measured else None
+        size = residual.relative if residual and (residual.relative_error <= limit or not solves) else None
         rows.append(Row(float(x), float(got), float(stated), true, float(slack), difference, size, faults))
-    return Check(tuple(rows), reference.method, reference.digits, tolerance)
+    return tuple(rows)

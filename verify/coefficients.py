@@ -72,6 +72,12 @@ class Coefficients:
         fades = self.a(2 * near) >= 3.99 * a and self.b(0) >= 0
         return not self.has_jumps and (fades or near * b >= a)
 
+    def has_safe_point(self) -> bool:
+        """Somewhere there are no jumps, the variance vanishes or all but does, and the drift is not downward."""
+        a = [self.a(x) for x in self.grid]
+        dips = (a[i] <= 1e-2 * min(a[i - 8], a[i + 8]) for i in range(8, len(a) - 8))
+        return any(dip and not self.tail(x, 0) and self.b(x) >= 0 for dip, x in zip(dips, self.grid[8:], strict=False))
+
     def last_fall(self) -> mp.mpf:
         """The last point at which the surplus loses on average; if that keeps recurring, the fifth such stretch."""
         falling = set(self.falling)

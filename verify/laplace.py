@@ -11,6 +11,7 @@ import sympy as sp
 
 from derive.expect import law_formula
 from derive.facts import Facts
+from derive.mpsolve import polynomial_roots
 from derive.process import Process, levy_process, loss_of
 from numeric.lambdify import precise, precise_number
 from verify.reference import DIGITS, Goal, Progress, Reference, flat
@@ -75,9 +76,7 @@ def _by_residues(facts: Facts, exponent: sp.Expr, net: sp.Expr) -> mp.mpf:
     """The pole at zero cancels; each other root r of kappa adds -net exp(r x)/kappa'(r)."""
     top = sp.numer(sp.cancel(sp.together(facts.at_values(exponent) / S)))
     coefficients = [precise_number(facts, c) for c in sp.Poly(top, S).all_coeffs()]
-    size = abs(coefficients[-1] / coefficients[-2])
-    scaled = [c / coefficients[-1] * size**n for n, c in enumerate(reversed(coefficients))][::-1]
-    roots = [size * root for root in mp.polyroots(scaled, maxsteps=2000, extraprec=4 * mp.mp.prec)]
+    roots = polynomial_roots(coefficients)
     slope, drift = precise(facts, exponent.diff(S), S), precise_number(facts, net)
     return lambda x: mp.re(mp.fsum(-drift * mp.exp(root * x) / slope(root) for root in roots))
 

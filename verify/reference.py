@@ -35,3 +35,12 @@ class Goal:
 
 def flat(points: Sequence[float], value: int, method: str) -> Reference:
     return Reference([mp.mpf(value)] * len(points), [mp.mpf(0)] * len(points), method, DIGITS)
+
+
+@dataclass(frozen=True)
+class Condition:
+    """Something that a solution must satisfy as a whole, and by how much it misses, relatively."""
+
+    name: str
+    miss: float
+    holds: bool

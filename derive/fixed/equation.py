@@ -8,9 +8,9 @@ from enum import Enum
 
 import sympy as sp
 
+from derive.control.problem import checked_process
 from derive.expect import law_formula
 from derive.facts import Facts, remembered
-from derive.fixed.scope import ultimate_ruin_process
 from derive.generator import averaged, generator_section
 from derive.limits import End, compare
 from derive.process import Jump, Process, loss_of
@@ -34,7 +34,7 @@ def ruin_function(facts: Facts) -> sp.FunctionClass:
 
 @remembered
 def origin(facts: Facts) -> Origin:
-    process, zero = ultimate_ruin_process(facts), End(facts, sp.S.Zero)
+    process, zero = checked_process(facts), End(facts, sp.S.Zero)
     x, diffusion = process.state, zero.branch(process.diffusion)
     if facts.vanishes(diffusion) or zero.limit(diffusion / x**2) not in (None, sp.oo):
         push = compare(facts, zero.limit(process.drift), 0)
@@ -45,7 +45,7 @@ def origin(facts: Facts) -> Origin:
 
 @remembered
 def equation_section(facts: Facts) -> Section:
-    process = ultimate_ruin_process(facts)
+    process = checked_process(facts)
     record, x = Record(facts, "The integro-differential equation"), process.state
     phi, psi = survival_function(facts), ruin_function(facts)
     generator = generator_section(facts).results["generator"].expression

@@ -11,13 +11,13 @@ from enum import Enum
 import sympy as sp
 
 from derive.assumptions import reduced
+from derive.control.problem import checked_process
 from derive.exact import has_infinity
 from derive.expect import expectation
 from derive.facts import Facts, remembered
 from derive.fixed.equation import Origin, origin
-from derive.fixed.scope import ultimate_ruin_process
 from derive.limits import End, compare
-from derive.process import Process, jump_tail, levy_process
+from derive.process import Process, jump_tail, levy_process, loss_of
 from derive.steps import Record, Section, equation
 from derive.tidy import tidy
 
@@ -48,7 +48,7 @@ class LongRun:
 
 @remembered
 def long_run(facts: Facts) -> LongRun:
-    process = ultimate_ruin_process(facts)
+    process = checked_process(facts)
     record, x = Record(facts, "Net profit and certain ruin"), process.state
     mean_loss = _jump_moment(facts, process, 1)
     net = -sp.oo if has_infinity(mean_loss) else tidy(process.drift - mean_loss)
@@ -62,6 +62,8 @@ def long_run(facts: Facts) -> LongRun:
     record.result("net_profit", reduced(facts.structure, net > 0))
 
     verdict = _verdict(record, levy_process(facts) or process)
+    if verdict.fate is Fate.CERTAIN and not _can_always_fall(facts, process):
+        verdict = Verdict(Fate.UNDECIDED, "there may be a level below which the surplus cannot fall")
     known = {Fate.CERTAIN: sp.true, Fate.UNDECIDED: None}.get(verdict.fate, sp.false)
     condition = known if verdict.margin is None else reduced(facts.structure, verdict.margin <= 0)
     if condition is None:
@@ -70,6 +72,14 @@ def long_run(facts: Facts) -> LongRun:
         note = f"Ruin is certain exactly when this holds. Here, {verdict}"
         record.result("certain_ruin", record.step("Certain ruin", net_drift, condition, note))
     return LongRun(record.section, verdict)
+
+
+def _can_always_fall(facts: Facts, process: Process) -> bool:
+    """Coming back from far out means ruin only if no level on the way down is free of risk."""
+    sizes = ((jump.rate, loss_of(facts, jump).segments[-1]) for jump in process.jumps)
+    if any(facts.holds(rate > 0) and facts.holds(sp.Or(last.slope > 0, last.intercept > 0)) for rate, last in sizes):
+        return True
+    return facts.holds(process.variance > 0) or facts.holds(process.drift < 0)
 
 
 def _jump_moment(facts: Facts, process: Process, order: int) -> sp.Expr:

@@ -1,12 +1,14 @@
 """Lundberg's equation kappa(R) = 0, where the generator maps exp(-R x) to kappa(R) exp(-R x), and its bound."""
 
+from dataclasses import replace
+
 import sympy as sp
 
+from derive.control.problem import checked_process
 from derive.expect import expectation
 from derive.facts import Facts, remembered
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, long_run
-from derive.fixed.scope import ultimate_ruin_process
 from derive.pieces import settled
 from derive.process import Process, levy_process, loss_of
 from derive.roots import root_between
@@ -30,7 +32,7 @@ def mgf_limit(facts: Facts, process: Process) -> sp.Expr:
 
 @remembered
 def lundberg_section(facts: Facts) -> Section:
-    x = ultimate_ruin_process(facts).state
+    x = checked_process(facts).state
     record, rate = Record(facts, "Lundberg's equation"), facts.structure.fresh("R", "gamma")
     if (process := levy_process(facts)) is None:
         reason = f"the coefficients depend on {x}, so no single exponential solves the generator's equation."
@@ -38,6 +40,8 @@ def lundberg_section(facts: Facts) -> Section:
     if (limit := mgf_limit(facts, process)) == 0:
         reason = "the claims have a heavy tail: no exponential moment is finite."
         return record.refuse(reason, "lundberg_equation", *NAMES)
+    if process.jumps and process.variance != 0:
+        process = replace(process, drift=record.short("B", process.drift), variance=2 * record.short("A", process.diffusion))
     lundberg = record.step(
         "Exponential trial",
         sp.exp(-rate * x),
@@ -47,15 +51,16 @@ def lundberg_section(facts: Facts) -> Section:
     record.result("lundberg_equation", lundberg.args[0])
     if (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
         return record.refuse(f"Lundberg's equation has no positive root, as {verdict}", *NAMES)
-    root = record.step(
+    root = record.let(rate.name, root_between(record.facts, lundberg.args[0].lhs / rate, rate, sp.S.Zero, limit))
+    record.step(
         "Positive root",
         lundberg,
-        equation(rate, root_between(facts, lundberg.args[0].lhs / rate, rate, sp.S.Zero, limit)),
+        record.definition(root),
         "The left side is convex, and falls from zero under a net profit, so it has one root in this range.",
-    ).rhs
+    )
     record.result("adjustment_coefficient", root)
     bound = sp.Le(ruin_function(facts)(x), sp.exp(-rate * x), evaluate=False)
     note = "The exponential is a martingale that is at least 1 at ruin."
-    record.step("Optional stopping", equation(rate, root), bound, note)
-    record.result("bound", sp.Lambda(x, bound.rhs.subs(rate, root)), "bound")
+    record.step("Optional stopping", record.definition(root), bound, note)
+    record.result("bound", sp.Lambda(x, bound.rhs), "bound")
     return record.section

@@ -6,23 +6,24 @@ T(x, z) is the rate of jumps larger than z from the state x. Nothing cancels in 
 beyond x, so it keeps its relative accuracy far into the tail.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import sympy as sp
 
+from derive.control.problem import checked_process
 from derive.expect import expectation
 from derive.facts import Facts, remembered
 from derive.fixed.by_parts import Notation, in_slope
-from derive.fixed.scope import ultimate_ruin_process
 from derive.fixed.volterra import general_equation
 from derive.pieces import switches
 from derive.process import integrated_jump_tail, jump_tail, levy_process, loss_of
 from derive.steps import Record, Section, equation
 
+UNUSED = sp.Dummy("z")
+
 
 @dataclass(frozen=True)
 class SlopeEquation:
-    section: Section
     x: sp.Symbol
     z: sp.Symbol
     diffusion: sp.Expr
@@ -35,11 +36,17 @@ class SlopeEquation:
     switches: tuple[sp.Expr, ...]
     # a phi'(0) + b phi(0), where the coefficients are constant and ruin is not certain.
     outflow: sp.Expr | None
+    section: Section = field(default_factory=lambda: Section(""))
+
+
+def pure_diffusion(x: sp.Symbol, aversion: sp.Expr) -> SlopeEquation:
+    """The equation g' + aversion g = 0."""
+    return SlopeEquation(x, UNUSED, sp.S.One, aversion, sp.S.Zero, aversion, (), tuple(switches(aversion, x)), None)
 
 
 @remembered
 def slope_equation(facts: Facts) -> SlopeEquation:
-    process, names = ultimate_ruin_process(facts), Notation.of(facts)
+    process, names = checked_process(facts), Notation.of(facts)
     record, x, z = Record(facts, "The equation for the slope"), names.x, facts.structure.fresh("z", "zeta")
     general = general_equation(Record(facts, ""), names, process)
     slope = in_slope(general)

@@ -7,12 +7,12 @@ from dataclasses import replace
 
 import sympy as sp
 
+from derive.control.problem import checked_process
 from derive.exact import finite_at
 from derive.expect import spelled_out
 from derive.facts import Facts, remembered
 from derive.fixed.by_parts import LinearEquation, Notation, integrated, survival_equation
 from derive.fixed.equation import Origin, origin, truncated_generator
-from derive.fixed.scope import ultimate_ruin_process
 from derive.laws import Any
 from derive.limits import End
 from derive.pieces import settled, switches
@@ -25,7 +25,7 @@ NAMES = ("kernel", "forcing")
 
 @remembered
 def volterra_section(facts: Facts) -> Section:
-    process, names = ultimate_ruin_process(facts), Notation.of(facts)
+    process, names = checked_process(facts), Notation.of(facts)
     record = Record(facts, "The Volterra equation")
     jumps = [Jump(*(constant_in_state(facts, part) for part in (jump.rate, jump.loss))) for jump in process.jumps]
     if any(jump.rate is None or jump.loss is None for jump in jumps):

@@ -5,11 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import sympy as sp
 
 from derive.errors import RuinlabError, located, shortened, unknown
 from derive.exact import exact, is_number
-from derive.language.parser import SYNTAX_WORDS, Scope, canonical_name, mentions_names, parse_expression
+from derive.language.arrays import LONGEST_VECTOR, entries, entry_names, is_array, stacked
+from derive.language.parser import SYNTAX_WORDS, Scope, canonical_name, mentions_names, parse_array
 from derive.language.unparse import unparse
 
 T = TypeVar("T")
@@ -35,6 +37,29 @@ class Blueprint:
     correlations: Table[str]
     controls: Table[tuple[str, str]]
     objective: Table[str]
+    # The controls and Brownian motions that are vectors, each with a length or a parameter that has that length.
+    vectors: Table[str]
+    # The parameters that are vectors or matrices. Their entries, such as mu_1, are listed in `parameters`.
+    shapes: Table[tuple[int, ...]]
+
+    def lengths(self) -> dict[str, int]:
+        shapes, lengths = dict(self.shapes), {}
+        for name, text in self.vectors:
+            if text not in shapes and not (text.isascii() and text.isdigit() and 0 < int(text[:9]) <= LONGEST_VECTOR):
+                raise RuinlabError(
+                    f"vectors.{name}: give a length up to {LONGEST_VECTOR}, or the name of a vector among the parameters."
+                )
+            lengths[name] = shapes[text][0] if text in shapes else int(text)
+        return lengths
+
+    def scalar_controls(self) -> dict[str, tuple[str, str]]:
+        """The bounds of each control, with vectors written out."""
+        lengths = self.lengths()
+        return {
+            entry: bounds
+            for name, bounds in self.controls
+            for entry in (entry_names(name, (lengths[name],)) if name in lengths else [name])
+        }
 
 
 @dataclass(frozen=True)
@@ -44,7 +69,7 @@ class Document:
     values: Table[sp.Expr]
 
 
-KEYS = ("format", "title", *(field.name for field in fields(Blueprint)))
+KEYS = ("format", "title", *(field.name for field in fields(Blueprint) if field.name != "shapes"))
 
 
 def read_document(data: Mapping[str, Any]) -> Document:
@@ -56,7 +81,7 @@ def read_document(data: Mapping[str, Any]) -> Document:
         raise RuinlabError(f"format: this release reads format {FORMAT}, not {shortened(data['format'])}.")
     _check_required(data)
     settings = _table(data, "parameters", _setting)
-    values = tuple((name, value) for name, value in settings if not isinstance(value, str))
+    values = tuple(entry for name, value in settings if not isinstance(value, str) for entry in _named(name, value))
     formulas = tuple((name, value) for name, value in settings if isinstance(value, str))
     assume = data.get("assume", ())
     blueprint = Blueprint(
@@ -70,6 +95,8 @@ def read_document(data: Mapping[str, Any]) -> Document:
         correlations=_table(data, "correlations", as_text),
         controls=_table(data, "controls", _bounds),
         objective=_table(data, "objective", as_text),
+        vectors=_table(data, "vectors", as_text),
+        shapes=tuple((name, value.shape) for name, value in settings if is_array(value)),
     )
     _check_names(blueprint)
     return Document(_entry("title", data.get("title", ""), as_text), blueprint, values)
@@ -114,14 +141,25 @@ def as_text(value: Any) -> str:
     raise RuinlabError(f"expected text or a number, not {shortened(repr(value))}.")
 
 
-def _setting(value: Any) -> sp.Expr | str:
-    """An exact number, or the text of a formula that names other things."""
+def _named(name: str, value: Any) -> list[tuple[str, sp.Expr]]:
+    return list(zip(entry_names(name, np.shape(value)), entries(value), strict=True))
+
+
+def _setting(value: Any, depth: int = 0) -> Any:
+    """An exact number, an array of them, or the text of a formula that names other things."""
     if is_number(value):
         return exact(value)
+    if isinstance(value, np.ndarray | sp.MatrixBase):
+        return _setting(value.tolist(), depth)
+    if isinstance(value, list | tuple) and depth < 2:
+        items = [_setting(item, depth + 1) for item in value[: LONGEST_VECTOR + 1]]
+        if any(isinstance(item, str) for item in items):
+            raise RuinlabError("a vector holds numbers; for formulas, write the whole vector in quotes.")
+        return stacked(items)
     text = as_text(value)
     if text.strip().lower().lstrip("+-") in ("nan", "inf", "infinity"):
         raise RuinlabError(f"expected a finite number, not {text}.")
-    return text if mentions_names(text) else parse_expression(text, Scope(sp.Symbol))
+    return text if mentions_names(text) else parse_array(text, Scope(sp.Symbol))
 
 
 def _bounds(value: Any) -> tuple[str, str]:
@@ -134,10 +172,10 @@ def _check_names(blueprint: Blueprint) -> None:
     declared: dict[str, str] = {}
     for key, names in (
         ("state", [blueprint.state]),
-        ("parameters", blueprint.parameters),
+        ("parameters", [*blueprint.parameters, *dict(blueprint.shapes)]),
         ("definitions", [name for name, _ in blueprint.definitions]),
         ("random", [name for name, _ in blueprint.random]),
-        ("controls", [name for name, _ in blueprint.controls]),
+        ("controls", [*blueprint.scalar_controls(), *(name for name, _ in blueprint.controls if name in blueprint.lengths())]),
     ):
         for name in names:
             if not name.isidentifier() or name.startswith("_"):
@@ -149,6 +187,9 @@ def _check_names(blueprint: Blueprint) -> None:
             if name in declared:
                 raise RuinlabError(f"{key}: '{name}' is already declared under {declared[name]}.")
             declared[name] = key
+    for name, _ in blueprint.vectors:
+        if declared.get(name) != "controls" and not (name.startswith("W") and name.isidentifier()):
+            raise RuinlabError(f"vectors: '{shortened(name)}' is neither a control nor a Brownian motion such as W.")
     for key, _ in blueprint.objective:
         if key not in OBJECTIVE_KEYS:
             with located("objective"):
@@ -158,10 +199,12 @@ def _check_names(blueprint: Blueprint) -> None:
 def override(document: Document, overrides: Mapping[str, Any]) -> Document:
     """The document with `overrides` applied. A number makes its name a parameter, and a formula a definition."""
     blueprint = document.blueprint
-    values, definitions = dict(document.values), dict(blueprint.definitions)
-    random, objective = dict(blueprint.random), dict(blueprint.objective)
-    names = [*values, *definitions, *random, *dict(blueprint.controls)]
-    for name, value in overrides.items():
+    values, definitions, shapes = dict(document.values), dict(blueprint.definitions), dict(blueprint.shapes)
+    random, objective, controls = dict(blueprint.random), dict(blueprint.objective), dict(blueprint.controls)
+    # Whole arrays go first, as they set the lengths of the rest.
+    for name, value in sorted(overrides.items(), key=lambda item: item[0] not in shapes):
+        sized = replace(blueprint, shapes=tuple(shapes.items())) if blueprint.vectors else blueprint
+        names = [*values, *definitions, *shapes, *random, *controls, *sized.scalar_controls()]
         if name not in names and name not in OBJECTIVE_KEYS:
             raise unknown("name to override", name, [*names, *OBJECTIVE_KEYS])
         with located(f"override {name}"):
@@ -169,17 +212,33 @@ def override(document: Document, overrides: Mapping[str, Any]) -> Document:
                 objective[name] = as_text(value)
             elif name in random:
                 random[name] = as_text(value)
-            elif isinstance(setting := _setting(value), str):
-                definitions[name] = setting
-                values.pop(name, None)
+            elif name in shapes:
+                if not is_array(setting := _setting(value)):
+                    raise RuinlabError("expected a list of numbers.")
+                for entry in entry_names(name, shapes[name]):
+                    del values[entry]
+                shapes[name] = setting.shape
+                values.update(_named(name, setting))
             else:
-                values[name] = setting
-                definitions.pop(name, None)
+                for entry, setting in _spread(name, _setting(value), sized.lengths().get(name)):
+                    gains, loses = (definitions, values) if isinstance(setting, str) else (values, definitions)
+                    gains[entry] = setting
+                    loses.pop(entry, None)
     changed = replace(
         blueprint,
         parameters=tuple(values),
         definitions=tuple(definitions.items()),
         random=tuple(random.items()),
         objective=tuple(objective.items()),
+        shapes=tuple(shapes.items()),
     )
     return Document(document.title, changed, tuple(values.items()))
+
+
+def _spread(name: str, setting: Any, length: int | None) -> list[tuple[str, Any]]:
+    """One setting for a scalar; one for each entry of a vector control."""
+    if length is None and not is_array(setting):
+        return [(name, setting)]
+    if length is None or np.shape(setting) not in ((), (length,)):
+        raise RuinlabError("expected one value" + (f", or a list of {length}." if length else "."))
+    return list(zip(entry_names(name, (length,)), entries(setting) if is_array(setting) else [setting] * length, strict=True))

@@ -7,12 +7,14 @@ from typing import Any, NoReturn
 import sympy as sp
 
 from derive.errors import RuinlabError, located, shortened, unknown
+from derive.language.arrays import entries, entry_names, is_array, natural, shaped
 from derive.language.document import Blueprint
 from derive.language.expectation import Expectation, probability
-from derive.language.parser import Scope, canonical_name, parse_call, parse_condition, parse_expression
+from derive.language.parser import Scope, canonical_name, parse_array, parse_call, parse_condition, parse_expression
 from derive.language.structure import DT, TIME, Dynamics, Objective, Requirement, Structure
 from derive.language.unparse import unparse
 from derive.laws import Law, Poisson, construct
+from derive.linear import linear_split
 
 OBJECTIVES = ("ruin", "capital_injections", "utility", "dividends")
 PENALTY_VARIABLES = ("deficit", "surplus_before")
@@ -38,8 +40,10 @@ class _Elaboration:
         self.state = sp.Symbol(blueprint.state)
         self.texts = {"definitions": dict(blueprint.definitions), "random": dict(blueprint.random)}
         self.parameters = tuple(sp.Symbol(name) for name in blueprint.parameters)
-        self.declared = {blueprint.state, *blueprint.parameters, *dict(blueprint.controls)}
+        self.declared = {blueprint.state, *blueprint.parameters, *blueprint.scalar_controls()}
         self.declared.update(*self.texts.values())
+        shapes = {n if n in dict(blueprint.controls) else f"d{n}": (size,) for n, size in blueprint.lengths().items()}
+        self.shapes = dict(blueprint.shapes) | shapes
         self.elaborated: dict[str, Any] = {}
         self.in_progress: list[str] = []
         self.constants: dict[sp.Symbol, sp.Expr] = {}
@@ -66,6 +70,7 @@ class _Elaboration:
             definitions={name: self.elaborated[name] for name in self.texts["definitions"]},
             laws=self.laws,
             counters=self.counters,
+            shapes=self.shapes,
             controls=controls,
             frozen_controls=frozen,
             dynamics=None if self.blueprint.dynamics is None else self._dynamics(self.blueprint.dynamics),
@@ -77,7 +82,9 @@ class _Elaboration:
     # Names
 
     def _scope(self, *extra: str, otherwise: Callable[[str], sp.Expr] | None = None) -> Scope:
-        def symbol(name: str) -> sp.Expr:
+        def symbol(name: str) -> Any:
+            if name in self.shapes:
+                return shaped([symbol(entry) for entry in entry_names(name, self.shapes[name])], self.shapes[name])
             if name in self.texts["definitions"]:
                 expression = self._declaration("definitions", name)
                 return sp.Symbol(name) if sp.Symbol(name) in self.constants else expression
@@ -99,7 +106,7 @@ class _Elaboration:
         return self._undeclared(name, "dt", "dW", *(f"d{counter}" for counter in self.counters))
 
     def _undeclared(self, name: str, *also: str) -> NoReturn:
-        raise unknown("name", name, [*self.declared, *also])
+        raise unknown("name", name, [*self.declared, *self.shapes, *also])
 
     def _declaration(self, table: str, name: str) -> Any:
         if name in self.in_progress:
@@ -116,9 +123,9 @@ class _Elaboration:
             self.in_progress.pop()
         return self.elaborated[name]
 
-    def _definition(self, symbol: sp.Symbol, text: str) -> sp.Expr:
-        expression = self._expression(text)
-        if not self._varying(expression):
+    def _definition(self, symbol: sp.Symbol, text: str) -> Any:
+        expression = self._limited(parse_array(text, self._scope()))
+        if not is_array(expression) and not self._varying(expression):
             self.constants[symbol] = expression
             self.sizes[symbol] = self._size(expression)
         return expression
@@ -140,8 +147,10 @@ class _Elaboration:
     # Expressions
 
     def _expression(self, text: str, scope: Scope | None = None) -> sp.Expr:
-        expression = parse_expression(text, scope or self._scope())
-        nodes, depth = self._size(expression)
+        return self._limited(parse_expression(text, scope or self._scope()))
+
+    def _limited(self, expression: Any) -> Any:
+        nodes, depth = self._size(sp.Tuple(*entries(expression)))
         if nodes > LARGEST_EXPRESSION or depth > DEEPEST_EXPRESSION:
             raise RuinlabError(
                 "with its definitions written out, the expression is beyond the limit of "
@@ -186,7 +195,7 @@ class _Elaboration:
     def _controls(self) -> tuple[dict[sp.Symbol, tuple[sp.Expr, sp.Expr]], dict[str, sp.Expr]]:
         free, frozen = {}, {}
         scope = self._scope(otherwise=lambda name: sp.oo if name == "inf" else self._undeclared(name, "inf"))
-        for name, texts in self.blueprint.controls:
+        for name, texts in self.blueprint.scalar_controls().items():
             place = f"controls.{name}"
             with located(place):
                 low, high = (self._expression(text, scope) for text in texts)
@@ -207,7 +216,7 @@ class _Elaboration:
     def _dynamics(self, text: str) -> Dynamics:
         with located("dynamics"):
             written = self._expression(text, self._scope(otherwise=self._differential))
-            differentials = sorted((s for s in written.free_symbols - {TIME} if s.name not in self.declared), key=str)
+            differentials = sorted((s for s in written.free_symbols - {TIME} if s.name not in self.declared), key=lambda s: natural(s.name))
             coefficients = _linear_coefficients(written, differentials)
             jumps = {n: coefficients.pop(d) for n in self.counters if (d := sp.Symbol(f"d{n}")) in coefficients}
             for differential, coefficient in coefficients.items():
@@ -216,23 +225,30 @@ class _Elaboration:
         return Dynamics(written, drift, coefficients, jumps, self._correlations(list(coefficients)))
 
     def _correlations(self, brownians: list[sp.Symbol]) -> dict[frozenset[sp.Symbol], sp.Expr]:
-        known = {brownian.name[1:]: brownian for brownian in brownians}
+        known = {brownian.name[1:]: [brownian] for brownian in brownians}
+        known |= {n[1:]: sp.symbols(entry_names(n, shape)) for n, shape in self.shapes.items() if n.startswith("dW")}
         correlations = {}
         for key, text in self.blueprint.correlations:
             place = f'correlations."{shortened(key)}"'
             with located(place):
                 names = [canonical_name(name).removeprefix("d") for name in key.split(",")]
-                if len(names) != 2 or names[0] == names[1]:
-                    raise RuinlabError('name two different Brownian motions, as in "W0, W1".')
                 for name in names:
                     if name not in known:
                         raise unknown("Brownian motion", name, known)
-                pair = frozenset(known[name] for name in names)
-                if pair in correlations:
+                if len(names) != 2 or (names[0] == names[1] and len(known[names[0]]) == 1):
+                    raise RuinlabError('name two different Brownian motions, as in "W0, W1".')
+                given = _correlation_table(parse_array(text, self._scope()), *(known[name] for name in names))
+                if any(frozenset(pair) in correlations for pair in given):
                     raise RuinlabError("this pair is listed twice.")
-                correlations[pair] = rho = self._expression(text)
-                self._require_constant(rho, "a correlation")
-            self.requirements.append(Requirement(place, (rho >= -1) & (rho <= 1), "a correlation lies in [-1, 1]"))
+                for (first, second), rho in given.items():
+                    self._require_constant(rho, "a correlation")
+                    if first != second and (pair := frozenset((first, second))) not in correlations:
+                        correlations[pair] = rho
+                        need = (rho >= -1) & (rho <= 1), "a correlation lies in [-1, 1]"
+                    else:
+                        mirror = 1 if first == second else given[second, first]
+                        need = sp.Eq(rho, mirror), "a correlation matrix is symmetric, with 1 on its diagonal"
+                    self.requirements.append(Requirement(place, *need))
         return correlations
 
     def _objective(self) -> Objective:
@@ -268,18 +284,21 @@ def _probability(*arguments: sp.Basic) -> sp.Expr:
     return probability(arguments[0])
 
 
+def _correlation_table(value: Any, rows: list[sp.Symbol], columns: list[sp.Symbol]) -> dict[tuple[sp.Symbol, ...], sp.Expr]:
+    pairs = [(row, column) for row in rows for column in columns]
+    if not is_array(value):
+        return {pair: value for pair in pairs if pair[0] != pair[1]}
+    if value.shape not in ((len(rows), len(columns)), (len(pairs),)):
+        raise RuinlabError(f"expected {len(rows)} by {len(columns)} correlations.")
+    return dict(zip(pairs, entries(value), strict=True))
+
+
 def _linear_coefficients(expression: sp.Expr, differentials: list[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
     rule = "the dynamics must be linear in dt, dW and dN"
     if not differentials:
         raise RuinlabError(f"there is no differential; {rule}, as in c*dt - Y*dN.")
-    zero = dict.fromkeys(differentials, sp.S.Zero)
-    coefficients = {}
-    for differential in differentials:
-        coefficient = expression.diff(differential)
-        tested = any(test.has(differential) for test in expression.atoms(sp.Rel, Expectation))
-        if tested or coefficient.has(*differentials):
-            raise RuinlabError(f"{rule}, but {differential} is multiplied by a differential or is inside a function.")
-        coefficients[differential] = coefficient
-    if (rest := expression.xreplace(zero)) != 0:
+    if (parts := linear_split(expression, differentials)) is None:
+        raise RuinlabError(f"{rule}, but a differential is multiplied by another or is inside a function.")
+    if (rest := parts.get(sp.S.One, 0)) != 0:
         raise RuinlabError(f"{rule}, but the term {shortened(unparse(rest))} has none. Is a *dt missing?")
-    return coefficients
+    return {differential: parts.get(differential, sp.S.Zero) for differential in differentials}

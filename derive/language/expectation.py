@@ -3,6 +3,7 @@
 from typing import Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 
 class Expectation(sp.Function):
@@ -16,3 +17,8 @@ class Expectation(sp.Function):
 
 def probability(condition: sp.Basic) -> sp.Expr:
     return Expectation(sp.Piecewise((1, condition), (0, True)))
+
+
+def is_unspecified(expression: sp.Basic) -> bool:
+    """Whether the expression speaks of a law that is left open, and so has no value."""
+    return bool(expression.has(Expectation) or expression.atoms(AppliedUndef))

@@ -7,6 +7,7 @@ from typing import Any, Self
 import sympy as sp
 
 from derive.errors import RuinlabError, located
+from derive.evaluate import Evaluator
 from derive.facts import Facts
 from derive.language.document import Document, override, read_document
 from derive.language.elaborate import elaborate
@@ -34,6 +35,7 @@ class Model:
         random: Entries = None,
         correlations: Entries = None,
         controls: Entries = None,
+        vectors: Entries = None,
         assume: Sequence[Any] = (),
         title: str = "",
         **other: Any,
@@ -48,6 +50,7 @@ class Model:
             "random": random,
             "correlations": correlations,
             "controls": controls,
+            "vectors": vectors,
             "assume": assume,
             "title": title,
         }
@@ -66,7 +69,7 @@ class Model:
             current = override(document, self._overrides)
             self._structure = elaborate(current.blueprint)
             self._parameters = dict(current.values)
-            self._values = {sp.Symbol(name): value for name, value in current.values}
+            self._values = Evaluator({sp.Symbol(name): value for name, value in current.values})
             validate(self.facts())
 
     def replace(self, /, **overrides: Any) -> Self:

@@ -9,12 +9,14 @@ import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
 from derive.errors import RuinlabError, shortened, unknown
 from derive.exact import apply, exact
+from derive.language.arrays import ARRAY_FUNCTIONS, entries, entrywise, is_array, product, stacked
 
 LONGEST_TEXT = 20_000
 DEEPEST_NESTING = 50
@@ -33,7 +35,13 @@ FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, int]] = {
 }
 
 _COMPARISONS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge, ast.Eq: sp.Eq, ast.NotEq: sp.Ne}
-_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+_ARITHMETIC: dict[type, Callable[..., Any]] = {
+    ast.Add: partial(entrywise, operator.add),
+    ast.Sub: partial(entrywise, operator.sub),
+    ast.Mult: partial(entrywise, operator.mul),
+    ast.Div: partial(entrywise, operator.truediv),
+    ast.MatMult: product,
+}
 _TYPOGRAPHY = str.maketrans(
     {"^": "**", "−": "-", "–": "-", "×": "*", "·": "*", "⋅": "*", "∗": "*", "÷": "/", "≤": "<=", "≥": ">=", "≠": "!="}
 )
@@ -60,7 +68,7 @@ class Call:
 class Scope:
     """What the names in a text mean."""
 
-    symbol: Callable[[str], sp.Expr]
+    symbol: Callable[[str], Any]
     # Functions beyond FUNCTIONS. Their arguments may be expressions or conditions.
     functions: Mapping[str, Callable[..., sp.Expr]] = field(default_factory=dict)
 
@@ -68,6 +76,12 @@ class Scope:
 def parse_expression(text: str, scope: Scope) -> sp.Expr:
     reader = _Reader(text, scope)
     return reader.expression(reader.tree)
+
+
+def parse_array(text: str, scope: Scope) -> Any:
+    """An expression, or a vector or matrix of them as a NumPy array."""
+    reader = _Reader(text, scope)
+    return reader.array(reader.tree)
 
 
 def parse_condition(text: str, scope: Scope) -> sp.Basic:
@@ -85,7 +99,7 @@ def mentions_names(text: str) -> bool:
     tree = _Reader(text, Scope(sp.Symbol)).tree
     called = {id(node.func) for node in ast.walk(tree) if isinstance(node, ast.Call)}
     names = (node for node in ast.walk(tree) if isinstance(node, ast.Name))
-    return any(not (id(node) in called and node.id in FUNCTIONS) for node in names)
+    return any(not (id(node) in called and node.id in FUNCTIONS | ARRAY_FUNCTIONS) for node in names)
 
 
 def _as_python(text: str) -> str:
@@ -129,28 +143,36 @@ class _Reader:
         return result
 
     def expression(self, node: ast.expr) -> sp.Expr:
-        result = self._nested(self._expression, node)
-        if result is sp.nan or result is sp.zoo or (result.is_number and result.is_extended_real is False):
-            raise RuinlabError(f"'{shortened(self._text(node))}' is not a real number.")
+        if is_array(result := self.array(node)):
+            raise RuinlabError(f"'{shortened(self._text(node))}' is a vector or a matrix; use @ or sum to make it one number.")
         return result
 
-    def _expression(self, node: ast.expr) -> sp.Expr:
+    def array(self, node: ast.expr) -> Any:
+        result = self._nested(self._array, node)
+        for entry in entries(result):
+            if entry is sp.nan or entry is sp.zoo or (entry.is_number and entry.is_extended_real is False):
+                raise RuinlabError(f"'{shortened(self._text(node))}' is not a real number.")
+        return result
+
+    def _array(self, node: ast.expr) -> Any:
         match node:
             case ast.Constant(value=int() | float()):
                 return self._number(node)
             case ast.Name(id=name):
                 return self.scope.symbol(canonical_name(name))
             case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
-                return self.expression(operand) * (-1 if isinstance(sign, ast.USub) else 1)
+                return self.array(operand) * (-1 if isinstance(sign, ast.USub) else 1)
             case ast.BinOp(op=ast.Pow(), left=left, right=right):
-                base, exponent = self.expression(left), self.expression(right)
+                base, exponent = self.array(left), self.expression(right)
                 if exponent.is_number and abs(exponent) > LARGEST_POWER:
                     raise RuinlabError(
                         f"the power in '{shortened(self._text(node))}' is above the limit, {LARGEST_POWER}."
                     )
-                return apply(sp.Pow, base, exponent)
+                return entrywise(partial(apply, sp.Pow), base, exponent)
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
                 return self._chain(node)
+            case ast.List(elts=items):
+                return stacked([self.array(item) for item in items])
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return sp.Piecewise((self.expression(body), self.condition(test)), (self.expression(otherwise), True))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
@@ -172,24 +194,25 @@ class _Reader:
         while isinstance(node, ast.BinOp) and type(node.op) in _ARITHMETIC:
             rest.append((_ARITHMETIC[type(node.op)], node.right))
             node = node.left
-        result = self.expression(node)
+        result = self.array(node)
         for operation, operand in reversed(rest):
-            result = operation(result, self.expression(operand))
+            result = operation(result, self.array(operand))
         return result
 
     def _function(self, name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> sp.Expr:
-        if name not in self.scope.functions and name not in FUNCTIONS:
-            error = unknown("function", name, [*FUNCTIONS, *self.scope.functions])
+        if name not in (known := [*FUNCTIONS, *ARRAY_FUNCTIONS, *self.scope.functions]):
+            error = unknown("function", name, known)
             raise RuinlabError(f"{error} For a product, write * before the parenthesis.")
         if keywords:
             raise RuinlabError(f"{name}(...) takes no keyword arguments.")
         if name in self.scope.functions:
             return self.scope.functions[name](*(self._either(argument) for argument in arguments))
-        function, least, most = FUNCTIONS[name]
+        function, least, most = FUNCTIONS.get(name) or (ARRAY_FUNCTIONS[name], 1, 1)
         if not least <= len(arguments) <= most:
             count = "one argument" if most == 1 else f"{least} to {most} arguments"
             raise RuinlabError(f"{name}(...) takes {count}, not {len(arguments)}.")
-        return apply(function, *(self.expression(argument) for argument in arguments))
+        values = [self.array(argument) for argument in arguments]
+        return entrywise(partial(apply, function), *values) if name in FUNCTIONS else function(*values)
 
     def _either(self, node: ast.expr) -> sp.Basic:
         negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
@@ -201,8 +224,9 @@ class _Reader:
     def _condition(self, node: ast.expr) -> sp.Basic:
         match node:
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
-                sides = [self.expression(side) for side in (left, *rest)]
-                return sp.And(*(apply(_COMPARISONS[type(op)], *sides[i : i + 2]) for i, op in enumerate(ops)))
+                sides = [self.array(side) for side in (left, *rest)]
+                tests = (entrywise(partial(apply, _COMPARISONS[type(op)]), *sides[i : i + 2]) for i, op in enumerate(ops))
+                return sp.And(*(entry for test in tests for entry in entries(test)))
             case ast.BoolOp(op=op, values=values):
                 return (sp.And if isinstance(op, ast.And) else sp.Or)(*(self.condition(value) for value in values))
             case ast.UnaryOp(op=ast.Not(), operand=operand):

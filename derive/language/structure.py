@@ -61,6 +61,8 @@ class Structure:
     definitions: Mapping[str, sp.Expr]
     laws: Mapping[sp.Symbol, Law]
     counters: Mapping[sp.Symbol, Poisson]
+    # The vectors and matrices among the parameters, controls and differentials. Their entries are name_1, name_1_2.
+    shapes: Mapping[str, tuple[int, ...]]
     controls: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
     frozen_controls: Mapping[str, sp.Expr]
     dynamics: Dynamics | None
@@ -72,7 +74,7 @@ class Structure:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        declared = chain([self.state, TIME], self.parameters, self.laws, self.counters, self.controls, self.definitions)
+        declared = chain([self.state, TIME], self.parameters, self.laws, self.counters, self.controls, self.definitions, (name for name in self.shapes if not name.startswith("dW")))
         return frozenset(map(str, declared))
 
     def fresh_name(self, *wishes: str) -> str:

@@ -80,6 +80,10 @@ class Law(Declared):
         """The integral of the tail from 0 to y, which is E min(Y, y)."""
         return self.partial_moment(sp.S.One, sp.S.Zero, self.support()[0], y) + y * self.tail(y)
 
+    def stop_loss(self, y: sp.Expr) -> sp.Expr:
+        """The integral of the tail beyond y, which is E max(Y - y, 0). A form with no cancellation serves the far tail."""
+        return self.partial_moment(sp.S.One, sp.S.Zero, y, self.support()[1]) - y * self.tail(y)
+
     def moment(self, order: int) -> sp.Expr:
         return self.partial_moment(sp.Integer(order), sp.S.Zero, *self.support())
 
@@ -98,4 +102,4 @@ class Law(Declared):
     def probability(self, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         """P(low < Y <= high), for limits in the support."""
         bottom, top = self.support()
-        return (1 if low == bottom else self.tail(low)) - (0 if high == top else self.tail(high))
+        return (sp.S.One if low == bottom else self.tail(low)) - (0 if high == top else self.tail(high))

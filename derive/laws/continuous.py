@@ -24,6 +24,9 @@ class Exponential(Law):
     def integrated_tail(self, y: sp.Expr) -> sp.Expr:
         return (1 - self.tail(y)) / self.rate
 
+    def stop_loss(self, y: sp.Expr) -> sp.Expr:
+        return self.tail(y) / self.rate
+
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         decay = self.rate - tilt
 
@@ -62,6 +65,10 @@ class Lomax(Law):
 
     def integrated_tail(self, y: sp.Expr) -> sp.Expr:
         return self.scalar("scale") * self._power_integral(1 - self.scalar("shape"), y)
+
+    def stop_loss(self, y: sp.Expr) -> sp.Expr:
+        shape, scale = self.scalar("shape"), self.scalar("scale")
+        return sp.Piecewise((scale / (shape - 1) * (scale / (scale + y)) ** (shape - 1), shape > 1), (sp.oo, True))
 
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         shape, scale = self.scalar("shape"), self.scalar("scale")

@@ -6,6 +6,7 @@ The second has a lower degree, its own panels, its own start and a drift nudged 
 import numpy as np
 
 from derive.facts import Facts
+from derive.fixed.slope import SlopeEquation
 from numeric.fixed.curve import Curve
 from numeric.fixed.march import EPS, Scheme
 from numeric.fixed.problem import SlopeProblem
@@ -18,8 +19,8 @@ PROBES = np.array([0.1, 0.45, 0.8])
 class Adaptive(ValueFunction):
     method = "adaptive"
 
-    def __init__(self, facts: Facts, tolerance: float) -> None:
-        problem = SlopeProblem(facts)
+    def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float) -> None:
+        problem = SlopeProblem(facts, equation)
         self.tolerance, self.scale = tolerance, problem.scale
         inner = float(np.clip(tolerance * 1e-3, 1e-14, 1e-8))
         self._curve = Curve(problem, Scheme(degree=20, tolerance=inner, ratio=2))
@@ -29,7 +30,7 @@ class Adaptive(ValueFunction):
             how = f"to within {start.skipped:.0e}" if start.skipped else "as the drift there is not upward"
             self.notes = (f"ruin is certain for {problem.state} up to {start.floor:.6g}, {how}.",)
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         curve = self._curve
         # The two curves cross here and there, so each point takes the largest gap on its panel.
         panels, place = np.unique(np.clip(curve.panels(x), 0, curve.march.count - 1), return_inverse=True)

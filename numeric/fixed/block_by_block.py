@@ -12,6 +12,7 @@ from scipy.interpolate import make_interp_spline
 from derive.errors import RuinlabError, UnsupportedError
 from derive.facts import Facts
 from derive.fixed.by_parts import Notation
+from derive.fixed.slope import slope_equation
 from derive.fixed.volterra import volterra_section
 from numeric.fixed.problem import SlopeProblem
 from numeric.lambdify import Array, Function, vectorised
@@ -57,7 +58,7 @@ class BlockByBlock(ValueFunction):
         section, names = volterra_section(facts), Notation.of(facts)
         if "kernel" not in section.results:
             raise UnsupportedError(f"block-by-block needs the Volterra equation, but {section.refusals['kernel']}")
-        self._problem = problem = SlopeProblem(facts)
+        self._problem = problem = SlopeProblem(facts, slope_equation(facts))
         self.tolerance, self.scale = tolerance, problem.scale
         kernel = vectorised(facts, section.results["kernel"].expression.expr, names.x, names.s)
         if step is None:
@@ -100,15 +101,17 @@ class BlockByBlock(ValueFunction):
         phi = self._fine(points)
         noise = float(np.max(np.abs(phi - self._coarse(points)))) + 1e-13 * phi[-1]
         earlier, later = np.diff(phi)
+        # Rare large claims hardly show on a short grid, yet may hold much of the mass.
+        unseen = 3 * phi[-1] * problem.single_jump(0)[np.searchsorted(problem.survey, self._upper) - 1]
         if points[0] < problem.settles_at() or (later > noise and 1.2 * later > earlier):
             raise _unresolved(f"on a grid that ends at {self._upper:.6g}: survival has not levelled off. Raise `upper`")
         if later <= noise:
-            return float(phi[-1]), 8 * noise
+            return float(phi[-1]), 8 * noise + unseen
         # The rest is summed as a power tail. It may be a slower one than it looks yet, so the error is generous.
         rest = later**2 / (earlier - later)
-        return float(phi[-1] + rest), float(noise + later + 2 * rest)
+        return float(phi[-1] + rest), float(noise + later + 2 * rest + unseen)
 
-    def evaluate(self, x: Array) -> tuple[Array, Array]:
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         inside = np.minimum(x, self._upper)
         psi = np.clip(1 - self._fine(inside) / self._total, 0, 1)
         # The two runs cross here and there, so each point takes the largest gap around it.

@@ -31,13 +31,7 @@ class Curve:
         self.march, self.finished = March(problem, self.scheme, start), False
         self._tails: list[float] = []
         self._beyond, self._beyond_errors = np.empty(0), np.empty(0)
-        x = problem.survey
-        with np.errstate(all="ignore"):
-            pull = np.maximum(problem.drift(x), 0) + problem.diffusion(x) / x
-            ruinous = problem.kernel(x, np.maximum(x - start.point, 0)) / pull
-        steps = np.nan_to_num(np.minimum(ruinous[:-1], ruinous[1:]) * np.diff(x), posinf=0)
-        # About the chance of ruin by a single jump from beyond each point: the mass there cannot be much less.
-        self._single_jump = np.r_[np.minimum(np.cumsum(steps[::-1])[::-1], 1e-3), 0, 0]
+        self._single_jump = np.minimum(problem.single_jump(start.point), 1e-3)
 
     def _normalise(self) -> None:
         """March until the total mass is known, skipping any stretch over which phi grows beyond all measure."""
@@ -74,10 +68,17 @@ class Curve:
         if moved:
             self._tails.append(self._power_tail())
         tail, error = self._rest(mass)
-        underflow = march.slopes[-1] * here < UNDERFLOW * mass
+        underflow = march.slopes[-1] * here < UNDERFLOW * mass or here >= self.problem.ceiling * (1 - 1e-13)
         self.finished = underflow or not moved or here > FARTHEST * self.problem.scale
         if underflow:
             tail, error = 0.0, 1e3 * UNDERFLOW * mass
+        elif self.finished:
+            error *= march.count / LAG  # a sum that has not settled by now may creep on for as long again
+        if underflow and here < self._settles_at and not self._beyond.size:
+            raise UnsupportedError(
+                f"ruin is less likely than {UNDERFLOW:g} by {self.problem.state} = {here:.3g}, before a stretch of "
+                "downward drift. Weighing the two against each other is beyond double precision."
+            )
         if here < self._settles_at or (not underflow and here < self.problem.switches.max(initial=0) * (1 + 1e-9)):
             error = np.inf
         if self.finished and not self._beyond.size and not error < mass + tail < np.inf:
@@ -89,8 +90,8 @@ class Curve:
 
     def _failure(self) -> UnsupportedError:
         return UnsupportedError(
-            f"the survival probability had not levelled off by {self.problem.state} = {self.march.edges[-1]:.3g}. "
-            "Ruin may be certain, or the coefficients too irregular; the derivation could not tell which."
+            f"the solver could not get past {self.problem.state} = {self.march.edges[-1]:.3g}. "
+            "Ruin may be certain, as survival had not levelled off there, or a coefficient may be singular."
         )
 
     def _power_tail(self) -> float:

@@ -58,7 +58,7 @@ class March:
     def __init__(self, problem: SlopeProblem, scheme: Scheme, start: Start) -> None:
         self.problem, self.scheme, self.start = problem, scheme, start
         self.basis = basis_of(scheme.degree)
-        self.count = 0
+        self.count = self._trials = self._forced = 0
         self._edges = np.full(MOST_PANELS + 1, start.point)
         self._slopes = np.full(MOST_PANELS + 1, start.slope)
         self._series = np.empty((MOST_PANELS, scheme.degree + 1))
@@ -101,7 +101,7 @@ class March:
 
     def advance(self) -> bool:
         """Add a panel, unless the march has run out of panels or of finite numbers."""
-        if self.count == MOST_PANELS:
+        if self.count == MOST_PANELS or self._trials > 3 * MOST_PANELS:
             return False
         scheme, left = self.scheme, float(self.edges[-1])
         stop = self._stops[np.searchsorted(self._stops, left, "right")]
@@ -109,11 +109,16 @@ class March:
         width = max(self._width, narrowest)
         while True:
             right = min(left + width, stop)
-            series, excess = self._solve(left, right - left)
+            self._trials += 1
+            with np.errstate(all="ignore"):
+                series, excess = self._solve(left, right - left)
+            excess = np.nan_to_num(excess, nan=1e30, posinf=1e30)
             if excess <= 1 or width <= narrowest or right - left <= narrowest:
                 break
             width = max((right - left) * np.clip(0.8 * excess ** (-1 / scheme.degree), 0.1, 0.6), narrowest)
-        if not np.isfinite(series).all():
+        # A sliver may hold a kink, but a long run of them that resolve nothing means a pole.
+        self._forced = self._forced + 1 if right - left <= 8 * narrowest else 0
+        if not np.isfinite(series).all() or self._forced > 40:
             return False
         if right < stop:
             width *= 0.9 * excess ** (-1 / scheme.degree) if 1e-3 < excess < 1 else 2.5
@@ -147,16 +152,15 @@ class March:
             known[1:] = self._history(ladder, x[1:], left, offsets[1:])
         matrix[0], known[0] = basis.values[0], self.slopes[-1]
         rows = np.max(np.abs(matrix), axis=1)
-        with np.errstate(all="ignore"):
-            try:
-                inverse = np.linalg.inv(matrix / rows[:, None]) / rows
-            except np.linalg.LinAlgError:
-                return np.full(n, np.nan), 1e30
-            series = inverse @ known
-            series += inverse @ (known - matrix @ series)
-            g = basis.values @ series
-            rounding = 4 * EPS * np.max(np.abs(inverse[-2:, 1:]) @ np.abs(b * g)[1:])
-            excess = np.max(np.abs(series[-2:])) / ((self.scheme.tolerance + noise) * g[1:].min() + rounding)
+        try:
+            inverse = np.linalg.inv(matrix / rows[:, None]) / rows
+        except np.linalg.LinAlgError:
+            return np.full(n, np.nan), 1e30
+        series = inverse @ known
+        series += inverse @ (known - matrix @ series)
+        g = basis.values @ series
+        rounding = 4 * EPS * np.max(np.abs(inverse[-2:, 1:]) @ np.abs(b * g)[1:])
+        excess = np.max(np.abs(series[-2:])) / ((self.scheme.tolerance + noise) * g[1:].min() + rounding)
         return series, float(excess) if g[1:].min() > 0 else 0.0 if not series.any() else 1e30
 
     def _weights(self, ladder: Ladder, x: Array, nearest: Array, length: Array, width: float) -> Array:

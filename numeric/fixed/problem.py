@@ -3,11 +3,11 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
+from scipy.optimize import brentq, minimize_scalar
 
 from derive.errors import RuinlabError, UnsupportedError
 from derive.facts import Facts
-from derive.fixed.slope import slope_equation
+from derive.fixed.slope import SlopeEquation
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import Ladder
 
@@ -22,8 +22,7 @@ MOST_KINKS = 200
 class SlopeProblem:
     """a g' + b g = phi(0) T(x, x) + integral of T(x, x - s) g(s) ds, as in `derive.fixed.slope`."""
 
-    def __init__(self, facts: Facts) -> None:
-        equation = slope_equation(facts)
+    def __init__(self, facts: Facts, equation: SlopeEquation) -> None:
         x = self.state = equation.x
         if any(size.has(x) for size in equation.breaks):
             raise UnsupportedError(
@@ -45,6 +44,10 @@ class SlopeProblem:
         self.switches = np.unique(found)
         self.survey = np.unique(np.r_[self.survey, np.outer(self.switches, [1 - 1e-9, 1 + 1e-9]).ravel()])
         self._require_finite()
+        self.ceiling = self._ceiling()
+        if np.isfinite(self.ceiling):
+            self.switches = np.r_[self.switches[self.switches < self.ceiling * (1 - 1e-12)], self.ceiling]
+            self.survey = self.survey[self.survey < self.ceiling]
         self.net_drift = vectorised(facts, equation.net_drift, x)(self.survey)
 
     def _scale(self) -> float:
@@ -71,6 +74,27 @@ class SlopeProblem:
         if (negative := np.flatnonzero(self.kernel(x, 0.0) < 0)).size:
             raise RuinlabError(f"random: the rate of jumps is negative at {self.state} = {x[negative[0]]:.3g}.")
 
+    def _ceiling(self) -> float:
+        """The first level that the surplus cannot fall back through, as nothing there moves it downward."""
+        x, a = self.survey, self.diffusion(self.survey)
+        dips = np.flatnonzero((a[1:-1] < a[:-2]) & (a[1:-1] <= a[2:]) & (a[1:-1] > 0))[:MOST_SIGN_CHANGES] + 1
+        lows = [minimize_scalar(self.diffusion, (x[i - 1], x[i], x[i + 1]), tol=1e-15).x for i in dips if a[i] < a[i + 1]]
+        x = np.sort(np.r_[x, lows])
+        still = self.diffusion(x) <= 1e-20 * np.interp(x, self.survey, a)
+        no_jumps_beyond = np.logical_and.accumulate(self.kernel(x, 0.0)[::-1] == 0)[::-1]
+        if not (safe := np.flatnonzero(still & no_jumps_beyond & (self.drift(x) >= 0))).size or safe[0] == 0:
+            return np.inf
+        near = self.switches[np.abs(self.switches / x[safe[0]] - 1) < 1e-8]
+        return float(near[0] if near.size else x[safe[0]])
+
+    def single_jump(self, start: float) -> Array:
+        """About the chance of ruin by one jump from beyond each surveyed point. The mass there cannot be much less."""
+        x = self.survey
+        with np.errstate(all="ignore"):
+            ruinous = self.kernel(x, np.maximum(x - start, 0)) / (np.maximum(self.drift(x), 0) + self.diffusion(x) / x)
+        steps = np.nan_to_num(np.minimum(ruinous[:-1], ruinous[1:]) * np.diff(x), posinf=0)
+        return np.r_[np.cumsum(steps[::-1])[::-1], 0, 0]
+
     def ladder(self, x: float) -> Ladder:
         return self._fixed_ladder or Ladder(lambda z: self.kernel(x, z), self.breaks, self.scale)
 
@@ -87,6 +111,8 @@ class SlopeProblem:
 
     def settles_at(self) -> float:
         """Beyond this point the coefficients are smooth and the surplus tends upward, so g can only decay."""
+        if np.isfinite(self.ceiling):
+            return 0.0
         rising = self.survey * self.net_drift > self.diffusion(self.survey)
         changes = np.flatnonzero(np.diff(rising))
         if changes.size > MOST_SIGN_CHANGES:

@@ -67,7 +67,7 @@ def _last_impassable(problem: SlopeProblem) -> float | None:
 
     if not (found := np.flatnonzero(blocked(problem.survey))).size:
         return None
-    if found[-1] >= problem.survey.size - 60:
+    if found[-1] >= problem.survey.size - (1 if np.isfinite(problem.ceiling) else 60):
         raise UnsupportedError("the drift keeps returning to zero or below, so there is no level from which to escape.")
     low, high = problem.survey[found[-1] : found[-1] + 2]
     for _ in range(10):

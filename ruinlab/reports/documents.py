@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from derive.nodes import Named
+from derive.steps import Branch, names_used
 from ruinlab.reports.formulas import tex, tex_text, text
 from ruinlab.reports.outline import Block, Formula, Heading, Words, outline, value_of
 
@@ -51,9 +53,9 @@ def _display(formula: Formula, declared: frozenset[str]) -> str:
     return (rf"\text{{{formula.label} }} " if formula.label else "") + tex(formula.expression, declared)
 
 
-def as_latex(derivation: "Derivation") -> str:
-    lines, declared = [PREAMBLE], derivation.model.facts().structure.names
-    for block in outline(derivation):
+def latex_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:
+    lines = [PREAMBLE]
+    for block in blocks:
         match block:
             case Heading(words, level):
                 lines += ["", rf"\{'sub' * (level - 1)}section*{{{tex_text(words)}}}"]
@@ -62,6 +64,10 @@ def as_latex(derivation: "Derivation") -> str:
             case Formula():
                 lines.append(rf"\formula{{{_display(block, declared)}}}")
     return "\n".join([*lines, r"\end{document}", ""])
+
+
+def as_latex(derivation: "Derivation") -> str:
+    return latex_lines(outline(derivation), derivation.model.facts().structure.names)
 
 
 def markdown_text(words: str) -> str:
@@ -91,6 +97,11 @@ def as_json(derivation: "Derivation") -> str:
     def written(expression: sp.Basic) -> dict[str, str]:
         return {"text": text(expression), "latex": tex(expression, declared)}
 
+    def where(expression: sp.Basic, branch: Branch) -> dict[str, dict[str, str]]:
+        used = names_used(expression, branch.names)
+        functions = {f.args[0]: f.args[1] for f in sp.ordered(sp.Tuple(expression, *used.values()).atoms(Named))}
+        return {name.name: written(meaning) for name, meaning in (used | functions).items()}
+
     steps = [
         {
             "section": section.title,
@@ -98,20 +109,23 @@ def as_json(derivation: "Derivation") -> str:
             "note": step.note,
             "input": written(step.input),
             "output": written(step.output),
-            "conditions": [written(condition) for condition in step.conditions],
+            "conditions": [written(condition) for condition in step.branch.shown],
+            "where": where(sp.Tuple(step.input, step.output, *step.branch.shown), step.branch),
         }
         for section in derivation.sections
         for step in section.steps
     ]
     results = {}
     for name in derivation:
-        expression, value = derivation[name], value_of(derivation, name)
+        result = derivation.result(name)
+        expression, value = result.shown, value_of(derivation, name)
         function = isinstance(expression, sp.Lambda)
         results[name] = {
             "arguments": [str(variable) for variable in expression.variables] if function else [],
             **written(expression.expr if function else expression),
-            "status": derivation.status(name),
-            "conditions": [written(condition) for condition in derivation.conditions(name)],
+            "where": where(sp.Tuple(expression, *result.branch.shown), result.branch),
+            "status": result.status,
+            "conditions": [written(condition) for condition in result.branch.shown],
             "value": value if value is None or abs(value) < float("inf") else None,
         }
     report = {"title": derivation.model.title, "steps": steps, "results": results, "refused": derivation.refusals}

@@ -10,7 +10,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dict
 from sympy.printing.precedence import PRECEDENCE
 
 from derive.language.unparse import LanguagePrinter
-from derive.steps import Where
+from derive.steps import Extremum, Where
 
 _TEX_SPECIALS = {
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -24,6 +24,7 @@ _TEX_SPECIALS = {
     "—": "---",
     "’": "'",
 }
+LONGEST_SUPERSCRIPT = 6
 _GREEK = greek_letters_set | {"varphi", "varepsilon", "vartheta", "varrho", "varsigma"}
 _NAME = re.compile(r"(?P<base>.+?)(?P<subscript>\d+|\d*_.+?)?(?:\^(?P<superscript>\w+))?(?P<suffix>'*\(0\))?")
 
@@ -34,10 +35,17 @@ def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
     return [first, *(term for term in terms if term is not first)]
 
 
-def _primed(derivative: sp.Derivative) -> tuple[AppliedUndef, str] | None:
-    function = derivative.expr
-    single = isinstance(function, AppliedUndef) and len(function.args) == 1 and function.args[0].is_Symbol
-    return (function, "'" * derivative.derivative_count) if single else None
+def _primed(derivative: sp.Basic) -> tuple[AppliedUndef, str, str, tuple[sp.Expr, ...]] | None:
+    """An unknown function's derivative as the function, its primes, its subscript and its arguments."""
+    point = dict(zip(derivative.variables, derivative.point, strict=True)) if isinstance(derivative, sp.Subs) else {}
+    derivative = derivative.expr if point else derivative
+    if not (isinstance(derivative, sp.Derivative) and isinstance(function := derivative.expr, AppliedUndef)):
+        return None
+    arguments = tuple(point.get(argument, argument) for argument in function.args)
+    if len(arguments) == 1:
+        return function, "'" * derivative.derivative_count, "", arguments
+    letters = "".join("t" if variable == function.args[1] else "x" for variable in derivative.variables)
+    return function, "", letters, arguments
 
 
 class TextPrinter(LanguagePrinter):
@@ -56,15 +64,19 @@ class TextPrinter(LanguagePrinter):
     def _print_Where(self, where: Where) -> str:
         return f"{self._print(where.args[0])}  for {self._print(where.args[1])}"
 
-    def _print_Derivative(self, derivative: sp.Derivative) -> str:
-        if primed := _primed(derivative):
-            return f"{primed[0].name}{primed[1]}({self._print(primed[0].args[0])})"
-        return super()._print_Derivative(derivative)
+    def _print_Extremum(self, best: Extremum) -> str:
+        return f"{best.args[0]} over {self.stringify(best.args[1], ', ')} of [{self._print(best.args[2])}]"
 
-    def _print_Subs(self, at: sp.Subs) -> str:
-        if isinstance(at.expr, sp.Derivative) and (primed := _primed(at.expr)):
-            return f"{primed[0].name}{primed[1]}({self._print(at.point[0])})"
-        return super()._print_Subs(at)
+    def _print_Derivative(self, derivative: sp.Derivative | sp.Subs) -> str:
+        if (primed := _primed(derivative)) is None:
+            return getattr(super(), f"_print_{type(derivative).__name__}")(derivative)
+        function, primes, letters, arguments = primed
+        return f"{function.name}{primes}{'_' * bool(letters)}{letters}({self.stringify(arguments, ', ')})"
+
+    _print_Subs = _print_Derivative
+
+    def _print_MatrixBase(self, matrix: sp.MatrixBase) -> str:
+        return self._print(matrix.tolist())
 
     def _print_Integral(self, integral: sp.Integral) -> str:
         ranges = ", ".join("{} from {} to {}".format(*map(self._print, limit)) for limit in integral.limits)
@@ -129,6 +141,8 @@ class TexPrinter(LatexPrinter):
             return rf"\,\mathrm{{d}}{tex_name(name[1:])}"
         return tex_name(name)
 
+    _print_Dummy = _print_Symbol
+
     def _function_name(self, function: AppliedUndef) -> str:
         return tex_name(function.name).replace(r"\mathit{Fbar}", r"\bar{F}").replace(r"\mathit{A", r"\mathcal{A}{", 1)
 
@@ -140,6 +154,11 @@ class TexPrinter(LatexPrinter):
         printer = self._print_AppliedUndef if isinstance(function, AppliedUndef) else super()._print_Function
         return printer(function, exp)
 
+    def _print_ExpBase(self, power: sp.exp, exp: str | None = None) -> str:
+        if sp.count_ops(power) <= LONGEST_SUPERSCRIPT:
+            return super()._print_ExpBase(power, exp)
+        return self._do_exponent(rf"\exp\left({self._print(power.args[0])}\right)", exp)
+
     def _print_Where(self, where: Where) -> str:
         return rf"{self._print(where.args[0])} \quad \text{{for }} {self._print(where.args[1])}"
 
@@ -148,15 +167,18 @@ class TexPrinter(LatexPrinter):
             self.parenthesize(part, PRECEDENCE["And"], strict=True) for part in conjunction.args
         )
 
-    def _print_Derivative(self, derivative: sp.Derivative) -> str:
-        if primed := _primed(derivative):
-            return rf"{self._function_name(primed[0])}{primed[1]}({self._print(primed[0].args[0])})"
-        return super()._print_Derivative(derivative)
+    def _print_Extremum(self, best: Extremum) -> str:
+        controls = [self._print(control) for control in best.args[1]]
+        listed = ", ".join(controls if len(controls) < 5 else [*controls[:2], r"\dots", controls[-1]])
+        return rf"\{best.args[0]}_{{{listed}}} \left\{{{self._print(best.args[2])}\right\}}"
 
-    def _print_Subs(self, at: sp.Subs) -> str:
-        if isinstance(at.expr, sp.Derivative) and (primed := _primed(at.expr)):
-            return rf"{self._function_name(primed[0])}{primed[1]}({self._print(at.point[0])})"
-        return super()._print_Subs(at)
+    def _print_Derivative(self, derivative: sp.Derivative | sp.Subs) -> str:
+        if (primed := _primed(derivative)) is None:
+            return getattr(super(), f"_print_{type(derivative).__name__}")(derivative)
+        function, primes, letters, arguments = primed
+        return f"{self._function_name(function)}{primes or f'_{{{letters}}}'}({', '.join(map(self._print, arguments))})"
+
+    _print_Subs = _print_Derivative
 
 
 def tex(expression: sp.Basic, declared: frozenset[str] = frozenset()) -> str:

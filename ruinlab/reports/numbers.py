@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import mpmath as mp
+import numpy as np
 
 from derive.errors import AccuracyWarning
 from numeric.optimize import Optimum
@@ -32,19 +33,23 @@ def sentence(note: str) -> str:
     return note[0].upper() + note[1:]
 
 
-def solution_report(solution: Solution, points: Sequence[float], targets: Sequence[float]) -> Report:
+def solution_report(solution: Solution, points: Sequence[float], t: float, targets: Sequence[float]) -> Report:
     with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
-        values = solution.value(points)
+        values = solution.value(points, t)
     return {
         "title": solution.model.title,
         "state": solution.model.state,
+        "quantity": solution.quantity,
+        "t": t,
         "method": solution.method,
         "status": solution.status,
         "tol": solution.tol,
         "x": list(points),
         "value": values.tolist(),
-        "error": solution.error(points).tolist(),
-        "policy": {name: rule.tolist() for name, rule in solution.policy(points).items()},
+        "error": solution.error(points, t).tolist(),
+        "policy": {name: rule.tolist() for name, rule in solution.policy(points, t).items() if rule.ndim == 1},
+        "switches": list(solution.switches),
+        "bound": None if (bound := solution.bound(points)) is None else bound.tolist(),
         "capital": [
             {
                 "target": target,
@@ -59,33 +64,34 @@ def solution_report(solution: Solution, points: Sequence[float], targets: Sequen
 
 
 def solution_text(report: Report) -> str:
-    rows = [
-        [
-            f"{x:.10g}",
-            with_digits(value, error),
-            f"{error:.0e}",
-            *(f"{rule[i]:.6g}" for rule in report["policy"].values()),
-        ]
-        for i, (x, value, error) in enumerate(zip(report["x"], report["value"], report["error"], strict=True))
-    ]
+    columns = {
+        report["state"]: [f"{x:.10g}" for x in report["x"]],
+        report["quantity"]: list(map(with_digits, report["value"], report["error"])),
+        "error ": [f"{error:.0e}" for error in report["error"]],
+    }
+    if report["bound"] and not np.allclose(report["bound"], report["value"]):
+        columns["upper bound"] = [f"{bound:.6g}" for bound in report["bound"]]
+    columns |= {name: [f"{value:.6g}" for value in rule] for name, rule in report["policy"].items()}
     lines = [
         *filter(None, [report["title"]]),
         f"Method: {report['method']}. The result is {report['status']} up to its error; tolerance {report['tol']:g}.",
         "",
-        table([report["state"], "ruin probability", "error", *report["policy"]], rows),
+        table([name.strip() for name in columns], list(zip(*columns.values(), strict=True))),
     ]
     remarks = [
         f"Capital for a ruin probability of {row['target']:g}: {with_digits(row['capital'], row['error'])} "
         f"(error {row['error']:.0e})."
         for row in report["capital"]
     ]
+    if report["switches"]:
+        remarks.append(f"The policy switches at {report['state']} = {', '.join(f'{x:.6g}' for x in report['switches'])}.")
     remarks += [*map(sentence, report["notes"]), *(f"Warning: {warning}" for warning in report["warnings"])]
     return "\n".join(lines + [""] * bool(remarks) + remarks)
 
 
 def check_report(check: Check) -> Report:
     rows = [asdict(row) | {"reference": float(row.reference)} for row in check.rows]
-    return {"passed": check.passed, "method": check.method, "digits": check.digits, "rows": rows}
+    return {"passed": check.passed, "method": check.method, "digits": check.digits, "rows": rows, "conditions": [*map(asdict, check.conditions)]}
 
 
 def check_text(check: Check, state: str) -> str:
@@ -101,6 +107,7 @@ def check_text(check: Check, state: str) -> str:
         for row in check.rows
     ]
     faults = [f"At {state} = {row.x:g}, {' and '.join(row.faults)}." for row in check.rows if row.faults]
+    faults += [f"{sentence(c.name)}: {'holds' if c.holds else 'FAILS'} (off by {c.miss:.0e})." for c in check.conditions]
     return "\n".join(
         [
             f"Cross-check by {check.method} (mpmath, {check.digits} digits)",

@@ -1,16 +1,22 @@
 """A derivation as a flat list of headings, words and formulas, which each format then writes in its own way."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from derive.errors import RuinlabError
-from derive.steps import Result
+from derive.facts import Facts
+from derive.nodes import Named, Table
+from derive.steps import Result, equation
+from ruinlab.reports.polish import Abbreviations, oriented
 
 if TYPE_CHECKING:
     from ruinlab.derivation import Derivation
+
+# Past this many symbols a formula fills pages, as the generator of twenty assets does.
+LONGEST_SHOWN = 400
 
 
 @dataclass(frozen=True)
@@ -34,9 +40,54 @@ class Formula:
 Block = Heading | Words | Formula
 
 
+class Typesetter:
+    """Turns expressions into blocks, and defines each name where it is first used."""
+
+    def __init__(self, facts: Facts) -> None:
+        self._facts, self._abbreviations = facts, Abbreviations(facts)
+        self.defined: dict[sp.Symbol, sp.Expr] = {}
+
+    def expect(self, expression: sp.Basic, names: Mapping[sp.Symbol, sp.Expr]) -> None:
+        """A name that these lines themselves define needs no "where"."""
+        self.defined |= {p.lhs: p.rhs for p in parts(expression) if _defines(p, names)}
+
+    def blocks(self, expression: sp.Basic, names: Mapping[sp.Symbol, sp.Expr], label: str = "") -> Iterator[Block]:
+        for part in parts(expression):
+            if (size := _printed_size(part)) > LONGEST_SHOWN:
+                yield Words(f"A formula of {size:,} symbols is left out here; the JSON output has it.")
+                continue
+            part = self._abbreviations.shorten(oriented(part, self._facts.given(names)), names)
+            yield Formula(part, label)
+            for function in sp.ordered(part.atoms(Named)):
+                name, x = function.args[0], self._facts.structure.state
+                if self.defined.get(name) != (meaning := function.args[1](x)):
+                    self.defined[name] = meaning
+                    yield from self.blocks(equation(sp.Function(name.name)(x), meaning), names, "where")
+            for name, meaning in {**names, **self._abbreviations.meanings}.items():
+                if name in part.free_symbols and self.defined.get(name) != meaning:
+                    self.defined[name] = meaning
+                    yield from self.blocks(equation(name, meaning), names, "where")
+
+    def result(self, result: Result) -> Iterator[Block]:
+        shown = result.shown.expr if isinstance(result.shown, sp.Lambda) else result.shown
+        yield from self.blocks(result.branch.names.get(shown, shown), result.branch.names)
+        for condition in result.branch.shown:
+            yield from self.blocks(condition, result.branch.names, "provided")
+
+
+def _defines(formula: sp.Basic, names: Mapping[sp.Symbol, sp.Expr]) -> bool:
+    return isinstance(formula, sp.Eq) and names.get(formula.lhs) == formula.rhs
+
+
+def _printed_size(expression: sp.Basic) -> int:
+    if isinstance(expression, Table | Named | sp.MatrixBase) or not expression.args:
+        return int(not expression.is_Number)
+    return sum(map(_printed_size, expression.args))
+
+
 def outline(derivation: "Derivation") -> Iterator[Block]:
     yield Heading(derivation.model.title or "Derivation", 1)
-    number = 0
+    number, typesetter = 0, Typesetter(derivation.model.facts())
     shown: set[sp.Basic] = set()
     for section in derivation.sections:
         if section.steps:
@@ -46,30 +97,34 @@ def outline(derivation: "Derivation") -> Iterator[Block]:
             yield Heading(f"{(number := number + 1)}. {step.rule}", 3)
             if step.note:
                 yield Words(step.note)
-            yield from (Formula(part, "from") for part in _parts(step.input) if part not in shown)
-            yield from map(Formula, _parts(step.output))
-            for part in _parts(step.input) + _parts(step.output):
-                shown.update((part, *part.args))
-            yield from (Formula(condition, "provided") for condition in step.conditions if condition not in stated)
-            stated.update(step.conditions)
+            names = step.branch.names
+            typesetter.expect(step.output, names)
+            yield from typesetter.blocks(sp.Tuple(*(p for p in parts(step.input) if p not in shown and not _defines(p, names))), names, "from")
+            yield from typesetter.blocks(step.output, names)
+            yield from typesetter.blocks(sp.Tuple(*(c for c in step.branch.shown if c not in stated)), names, "provided")
+            stated.update(step.branch.shown)
+            for part in parts(step.input) + parts(step.output):
+                shown.update((part, *part.args, *(inner for side in part.args for inner in side.args)))
     yield Heading("Results", 2)
+    typesetter.defined.clear()
     for name in derivation:
-        yield from result_blocks(derivation, derivation._result(name))
+        result = derivation.result(name)
+        yield Heading(title(result), 3)
+        yield from typesetter.result(result)
+        if (value := value_of(derivation, name)) is not None:
+            yield Words(f"At the model's values: {written(value)}.")
     for name, reason in derivation.refusals.items():
         yield Heading(name, 3)
         yield Words(f"Does not exist: {reason}")
 
 
-def result_blocks(derivation: "Derivation", result: Result) -> Iterator[Block]:
-    expression, name = result.expression, result.name
-    if isinstance(expression, sp.Lambda):
-        name, expression = f"{name}({', '.join(map(str, expression.variables))})", expression.expr
-    yield Heading(name + ("" if result.status == "exact" else f" ({result.status})"), 3)
-    yield from map(Formula, _parts(expression))
-    yield from (Formula(condition, "provided") for condition in result.conditions)
-    if (value := value_of(derivation, result.name)) is not None:
-        shown = str(value).lower() if isinstance(value, bool) else f"{value:.12g}"
-        yield Words(f"At the model's values: {shown}.")
+def title(result: Result) -> str:
+    arguments = f"({', '.join(map(str, result.shown.variables))})" if isinstance(result.shown, sp.Lambda) else ""
+    return result.name + arguments + ("" if result.status in ("exact", result.name) else f" ({result.status})")
+
+
+def written(value: float | bool) -> str:
+    return str(value).lower() if isinstance(value, bool) else f"{value:.12g}"
 
 
 def value_of(derivation: "Derivation", name: str) -> float | bool | None:
@@ -79,5 +134,5 @@ def value_of(derivation: "Derivation", name: str) -> float | bool | None:
         return None
 
 
-def _parts(expression: sp.Basic) -> tuple[sp.Basic, ...]:
+def parts(expression: sp.Basic) -> tuple[sp.Basic, ...]:
     return expression.args if isinstance(expression, sp.Tuple) else (expression,)

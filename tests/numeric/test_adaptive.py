@@ -118,3 +118,26 @@ def test_capital():
         ruinlab.solve(ruinlab.load("classical", loading=0)).capital(0.01)
     with pytest.raises(ruinlab.RuinlabError, match="target"):
         solution.capital(0)
+
+
+def test_a_level_that_cannot_be_fallen_through_is_safe():
+    psi = [float(mp.quad(lambda y: mp.exp(y * y - 10 * y), [x, 2])) for x in (0, 1)]
+    assert_solves(surplus("(5 - x)*dt + (1 if x < 2 else 0)*dW"), [1, 3], [psi[1] / psi[0], 0])
+    assert ruinlab.solve(surplus("dt + (x - 2)*dW")).value(3) == 0
+    stopping = ruinlab.solve(surplus("0.5*dt - Y*dN", N="Poisson(rate=1 if x < 5 else 0)"))
+    assert stopping.value([4, 6]) == pytest.approx([1 - (2 * np.exp(4) - 1) / (2 * np.exp(5) - 1), 0])
+
+
+def test_a_claim_with_a_fixed_cost():
+    assert ruinlab.solve(surplus("3*dt - (Y + 0.5)*dN")).value(0) == pytest.approx(0.5, abs=1e-12)
+
+
+def test_the_error_covers_a_logarithmic_tail():
+    solution = ruinlab.solve(surplus("(1/(2*(x + 3)) + 1/((x + 3)*log(x + 3)))*dt + dW"))
+    with pytest.warns(ruinlab.AccuracyWarning):
+        assert abs(solution.value(20) - np.log(3) / np.log(23)) <= solution.error(20)
+
+
+def test_a_pole_in_the_drift_is_refused():
+    with pytest.raises(ruinlab.RuinlabError, match="could not get past x = 3"):
+        ruinlab.solve(surplus("(1 + 1/(x - 3))*dt + dW"))

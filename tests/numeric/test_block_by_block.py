@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import CLASSICAL, LOMAX
+from helpers import CLASSICAL, LOMAX, surplus
 
 import ruinlab
 
@@ -33,3 +33,9 @@ def test_the_error_covers_the_grid_and_the_cut_tail(overrides):
 def test_it_says_what_it_cannot_resolve(overrides, reason):
     with pytest.raises(ruinlab.RuinlabError, match=f"cannot resolve .*{reason}"):
         ruinlab.solve(ruinlab.load("kasumo", **overrides), method="block-by-block", step=0.05, upper=100)
+
+
+def test_the_error_covers_rare_large_claims_beyond_the_grid():
+    model = surplus("(3 + 0.001*x)*dt - Y*dN - Z*dK", K="Poisson(rate=1e-5)", Z="Exponential(mean=1e4)")
+    solution = ruinlab.solve(model, method="block-by-block", step=0.05, upper=20)
+    assert abs(solution.value(3) - ruinlab.solve(model).value(3)) <= solution.error(3)

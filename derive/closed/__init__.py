@@ -1,0 +1,1 @@
+"""Closed forms, from an ordered list of general rules."""

@@ -1,0 +1,46 @@
+"""What a closed form is, and what a rule is."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from derive.control.problem import Problem
+from derive.steps import Record
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """The value and the policy from `low` to `high`: in the state or, where there is a horizon, in time."""
+
+    low: sp.Expr
+    high: sp.Expr
+    value: sp.Expr
+    policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    # -V''/V', given where the value is in quadratures.
+    aversion: sp.Expr | None = None
+
+
+class NoClosedFormError(Exception):
+    """A rule that matched could not go through. The message says why."""
+
+
+class Rule(ABC):
+    name: str
+    # What a reader of the numbers should know.
+    notes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def matches(self, record: Record, problem: Problem) -> bool:
+        """Whether the equation has the rule's shape."""
+
+    @abstractmethod
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        """The stretches in ascending order, in the record's names."""
+
+
+def piecewise(variable: sp.Symbol, stretches: Sequence[Stretch], parts: Sequence[sp.Expr]) -> sp.Expr:
+    pieces = [(part, sp.Lt(variable, s.high, evaluate=False)) for s, part in zip(stretches[:-1], parts, strict=False)]
+    pieces = [piece for piece, following in zip(pieces, parts[1:], strict=True) if piece[0] != following]
+    return sp.Piecewise(*pieces, (parts[-1], True), evaluate=False) if pieces else parts[-1]

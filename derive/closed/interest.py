@@ -1,0 +1,67 @@
+"""Exponential claims with a linear drift and no diffusion: incomplete gamma functions.
+
+The claims' tail is annulled by d/dx + beta, which turns the equation for the slope into one of first order.
+"""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.proof import prove
+from derive.control.problem import Problem
+from derive.facts import Facts
+from derive.linear import linear_split
+from derive.process import jump_tail
+from derive.steps import Record, equation
+from derive.tidy import tidy
+
+
+def _parts(facts: Facts, problem: Problem) -> tuple[sp.Expr, ...] | None:
+    """The rate of claims, their decay rate, and the drift's slope and intercept."""
+    process, z = problem.process, sp.Dummy()
+    if problem.bounds or problem.kind == "utility" or problem.discount != 0 or process.variance != 0:
+        return None
+    if len(process.jumps) != 1 or (drift := linear_split(process.drift, [problem.x])) is None:
+        return None
+    tail = jump_tail(facts, process, z)
+    decay = -tail.diff(z) / tail
+    if tail.has(problem.x, sp.Piecewise) or decay.has(z) or not facts.holds(drift.get(problem.x, sp.S.Zero) > 0):
+        return None
+    return tail.subs(z, 0), decay, drift[problem.x], drift.get(sp.S.One, sp.S.Zero)
+
+
+class IncompleteGamma(Rule):
+    name = "an incomplete gamma function"
+
+    def matches(self, record: Record, problem: Problem) -> bool:
+        return _parts(record.facts, problem) is not None
+
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        rate, decay, interest, premium = _parts(record.facts, problem) or ()
+        x, g, upward = problem.x, sp.Function("g"), record.facts.holds(tidy(premium) > 0)
+        if not upward and problem.kind != "ruin":
+            raise NoClosedFormError("the drift at zero is not upward.")
+        premium = record.short("B", premium)
+        drift = interest * x + premium
+
+        def lowered(slope: sp.Expr) -> sp.Expr:
+            return (drift * slope).diff(x) + decay * drift * slope - rate * slope
+
+        ode = record.step("Annihilation", sp.Tuple(), equation(lowered(g(x))), f"Apply d/d{x} + {decay} to the equation; g is V'.")
+        shape = sp.uppergamma(rate / interest, decay * drift / interest, evaluate=False)
+        slope = sp.uppergamma.fdiff(shape, 2) * decay
+        record.step("First-order equation", ode, shape, "Its solution, integrated from infinity.")
+        prove(record, shape, sp.factor_terms(sp.expand(lowered(slope) / slope, power_base=False, power_exp=False)))
+        if not upward:
+            note = "The surplus cannot pass the zero of the drift, so ruin is certain up to there."
+            floor = tidy(-premium / interest)
+            value = record.step("Boundary condition", shape, shape / sp.gamma(rate / interest), note)
+            return [Stretch(sp.S.Zero, floor, sp.S.One), Stretch(floor, sp.oo, value)]
+        weight = sp.Dummy()
+        landing = 1 if problem.kind == "ruin" else weight * shape + 1 / decay
+        at_zero = (drift * weight * slope + rate * (landing - weight * shape)).subs(x, 0)
+        constant = record.let("C", -at_zero.xreplace({weight: 0}) / at_zero.diff(weight))
+        note = "Differentiating lost one condition: the original equation at zero restores it."
+        record.step("Equation at zero", shape, record.definition(constant), note)
+        return [Stretch(sp.S.Zero, sp.oo, constant * shape)]

@@ -1,0 +1,160 @@
+"""A power of the distance to the safe level, pasted smoothly to what lies below the level where a control meets a bound."""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.linear import basis, linear_coefficients, power_series
+from derive.closed.proof import prove_local
+from derive.closed.ratio import is_explicit_diffusion, normalised, quadratures
+from derive.closed.walk import bound_gaps, probes, solutions
+from derive.control.elimination import hedged
+from derive.control.problem import Problem, control_problem
+from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.control.safe import SafeLevel, safety
+from derive.facts import Facts
+from derive.roots import root_between
+from derive.steps import Record, equation
+from derive.tidy import algebraically, tidy
+
+
+def _exponent_equation(facts: Facts, regime: Regime, level: sp.Expr, power: sp.Symbol) -> sp.Expr | None:
+    """The regime's equation for (level - x)^power, if the distance cancels out of it."""
+    problem, distance = control_problem(facts), sp.Dummy(positive=True)
+    trial = distance**power
+    aversion, ratio = trial.diff(distance, 2) / trial.diff(distance), -trial / trial.diff(distance)
+    terms = sp.Add.make_args(regime.local.xreplace({problem.x: level - distance, problem.aversion: sp.powsimp(tidy(aversion))}))
+    if not facts.vanishes(tidy(algebraically(sp.cancel, sp.Add(*terms) / distance).diff(distance))):
+        return None
+    # The terms that are free of the power cancel among themselves, but for the one in the distance.
+    plain = sp.Add(*(term for term in terms if not term.has(power)))
+    return (sp.Add(*terms) - plain + problem.discount * ratio).subs(distance, 1) + tidy(plain.subs(distance, 1))
+
+
+def _outer_regime(facts: Facts, safe: SafeLevel, power: sp.Symbol) -> tuple[Regime, sp.Expr, sp.Expr]:
+    """The regime that holds just below the safe level, its equation for the power, and the power."""
+    problem, best = control_problem(facts), None
+    for regime in regimes(facts):
+        if (condition := _exponent_equation(facts, regime, safe.level, power)) is None:
+            continue
+        root = root_between(facts, condition, power, sp.S.One, sp.oo)
+        near = safe.level * (1 - sp.Rational(1, 10**12))
+        here = {problem.x: near, problem.aversion: (root - 1) / (safe.level - near)}
+        if holds_at(facts, {}, less(1, root)) and admissible(facts, regime, regime.policy, here):
+            if best is None or holds_at(facts, {}, less(best[2], root)):
+                best = regime, condition, root
+    if best is None:
+        raise NoClosedFormError("no power of the distance to the safe level solves the equation.")
+    return best
+
+
+class PowerOfDistance(Rule):
+    name = "a power of the distance to the safe level"
+
+    def matches(self, record: Record, problem: Problem) -> bool:
+        return is_explicit_diffusion(record.facts) and safety(record.facts).safe is not None
+
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        facts, x, safe = record.facts, problem.x, safety(record.facts).safe
+        assert safe is not None
+        regime, condition, root = _outer_regime(facts, safe, record.unused("kappa"))
+        level, power = record.let(f"{x}_safe", safe.level), record.let("kappa", root)
+        record.step(
+            "Power trial",
+            sp.Tuple((level - x) ** power),
+            sp.Tuple(equation(condition), record.definition(power)),
+            "The distance cancels from the equation. The root above 1 makes the value convex.",
+        )
+        record.result("exponent", power)
+        if not (sharpe := -2 * regime.local.coeff(problem.aversion, -1)).has(x, problem.aversion):
+            record.result("squared_sharpe_ratio", sharpe)
+        prove_local(record, regime.local, (level - x) ** power)
+        policy = {u: regime.policy[u].xreplace({problem.aversion: (power - 1) / (level - x)}) for u in problem.bounds}
+        for u, rule in policy.items():
+            record.result(f"outer_policy.{u}", sp.Lambda(x, rule))
+        switch, held = _switch(record, regime, policy, level)
+        _state_regime(facts, safe)
+        beyond = Stretch(level, sp.oo, sp.S.Zero, safe.controls)
+        if switch is None:
+            outer = Stretch(sp.S.Zero, level, (1 - x / level) ** power, policy)
+            stretches = normalised(record, [outer, beyond], power / level)
+        else:
+            outer = Stretch(switch, level, ((level - x) / (level - switch)) ** power, policy)
+            slope = power / (level - switch)
+            if problem.discount == 0:
+                inner, start = quadratures(record, switch, sp.S.One, slope)
+            else:
+                inner, start = _pasted(record, dict(regime.held) | held, switch, slope)
+            stretches = normalised(record, [*inner, outer, beyond], start)
+            if problem.discount != 0:
+                power_series(record, *_inner(facts, dict(regime.held) | held)[1], stretches[0].value)
+        low = stretches[-2].low
+        record.result("constant.power", stretches[-2].value.subs(x, low) / (level - low) ** power)
+        return stretches
+
+
+def _state_regime(facts: Facts, safe: SafeLevel) -> None:
+    """Say under what condition the controls that start from a bound at the safe level leave it, or stay on it."""
+    problem = control_problem(facts)
+    free = next((other for other in regimes(facts) if not other.held), None)
+    for u, (low, high) in problem.bounds.items():
+        if free is not None and safe.controls[u] in (low, high):
+            pull = free.policy[u].coeff(problem.aversion, -1)
+            facts.truth((pull > 0) if safe.controls[u] == low else (pull < 0))
+
+
+def _switch(
+    record: Record, regime: Regime, policy: dict[sp.Symbol, sp.Expr], level: sp.Symbol
+) -> tuple[sp.Symbol | None, dict[sp.Symbol, sp.Expr]]:
+    """The highest level below the safe one at which a control meets a bound, if it is positive, and that bound."""
+    facts = record.facts
+    x, best = facts.structure.state, None
+    for u, end, gap in bound_gaps(facts, regime, policy):
+        distance = sp.Dummy()
+        for root in (level - d for d in solutions(facts, gap.xreplace({x: level - distance}), distance)):
+            if holds_at(facts, {}, less(root, level)) and (best is None or holds_at(facts, {}, less(best[0], root))):
+                best = root, u, end, gap
+    if best is None:
+        record.refuse("no control meets a bound below the safe level.", "switch_level")
+        return None, {}
+    root, u, end, gap = best
+    switch = record.let(f"{x}_s", root)
+    record.step("Switch level", equation(gap + end, end), record.definition(switch), f"Here {u} meets its bound.")
+    record.result("switch_level", switch)
+    positive = holds_at(facts, {}, less(0, switch))
+    record.provisos.append(sp.Gt(switch, 0) if positive else sp.Le(switch, 0))
+    return (switch, {u: end}) if positive else (None, {})
+
+
+def _inner(facts: Facts, held: dict[sp.Symbol, sp.Expr]) -> tuple[Regime, tuple[sp.Expr, sp.Expr, sp.Expr]]:
+    regime = next(regime for regime in regimes(facts) if regime.held == held)
+    if (coefficients := linear_coefficients(facts, regime)) is None:
+        raise NoClosedFormError("below the switch level the discounted equation is not linear with a constant variance.")
+    return regime, coefficients
+
+
+def _pasted(record: Record, held: dict[sp.Symbol, sp.Expr], switch: sp.Symbol, slope: sp.Expr) -> tuple[list[Stretch], sp.Expr]:
+    """The linear regime's solution that has the value 1 and the given downward slope at the switch level."""
+    facts = record.facts
+    problem = control_problem(facts)
+    x, (regime, coefficients) = problem.x, _inner(facts, held)
+    pair = [solution / solution.subs(x, switch) for solution in basis(record, *coefficients)]
+    first, second = (record.let("h", solution.diff(x).subs(x, switch)) for solution in pair)
+    weight = record.let("w", (first + slope) / (first - second))
+    shape = (1 - weight) * pair[0] + weight * pair[1]
+    record.step(
+        "Smooth pasting",
+        sp.Tuple(*map(record.definition, (first, second))),
+        sp.Tuple(record.definition(weight), equation(sp.Symbol("V"), shape)),
+        "The value and its slope are continuous at the switch level; by the equation, so is its curvature.",
+    )
+    aversion = -shape.diff(x, 2) / shape.diff(x)
+    local = hedged(facts).reduction.local
+    for point in probes(sp.S.Zero, switch):
+        for u, end in held.items():
+            # A control stays on its bound while moving inward would raise g.
+            inward = local.diff(u).xreplace(held) * (1 if end == problem.bounds[u][0] else -1)
+            if not holds_at(facts, {x: point, problem.aversion: aversion}, less(0, inward)):
+                raise NoClosedFormError(f"below the switch level, {u} does not stay on its bound.")
+    return [Stretch(sp.S.Zero, switch, shape, regime.policy)], -shape.diff(x).subs(x, 0)

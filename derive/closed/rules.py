@@ -1,0 +1,110 @@
+"""The closed-form rules in their order of priority, and the section that the first to succeed writes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import sympy as sp
+
+from derive.budget import within
+from derive.closed.elementary import Exponential, NoRisk, Settled
+from derive.closed.form import NoClosedFormError, Rule, Stretch, piecewise
+from derive.closed.interest import IncompleteGamma
+from derive.closed.linear import SpecialFunctions
+from derive.closed.power import PowerOfDistance
+from derive.closed.ratio import Ratio
+from derive.closed.separable import ExponentialUtility, PowerUtility
+from derive.closed.transforms import ExponentialSum
+from derive.control.elimination import hedged
+from derive.control.problem import Problem, control_problem
+from derive.facts import Facts, remembered
+from derive.language.structure import TIME
+from derive.process import unspecified_laws
+from derive.steps import Record, Section, equation
+from derive.tidy import tidy
+
+RULES: tuple[Rule, ...] = (
+    Settled(),
+    NoRisk(),
+    Exponential(),
+    PowerOfDistance(),
+    SpecialFunctions(),
+    Ratio(),
+    ExponentialSum(),
+    IncompleteGamma(),
+    ExponentialUtility(),
+    PowerUtility(),
+)
+SECONDS = 20
+LONGEST_TIDIED = 40
+TITLE = "The closed form"
+
+
+@dataclass(frozen=True)
+class ClosedForm:
+    """No stretches if no rule gave one."""
+
+    section: Section
+    rule: str = ""
+    stretches: tuple[Stretch, ...] = ()
+    # What the names in the stretches mean.
+    names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @property
+    def is_nested(self) -> bool:
+        """Whether it has an integral within an integral, which takes minutes in high precision."""
+        return any(outer.function.has(sp.Integral) for s in self.stretches for outer in s.value.atoms(sp.Integral))
+
+
+@remembered
+def closed_form(facts: Facts) -> ClosedForm:
+    problem = control_problem(facts)
+    hedged(facts)  # an ill-posed problem is refused before any rule is tried
+    if (found := within(SECONDS, lambda: _first_to_succeed(facts, problem))) is None:
+        found = _refused(Record(facts, TITLE), problem, f"the rules gave none within {SECONDS} seconds.")
+    return found
+
+
+def _first_to_succeed(facts: Facts, problem: Problem) -> ClosedForm:
+    failure = None
+    for rule in RULES:
+        record = Record(facts, TITLE)
+        try:
+            if rule.matches(record, problem):
+                return _stated(record, problem, rule, rule.apply(record, problem))
+        except NoClosedFormError as reason:
+            failure = failure or _refused(record, problem, str(reason))
+    open_law = " The law of the claims is left open." if unspecified_laws(facts) else ""
+    return failure or _refused(Record(facts, TITLE), problem, f"no rule matches the equation.{open_law}")
+
+
+def _refused(record: Record, problem: Problem, reason: str) -> ClosedForm:
+    names = ["value", *(f"policy.{u}" for u in problem.bounds)]
+    return ClosedForm(record.refuse(f"there is no closed form: {reason} The equations stand, and solve is numerical.", *names))
+
+
+def _under(coefficient: sp.Expr, stretch: Stretch) -> sp.Expr:
+    under = coefficient.xreplace(stretch.policy)
+    return tidy(under) if sp.count_ops(under) <= LONGEST_TIDIED else under
+
+
+def _stated(record: Record, problem: Problem, rule: Rule, stretches: Sequence[Stretch]) -> ClosedForm:
+    arguments = (problem.x,) if problem.horizon is None else (problem.x, TIME)
+
+    def function(parts: list[sp.Expr]) -> sp.Lambda:
+        return sp.Lambda(arguments, piecewise(arguments[-1], stretches, parts))
+
+    record.result("value", function([stretch.value for stretch in stretches]))
+    for u in problem.bounds:
+        record.result(f"policy.{u}", function([stretch.policy[u] for stretch in stretches]))
+    if problem.bounds and hedged(record.facts).system is None:
+        coefficients = problem.process
+        drift, variance = (
+            function([_under(coefficient, stretch) for stretch in stretches])
+            for coefficient in (coefficients.drift, 2 * coefficients.diffusion)
+        )
+        shown = sp.Tuple(equation(sp.Symbol("drift"), drift.expr), equation(sp.Symbol("variance"), variance.expr))
+        record.step("The surplus under the optimal policy", sp.Tuple(), shown)
+        record.result("optimal_drift", drift)
+        record.result("optimal_variance", variance)
+    return ClosedForm(record.section, rule.name, tuple(stretches), record.names, rule.notes)

@@ -1,0 +1,164 @@
+"""Utility at a horizon, where the value separates: V(x, t) is the utility of a certainty equivalent linear in x.
+
+That is so for a constant absolute risk aversion with a linear interest term, and for an aversion gamma/(x + k) in a
+model that scales with x + k.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import sympy as sp
+
+from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.proof import prove
+from derive.closed.ratio import abridged
+from derive.closed.walk import bound_gaps, probes, solutions, walk
+from derive.control.exponent import Exponent, least_exponent
+from derive.control.problem import Problem
+from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.facts import Facts
+from derive.language.structure import TIME
+from derive.linear import linear_split
+from derive.nodes import Argmin
+from derive.steps import Record, equation
+from derive.tidy import algebraically, tidy
+
+
+def _tolerance(facts: Facts, problem: Problem) -> dict[sp.Expr, sp.Expr] | None:
+    """-U'/U'' by powers of x, if it is linear and the utility is increasing and concave."""
+    if problem.utility is None or not regimes(facts) or (curvature := problem.utility.diff(problem.x, 2)) == 0:
+        return None
+    slope = problem.utility.diff(problem.x)
+    parts = linear_split(tidy(sp.powsimp(tidy(-slope / curvature))), [problem.x])
+    if parts is None or not facts.holds(parts.get(problem.x, parts.get(sp.S.One)) > 0):
+        return None
+    inside = 1 - parts.get(sp.S.One, 0) / parts[problem.x] if problem.x in parts else sp.S.Zero
+    return parts if holds_at(facts, {problem.x: inside}, less(0, slope)) else None
+
+
+def _worth(problem: Problem, equivalent: sp.Expr) -> sp.Expr:
+    assert problem.utility is not None
+    return sp.exp(-problem.discount * (problem.horizon - TIME)) * problem.utility.xreplace({problem.x: equivalent})
+
+
+class ExponentialUtility(Rule):
+    name = "separation for exponential utility"
+
+    def matches(self, record: Record, problem: Problem) -> bool:
+        parts, x = _tolerance(record.facts, problem), problem.x
+        interest = problem.process.drift.diff(x)
+        rest = sp.Tuple(*problem.process.coefficients[1:], *problem.bounds.values())
+        return parts is not None and x not in parts and not interest.has(x, *problem.bounds) and not rest.has(x)
+
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        facts, x, rate = record.facts, problem.x, problem.aversion
+        final, interest = 1 / (_tolerance(facts, problem) or {})[sp.S.One], problem.process.drift.diff(x)
+        interest = sp.S.Zero if facts.vanishes(interest) else interest
+        growth = sp.exp(interest * (problem.horizon - TIME))
+        record.step(
+            "Separation",
+            problem.utility,
+            equation(rate, final * growth),
+            f"Try the utility of p(t) {x} + q(t). The terms in {x} give p, and so the risk aversion {rate} at each time.",
+        )
+        exponents = [e for r in regimes(facts) if (e := least_exponent(record, r, abridged(record, r).local.subs(x, 0))) is not None]
+        stretches, cost = [], sp.S.Zero
+        for start, end, exponent in reversed(_in_time(record, problem, exponents, final, interest)):
+            accrued = _accrued(facts, exponent.kappa, rate, final * growth, interest, end)
+            value = _worth(problem, x * growth - (cost + accrued) / final)
+            record.step(
+                "Integration in time",
+                equation(sp.Symbol("kappa"), exponent.kappa),
+                equation(sp.Symbol("V"), value),
+                "kappa is the generator's least rate on the exponential; -q times the final aversion is its integral.",
+            )
+            prove(record, value, accrued.diff(TIME) + exponent.kappa.xreplace({rate: final * growth}))
+            policy = {u: rule.xreplace({rate: final * growth}) for u, rule in exponent.policy.items()}
+            stretches.insert(0, Stretch(start, end, value, policy))
+            cost += accrued.subs(TIME, start)
+        return stretches
+
+
+def _in_time(record: Record, problem: Problem, exponents: list[Exponent], final: sp.Expr, interest: sp.Expr) -> list[Any]:
+    facts, rate = record.facts, problem.aversion
+
+    def best_at(time: sp.Expr) -> Exponent | None:
+        here, best = {rate: final * sp.exp(interest * (problem.horizon - time))}, None
+        for e in exponents:
+            if holds_at(facts, here, less(rate, e.limit), less(e.kappa, sp.oo)) and admissible(facts, e.regime, e.policy, here):
+                if best is None or holds_at(facts, here, less(e.kappa, best.kappa)):
+                    best = e
+        return best
+
+    gaps = [gap for e in exponents for _, _, gap in bound_gaps(facts, e.regime, dict(e.policy))]
+    aversions = [r for gap in gaps if interest != 0 and not gap.has(Argmin) for r in solutions(facts, gap, rate) if r != 0]
+    return walk(facts, sp.S.Zero, problem.horizon, [problem.horizon - sp.log(r / final) / interest for r in aversions], best_at)
+
+
+def _accrued(facts: Facts, kappa: sp.Expr, rate: sp.Symbol, aversion: sp.Expr, interest: sp.Expr, end: sp.Expr) -> sp.Expr:
+    """The integral of kappa from t to `end`, as R moves exponentially."""
+    total, s = sp.S.Zero, facts.structure.fresh("s", "tau")
+    for term in sp.Add.make_args(kappa):
+        coefficient, power = term.as_coeff_exponent(rate)
+        if interest == 0 or not term.has(rate):
+            total += term.xreplace({rate: aversion}) * (end - TIME)
+        elif not coefficient.has(rate):
+            total += coefficient * (aversion**power - aversion.subs(TIME, end) ** power) / (power * interest)
+        else:
+            total += sp.Integral(term.xreplace({rate: aversion.subs(TIME, s)}), (s, TIME, end))
+    return total
+
+
+class PowerUtility(Rule):
+    name = "separation for power utility"
+
+    def matches(self, record: Record, problem: Problem) -> bool:
+        parts = _tolerance(record.facts, problem)
+        return parts is not None and problem.x in parts and not problem.process.jumps
+
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        facts, x, wealth, shift = record.facts, problem.x, sp.Dummy(positive=True), sp.Dummy()
+        parts, left = _tolerance(facts, problem) or {}, problem.horizon - TIME
+        aversion, final = 1 / parts[x], tidy(parts.get(sp.S.One, 0) / parts[x])
+        for regime in (regime for regime in regimes(facts) if not regime.implicit):
+            # With the wealth w = x + k(t), the equation is k' = g0(k) and p'/p = g1, if g = g1 w + g0(k).
+            scaled = algebraically(sp.expand, regime.local.xreplace({x: wealth - shift, problem.aversion: aversion / wealth}))
+            if (found := _scaling(facts, scaled, wealth, shift, final, left)) is None:
+                continue
+            cost, reserve = found
+            policy = {u: rule.xreplace({problem.aversion: aversion / (x + reserve)}) for u, rule in regime.policy.items()}
+            if _is_best_throughout(facts, problem, regime, aversion, reserve):
+                equivalent = sp.exp(-cost * left) * (x + reserve) - final
+                note = "Try the utility of p(t) (x + k(t)), less a constant. The wealth x + k cancels from the equation."
+                value = record.step("Separation", problem.utility, equation(sp.Symbol("V"), _worth(problem, equivalent)), note).rhs
+                local = regime.local.xreplace({problem.aversion: aversion / (x + reserve)})
+                prove(record, value, equivalent.diff(TIME) / equivalent.diff(x) - local)
+                return [Stretch(sp.S.Zero, problem.horizon, value, {u: tidy(rule) for u, rule in policy.items()})]
+        raise NoClosedFormError("the model does not scale with the wealth, so the value does not separate.")
+
+
+def _scaling(
+    facts: Facts, scaled: sp.Expr, wealth: sp.Symbol, shift: sp.Symbol, final: sp.Expr, left: sp.Expr
+) -> tuple[sp.Expr, sp.Expr] | None:
+    """g1 and k(t)."""
+    still = tidy(algebraically(sp.cancel, scaled.subs(shift, final) / wealth))
+    if not still.has(wealth):
+        return still, final
+    if (parts := linear_split(scaled, [wealth, shift])) is None:
+        return None
+    income, interest = -parts.get(sp.S.One, 0), parts.get(shift, sp.S.Zero)
+    if facts.vanishes(interest):
+        return tidy(parts.get(wealth, sp.S.Zero)), final + income * left
+    return tidy(parts.get(wealth, sp.S.Zero)), tidy(income / interest) * (1 - sp.exp(-interest * left)) + final * sp.exp(-interest * left)
+
+
+def _is_best_throughout(facts: Facts, problem: Problem, regime: Regime, aversion: sp.Expr, reserve: sp.Expr) -> bool:
+    for time in (sp.S.Zero, problem.horizon):
+        for wealth in probes(sp.S.Zero, sp.oo):
+            here = {problem.x: wealth - reserve.subs(TIME, time), problem.aversion: aversion / wealth}
+            rivals = (r for r in regimes(facts) if r is not regime and (r.implicit or admissible(facts, r, r.policy, here)))
+            if not admissible(facts, regime, regime.policy, here):
+                return False
+            if any(r.implicit or holds_at(facts, here, less(r.local, regime.local)) for r in rivals):
+                return False
+    return True

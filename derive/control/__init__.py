@@ -1,0 +1,1 @@
+"""The HJB equation of a controlled model, its first-order conditions and its regimes."""

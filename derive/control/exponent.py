@@ -1,0 +1,193 @@
+"""The exponential trial exp(-R x) under constant controls, for a problem that looks the same from every surplus.
+
+The generator maps it to kappa(u, R) exp(-R x). The controls minimise kappa, and R solves kappa = discount. With jumps
+the trial is used below zero too, where the true value is smaller, so it gives an upper bound.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.control.problem import control_problem
+from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.control.safe import safety
+from derive.expect import expectation
+from derive.facts import Facts, remembered
+from derive.generator import unknown_function
+from derive.language.expectation import is_unspecified
+from derive.linear import linear_split
+from derive.nodes import Argmin
+from derive.pieces import settled
+from derive.process import loss_of
+from derive.roots import root_between, upward_root
+from derive.steps import Record, Section, equation
+from derive.tidy import algebraically, tidy
+
+Option = tuple[Regime, sp.Symbol, dict[sp.Symbol, sp.Expr]]
+NAMES = ("adjustment_coefficient", "bound")
+
+
+@dataclass(frozen=True)
+class Exponent:
+    """One regime's least kappa as a function of R, for R below `limit`, and the controls that attain it."""
+
+    regime: Regime
+    kappa: sp.Expr
+    policy: Mapping[sp.Symbol, sp.Expr]
+    limit: sp.Expr
+    # For a control of the jumps whose condition depends on its product with R alone: that product.
+    tilts: Mapping[sp.Symbol, sp.Expr]
+
+
+def least_exponent(record: Record, regime: Regime, local: sp.Expr) -> Exponent | None:
+    """None if the regime's jumps have no exponential moment, or if its implicit controls are coupled."""
+    facts = record.facts
+    rate = control_problem(facts).aversion
+    limits = [loss_of(facts, jump).mgf_limit(facts) for jump in regime.jumps]
+    if 0 in limits:
+        return None
+    jumps = sp.Add(*(j.rate * (expectation(facts, sp.exp(rate * j.loss)) - 1) for j in regime.jumps))
+    kappa = sp.Add(*(rate * term for term in sp.Add.make_args(local))) + jumps
+    solved, tilts = {}, {}
+    for control in regime.implicit:
+        if (slope := kappa.diff(control)).has(*(u for u in regime.implicit if u != control)):
+            return None
+        reach = sp.Min(sp.oo, *(tidy(limit * control) for limit in limits if limit.has(control)))
+        if (tilt := _tilt(record, control, slope, reach)) is not None:
+            tilts[control], solved[control] = tilt, tilt / rate
+        else:
+            low, high = control_problem(facts).bounds[control]
+            solved[control] = Argmin(sp.Lambda(control, slope), low, sp.Min(high, reach / rate) if reach != sp.oo else high)
+    limit = settled(facts, sp.Min(sp.oo, *(limit for limit in limits if not limit.has(*regime.implicit))))
+    policy = {u: rule.xreplace(solved) for u, rule in regime.policy.items()} | solved
+    return Exponent(regime, kappa.xreplace(solved), policy, limit, tilts)
+
+
+def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) -> sp.Symbol | None:
+    """Solve the control's condition for its product with R, if that is all that it depends on."""
+    facts = record.facts
+    rate, product = control_problem(facts).aversion, record.unused("delta")
+    condition = sp.Add(*(term / rate for term in sp.Add.make_args(slope))).xreplace({control: product / rate})
+    if condition.has(rate):
+        condition = sp.factor(sp.expand(condition))
+        varying = [f for f in sp.Mul.make_args(condition) if f.has(product) and not isinstance(f.as_base_exp()[0], sp.exp | type(sp.E))]
+        if len(varying) != 1 or (condition := varying[0]).has(rate):
+            return None
+    growth = sp.Dummy()
+    parts = linear_split(condition.xreplace({sp.exp(product): growth}), [growth])
+    if parts and parts.keys() == {1, growth} and not sp.Tuple(*parts.values()).has(product):
+        root = sp.log(tidy(-parts[sp.S.One] / parts[growth]))
+    elif reach.has(control):
+        return None
+    else:
+        root = root_between(facts, condition, product, sp.S.Zero, reach)
+    name = record.let("delta", root)
+    note = f"The condition for {control} depends on {name} = {control} {rate} alone."
+    record.step("First-order condition", equation(condition), record.definition(name), note)
+    return name
+
+
+@dataclass(frozen=True)
+class Adjustment:
+    section: Section
+    # The largest R, in the model's parameters, and the regime that attains it.
+    coefficient: sp.Expr | None = None
+    regime: Regime | None = None
+
+
+@remembered
+def adjustment(facts: Facts) -> Adjustment:
+    problem, record = control_problem(facts), Record(facts, "The adjustment coefficient")
+    refused = (*NAMES, *(f"bound_policy.{u}" for u in problem.bounds))
+    if not problem.is_homogeneous:
+        reason = f"the coefficients depend on {problem.x}, so no single exponential solves the equation."
+        return Adjustment(record.refuse(reason, *refused))
+    if safety(facts).safe is not None:
+        return Adjustment(record.refuse("all risk can be removed at no cost, so R is unbounded.", *refused))
+    found = [pair for regime in regimes(facts) if (pair := _in_regime(record, regime)) is not None]
+    if (best := _largest(record, found)) is None:
+        reason = "under no constant controls do the claims have an exponential moment and the surplus a net profit."
+        return Adjustment(record.refuse(reason, *refused))
+    regime, coefficient, policy = best
+    x, rate = problem.x, problem.aversion
+    record.result("adjustment_coefficient", coefficient)
+    for u in problem.bounds:
+        record.result(f"bound_policy.{u}", policy[u])
+    bound = sp.exp(-coefficient * x) / (coefficient if problem.kind == "capital_injections" else 1)
+    record.step(
+        "Optional stopping",
+        sp.Tuple(equation(rate, coefficient)),
+        sp.Tuple(*(equation(u, policy[u]) for u in problem.bounds), sp.Le(unknown_function(facts)(x), bound, evaluate=False)),
+        "The regime is the one with the largest root among those whose controls keep their bounds."
+        + (" Below zero the trial exceeds the true value, so with jumps it is only a bound." if problem.process.jumps else ""),
+    )
+    record.result("bound", sp.Lambda(x, bound), "bound")
+    return Adjustment(record.section, record.spell(coefficient), regime)
+
+
+def _in_regime(record: Record, regime: Regime) -> Option | None:
+    facts = record.facts
+    problem = control_problem(facts)
+    if (exponent := least_exponent(record, regime, regime.local)) is None:
+        return None
+    rate, lundberg = problem.aversion, exponent.kappa - problem.discount
+    if lundberg.is_polynomial(rate):
+        lundberg = sp.collect(algebraically(sp.expand_mul, lundberg), rate, tidy)
+    unspecified = is_unspecified(record.spell(lundberg))
+    root = (unspecified and upward_root(lundberg, rate)) or root_between(facts, lundberg, rate, sp.S.Zero, exponent.limit)
+    suffix = f".{regime.label}" if len(regimes(facts)) > 1 else ""
+    record.result(f"lundberg_equation{suffix}", equation(lundberg))
+    if not (unspecified or holds_at(facts, {}, less(0, root))):
+        record.step("Lundberg's equation", sp.exp(-rate * problem.x), equation(lundberg), f"{_named(regime)}it has no positive root.")
+        return None
+    name = record.let(f"{rate}_{regime.label}" if suffix else rate.name, root)
+    note = f"{_named(regime)}its left side is convex, so it has one positive root within the claims' exponential moments."
+    record.step("Lundberg's equation", sp.exp(-rate * problem.x), sp.Tuple(equation(lundberg), record.definition(name)), note)
+    if suffix:
+        record.result(f"adjustment_coefficient{suffix}", name)
+    for control, tilt in exponent.tilts.items():
+        record.result(f"tilt.{control}", tilt)
+        record.result(f"bound_policy.{control}{suffix}", tilt / name)
+    return regime, name, {u: rule.xreplace({rate: name}) for u, rule in exponent.policy.items()}
+
+
+def _named(regime: Regime) -> str:
+    held = ", ".join(f"{u} = {end}" for u, end in regime.held.items())
+    return f"With {held}, " if held else "With no control on a bound, "
+
+
+def _largest(record: Record, options: list[Option]) -> Option | None:
+    facts = record.facts
+    problem, best = control_problem(facts), None
+    if any(is_unspecified(record.spell(name)) for _, name, _ in options):
+        return _by_cases(record, options)
+    for regime, name, policy in options:
+        here = {} if name == problem.aversion else {problem.aversion: name}
+        if admissible(facts, regime, policy, here) and (best is None or holds_at(facts, {}, less(best[1], name))):
+            best = regime, name, policy
+    if best is not None and not options[0][0].held:
+        # The regime shows in where the stationary controls fall.
+        for u, bounds in problem.bounds.items():
+            for end in (end for end in bounds if end not in (-sp.oo, sp.oo)):
+                test = less(options[0][2][u], end)
+                record.provisos.append(test if holds_at(facts, {}, test) else test.negated)
+    return best
+
+
+def _by_cases(record: Record, options: list[Option]) -> Option | None:
+    """With the law left open, the regime of a single bounded control is kept as a case distinction."""
+    problem = control_problem(record.facts)
+    (interior, name, policy), *others = options
+    if not others:
+        return options[0]
+    if interior.held or len({u for regime, _, _ in others for u in regime.held}) > 1:
+        return None
+    cases = []
+    for regime, other, held_policy in others:
+        ((u, end),) = regime.held.items()
+        cases.append((other, held_policy, (sp.Le if end == problem.bounds[u][0] else sp.Ge)(policy[u], end)))
+    coefficient = record.let(problem.aversion.name, sp.Piecewise(*((r, test) for r, _, test in cases), (name, True)))
+    record.step("Cases", sp.Tuple(), record.definition(coefficient))
+    rules = {u: sp.Piecewise(*((p[u], test) for _, p, test in cases), (policy[u], True)) for u in policy}
+    return interior, coefficient, rules

@@ -1,0 +1,83 @@
+"""A control problem in continuous time. A fixed policy is the case with no controls."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.errors import RuinlabError, UnsupportedError
+from derive.expect import spelled_out
+from derive.facts import Facts, remembered
+from derive.language.structure import TIME
+from derive.language.unparse import unparse
+from derive.process import Process, levy_process, surplus_process
+
+Bounds = tuple[sp.Expr, sp.Expr]
+NEEDS = {"ruin": (), "capital_injections": (), "utility": ("utility", "horizon")}
+
+
+@dataclass(frozen=True)
+class Problem:
+    process: Process
+    kind: str
+    discount: sp.Expr
+    horizon: sp.Expr | None
+    utility: sp.Expr | None
+    bounds: Mapping[sp.Symbol, Bounds]
+    # Stands for -V''/V', through which alone the value enters the choice of controls in a diffusion.
+    aversion: sp.Symbol
+
+    @property
+    def x(self) -> sp.Symbol:
+        return self.process.state
+
+    @property
+    def is_homogeneous(self) -> bool:
+        """Whether the problem looks the same from every surplus, its boundary aside."""
+        return not sp.Tuple(self.process.coefficients, *self.bounds.values()).has(self.x)
+
+
+def asks_for_ultimate_ruin(facts: Facts) -> bool:
+    """Whether the question is the plain probability of ruin under a fixed policy."""
+    objective = facts.structure.objective
+    plain = objective.kind == "ruin" and objective.horizon is None and objective.penalty is None
+    return plain and not facts.structure.controls and facts.vanishes(spelled_out(facts, objective.discount))
+
+
+def checked_process(facts: Facts) -> Process:
+    """The process, provided that the objective is one that makes sense for it."""
+    structure, objective = facts.structure, facts.structure.objective
+    process, x = surplus_process(facts), structure.state
+    if objective.kind not in NEEDS:
+        raise UnsupportedError(f"objective.kind: {objective.kind} is not supported yet.")
+    for key in ("horizon", "penalty", "utility"):
+        if getattr(objective, key) is not None and key not in NEEDS[objective.kind]:
+            raise UnsupportedError(f"objective.{key}: a {key} is not supported with the kind {objective.kind}.")
+        if getattr(objective, key) is None and key in NEEDS[objective.kind]:
+            raise RuinlabError(f"objective.{key}: it is missing, and the kind {objective.kind} needs it.")
+    if not (isinstance(objective.ruined, sp.Rel) and objective.ruined.canonical in (x < 0, x <= 0)):
+        raise UnsupportedError(
+            f"objective.ruined: in continuous time ruin is {x} < 0, not {unparse(objective.ruined)}. "
+            "For another level, let the state be the surplus above that level."
+        )
+    if process.coefficients.has(TIME):
+        raise UnsupportedError("dynamics: coefficients that depend on the time t are not supported.")
+    return process
+
+
+@remembered
+def control_problem(facts: Facts) -> Problem:
+    structure, objective = facts.structure, facts.structure.objective
+    process, discount = checked_process(facts), spelled_out(facts, objective.discount)
+    horizon, utility = (None if e is None else spelled_out(facts, e) for e in (objective.horizon, objective.utility))
+    if utility is not None and utility.free_symbols - {structure.state, *structure.parameters}:
+        raise RuinlabError("objective.utility: it may depend on the state and the parameters only.")
+    return Problem(
+        process=levy_process(facts) or process,
+        kind=objective.kind,
+        discount=sp.S.Zero if facts.vanishes(discount) else discount,
+        horizon=horizon,
+        utility=utility,
+        bounds={u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()},
+        aversion=structure.fresh("R", "gamma"),
+    )

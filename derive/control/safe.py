@@ -1,0 +1,93 @@
+"""The safe level: the surplus from which some control removes all risk, and leaves a drift that is not negative."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.control.problem import control_problem
+from derive.control.regimes import Regime, holds_at, less, regimes
+from derive.exact import finite_at
+from derive.facts import Facts, remembered
+from derive.linear import linear_split
+from derive.roots import root_between
+from derive.steps import Record, Section, equation
+from derive.tidy import tidy
+
+
+@dataclass(frozen=True)
+class SafeLevel:
+    level: sp.Expr
+    controls: Mapping[sp.Symbol, sp.Expr]
+    # Whether even a surplus of zero is safe.
+    everywhere: bool
+
+
+@dataclass(frozen=True)
+class Safety:
+    section: Section
+    safe: SafeLevel | None
+
+
+@remembered
+def safety(facts: Facts) -> Safety:
+    problem, record = control_problem(facts), Record(facts, "The safe level")
+    x, best, drift = problem.x, None, None
+    for regime in regimes(facts) if problem.kind != "utility" else ():
+        if (riskless := _riskless(facts, regime)) and (found := _level(facts, *riskless)):
+            if best is None or holds_at(facts, {}, less(found.level, best.level)):
+                best, drift = found, riskless[1]
+    if best is None:
+        reason = "no control removes all risk at a cost that the surplus can pay for ever."
+        return Safety(record.refuse(reason, "safe_level"), None)
+    controls = sp.Tuple(*(equation(*pair) for pair in best.controls.items()))
+    riskless_drift = record.step(
+        "Riskless controls",
+        equation(problem.process.variance),
+        sp.Tuple(*controls, equation(sp.Symbol("drift"), drift)),
+        "These leave neither variance nor jumps.",
+    )
+    note = f"From this {x} on, that drift keeps the surplus from falling to zero, so the value vanishes."
+    level = record.step("Safe level", riskless_drift, equation(sp.Symbol("level"), best.level), note).rhs
+    record.result("safe_level", level)
+    return Safety(record.section, best)
+
+
+def _without_aversion(facts: Facts, expression: sp.Expr) -> sp.Expr | None:
+    """The limit as R grows without bound, where risk outweighs any return."""
+    aversion, small = control_problem(facts).aversion, sp.Dummy()
+    inverted = expression.xreplace({aversion: 1 / small})
+    limit = finite_at(inverted, small, sp.S.Zero)
+    return finite_at(tidy(sp.together(inverted)), small, sp.S.Zero) if limit is None else limit
+
+
+def _riskless(facts: Facts, regime: Regime) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr] | None:
+    """The regime's controls of least variance and their drift, if no risk is left under them."""
+    problem = control_problem(facts)
+    if regime.jumps or regime.implicit:
+        return None
+    variance = _without_aversion(facts, sp.Add(*(t / problem.aversion for t in sp.Add.make_args(regime.local))))
+    if variance is None or not facts.vanishes(variance):
+        return None
+    controls = {u: _without_aversion(facts, regime.policy[u]) for u in problem.bounds}
+    if None in controls.values():
+        return None
+    for u, (low, high) in problem.bounds.items():
+        tests = sp.Le(low, controls[u], evaluate=False), sp.Le(controls[u], high, evaluate=False)
+        if not all(holds_at(facts, {problem.x: sp.Integer(10) ** n}, *tests) for n in (-6, 0, 9)):
+            return None
+    return controls, problem.process.drift.xreplace(controls)
+
+
+def _level(facts: Facts, controls: Mapping[sp.Symbol, sp.Expr], drift: sp.Expr) -> SafeLevel | None:
+    x = facts.structure.state
+    if (start := finite_at(drift, x, sp.S.Zero)) is None:
+        return None
+    everywhere = facts.holds(tidy(start) >= 0)
+    parts = linear_split(drift, [x])
+    if parts is not None and facts.holds(parts.get(x, sp.S.Zero) > 0):
+        return SafeLevel(tidy(-start / parts[x]), controls, everywhere)
+    if everywhere:
+        return SafeLevel(sp.S.Zero, controls, everywhere)
+    level = None if parts is not None else root_between(facts, drift, x, sp.S.Zero, sp.oo)
+    return SafeLevel(level, controls, False) if level is not None and holds_at(facts, {}, less(0, level)) else None

@@ -1,0 +1,229 @@
+"""The value of an expression: an exact fraction where it is rational, and an mpmath number otherwise.
+
+This walks the tree once, and is many times quicker than substituting into SymPy. Where a sum cancels, the walk is
+repeated at a higher precision.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Mapping
+from fractions import Fraction
+from functools import lru_cache, reduce
+from typing import Any
+
+import mpmath as mp
+import sympy as sp
+
+from derive.errors import RuinlabError
+from derive.exact import LARGEST_EXPONENT, MOST_EXACT_BITS, out_of_range
+from derive.mpsolve import crossing, integral, polynomial_roots, repeated_normal_tail, upper_gamma
+from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OverRoots, Root, Table, Transposed
+
+Value = Any
+Points = tuple[tuple[sp.Symbol, Value], ...]
+SPARE_BITS = 70
+MOST_EXTENSIONS = 200
+
+_FUNCTIONS: dict[type, Callable[..., Value]] = {
+    **{
+        getattr(sp, name): getattr(mp, name)
+        for name in ("exp", "log", "sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "asinh", "erf", "erfc")
+    },
+    sp.gamma: mp.gamma,
+    sp.expint: mp.expint,
+    sp.uppergamma: upper_gamma,
+    sp.lowergamma: lambda shape, z: mp.gammainc(shape, 0, z),
+    sp.betainc: mp.betainc,
+    sp.beta: mp.beta,
+    sp.Abs: abs,
+    sp.sign: mp.sign,
+    Hh: repeated_normal_tail,
+}
+_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne}
+
+
+class UndefinedError(RuinlabError):
+    """The expression has no value: it has an unknown symbol, divides by zero, or is not real."""
+
+
+def real(value: Value) -> mp.mpf:
+    return mp.mpf(value.numerator) / value.denominator if isinstance(value, Fraction) else value
+
+
+class Walk:
+    """Evaluates at the current mpmath precision, and remembers each part."""
+
+    def __init__(self, known: Mapping[sp.Basic, Value], parent: "Walk | None" = None) -> None:
+        self.known, self.parent = dict(known), parent
+        self._bound = frozenset(known) if parent else frozenset()
+        self.lost_bits = 0
+
+    def __call__(self, expression: sp.Basic) -> Value:
+        if (value := self.known.get(expression)) is None:
+            if self.parent is not None and not expression.has(*self._bound):
+                return self.parent(expression)
+            value = self.known[expression] = self._compute(expression)
+        elif isinstance(value, sp.Basic):
+            value = self.known[expression] = self(value)
+        return value
+
+    def function(self, variable: sp.Symbol, expression: sp.Expr) -> Callable[[Value], Value]:
+        return lambda point: real(Walk({variable: point}, self)(expression))
+
+    def _compute(self, e: sp.Basic) -> Value:
+        if e.is_Rational:
+            return Fraction(e.p, e.q)
+        if e.is_Add:
+            return self._sum([self(term) for term in e.args])
+        if e.is_Mul:
+            return reduce(operator.mul, self._alike([self(factor) for factor in e.args]))
+        if e.is_Pow:
+            return _power(self(e.base), self(e.exp))
+        if (function := _FUNCTIONS.get(type(e))) is not None:
+            arguments = [real(self(argument)) for argument in e.args]
+            if mp.isfinite(arguments[-1]) and mp.mag(arguments[-1]) > 4 * LARGEST_EXPONENT:
+                raise out_of_range()
+            return function(*arguments)
+        if isinstance(e, sp.Rel):
+            return _RELATIONS[e.rel_op](mp.sign(real(self.difference(e.lhs, e.rhs))), 0)
+        if isinstance(e, sp.Piecewise):
+            return self(next((piece for piece, condition in e.args if self(condition)), sp.nan))
+        if isinstance(e, sp.Min | sp.Max):
+            return (min if isinstance(e, sp.Min) else max)(self._alike([self(argument) for argument in e.args]))
+        if isinstance(e, sp.And | sp.Or):
+            return (all if isinstance(e, sp.And) else any)(map(self, e.args))
+        return self._rare(e)
+
+    def _rare(self, e: sp.Basic) -> Value:
+        match e:
+            case sp.logic.boolalg.BooleanAtom():
+                return bool(e)
+            case sp.Not():
+                return not self(e.args[0])
+            case Root():
+                low, high = (real(self(end)) for end in e.args[1:])
+                slope = self.function(*e.function.variables, e.function.expr)
+                if isinstance(e, Argmin) and mp.isfinite(low + high):
+                    inset = (high - low) * mp.mpf(2) ** (-mp.mp.prec // 2)
+                    if slope(low + inset) >= 0 or slope(high - inset) <= 0:
+                        return low if slope(low + inset) >= 0 else high
+                if (root := crossing(slope, low, high)) is not None:
+                    return root
+            case sp.Integral() if len(e.limits) == 1:
+                variable, low, high = e.limits[0]
+                return integral(self.function(variable, e.function), real(self(low)), real(self(high)))
+            case Named():
+                return self.function(*e.args[1].variables, e.args[1].expr)(self(e.args[2]))
+            case OverRoots():
+                roots, term = self.roots(e.args[1:]), self.function(*e.term.variables, e.term.expr)
+                return mp.re(self._sum([term(root) for root in roots]))
+            case Entry():
+                return self._product(e.args[1:])[max(int(e.args[0]) - 1, 0)]
+            case Table():
+                return mp.matrix([[real(self(entry)) for entry in row] for row in e.rows])
+            case Transposed():
+                return self(e.args[0]).T
+            case Inverse():
+                return _inverse(tuple(tuple(map(tuple, self(factor).tolist())) for factor in e.args), mp.mp.prec)
+            case _ if e in (sp.oo, -sp.oo):
+                return mp.mpf(float(e))
+            case _ if e.is_Float or e.is_NumberSymbol:
+                return e._to_mpmath(mp.mp.prec)
+        raise UndefinedError(f"{e} has no value")
+
+    def roots(self, coefficients: tuple[sp.Expr, ...]) -> list[Value]:
+        """The polynomial's roots with negative real part."""
+        if (key := sp.Tuple(*coefficients)) not in self.known:
+            if self.parent is not None and not key.has(*self._bound):
+                return self.parent.roots(coefficients)
+            self.known[key] = [r for r in polynomial_roots([real(self(c)) for c in coefficients]) if mp.re(r) < 0]
+        return self.known[key]
+
+    def _product(self, factors: tuple[sp.Basic, ...]) -> mp.matrix:
+        if (key := sp.Tuple(*factors)) not in self.known:
+            self.known[key] = reduce(lambda right, left: left * right, map(self, reversed(factors)))
+        return self.known[key]
+
+    def difference(self, left: sp.Expr, right: sp.Expr) -> Value:
+        values = self(left), self(right)
+        if isinstance(values[0], mp.mpc) or isinstance(values[1], mp.mpc):
+            raise UndefinedError("a comparison is made with a number that is not real")
+        if any(not isinstance(value, Fraction) and mp.isinf(value) for value in values) and values[0] == values[1]:
+            return Fraction(0)
+        return self._sum([values[0], -values[1]])
+
+    @staticmethod
+    def _alike(values: list[Value]) -> list[Value]:
+        return values if all(type(value) is Fraction for value in values) else [real(value) for value in values]
+
+    def _sum(self, terms: list[Value]) -> Value:
+        if type((terms := self._alike(terms))[0]) is Fraction:
+            return sum(terms[1:], terms[0])
+        total, largest = mp.fsum(terms), max(map(mp.mag, terms))
+        if self.parent is None and mp.isfinite(total) and largest > -math.inf:
+            lost = min(largest - mp.mag(total), mp.mp.prec)
+            self.lost_bits = max(self.lost_bits, lost)
+            if lost > mp.mp.prec - SPARE_BITS // 2:
+                return mp.mpf(0)
+        return total
+
+
+@lru_cache(maxsize=32)
+def _inverse(factors: tuple[tuple[tuple[mp.mpf, ...], ...], ...], precision: int) -> mp.matrix:
+    return mp.inverse(reduce(operator.mul, map(mp.matrix, factors)))
+
+
+def _power(base: Value, exponent: Value) -> Value:
+    if type(base) is Fraction and type(exponent) is Fraction:
+        bits = max(base.numerator.bit_length(), base.denominator.bit_length())
+        if exponent.denominator == 1 and bits * abs(exponent) <= MOST_EXACT_BITS:
+            return base**exponent
+    if mp.mag(real(exponent)) > 4 * LARGEST_EXPONENT:
+        raise out_of_range()
+    return real(base) ** (exponent.numerator if type(exponent) is Fraction and exponent.denominator == 1 else real(exponent))
+
+
+class Evaluator:
+    """Values for some symbols, which may be expressions in each other, and all that has been computed from them."""
+
+    def __init__(self, known: Mapping[sp.Basic, Value]) -> None:
+        self.known = known
+        self._walks: dict[int, Walk] = {}
+        self._extensions: dict[Points, Evaluator] = {}
+
+    def given(self, points: Points) -> "Evaluator":
+        if points and points not in self._extensions:
+            if len(self._extensions) > MOST_EXTENSIONS:
+                self._extensions.clear()
+            self._extensions[points] = Evaluator({**self.known, **dict(points)})
+        return self._extensions[points] if points else self
+
+    def __call__(self, expression: sp.Basic, bits: int = 60) -> Value:
+        """A real number that is right to `bits`, or a truth value. Raises UndefinedError if there is none."""
+        for spare in (SPARE_BITS, 3 * SPARE_BITS, 8 * SPARE_BITS):
+            walk = self._walks.get(bits + spare) or self._walks.setdefault(bits + spare, Walk(self.known))
+            try:
+                with mp.workprec(bits + spare):
+                    value = walk(expression)
+            except (ZeroDivisionError, ValueError, TypeError, mp.libmp.NoConvergence) as error:
+                raise UndefinedError(f"it has no value: {error}") from None
+            if walk.lost_bits <= spare - SPARE_BITS // 2 or not isinstance(value, mp.mpf | bool):
+                break
+        if isinstance(value, mp.mpc) or (isinstance(value, mp.mpf) and mp.isnan(value)):
+            raise UndefinedError("it is not a real number")
+        return value
+
+
+def as_float(value: Value) -> float:
+    try:
+        return float(value)
+    except OverflowError:
+        return math.inf if value > 0 else -math.inf
+
+
+def as_sympy(expression: sp.Expr, bits: int) -> sp.Expr:
+    try:
+        with mp.workprec(bits + 10):
+            return sp.Float(real(Evaluator({})(expression, bits)), precision=bits)
+    except UndefinedError:
+        return sp.nan

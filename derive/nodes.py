@@ -1,0 +1,172 @@
+"""Exact objects that SymPy lacks. Each prints itself, and `derive.evaluate` gives it a value to any precision."""
+
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.core.symbol import Str
+
+
+class Implicit(sp.Expr):
+    """An object that stays as it is until all of its symbols have values."""
+
+    is_commutative = True
+    is_real = True
+
+    @property
+    def is_number(self) -> bool:
+        return not self.free_symbols and not self.atoms(AppliedUndef)
+
+    def _eval_evalf(self, precision: int) -> sp.Expr | None:
+        from derive.evaluate import as_sympy
+
+        return as_sympy(self, precision) if self.is_number else None
+
+
+class Root(Implicit):
+    """Root(Lambda(r, f), low, high): the point of (low, high) at which f turns from negative to positive."""
+
+    @property
+    def function(self) -> sp.Lambda:
+        return self.args[0]
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        (r,), f = self.function.variables, self.function.expr
+        return (-f.diff(symbol) / f.diff(r)).subs(r, self)
+
+    def _parts(self, printer: Any) -> list[str]:
+        return [printer._print(part) for part in (self.function.expr, self.args[1], *self.function.variables, self.args[2])]
+
+    def _sympystr(self, printer: Any) -> str:
+        return "root({} = 0, {} < {} < {})".format(*self._parts(printer))
+
+    def _latex(self, printer: Any) -> str:
+        return r"\operatorname*{{root}}_{{{1} < {2} < {3}}}\left\{{{0} = 0\right\}}".format(*self._parts(printer))
+
+
+class Argmin(Root):
+    """The same for the slope of a function with one valley, but an end of the range if the slope keeps its sign."""
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"clipped {super()._sympystr(printer)}"
+
+    def _latex(self, printer: Any) -> str:
+        return super()._latex(printer).replace("{root}", r"{clipped\,root}", 1)
+
+
+class OverRoots(Implicit):
+    """OverRoots(Lambda(r, term), c_n, ..., c_0): the term summed over the polynomial's roots with negative real part."""
+
+    @property
+    def term(self) -> sp.Lambda:
+        return self.args[0]
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr | None:
+        if any(coefficient.has(symbol) for coefficient in self.args[1:]):
+            return None
+        return OverRoots(sp.Lambda(self.term.variables, self.term.expr.diff(symbol)), *self.args[1:])
+
+    def _parts(self, printer: Any) -> list[str]:
+        (r,) = self.term.variables
+        polynomial = sp.Add(*(c * r**n for n, c in enumerate(reversed(self.args[1:]))))
+        return [printer._print(part) for part in (self.term.expr, r, polynomial)]
+
+    def _sympystr(self, printer: Any) -> str:
+        return "sum({0} over Re {1} < 0 with {2} = 0)".format(*self._parts(printer))
+
+    def _latex(self, printer: Any) -> str:
+        return r"\sum_{{\substack{{\operatorname{{Re}} {1} < 0 \\ {2} = 0}}}} {0}".format(*self._parts(printer))
+
+
+class Named(Implicit):
+    """Named(name, Lambda(x, f), point): f at the point, printed as name(point)."""
+
+    def written_out(self) -> sp.Expr:
+        return self.args[1](self.args[2])
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return self.written_out().diff(symbol)
+
+    def _sympystr(self, printer: Any) -> str:
+        return printer._print(sp.Function(self.args[0].name)(self.args[2]))
+
+    _latex = _sympystr
+
+
+class Hh(sp.Function):
+    """Hh(n, z): the integral of (t - z)^n exp(-t^2/2)/n! over t > z, a repeated integral of the normal tail.
+
+    It solves y'' + z y' = n y and vanishes at infinity. In parabolic cylinder functions it is exp(-z^2/4) D(-n-1, z).
+    """
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        if argindex != 2:
+            raise sp.ArgumentIndexError(self, argindex)
+        return -Hh(self.args[0] - 1, self.args[1])
+
+    def _eval_evalf(self, precision: int) -> sp.Expr | None:
+        from derive.evaluate import as_sympy
+
+        return as_sympy(self, precision) if self.is_number else None
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        written = rf"\operatorname{{Hh}}_{{{printer._print(self.args[0])}}}\!\left({printer._print(self.args[1])}\right)"
+        return written if exp is None else f"{written}^{{{exp}}}"
+
+
+class Table(sp.Basic):
+    """Table(name, row, row, ...): a matrix, or a vector as one column, that is printed by its name."""
+
+    @classmethod
+    def of(cls, name: str, rows: Any) -> "Table":
+        return cls(Str(name), *(sp.Tuple(*row) for row in rows))
+
+    @cached_property
+    def free_symbols(self) -> set[sp.Symbol]:
+        return {symbol for row in self.rows for symbol in row.free_symbols}
+
+    @property
+    def rows(self) -> tuple[sp.Tuple, ...]:
+        return self.args[1:]
+
+    def _sympystr(self, printer: Any) -> str:
+        return printer._print(sp.Symbol(self.args[0].name))
+
+    _latex = _sympystr
+
+
+class Transposed(sp.Basic):
+    def _sympystr(self, printer: Any) -> str:
+        return f"transpose({printer._print(self.args[0])})"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"{{{printer._print(self.args[0])}}}^{{\top}}"
+
+
+class Inverse(sp.Basic):
+    """The inverse of the product of its arguments."""
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"inverse({' @ '.join(map(printer._print, self.args))})"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\left({' '.join(map(printer._print, self.args))}\right)^{{-1}}"
+
+
+class Entry(Implicit):
+    """Entry(i, factor, ...): row i, from 1, of a product of matrices that has one column; i = 0 marks a scalar.
+
+    A system with many unknowns is kept this way, as its symbolic solution would have factorially many terms.
+    """
+
+    def __new__(cls, index: int, *factors: sp.Basic) -> "Entry":
+        return super().__new__(cls, sp.Integer(index), *factors)
+
+    def _sympystr(self, printer: Any) -> str:
+        index, *factors = self.args
+        return f"({' @ '.join(map(printer._print, factors))})" + (f"_{index}" if index else "")
+
+    def _latex(self, printer: Any) -> str:
+        index, *factors = self.args
+        return rf"\left({' '.join(map(printer._print, factors))}\right)" + (f"_{{{index}}}" if index else "")

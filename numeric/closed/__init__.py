@@ -1,0 +1,1 @@
+"""Closed forms in numbers: vectorised, and safe from overflow."""

@@ -1,0 +1,127 @@
+"""Evaluate a closed form on an array, with every number held as mantissa * exp(scale), and a running error bound.
+
+So a ratio of two functions that each overflow comes out right, and cancellation shows in the error.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import mpmath as mp
+import numpy as np
+import sympy as sp
+
+from derive.evaluate import Walk, real
+from derive.facts import Facts
+from derive.nodes import Hh, OverRoots
+from derive.tidy import hoist_constants
+from numeric.closed.special import log_hh, log_uppergamma
+from numeric.lambdify import Array
+
+EPS = float(np.finfo(float).eps)
+# Each with a bound on the size of its logarithmic derivative.
+SPECIAL = {
+    Hh: (log_hh, lambda order, z: np.abs(z) + 2 * np.sqrt(order + 2)),
+    sp.uppergamma: (log_uppergamma, lambda shape, z: 1 + (1 + np.sqrt(shape)) / np.maximum(z, 1e-300)),
+}
+
+
+@dataclass(frozen=True)
+class Scaled:
+    mantissa: Any
+    scale: Any
+    # Of the mantissa, absolute.
+    error: Any
+
+    def plain(self) -> tuple[Array, Array]:
+        if np.ndim(self.scale) == 0 and self.scale == 0:
+            return self.mantissa, self.error
+        # Half the scale at a time, so that a large mantissa can make up for a small scale.
+        half = np.exp(self.scale / 2)
+        value = self.mantissa * half * half
+        return value, np.nan_to_num(self.error * half * half + EPS * np.abs(self.scale * value), posinf=np.inf)
+
+    def __mul__(self, other: "Scaled") -> "Scaled":
+        mantissa = self.mantissa * other.mantissa
+        error = self.error * np.abs(other.mantissa) + other.error * np.abs(self.mantissa) + EPS * np.abs(mantissa)
+        return Scaled(mantissa, self.scale + other.scale, error)
+
+    def __add__(self, other: "Scaled") -> "Scaled":
+        scale = np.maximum(self.scale, other.scale)
+        a, b = (np.exp(np.where(part.scale == scale, 0, part.scale - scale)) for part in (self, other))
+        first, second = a * self.mantissa, b * other.mantissa
+        return Scaled(first + second, scale, a * self.error + b * other.error + EPS * (np.abs(first) + np.abs(second)))
+
+
+def _from_logarithm(logarithm: Array, error: Array, sign: Any = 1.0) -> Scaled:
+    return Scaled(sign, logarithm, np.nan_to_num(np.minimum(error + 2 * EPS * np.abs(logarithm), 1), nan=1))
+
+
+def _constant(value: Any) -> Scaled:
+    if value == 0 or 1e-100 < abs(value) < 1e100:
+        return Scaled(float(value), 0.0, EPS * abs(float(value)))
+    logarithm = float(mp.log(abs(real(value))))
+    return Scaled(float(mp.sign(real(value))), logarithm, EPS * abs(logarithm))
+
+
+class Stable:
+    """A function of one variable. Parts that are free of it are evaluated once, in high precision."""
+
+    def __init__(self, facts: Facts, expression: sp.Expr, variable: sp.Symbol) -> None:
+        self._variable = variable
+        self._sums = {sp.Dummy(): part for part in expression.atoms(OverRoots) if part.has(variable)}
+        marked = expression.xreplace({part: name for name, part in self._sums.items()})
+        self._shape, constants = hoist_constants(marked, [variable, *self._sums])
+        self._known = {name: _constant(facts.value(constant)) for name, constant in constants.items()}
+        self._terms = {name: _exponentials(facts, part, variable) for name, part in self._sums.items()}
+
+    def __call__(self, x: Array) -> tuple[Array, Array]:
+        """The values, and bounds on their rounding errors."""
+        with np.errstate(all="ignore"):
+            value, error = self._walk(self._shape, x).plain()
+        return np.broadcast_to(value, x.shape), np.broadcast_to(2 * error, x.shape)
+
+    def _walk(self, e: sp.Expr, x: Array) -> Scaled:
+        if e == self._variable:
+            return Scaled(x, 0.0, 0.0)
+        if e.is_Number:
+            return _constant(mp.mpf(e))
+        if e.is_Symbol:
+            return self._known.get(e) or _exponential_sum(*self._terms[e], x)
+        parts = [self._walk(argument, x) for argument in e.args]
+        if e.is_Add or e.is_Mul:
+            return reduce(Scaled.__add__ if e.is_Add else Scaled.__mul__, parts)
+        last, error = parts[-1].plain()
+        if isinstance(e, sp.exp):
+            return _from_logarithm(last, error)
+        if type(e) in SPECIAL:
+            (function, sensitivity), order = SPECIAL[type(e)], float(parts[0].plain()[0])
+            logarithm = function(order, last)
+            rounding = 1e-13 + (order < 0) * 1e-12 / (order + 1) ** 4 + 8 * EPS * (abs(order) * np.log(abs(order) + 2) + np.abs(last))
+            return _from_logarithm(logarithm, error * sensitivity(order, last) + rounding)
+        base = parts[0]
+        logarithm, doubt = np.log(np.abs(base.mantissa)) + base.scale, base.error / np.abs(base.mantissa)
+        if isinstance(e, sp.log):
+            return Scaled(np.where(base.mantissa < 0, np.nan, logarithm), 0.0, doubt + EPS * np.abs(logarithm))
+        if not e.is_Pow:
+            raise NotImplementedError(type(e).__name__)
+        sign = np.where(base.mantissa < 0, np.power(-1.0, last), 1.0)
+        return _from_logarithm(last * logarithm, np.abs(last) * doubt + error * np.abs(logarithm), sign)
+
+
+def _exponentials(facts: Facts, total: OverRoots, x: sp.Symbol) -> tuple[Array, Array]:
+    """The weights and the roots in a sum of weight * exp(root x)."""
+    with mp.workdps(40):
+        walk = Walk(facts.values)
+        roots = walk.roots(total.args[1:])
+        weight = walk.function(*total.term.variables, total.term.expr.xreplace({x: 0}))
+        return np.array([complex(weight(root)) for root in roots]), np.array([complex(root) for root in roots])
+
+
+def _exponential_sum(weights: Array, roots: Array, x: Array) -> Scaled:
+    slowest = roots.real.max()
+    if not roots.imag.any():
+        weights, roots = weights.real, roots.real
+    terms = weights * np.exp(np.multiply.outer(x, roots - slowest))
+    error = 4 * EPS * np.sum(np.abs(terms) * (1 + np.multiply.outer(x, np.abs(roots))), axis=-1)
+    return Scaled(np.sum(terms, axis=-1).real, slowest * x, error)

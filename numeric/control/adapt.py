@@ -1,0 +1,147 @@
+"""Refine and extend the mesh until the value is resolved, then solve again at a higher degree for the error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.errors import UnsupportedError
+from numeric.control.domain import Domain
+from numeric.control.howard import MOST_ITERATIONS, Equation, Policy, Scheme
+from numeric.control.mesh import Field, Mesh
+from numeric.lambdify import Array
+
+MOST_ROUNDS = 30
+MOST_UNKNOWNS = 1600
+
+
+@dataclass(frozen=True)
+class Iterate:
+    field: Field
+    policy: Policy
+    # The decay rate of V at the far end, and the relative change in the last iteration at each edge.
+    rate: float
+    unsettled: Array
+
+
+@dataclass(frozen=True)
+class Resolved:
+    iterate: Iterate
+    # On each panel, relative to V.
+    relative_error: Array
+    # Absolute, from what is assumed beyond the far end.
+    closure_error: float
+    # Up to here the closure leaves the relative accuracy, and so the policy, alone.
+    reach: float
+    can_extend: bool
+
+
+class Adapter:
+    def __init__(self, equation: Equation, domain: Domain, kinks: Array, relative: float) -> None:
+        self.equation, self.domain, self._kinks, self._relative = equation, domain, kinks, relative
+        self._size = int(np.clip(-np.log10(equation.tolerance) + 1.5, 5, 10))
+
+    def start(self) -> Iterate:
+        """The monotone scheme, on a short domain."""
+        scale, safe = self.equation.scale, self.domain.safe
+        edges = min(scale, safe / 16) * np.array([0, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5.5, 7, 8.5, 10])
+        self._first_edges = self._with_kinks(edges)
+        mesh = Mesh(np.interp(np.arange(0, edges.size - 0.9, 0.25), np.arange(edges.size), edges), 1)
+        length = edges[-1] / 4
+        guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-4))
+        scheme = Scheme(self.equation, mesh)
+        policy = scheme.improved(guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2)
+        return self._iterated(scheme, policy, 4.0, guess.at_edges, 1e-3)
+
+    def _with_kinks(self, edges: Array) -> Array:
+        kinks = self._kinks[self._kinks < edges[-4]]
+        gaps = np.abs(edges[:, None] - kinks).min(axis=1, initial=np.inf)
+        return np.unique(np.r_[edges[(gaps > 1e-9 * edges) | (edges == 0)], kinks])
+
+    def _iterated(self, scheme: Scheme, policy: Policy, rate: float, sizes: Array, goal: float) -> Iterate:
+        edges, previous = scheme.mesh.edges, None
+        for _ in range(MOST_ITERATIONS):
+            field = scheme.evaluated(policy, self.domain.decay(edges, rate), sizes)
+            if not np.isfinite(field.series).all():
+                raise UnsupportedError("the value is not finite under any policy that the solver could find.")
+            sizes = np.maximum(np.abs(field.at_edges), sizes * 1e-6)
+            change = np.full(edges.size, np.inf) if previous is None else np.abs(field.at_edges - previous) / sizes
+            # The last panels answer to the closure, which keeps moving.
+            weight = np.minimum(1, np.maximum(sizes / sizes[0], self.equation.tolerance / self._relative))
+            settled = np.max(change * weight * (1 - np.minimum(3 * sizes[-1] / sizes, 1) * (sizes[-1] < 1e-2 * sizes[0]))) < goal
+            if previous is not None and settled:
+                break
+            previous = field.at_edges
+            if scheme.mesh.size > 1:
+                rate = self.domain.rate(field, 1)
+            if self.equation.chooser.names:
+                policy = scheme.improved(field, policy, 5)
+        return Iterate(field, policy, rate, change)
+
+    def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float) -> Iterate:
+        old, mesh = iterate.field, Mesh(edges, size)
+        scheme, end = Scheme(self.equation, mesh), old.mesh.edges[-1]
+        # The policy is carried over from the nearest node, leaving out those that the closure disturbs.
+        trusted = old.mesh.nodes[: -old.mesh.size]
+        nearest = np.rint(np.interp(mesh.nodes, trusted, np.arange(trusted.size))).astype(int)
+        policy = iterate.policy.taken(np.maximum(nearest, mesh.nodes > 0))
+        ends = self.equation.chooser.bounds(scheme.x)
+        policy = Policy(np.clip(policy.controls, ends[:, 0], ends[:, 1]), policy.aversion)
+        sizes = np.where(edges <= end, old.value(np.minimum(edges, end)), self.domain.beyond(old, iterate.rate, np.maximum(edges, end)))
+        return self._iterated(scheme, policy, iterate.rate, np.maximum(np.abs(sizes), 1e-280), goal)
+
+    def resolve(self, iterate: Iterate, depth: float) -> Resolved:
+        """Until the closure's doubt is below `depth` times V(0)."""
+        tolerance = self.equation.tolerance
+        if iterate.field.mesh.size == 1:
+            iterate = self._moved(iterate, self._first_edges, self._size, 1e-3)
+        for _ in range(MOST_ROUNDS):
+            field, edges = iterate.field, self._refined(iterate.field)
+            shortfall = self._closure_error(iterate) / (depth * abs(field.at_edges[0]) or 1)
+            if shortfall > 1 and not self.domain.is_exhausted(edges[-1]):
+                edges = self._with_kinks(self.domain.extended(edges, max(iterate.rate, 0.05), np.log(shortfall) + 1))
+            if edges.size == field.mesh.edges.size or edges.size * (self._size + 2) > MOST_UNKNOWNS:
+                break
+            iterate = self._moved(iterate, edges, self._size, 3 * tolerance)
+        coarse = iterate.field
+        iterate = self._moved(iterate, coarse.mesh.edges, self._size + 2, tolerance / 10)
+        return self._assessed(iterate, coarse, shortfall <= 1 and not self.domain.is_exhausted(coarse.mesh.edges[-1]))
+
+    def _closure_error(self, iterate: Iterate) -> float:
+        """How far V at the end would move under the decay rate of one panel earlier."""
+        field, edges = iterate.field, iterate.field.mesh.edges
+        decays = [self.domain.decay(edges, self.domain.rate(field, back)) for back in (1, 2)]
+        tops = [abs(field.at_edges[-2] - field.top) * decay / (1 - decay) for decay in decays]
+        if min(self.domain.rate(field, back) for back in (1, 2)) <= 0.051 and max(decays) > 0.9:
+            return abs(field.at_edges[0])
+        return 5 * (abs(tops[0] - tops[1]) + abs(tops[0] - field.top))
+
+    def _refined(self, field: Field) -> Array:
+        mesh, values, tolerance = field.mesh, np.abs(field.at_edges), self.equation.tolerance
+        allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
+        excess = field.roughness * mesh.widths / np.maximum(allowed, 1e-300)
+        if self.equation.chooser.names:
+            # The policy reads w and its slope, which need more than their integral does, except right at a kink.
+            matters = (np.abs(field.series[:, 0]) * mesh.widths > 5e-3 * values[:-1]) * 1.0
+            excess = np.maximum(excess, matters * field.roughness / np.maximum(np.abs(field.series[:, 0]), 1e-300) / 3e-4)
+        excess[-1] = 0
+        pieces = [mesh.edges]
+        for j in np.flatnonzero((excess > 1) & (mesh.widths > 1e-11 * np.maximum(mesh.edges[1:], self.equation.scale))):
+            parts = 2 if excess[j] < 30 else 4
+            shares = 5.0 ** -np.arange(1, parts) if j == 0 and excess[j] > 10 else np.arange(1, parts) / parts
+            pieces.append(mesh.edges[j] + mesh.widths[j] * shares)
+        return np.sort(np.concatenate(pieces))
+
+    def _assessed(self, iterate: Iterate, coarse: Field, can_extend: bool) -> Resolved:
+        field, mesh = iterate.field, iterate.field.mesh
+        values = np.maximum(np.abs(field.at_edges), 1e-300)
+        gaps = np.abs(field.value(mesh.nodes) - coarse.value(mesh.nodes)) / np.maximum(np.abs(field.value(mesh.nodes)), 1e-300)
+        gap = np.maximum(gaps.reshape(mesh.count, -1).max(axis=1), np.minimum(iterate.unsettled[:-1], 1))
+        gap = np.maximum(gap, np.maximum(np.r_[gap[1:], 0], np.r_[0, gap[:-1]]))
+        # At a kink the two degrees can agree by chance, so what is left unresolved is added: in full below, in proportion above.
+        local = 0.2 * field.roughness * mesh.widths
+        local[-1] = 0
+        unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
+        closure = self._closure_error(iterate)
+        clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))
+        reach = float(mesh.edges[clear[-1]]) if clear.size else 0.0
+        return Resolved(iterate, gap + unresolved + 1e-13, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS)

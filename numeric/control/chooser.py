@@ -1,0 +1,167 @@
+"""The best controls at many states at once.
+
+Controls with a linear first-order condition follow it, regime by regime. The others are searched over their whole
+range, because the optimum can jump from one valley to another: a grid finds the valleys, and Brent's steps descend
+into the two best.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from derive.control.problem import control_problem
+from derive.control.slope import choice, jump_terms
+from derive.facts import Facts
+from numeric.lambdify import Array, vectorised
+
+# The cost of the diffusion coefficient and the drift; the cost of the jumps under given controls.
+Local = Callable[[Array, Array], Array]
+Jumps = Callable[[Array], Array]
+
+SHARES = np.r_[0, 1 / 128, 1 / 32, np.arange(1, 11) / 10]
+OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
+# Stands in for an infinite bound, in units of the control.
+HUGE = 1e20
+GOLDEN = (3 - np.sqrt(5)) / 2
+
+
+class Chooser:
+    def __init__(self, facts: Facts) -> None:
+        problem, how = control_problem(facts), choice(facts)
+        x, controls = problem.x, list(problem.bounds)
+        self.names = [u.name for u in controls]
+        self.diffusion = vectorised(facts, problem.process.diffusion, x, *controls)
+        self.drift = vectorised(facts, problem.process.drift, x, *controls)
+        self._bounds = [[vectorised(facts, end, x) for end in problem.bounds[u]] for u in controls]
+        self.searched = [controls.index(u) for u in how.searched]
+        self.explicit = [i for i in range(len(controls)) if i not in self.searched]
+        self._rules = [
+            [vectorised(facts, rules[controls[i]], x, problem.aversion, *controls) for i in self.explicit] for rules in how.rules
+        ]
+        self._kinks = {controls.index(u): [vectorised(facts, at, x, *controls) for at in found] for u, found in how.kinks.items()}
+        caps = jump_terms(facts).breaks
+        self._is_money = [any(size.has(u) for size in caps) for u in controls]
+        self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
+        # The size of a typical claim, once it is known: the unit of a control that caps one.
+        self.money = 1.0
+
+    def _unit(self, i: int) -> float:
+        return self.money if self._is_money[i] else 1.0
+
+    def bounds(self, x: Array) -> Array:
+        """Shaped (control, low or high, state), with a stand-in for an infinite bound of a searched control."""
+        ends = np.array([[end(x) for end in pair] for pair in self._bounds]).reshape(len(self._bounds), 2, x.size)
+        for i in self.searched:
+            ends[i] = np.clip(ends[i], -HUGE * self._unit(i), HUGE * self._unit(i))
+        return ends
+
+    def plain(self, x: Array) -> Array:
+        """Controls to start from: all of the risk where it is bounded, and none where it is not."""
+        ends = self.bounds(x)
+        return np.where(np.isfinite(ends[:, 1]) & (ends[:, 0] > -HUGE / 2), ends[:, 1], np.clip(0, ends[:, 0], ends[:, 1]))
+
+    def shown(self, controls: Array) -> dict[str, Array]:
+        rules = dict(zip(self.names, controls, strict=True))
+        for i in self.searched:
+            rules[self.names[i]] = np.where(np.abs(controls[i]) >= HUGE * self._unit(i), np.copysign(np.inf, controls[i]), controls[i])
+        return rules
+
+    def marks(self, x: Array, controls: Array) -> Array:
+        """0 for a control in the interior, and otherwise which bound or kink it sits on."""
+        ends, marks = self.bounds(x), np.zeros(controls.shape)
+        for i, values in enumerate(controls):
+            for number, place in enumerate([*ends[i], *(kink(x, *controls) for kink in self._kinks.get(i, ()))], 1):
+                marks[i] = np.where(np.isclose(values, place, rtol=1e-7, atol=0), number, marks[i])
+        return marks
+
+    def best(self, x: Array, start: Array, aversion: Array, local: Local, jumps: Jumps, steps: int) -> tuple[Array, Array]:
+        """Controls that cost no more than `start`, shaped (control, state), and their cost."""
+        ends = self.bounds(x)
+
+        def completed(controls: Array, jump_cost: Array) -> tuple[Array, Array]:
+            best, least = controls, _finite(local(self.diffusion(x, *controls), self.drift(x, *controls)))
+            # An infinite aversion gives the controls of least risk, which a boundary may call for.
+            for rules, rate in [(rules, aversion) for rules in self._rules] + [(self._rules[0], 1e200)] if self.explicit else ():
+                trial = controls.copy()
+                for i, rule in zip(self.explicit, rules, strict=True):
+                    trial[i] = np.clip(rule(x, rate, *controls), *ends[i])
+                cost = _finite(local(self.diffusion(x, *trial), self.drift(x, *trial)))
+                best, least = np.where(cost < least, trial, best), np.minimum(cost, least)
+            return best, _finite(least + jump_cost)
+
+        with np.errstate(all="ignore"):
+            jump_cost = jumps(start)
+            controls, cost = completed(start, jump_cost)
+            for i in self.searched * min(len(self.searched), 1 + steps // 8):
+
+                def along(values: Array, i: int = i, base: Array = controls, fixed: Array = jump_cost) -> tuple[Array, Array]:
+                    trial = base.copy()
+                    trial[i] = values
+                    return completed(trial, jumps(trial) if self._in_jumps[i] else fixed)
+
+                grid = self._grid(i, x, controls, *ends[i])
+                controls, cost = along(_descend(lambda values, along=along: along(values)[1], grid, steps))  # type: ignore[misc]
+                jump_cost = jumps(controls) if len(self.searched) > 1 else jump_cost
+        return controls, cost
+
+    def _grid(self, i: int, x: Array, controls: Array, low: Array, high: Array) -> Array:
+        unit = self._unit(i)
+        if (high - low).max() < HUGE * unit / 2:
+            spread = low + np.outer(SHARES, high - low)
+        else:
+            origin, sides = np.clip(0, low, high), [1] * (high.max() > HUGE * unit / 2) + [-1] * (low.min() < -HUGE * unit / 2)
+            spread = origin + unit * np.r_[0, np.outer(sides, OCTAVES).ravel()][:, None]
+        kinks = [kink(x, *controls) for kink in self._kinks[i]]
+        return np.sort(np.clip(np.nan_to_num([*spread, low, high, controls[i], *kinks]), low, high), axis=0)
+
+
+def _finite(cost: Array) -> Array:
+    return np.where(np.isnan(cost), np.inf, cost)
+
+
+def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
+    """The least point, for each column of a sorted grid."""
+    columns = np.arange(grid.shape[1])
+    costs = np.empty(grid.shape)
+    for k, row in enumerate(grid):
+        costs[k] = costs[k - 1] if k and np.array_equal(row, grid[k - 1]) else cost(row)
+    # Each point's nearest distinct neighbours.
+    below = np.maximum(np.sum(grid[None] < grid[:, None], axis=1) - 1, 0)
+    above = np.minimum(np.sum(grid[None] <= grid[:, None], axis=1), len(grid) - 1)
+    is_valley = (costs <= costs[below, columns]) & (costs <= costs[above, columns]) & (np.diff(grid, axis=0, prepend=-np.inf) > 0)
+    ranked = np.argsort(np.where(is_valley, costs, np.inf), axis=0, kind="stable")
+    best, least = grid[ranked[0], columns], costs[ranked[0], columns]
+    # A second valley on a bound is as low as it will get, near enough.
+    rival = is_valley[ranked[1], columns] & (grid[ranked[1], columns] > grid[0]) & (grid[ranked[1], columns] < grid[-1])
+    for index in [ranked[0], np.where(rival, ranked[1], ranked[0])][: 1 + bool(rival.any())]:
+        bracket = np.array([below[index, columns], index, above[index, columns]])
+        point, value = _brent(cost, grid[bracket, columns], costs[bracket, columns], steps)
+        best, least = np.where(value < least, point, best), np.minimum(value, least)
+    # Where the cost is flat to rounding, as for a cap that no claim reaches, the bound is meant.
+    noise = 1e-13 * np.nanmax(np.where(np.isfinite(costs) & (np.abs(grid) < HUGE / 1e6), np.abs(costs), 0), axis=0)
+    return np.where(costs[-1] <= least + noise, grid[-1], np.where(costs[0] <= least + noise, grid[0], best))
+
+
+def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: int) -> tuple[Array, Array]:
+    """Parabolas through the three best points so far, with a golden section where one would leave the bracket."""
+    low, high = points[0], points[2]
+    far = np.abs(points[1]) > HUGE / 1e6
+    low, high = np.where(np.abs(low) > HUGE / 1e6, points[1] - 3 * np.abs(points[1]), low), np.where(np.abs(high) > HUGE / 1e6, points[1] + 3 * np.abs(points[1]), high)
+    points, values = points[[1, 0, 2]], values[[1, 0, 2]]
+    for _ in range(steps):
+        (x, w, v), (fx, fw, fv) = points, values
+        r, q = (x - w) * (fx - fv), (x - v) * (fx - fw)
+        trial = x - ((x - v) * q - (x - w) * r) / (2 * (q - r))
+        longer = np.where(high - x > x - low, high - x, low - x)
+        trial = np.where((trial > low) & (trial < high), trial, x + GOLDEN * longer)
+        trial = np.where(far, x, np.where(np.abs(trial - x) < 1e-4 * np.abs(longer), x + 1e-3 * longer, trial))
+        value = cost(trial)
+        better, right = value < fx, trial > x
+        low = np.where(better == right, np.where(better, x, trial), low)
+        high = np.where(better != right, np.where(better, x, trial), high)
+        points, values = np.vstack([points, trial]), np.vstack([values, value])
+        # A point that repeats the best one would make the parabola degenerate.
+        rank = np.where((points == points[0]) & (np.arange(4) > 0)[:, None], np.inf, values)
+        keep = np.argsort(rank, axis=0, kind="stable")[:3]
+        points, values = np.take_along_axis(points, keep, 0), np.take_along_axis(values, keep, 0)
+    return points[0], values[0]

@@ -1,0 +1,65 @@
+"""The far end of the mesh: how V goes on beyond it, and where to put further panels.
+
+Far out V is close to a power: of the surplus, or of the distance to the safe level once that is the nearer.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from numeric.control.mesh import Field
+from numeric.lambdify import Array
+
+# The decay of log V over a new panel.
+FOLDS_A_PANEL = 1.6
+CLOSEST = 1e-11
+
+
+@dataclass(frozen=True)
+class Domain:
+    safe: float
+
+    def coordinate(self, x: Array, end: float) -> Array:
+        """A logarithmic coordinate that grows toward the far end, in which a power of the distance is an exponential."""
+        with np.errstate(all="ignore"):
+            return -np.log(np.maximum(self.safe - x, 0)) if end > self.safe / 2 else np.log(x)
+
+    def rate(self, field: Field, back: int) -> float:
+        """The decay of V in that coordinate, from the masses of two panels that lie `back` before the last."""
+        edges, end = field.mesh.edges, field.mesh.edges[-1]
+        last = field.mesh.count - 1 - back
+        coordinate = self.coordinate(edges[last - 1 : last + 2], end)
+        steps, masses = np.diff(coordinate), (field.series[last - 1 : last + 1, 0] * field.mesh.widths[last - 1 : last + 1])
+        if not (masses > 0).all():
+            return 30.0 if field.at_edges[last] < 1e-3 * field.at_edges[0] else 0.05
+        # Solve (exp(r s0) - 1) / (1 - exp(-r s1)) = m0 / m1 for r.
+        rates = np.geomspace(1e-3, 1e5, 2000)
+        for _ in range(3):
+            gaps = rates * steps[0] + np.log(-np.expm1(-rates * steps[0])) - np.log(-np.expm1(-rates * steps[1]))
+            index = int(np.clip(np.searchsorted(gaps, np.log(masses[0] / masses[1])), 1, rates.size - 1))
+            rates = np.linspace(rates[index - 1], rates[index], 400)
+        return float(rates[200])
+
+    def decay(self, edges: Array, rate: float) -> float:
+        """Over the last panel."""
+        return float(np.exp(-min(rate * np.diff(self.coordinate(edges[-2:], edges[-1]))[0], 30)))
+
+    def beyond(self, field: Field, rate: float, x: Array) -> Array:
+        end = field.mesh.edges[-1]
+        ahead = self.coordinate(x, end) - self.coordinate(np.array(end), end)
+        return np.where(x < self.safe, field.top * np.exp(-rate * ahead), 0)
+
+    def extended(self, edges: Array, rate: float, folds: float) -> Array:
+        """With panels added over which log V falls by about `folds`."""
+        added, step = list(edges), min(np.log(2), FOLDS_A_PANEL / rate)
+        near_safe = edges[-1] > self.safe / 2
+        for _ in range(int(np.clip(np.ceil(folds / (rate * step)), 2, 14))):
+            x, width = added[-1], added[-1] - added[-2]
+            wanted = (self.safe - x) * -np.expm1(-step) if near_safe else min(x * np.expm1(step), (self.safe - x) / 3)
+            if self.is_exhausted(x):
+                break
+            added.append(x + min(wanted, 2.5 * width))
+        return np.array(added)
+
+    def is_exhausted(self, end: float) -> bool:
+        return end > self.safe * (1 - CLOSEST) or end > 1e60

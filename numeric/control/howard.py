@@ -1,0 +1,148 @@
+"""Policy iteration on one mesh.
+
+Inside a panel the equation is collocated. At an edge, the drift takes the slope from the side that it points to, and
+the diffusion feels the kink in V as a curvature. So the drift may have either sign and the diffusion may vanish, node
+by node. With one coefficient a panel this is the monotone upwind scheme, which converges from any start.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.control.problem import control_problem
+from derive.facts import Facts
+from numeric.control.chooser import Chooser
+from numeric.control.jumps import JumpIntegral, Kernel
+from numeric.control.mesh import Field, Mesh
+from numeric.fixed.problem import ALL_SIZES
+from numeric.lambdify import Array
+
+MOST_ITERATIONS = 25
+
+
+class Equation:
+    """The coefficients of `derive.control.slope`, in numbers."""
+
+    def __init__(self, facts: Facts, tolerance: float) -> None:
+        problem = control_problem(facts)
+        self.chooser, self.kernel = Chooser(facts), Kernel(facts)
+        self.is_ruin, self.discount, self.tolerance = problem.kind == "ruin", facts.number(problem.discount), tolerance
+        self.chooser.money = self.scale = self._scale()
+
+    def _scale(self) -> float:
+        """The median jump or, without jumps, the distance at which the drift or the discount outweighs the diffusion."""
+        x = ALL_SIZES[300:500]
+        with np.errstate(all="ignore"):
+            controls = self.chooser.plain(x)
+            if self.kernel.exists:
+                rate = self.kernel.tail(x, *controls, 1e-300)
+                passed = (rate > 0) & (self.kernel.tail(x, *controls, x) <= rate / 2)
+            else:
+                pull = x * np.abs(self.chooser.drift(x, *controls)) + self.discount * x**2
+                passed = pull >= self.chooser.diffusion(x, *controls)
+                if passed[0]:
+                    passed = np.abs(self.chooser.drift(x, *controls) / self.chooser.drift(0 * x, *controls) - 1) > 0.05
+        return float(x[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
+
+    def jump_integral(self, mesh: Mesh, x: Array) -> JumpIntegral | None:
+        if not self.kernel.exists:
+            return None
+        behind = mesh.widths[np.clip(np.searchsorted(mesh.edges, x) - 1, 0, mesh.count - 1)]
+        finest = np.minimum(behind, self.scale) * (self.tolerance**0.45 if mesh.size > 1 else 0.5)
+        return JumpIntegral(self.kernel, mesh, x, finest, max(mesh.size - 1, 3))
+
+    def outside(self, x: Array, controls: Array) -> Array:
+        """For ruin, per unit of 1 - V(0)."""
+        term = self.kernel.tail if self.is_ruin else self.kernel.shortfall
+        return term(x, *controls, np.maximum(x, 1e-300))
+
+    def improved(self, field: Field, jumps: JumpIntegral | None, view: "View", policy: "Policy", steps: int) -> "Policy":
+        x, gap = view.x, 1 - field.at_edges[0] if self.is_ruin else 1
+        absorbed = (x == 0) & self.is_ruin
+        if jumps is not None:
+            jumps.prepare(field.series)
+
+        def local(a: Array, b: Array) -> Array:
+            cost = a * view.bend - b * np.where(b > 0, view.right, view.left)
+            # From zero, any diffusion or downward drift is ruin: that beats nothing but an even worse way out.
+            return np.where(absorbed & ((a > 0) | (b < 0)), 1e100, cost)
+
+        def jump_cost(controls: Array) -> Array:
+            return np.zeros(x.size) if jumps is None else jumps.value(controls) + gap * self.outside(x, controls)
+
+        # Where an iterate is not yet convex, an unbounded control would run away. Its aversion may only fall by steps.
+        with np.errstate(all="ignore"):
+            aversion = np.fmax(np.where(view.right > 0, view.bend / view.right, 0), policy.aversion / 4)
+        return Policy(self.chooser.best(x, policy.controls, aversion, local, jump_cost, steps)[0], aversion)
+
+
+@dataclass(frozen=True)
+class View:
+    """At some states: w from either side, and the curvature of V."""
+
+    x: Array
+    right: Array
+    left: Array
+    bend: Array
+
+
+@dataclass(frozen=True)
+class Policy:
+    # Shaped (control, state).
+    controls: Array
+    aversion: Array
+
+    def taken(self, index: Array) -> "Policy":
+        return Policy(self.controls[:, index], self.aversion[index])
+
+
+class Scheme:
+    """The equation on one mesh. Each linear map acts on w's coefficients, followed by V at the far end and 1."""
+
+    def __init__(self, equation: Equation, mesh: Mesh) -> None:
+        self.equation, self.mesh = equation, mesh
+        size, count, widths = mesh.size, mesh.count, mesh.widths
+        # A coefficient that jumps at an edge is read on that edge's right.
+        self.x = mesh.nodes * (1 + 1e-13)
+        self.jumps = equation.jump_integral(mesh, self.x)
+
+        def diagonal(block: Array, factors: Array) -> Array:
+            return np.pad(np.kron(np.diag(factors), block), ((0, 0), (0, 2)))
+
+        self.right = diagonal(mesh.basis(mesh.shares), np.ones(count))
+        self.left = self.right.copy()
+        self.left[::size] = np.pad(np.kron(np.eye(count, k=-1), np.ones(size)), ((0, 0), (0, 2)))
+        self.left[0, -1] = 1  # below zero, injections grow one for one
+        lumped = np.repeat((widths + np.r_[0, widths[:-1]]) / (size * (size + 1)), size)
+        self.bend = diagonal(-mesh.basis_slope(mesh.shares), 1 / widths) + (self.left - self.right) / lumped[:, None]
+        self.value = diagonal(mesh.basis_beyond(mesh.shares), widths)
+        self.value[:, : count * size : size] += np.repeat(np.triu(np.tile(widths, (count, 1)), 1), size, axis=0)
+        self.value[:, -2] = 1
+
+    def _unknowns(self, field: Field) -> Array:
+        return np.r_[field.series.ravel(), field.top, 1]
+
+    def improved(self, field: Field, policy: Policy, steps: int) -> Policy:
+        y = self._unknowns(field)
+        return self.equation.improved(field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y), policy, steps)
+
+    def evaluated(self, policy: Policy, decay: float, sizes: Array) -> Field:
+        """The value of a policy. V falls by the factor `decay` over the last panel; `sizes` is roughly V at the edges."""
+        equation, mesh, x, controls = self.equation, self.mesh, self.x, policy.controls
+        a, b = equation.chooser.diffusion(x, *controls), equation.chooser.drift(x, *controls)
+        rows = a[:, None] * self.bend - b[:, None] * np.where(b[:, None] > 0, self.right, self.left) - equation.discount * self.value
+        gap = -self.value[0] + np.eye(1, rows.shape[1], rows.shape[1] - 1)[0]
+        if self.jumps is not None:
+            rows[:, :-2] += self.jumps.matrix(controls).reshape(x.size, -1)
+            rows += np.outer(equation.outside(x, controls), gap if equation.is_ruin else gap + self.value[0])
+        if equation.is_ruin and (a[0] > 0 or b[0] < 0 or not rows[0].any()):
+            rows[0] = gap
+        closure = -decay * self.value[-mesh.size]
+        closure[-2] += 1
+        rows = np.vstack([rows, closure])
+        # Scaling keeps the relative accuracy where V is tiny.
+        columns = np.r_[np.repeat(sizes[:-1] / mesh.widths, mesh.size), sizes[-1]]
+        matrix = rows[:, :-1] * columns
+        norms = np.maximum(np.abs(matrix).max(axis=1), 1e-300)
+        y = np.linalg.solve(matrix / norms[:, None], -rows[:, -1] / norms) * columns
+        return Field(mesh, y[:-1].reshape(mesh.count, mesh.size), float(y[-1]))

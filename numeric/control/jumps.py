@@ -1,0 +1,107 @@
+"""The jump integral of T(x - s) w(s) at many states, for controls that differ from state to state."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.control.problem import control_problem
+from derive.control.slope import jump_terms
+from derive.facts import Facts
+from numeric.control.mesh import Mesh
+from numeric.lambdify import Array, vectorised
+from numeric.quadrature import gauss
+
+
+class Kernel:
+    """Functions of (state, *controls, size of jump)."""
+
+    def __init__(self, facts: Facts) -> None:
+        problem, terms = control_problem(facts), jump_terms(facts)
+        variables = (problem.x, *problem.bounds)
+        self.exists = bool(problem.process.jumps)
+        self.tail, self.integrated, self.shortfall = (
+            vectorised(facts, term, *variables, terms.z) for term in (terms.tail, terms.integrated_tail, terms.shortfall)
+        )
+        self.breaks = [vectorised(facts, size, *variables) for size in terms.breaks]
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Gauss points in the size of the jump, one row for each interval of each state."""
+
+    owner: Array
+    panel: Array
+    sizes: Array
+    weights: Array
+    basis: Array
+
+
+class JumpIntegral:
+    """Intervals end at the panels' edges and grow geometrically from zero. Those that hold a cap are cut there."""
+
+    def __init__(self, kernel: Kernel, mesh: Mesh, x: Array, finest: Array, points: int) -> None:
+        self._kernel, self._mesh, self._x, self._points = kernel, mesh, x, points
+        # Below `finest`, w is taken as constant and the kernel is integrated exactly, however narrow it is.
+        self._first = np.minimum(finest, x)
+        rungs = int(np.ceil(np.log(np.max(x / finest, initial=1)) / np.log(3))) + 1
+        cuts = np.hstack([np.outer(self._first, 3.0 ** np.arange(rungs)), x[:, None] - mesh.edges])
+        cuts = np.sort(np.clip(cuts, self._first[:, None], x[:, None]), axis=1)
+        self._owner, index = np.nonzero(np.diff(cuts, axis=1) > 0)
+        self._low, self._high = cuts[self._owner, index], cuts[self._owner, index + 1]
+        self._rule = self._rule_on(self._owner, self._low, self._high)
+        self._near = mesh.locate(x - self._first / 2)
+        self._weighted: Array | None = None
+
+    def _rule_on(self, owner: Array, low: Array, high: Array) -> Rule:
+        nodes, weights = gauss(self._points)
+        panel, _ = self._mesh.locate(self._x[owner] - (low + high) / 2)
+        sizes = low[:, None] + np.outer(high - low, nodes)
+        share = ((self._x[owner] - self._mesh.edges[panel])[:, None] - sizes) / self._mesh.widths[panel, None]
+        return Rule(owner, panel, sizes, np.outer(high - low, weights), self._mesh.basis(np.clip(share, 0, 1)))
+
+    def _cut_by(self, controls: Array) -> tuple[Array, Rule] | None:
+        """Which intervals hold a break of the kernel under these controls, and the rule that replaces them."""
+        if not self._kernel.breaks:
+            return None
+        breaks = np.array([size(self._x, *controls) for size in self._kernel.breaks])[:, self._owner]
+        cut = np.flatnonzero(np.any((breaks > self._low) & (breaks < self._high), axis=0))
+        low, high = self._low[cut], self._high[cut]
+        ends = np.sort(np.vstack([low, np.clip(breaks[:, cut], low, high), high]), axis=0)
+        return cut, self._rule_on(np.tile(self._owner[cut], len(ends) - 1), ends[:-1].ravel(), ends[1:].ravel())
+
+    def _tails(self, controls: Array) -> list[tuple[Rule, Array]]:
+        def tail(rule: Rule) -> Array:
+            return self._kernel.tail(self._x[rule.owner, None], *controls[:, rule.owner, None], rule.sizes)
+
+        tails = [(self._rule, tail(self._rule))]
+        if (found := self._cut_by(controls)) is not None:
+            tails[0][1][found[0]] = 0
+            tails.append((found[1], tail(found[1])))
+        return tails
+
+    def _nearest(self, controls: Array) -> Array:
+        return np.nan_to_num(self._kernel.integrated(self._x, *controls, self._first))
+
+    def prepare(self, series: Array) -> None:
+        """Fix w for the calls of `value` that follow."""
+        self._series, self._weighted = series, _weighted(self._rule, series)
+        self._near_slope = np.sum(self._mesh.basis(self._near[1]) * series[self._near[0]], axis=1)
+
+    def value(self, controls: Array) -> Array:
+        total = self._nearest(controls) * self._near_slope
+        for rule, tail in self._tails(controls):
+            weighted = self._weighted if rule is self._rule else _weighted(rule, self._series)
+            total += np.bincount(rule.owner, np.einsum("ij,ij->i", tail, weighted), self._x.size)
+        return total
+
+    def matrix(self, controls: Array) -> Array:
+        """The integral as a linear map of w's coefficients, shaped (state, panel, coefficient)."""
+        matrix = np.zeros((self._x.size, self._mesh.count, self._mesh.size))
+        matrix[np.arange(self._x.size), self._near[0]] = self._nearest(controls)[:, None] * self._mesh.basis(self._near[1])
+        for rule, tail in self._tails(controls):
+            np.add.at(matrix, (rule.owner, rule.panel), np.einsum("ij,ijk->ik", tail * rule.weights, rule.basis))
+        return matrix
+
+
+def _weighted(rule: Rule, series: Array) -> Array:
+    return rule.weights * np.einsum("ijk,ik->ij", rule.basis, series[rule.panel])

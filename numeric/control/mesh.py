@@ -1,0 +1,72 @@
+"""Panels on which the downward slope w = -V' is a Legendre series, and V its integral from the far end."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+from scipy.special import roots_jacobi
+
+from numeric.lambdify import Array
+
+
+class Mesh:
+    """`size` coefficients a panel, and as many nodes: its left edge and the inner Lobatto points."""
+
+    def __init__(self, edges: Array, size: int) -> None:
+        self.edges, self.size, self.widths = edges, size, np.diff(edges)
+        self.shares = np.r_[0, (roots_jacobi(size - 1, 1, 1)[0] + 1) / 2 if size > 1 else []]
+        self.nodes = (edges[:-1, None] + np.outer(self.widths, self.shares)).ravel()
+        self._slopes = legendre.legder(np.eye(size)) * 2 if size > 1 else np.zeros((1, 1))
+        self._primitives = -legendre.legint(np.eye(size), lbnd=1) / 2
+
+    @property
+    def count(self) -> int:
+        return self.widths.size
+
+    def locate(self, x: Array) -> tuple[Array, Array]:
+        """The panel of each point, and its place there from 0 to 1."""
+        panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, self.count - 1)
+        return panel, (x - self.edges[panel]) / self.widths[panel]
+
+    def basis(self, share: Array) -> Array:
+        return legendre.legvander(2 * share - 1, self.size - 1)
+
+    def basis_slope(self, share: Array) -> Array:
+        return legendre.legvander(2 * share - 1, len(self._slopes) - 1) @ self._slopes
+
+    def basis_beyond(self, share: Array) -> Array:
+        """The integral from the place to the end of a panel of width 1."""
+        return legendre.legvander(2 * share - 1, self.size) @ self._primitives
+
+
+@dataclass(frozen=True)
+class Field:
+    mesh: Mesh
+    # Shaped (panel, coefficient).
+    series: Array
+    top: float
+
+    @cached_property
+    def at_edges(self) -> Array:
+        return self.top + np.r_[np.cumsum((self.series[:, 0] * self.mesh.widths)[::-1])[::-1], 0]
+
+    def value(self, x: Array) -> Array:
+        panel, share = self.mesh.locate(x)
+        inside = np.sum(self.mesh.basis_beyond(share) * self.series[panel], axis=-1)
+        return self.at_edges[panel + 1] + self.mesh.widths[panel] * inside
+
+    def slope(self, x: Array) -> Array:
+        """w."""
+        panel, share = self.mesh.locate(x)
+        return np.sum(self.mesh.basis(share) * self.series[panel], axis=-1)
+
+    def curvature(self, x: Array) -> Array:
+        """V'' = -w'."""
+        panel, share = self.mesh.locate(x)
+        return -np.sum(self.mesh.basis_slope(share) * self.series[panel], axis=-1) / self.mesh.widths[panel]
+
+    @property
+    def roughness(self) -> Array:
+        """On each panel, the size of w's last two coefficients."""
+        return np.abs(self.series[:, -1]) + 0.3 * np.abs(self.series[:, -2])

@@ -1,0 +1,149 @@
+"""The value and the policy of a stationary control problem, from meshes that reach further only when asked."""
+
+import warnings
+from functools import cached_property
+
+import numpy as np
+
+from derive.control.problem import control_problem
+from derive.control.safe import safety
+from derive.control.slope import state_switches
+from derive.errors import AccuracyWarning, RuinlabError, UnsupportedError
+from derive.facts import Facts
+from numeric.control.adapt import Adapter, Resolved
+from numeric.control.domain import Domain
+from numeric.control.howard import Equation, Policy, View
+from numeric.control.switches import find_switches
+from numeric.fixed.problem import SURVEY, zeros
+from numeric.lambdify import Array, vectorised
+from numeric.value import DEFAULT_TOLERANCE, RELATIVE_FACTOR, Constant, ValueFunction
+
+CONTROL_TOLERANCE = 1e-5
+DEEPEST = 1e-120
+CHUNK = 2000
+
+
+def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
+    problem = control_problem(facts)
+    if problem.kind == "utility":
+        from numeric.control.utility import Backward
+
+        return Backward(facts, tolerance or CONTROL_TOLERANCE)
+    tolerance = tolerance or (CONTROL_TOLERANCE if problem.bounds else DEFAULT_TOLERANCE)
+    equation, safe = Equation(facts, tolerance), safety(facts).safe
+    if safe is not None and safe.everywhere:
+        rules = {u.name: vectorised(facts, rule, problem.x) for u, rule in safe.controls.items()}
+        return Constant(0.0, "all risk can be removed at no cost, so the value is zero.", tolerance, problem.kind, rules)
+    if safe is None and problem.discount == 0 and not _can_escape(equation):
+        reason = "under no policy does the surplus escape to infinity, so"
+        if problem.kind != "ruin":
+            raise RuinlabError(f"{reason} the capital injections are infinite. Give a discount.")
+        rules = {name: lambda x, i=i: equation.chooser.plain(x)[i] for i, name in enumerate(equation.chooser.names)}  # type: ignore[misc]
+        return Constant(1.0, f"{reason} ruin is certain, and any policy is as good as the one shown.", tolerance, "ruin", rules)
+    return Stationary(facts, equation)
+
+
+def _can_escape(equation: Equation) -> bool:
+    """Whether, far out, some control has x times its net drift above half its variance."""
+    x = equation.scale * np.array([1e8, 1e11, 1e14])
+
+    def capped_loss(controls: Array) -> Array:
+        return equation.kernel.integrated(x, *controls, x)
+
+    cost = equation.chooser.best(x, equation.chooser.plain(x), 1 / x, lambda a, b: a / x - b, capped_loss, 30)[1]
+    size = np.abs(equation.chooser.drift(x, *equation.chooser.plain(x)))
+    return bool(np.any(cost < -1e-13 * size))
+
+
+class Stationary(ValueFunction):
+    method = "policy iteration"
+
+    def __init__(self, facts: Facts, equation: Equation) -> None:
+        problem, safe = control_problem(facts), safety(facts).safe
+        self.kind, self.tolerance, self.scale, self._equation = problem.kind, equation.tolerance, equation.scale, equation
+        self.keeps_tail = not problem.bounds
+        if not problem.bounds:
+            self.method = "collocation"
+        self._domain = Domain(np.inf if safe is None else facts.number(safe.level))
+        self._riskless = [] if safe is None else [vectorised(facts, safe.controls[u], problem.x) for u in problem.bounds]
+        relative = RELATIVE_FACTOR * self.tolerance / 3 if self.keeps_tail else max(min(1e-4, 100 * self.tolerance), self.tolerance)
+        self._adapter, self._depth = Adapter(equation, self._domain, self._kinks(facts), relative), self.tolerance / 100
+        try:
+            with np.errstate(all="ignore"):
+                self._tiers = [self._adapter.resolve(self._adapter.start(), self._depth)]
+        except np.linalg.LinAlgError:
+            raise UnsupportedError("the discretised equation is singular: the surplus can come to rest with nothing at stake.") from None
+        self.magnitude = 1.0 if self.kind == "ruin" else float(self._tiers[0].iterate.field.at_edges[0])
+
+    def _kinks(self, facts: Facts) -> Array:
+        """Where the coefficients switch, and at the first multiples of each fixed cap."""
+        x, grid, chooser = facts.structure.state, self.scale * SURVEY[::10], self._equation.chooser
+        found = [zero for switch in state_switches(facts) for zero in zeros(vectorised(facts, switch, x), grid)]
+        probes = self.scale * np.array([0.37, 1.91])
+        for size in self._equation.kernel.breaks:
+            first, second = size(probes, *(chooser.plain(probes) * [0.9, 0.8]))
+            found += [first * n for n in range(1, 7) if first == second > 0]
+        return np.unique(found)
+
+    def _tier_for(self, x: float) -> None:
+        while (last := self._tiers[-1]).reach < x < self._domain.safe and last.can_extend and self._depth > DEEPEST:
+            self._depth = self._depth**2 if self._depth < 1e-12 else self._depth * 1e-7
+            with np.errstate(all="ignore"):
+                self._tiers.append(self._adapter.resolve(last.iterate, max(self._depth, DEEPEST)))
+
+    def _by_tier(self, x: Array) -> list[tuple[Resolved, Array]]:
+        """Each state is served by the first mesh that reaches it, so it does not depend on what was asked before."""
+        self._tier_for(x[x < self._domain.safe].max(initial=0))
+        reaches = np.maximum.accumulate([tier.reach for tier in self._tiers])
+        index = np.minimum(np.searchsorted(reaches, x), len(self._tiers) - 1)
+        return [(tier, np.flatnonzero(index == i)) for i, tier in enumerate(self._tiers)]
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        value, error = self._values(self._tiers[0], x)
+        if (wanting := np.flatnonzero((error > self.allowed_error(value)) & (x > self._tiers[0].reach))).size:
+            for tier, index in self._by_tier(x[wanting]):
+                value[wanting[index]], error[wanting[index]] = self._values(tier, x[wanting[index]])
+        return value, error
+
+    def _values(self, tier: Resolved, x: Array) -> tuple[Array, Array]:
+        field = tier.iterate.field
+        end, panel = field.mesh.edges[-1], field.mesh.locate(x)[0]
+        value = np.where(x <= end, field.value(np.minimum(x, end)), self._domain.beyond(field, tier.iterate.rate, np.maximum(x, end)))
+        value = np.clip(value, 0, 1 if self.kind == "ruin" else None)
+        error = tier.relative_error[panel] * value + tier.closure_error + (x > end) * min(abs(field.top), 30 * tier.closure_error)
+        return value, np.where(x < self._domain.safe, error, 0)
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        chooser = self._equation.chooser
+        if not chooser.names:
+            return {}
+        controls, safe = np.empty((len(chooser.names), x.size)), self._domain.safe
+        for tier, index in self._by_tier(x):
+            for chunk in np.array_split(index, index.size // CHUNK + 1) if index.size else ():
+                controls[:, chunk] = self._controls(tier, np.minimum(x[chunk], tier.reach))
+        reach = self._tiers[-1].reach
+        if self._riskless:
+            # The last step to the safe level is a straight line.
+            share = np.clip((safe - x) / (safe - reach), 0, 1)
+            controls = share * controls + (1 - share) * np.array([rule(x) for rule in self._riskless])
+        if np.any((x > reach) & (x < safe)) and reach < safe * 0.9:
+            warnings.warn(f"beyond {reach:.4g} the value is too small to resolve, and the policy is extrapolated.", AccuracyWarning, stacklevel=5)
+        return chooser.shown(controls)
+
+    def _controls(self, tier: Resolved, x: Array, steps: int = 16) -> Array:
+        field, policy = tier.iterate.field, tier.iterate.policy
+        x = np.maximum(x, field.mesh.nodes[1])
+        nearest = policy.taken(np.rint(np.interp(x, field.mesh.nodes, np.arange(field.mesh.nodes.size))).astype(int))
+        ends, slope = self._equation.chooser.bounds(x), field.slope(x)
+        start = Policy(np.clip(nearest.controls, ends[:, 0], ends[:, 1]), nearest.aversion)
+        view, jumps = View(x, slope, slope, field.curvature(x)), self._equation.jump_integral(field.mesh, x)
+        return self._equation.improved(field, jumps, view, start, steps).controls
+
+    @cached_property
+    def switches(self) -> tuple[float, ...]:  # type: ignore[override]
+        tier, chooser = self._tiers[0], self._equation.chooser
+        if not chooser.names:
+            return ()
+        nodes = tier.iterate.field.mesh.nodes
+        found = find_switches(nodes[(nodes > 0) & (nodes <= tier.reach)], lambda x: self._controls(tier, x, 10), chooser.marks)
+        return (*found, *[self._domain.safe] * bool(self._riskless))

@@ -1,0 +1,94 @@
+"""What a change to a model does to its derived formulas."""
+
+import json
+from collections.abc import Iterator
+
+import sympy as sp
+
+from derive.budget import within
+from derive.steps import Result
+from derive.tidy import tidy
+from ruinlab.derivation import Derivation
+from ruinlab.reports import documents
+from ruinlab.reports.formulas import tex, text
+from ruinlab.reports.outline import Block, Formula, Heading, Typesetter, Words, title, value_of, written
+
+
+def _same(old: Result, new: Result) -> bool:
+    first, second = old.expression, new.expression
+    if isinstance(first, sp.Lambda) and isinstance(second, sp.Lambda) and first.variables == second.variables:
+        first, second = first.expr, second.expr
+    if first == second or not (isinstance(first, sp.Expr) and isinstance(second, sp.Expr)):
+        return first == second
+    return not isinstance(first, sp.Lambda) and within(2, lambda: tidy(first - second)) == 0
+
+
+class Difference:
+    """Derived names by their fate. `revalued` are those among `unchanged` whose number is no longer the same."""
+
+    def __init__(self, old: Derivation, new: Derivation) -> None:
+        self.old, self.new = old, new
+        shared = [name for name in new if name in old]
+        self.unchanged = tuple(name for name in shared if _same(old.result(name), new.result(name)))
+        self.changed = tuple(name for name in shared if name not in self.unchanged)
+        self.added = tuple(name for name in new if name not in old)
+        self.removed = tuple(name for name in old if name not in new)
+        self.revalued = tuple(name for name in self.unchanged if value_of(old, name) != value_of(new, name))
+
+    def _sides(self) -> tuple[tuple[str, Derivation], ...]:
+        return ("old", self.old), ("new", self.new)
+
+    def _blocks(self) -> Iterator[Block]:
+        typesetters = {side: Typesetter(derivation.model.facts()) for side, derivation in self._sides()}
+        yield Heading("What changed", 1)
+        if not (altered := self.changed + self.added + self.removed):
+            yield Words("No formula changed.")
+        for name in altered:
+            yield Heading(title((self.new if name in self.new else self.old).result(name)), 3)
+            for side, derivation in self._sides():
+                if name not in derivation:
+                    yield Words(f"{side}: none. {derivation.refusals.get(name, '')}")
+                    continue
+                for block in typesetters[side].result(derivation.result(name)):
+                    yield Formula(block.expression, block.label or f"{side}:") if isinstance(block, Formula) else block
+                if (value := value_of(derivation, name)) is not None:
+                    yield Words(f"At the {side} values: {written(value)}.")
+        if self.revalued:
+            yield Heading("The same formula, with another value", 2)
+        for name in self.revalued:
+            old, new = (value_of(derivation, name) for _, derivation in self._sides())
+            yield Words(f"{name}: {'none' if old is None else written(old)} becomes {'none' if new is None else written(new)}.")
+        if rest := [name for name in self.unchanged if name not in self.revalued]:
+            yield Heading("The same formula", 2)
+            yield Words(", ".join(rest) + ".")
+
+    def _declared(self) -> frozenset[str]:
+        return self.old.model.facts().structure.names | self.new.model.facts().structure.names
+
+    def text(self) -> str:
+        return documents.text_lines(self._blocks())
+
+    def latex(self) -> str:
+        return documents.latex_lines(self._blocks(), self._declared())
+
+    def markdown(self) -> str:
+        return documents.markdown_lines(self._blocks(), self._declared())
+
+    def json(self) -> str:
+        def state(derivation: Derivation, name: str) -> dict[str, object] | None:
+            if name not in derivation:
+                return None
+            expression = derivation[name].expr if isinstance(derivation[name], sp.Lambda) else derivation[name]
+            return {"text": text(expression), "latex": tex(expression), "value": value_of(derivation, name)}
+
+        report: dict[str, object] = {
+            fate: {name: {side: state(derivation, name) for side, derivation in self._sides()} for name in getattr(self, fate)}
+            for fate in ("changed", "added", "removed", "revalued")
+        }
+        return json.dumps(report | {"unchanged": self.unchanged}, indent=2, ensure_ascii=False) + "\n"
+
+    def _repr_markdown_(self) -> str:
+        return self.markdown()
+
+    def __repr__(self) -> str:
+        return self.text()

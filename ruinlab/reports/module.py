@@ -1,0 +1,142 @@
+"""A derivation as the source of a stand-alone NumPy module, with one function for each formula."""
+
+import inspect
+import keyword
+import re
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+from sympy.printing.numpy import SciPyPrinter
+
+from derive.errors import RuinlabError
+from derive.language.expectation import is_unspecified
+from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OverRoots, Root, Table, Transposed
+from derive.process import unspecified_laws
+from derive.steps import Result, names_used
+from numeric.closed import special
+from ruinlab.reports import runtime
+
+if TYPE_CHECKING:
+    from ruinlab.derivation import Derivation
+
+HEADER = '''"""Formulas derived by ruinlab. Each function takes arrays, and any of PARAMETERS as a keyword.
+
+A formula holds under the conditions in its docstring; at values that break them, derive it again.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import integrate, optimize, special
+'''
+TAKEN = {"np", "special", "integrate", "optimize", "log_hh", "log_uppergamma", "min", "max", "PARAMETERS", "parameters"}
+
+
+def identifier(name: str) -> str:
+    """A Python name that collides with nothing in the module."""
+    name = re.sub(r"\W+", "_", name.replace("'", "_prime")).rstrip("_")
+    return name + "_" * (keyword.iskeyword(name) or name in TAKEN)
+
+
+class _Printer(SciPyPrinter):
+    """For scalars."""
+
+    def _module_format(self, name: str, register: bool = True) -> str:
+        return re.sub(r"^(numpy|scipy\.constants)\.", "np.", name).replace("scipy.", "")
+
+    def _print_Symbol(self, symbol: sp.Symbol) -> str:
+        return identifier(symbol.name)
+
+    _print_Dummy = _print_Symbol
+
+    def _call(self, name: str, *arguments: Any) -> str:
+        return f"{name}({', '.join(map(self._print, arguments))})"
+
+    def _print_Lambda(self, function: sp.Lambda) -> str:
+        return f"lambda {', '.join(map(self._print, function.variables))}: {self._print(function.expr)}"
+
+    def _print_Piecewise(self, piecewise: sp.Piecewise) -> str:
+        cases = "".join(f"{self._print(piece)} if {self._print(test)} else " for piece, test in piecewise.args[:-1])
+        return f"({cases}{self._print(piecewise.args[-1].expr)})"
+
+    def _print_Relational(self, relation: sp.Rel) -> str:
+        return f"({self._print(relation.lhs)} {relation.rel_op} {self._print(relation.rhs)})"
+
+    def _print_Min(self, least: sp.Min) -> str:
+        return self._call("min", *least.args)
+
+    def _print_Max(self, most: sp.Max) -> str:
+        return self._call("max", *most.args)
+
+    def _print_Integral(self, integral: sp.Integral) -> str:
+        ((variable, low, high),) = integral.limits
+        return self._call("_integral", sp.Lambda(variable, integral.function), low, high)
+
+    def _print_Root(self, root: Root) -> str:
+        return self._call("_root", *root.args, isinstance(root, Argmin))
+
+    def _print_OverRoots(self, total: OverRoots) -> str:
+        return self._call("_over_roots", total.term, list(total.args[1:]))
+
+    def _print_list(self, items: list[Any]) -> str:
+        return f"[{', '.join(map(self._print, items))}]"
+
+    def _print_Named(self, function: Named) -> str:
+        return self._call(f"({self._print(function.args[1])})", function.args[2])
+
+    def _print_Hh(self, function: Hh) -> str:
+        return self._call("_hh", *function.args)
+
+    def _print_uppergamma(self, function: sp.uppergamma) -> str:
+        return f"np.exp({self._call('log_uppergamma', *function.args)})"
+
+    def _print_Table(self, table: Table) -> str:
+        return self._call("np.array", [list(row) for row in table.rows])
+
+    def _print_Transposed(self, matrix: Transposed) -> str:
+        return f"{self._print(matrix.args[0])}.T"
+
+    def _print_Inverse(self, matrix: Inverse) -> str:
+        return f"np.linalg.inv({' @ '.join(map(self._print, matrix.args))})"
+
+    def _print_Entry(self, entry: Entry) -> str:
+        return f"({' @ '.join(map(self._print, entry.args[1:]))})[{max(entry.args[0] - 1, 0)}, 0]"
+
+
+def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
+    variables, body = (result.shown.variables, result.shown.expr) if isinstance(result.shown, sp.Lambda) else ((), result.shown)
+    if not isinstance(body, sp.Expr) or is_unspecified(body):
+        return None
+    names, printer = names_used(result.shown, result.branch.names), _Printer()
+    used = sp.Tuple(result.shown, *names.values()).free_symbols - names.keys()
+    # Open constants, such as phi(0) in the forcing, become arguments.
+    arguments = ", ".join(map(printer.doprint, [*variables, *sorted(used - parameters, key=str)]))
+    conditions = "; ".join(map(str, result.branch.shown))
+    lines = [
+        f"def {identifier(result.name)}({arguments + ', ' * bool(arguments)}**parameters):",
+        f"    {(result.status.capitalize() + (f', provided {conditions}.' if conditions else '.'))!r}",
+        "    parameters = _values(PARAMETERS, parameters)",
+        *(f"    {printer.doprint(p)} = parameters[{printer.doprint(p)!r}]" for p in sorted(used & parameters, key=str)),
+        *(f"    {printer.doprint(name)} = {printer.doprint(meaning)}" for name, meaning in names.items()),
+        f"    return _each(lambda {arguments}: {printer.doprint(body)}{', ' * bool(arguments)}{arguments})",
+    ]
+    return "\n".join(lines)
+
+
+def module_source(derivation: "Derivation") -> str:
+    model = derivation.model
+    if laws := unspecified_laws(model.facts()):
+        raise RuinlabError(f"random.{laws[0]}: a module needs numbers, and Any() has none.")
+    parameters = set(model.facts().structure.parameters)
+    if len({identifier(name) for name in model.parameters}) < len(parameters):
+        raise RuinlabError("two parameters differ only by a trailing underscore; rename one for the module.")
+    values = "".join(f"    {identifier(name)!r}: {float(value)!r},\n" for name, value in model.parameters.items())
+    helpers = [f for module in (special, runtime) for f in vars(module).values() if inspect.isfunction(f) and f.__module__ == module.__name__]
+    parts = [
+        f"{HEADER}\nTITLE = {model.title!r}\nPARAMETERS = {{\n{values}}}",
+        *filter(None, (_function(derivation.result(name), parameters) for name in derivation)),
+        *(inspect.getsource(helper).strip() for helper in helpers),
+    ]
+    return "\n\n\n".join(parts) + "\n"

@@ -1,0 +1,81 @@
+"""A solution as the checks see it: only through the numbers that it gives out."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import mpmath as mp
+import numpy as np
+from numpy.polynomial import Chebyshev
+
+from derive.control.problem import control_problem
+from derive.language.model import Model
+from numeric.lambdify import Array
+from verify.hamiltonian import Jet
+
+Values = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Claimed:
+    model: Model
+    t: float
+    _value: Callable[..., Array]
+    _error: Callable[..., Array]
+    _policy: Callable[..., Mapping[str, Array]]
+    allowed_error: Values
+    tolerance: float
+
+    def _at(self, function: Callable[..., object], x: Array, t: float | None) -> object:
+        t = self.t if t is None else t
+        return function(x, t) if t else function(x)
+
+    def value(self, x: Array, t: float | None = None) -> Array:
+        return np.asarray(self._at(self._value, x, t))
+
+    def error(self, x: Array) -> Array:
+        return np.asarray(self._at(self._error, x, None))
+
+    def policy(self, x: Array, t: float | None = None) -> Mapping[str, Array]:
+        return self._policy(x, self.t if t is None else t)
+
+    def controls(self, x: float) -> dict[str, mp.mpf]:
+        return {name: mp.mpf(float(rule[0])) for name, rule in self.policy(np.array([x])).items() if rule.ndim == 1}
+
+    def jet(self, x: float) -> Jet:
+        """Derivatives from local polynomial fits."""
+        (slope, curvature), (slope_error, curvature_error) = _derivatives(self.value, x, abs(x) / 2 or 1)
+        ageing = ageing_error = 0.0
+        if (horizon := control_problem(facts := self.model.facts()).horizon) is not None:
+            ageing, ageing_error = _ageing(lambda t: self.value(np.array(x), t), self.t, facts.number(horizon))
+
+        def at(points: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
+            return [mp.mpf(v) for v in self.value(np.array(points, float)).tolist()]
+
+        numbers = (mp.mpf(float(v)) for v in (x, self.value(np.array(x)), slope, curvature, ageing))
+        return Jet(*numbers, at, slope_error, curvature_error, ageing_error)  # type: ignore[call-arg,misc]
+
+
+def _derivatives(value: Values, x: float, widest: float) -> tuple[Array, Array]:
+    """The first two, from the width of fit at which they change least, and their errors."""
+
+    def fitted(low: float, high: float) -> Array:
+        fit = Chebyshev.interpolate(value, 10, (low, high))
+        return np.array([fit.deriv()(x), fit.deriv(2)(x)])
+
+    widths = widest * 3.0 ** -np.arange(12)
+    table = np.array([fitted(x - width, x + width) for width in widths])
+    noise = 1e-14 * np.abs(value(np.array(x))) * np.column_stack([10 / widths, 100 / widths**2])
+    errors = np.abs(np.diff(table, axis=0)) + noise[1:]
+    best = int(np.argmin(errors[:, 0])) + 1, int(np.argmin(errors[:, 1])) + 1
+    # At a kink the two sides differ, and the equation holds on each with its own coefficients.
+    kinks = [abs(fitted(x - widths[i], x) - fitted(x, x + widths[i]))[n] for n, i in enumerate(best)]
+    return table[best, (0, 1)], errors[np.subtract(best, 1), (0, 1)] + kinks
+
+
+def _ageing(value: Callable[[float], Array], t: float, horizon: float) -> tuple[float, float]:
+    def slope(width: float) -> float:
+        ends = max(t - width, 0), min(t + width, horizon)
+        return float(Chebyshev.interpolate(np.vectorize(value), 6, ends).deriv()(t))
+
+    coarse, fine = slope(horizon / 50), slope(horizon / 150)
+    return fine, abs(fine - coarse)

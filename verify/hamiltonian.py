@@ -1,0 +1,139 @@
+"""The terms of the original equation at one point, in mpmath, for any value function and any controls.
+
+The jump term is integrated against the claim's own density, with the jump exactly as the dynamics state it. Nothing
+here goes through an integration by parts or a first-order condition.
+"""
+
+import random
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cache
+from itertools import pairwise
+
+import mpmath as mp
+
+from derive.control.problem import control_problem
+from derive.expect import law_formula
+from derive.facts import Facts
+from derive.process import Jump, loss_of
+from numeric.lambdify import precise, precise_number
+
+Controls = Mapping[str, mp.mpf]
+# Stands in for an infinite control, such as no cap at all.
+HUGE = mp.mpf(10) ** 25
+
+
+@dataclass(frozen=True)
+class Jet:
+    """A value function around one point: its derivatives there, with their errors, and its values anywhere."""
+
+    x: mp.mpf
+    value: mp.mpf
+    slope: mp.mpf
+    curvature: mp.mpf
+    ageing: mp.mpf
+    at: Callable[[Sequence[mp.mpf]], Sequence[mp.mpf]]
+    slope_error: float = 0.0
+    curvature_error: float = 0.0
+    ageing_error: float = 0.0
+
+
+@dataclass(frozen=True)
+class Residual:
+    total: mp.mpf
+    # The sum of the sizes of the terms.
+    size: mp.mpf
+    error: mp.mpf
+
+    @property
+    def relative(self) -> float:
+        return float(abs(self.total) / self.size) if self.size else 0.0
+
+    @property
+    def relative_error(self) -> float:
+        return float(self.error / self.size) if self.size else 0.0
+
+
+@cache
+def _gauss(points: int, precision: int) -> list[tuple[mp.mpf, mp.mpf]]:
+    return list(zip(*mp.gauss_quadrature(points, "legendre01"), strict=True))
+
+
+class Hamiltonian:
+    def __init__(self, facts: Facts) -> None:
+        self._facts, self._problem = facts, control_problem(facts)
+        process = self._problem.process
+        self._variables = (process.state, *self._problem.bounds)
+        self._diffusion, self._drift = (self._function(c) for c in (process.diffusion, process.drift))
+        self._discount = precise_number(facts, self._problem.discount)
+        self.maximises = self._problem.kind == "utility"
+
+    def _function(self, expression: object, *more: object) -> Callable[..., mp.mpf]:
+        return precise(self._facts, expression, *self._variables, *more)
+
+    def _arguments(self, x: mp.mpf, controls: Controls) -> list[mp.mpf]:
+        return [x, *(max(min(mp.mpf(controls[u.name]), HUGE), -HUGE) for u in self._problem.bounds)]
+
+    def residual(self, jet: Jet, controls: Controls) -> Residual:
+        here = self._arguments(jet.x, controls)
+        a, b = self._diffusion(*here), self._drift(*here)
+        terms = [a * jet.curvature, b * jet.slope, jet.ageing, -self._discount * jet.value]
+        error = a * jet.curvature_error + abs(b) * jet.slope_error + jet.ageing_error
+        for jump in self._problem.process.jumps:
+            rate = self._function(jump.rate)(*here)
+            coarse, fine = (self._mean_change(jump, jet, here, points) for points in (9, 12))
+            terms, error = [*terms, rate * fine], error + rate * abs(fine - coarse)
+        return Residual(mp.fsum(terms), mp.fsum(terms, absolute=True), error)
+
+    def _mean_change(self, jump: Jump, jet: Jet, here: list[mp.mpf], points: int) -> mp.mpf:
+        loss = loss_of(self._facts, jump)
+        if loss.law is None:
+            return jet.at([jet.x - self._function(jump.loss)(*here)])[0] - jet.value
+        y = loss.law.variable
+        size, density = self._function(jump.loss, y), precise(self._facts, law_formula(self._facts, loss.law.density(y)), y)
+        cuts, rule = self._cuts(jump, here, density), _gauss(points, mp.mp.prec)
+        nodes = [(low + (high - low) * u, (high - low) * w) for low, high in pairwise(cuts) for u, w in rule]
+        after = jet.at([jet.x - size(*here, claim) for claim, _ in nodes])
+        return mp.fsum(w * density(claim) * (v - jet.value) for (claim, w), v in zip(nodes, after, strict=True))
+
+    def _cuts(self, jump: Jump, here: list[mp.mpf], density: Callable[[mp.mpf], mp.mpf]) -> list[mp.mpf]:
+        """Where the loss has a kink, where it just ruins and close below that, and at every scale of the claim."""
+        segments, state = loss_of(self._facts, jump).segments, self._variables[0]
+        ends = [self._function(end)(*here) for segment in segments for end in (segment.low, segment.high)]
+        ruinous = [self._function(s.claim(state))(*here) for s in segments if self._function(s.slope)(*here) != 0]
+        octaves = [ends[0] + mp.ldexp(1, n) for n in range(-60, 130)]
+        masses = [(claim - ends[0]) * density(claim) if claim < ends[-1] else 0 for claim in octaves]
+        reach = max([0, *ruinous])
+        kept = [i for i, mass in enumerate(masses) if mass > 1e-7 * max(masses)]
+        last = max(i for i, mass in enumerate(masses) if mass * (i - kept[0] + 1) ** 9 > 1e-22 * max(masses) or octaves[i] < 4 * reach)
+        close = [point * (1 - mp.mpf(8) ** -n) for point in ruinous for n in range(1, 11)]
+        cuts = {*ends, *ruinous, *close, *octaves[kept[0] : last + 1]}
+        return sorted(cut for cut in cuts if ends[0] <= cut <= min(ends[-1], octaves[min(last + 1, len(octaves) - 1)]))
+
+    def rivals(self, x: mp.mpf, controls: Controls) -> Iterator[Controls]:
+        """Other admissible controls: near the given ones, across their ranges, and moved together."""
+        here = self._arguments(x, controls)
+        ranges = {u.name: [self._function(end)(*here) for end in ends] for u, ends in self._problem.bounds.items()}
+        sizes = {name: min(high - low, abs(value) or 1) for (name, (low, high)), value in zip(ranges.items(), here[1:], strict=True)}
+
+        def moved(shares: Mapping[str, float]) -> Controls:
+            shifted = {n: min(max(min(controls[n], HUGE) + s * sizes[n], ranges[n][0]), ranges[n][1]) for n, s in shares.items()}
+            return {**controls, **shifted}
+
+        for name, (low, high) in ranges.items():
+            yield from (moved({name: share}) for share in (-0.3, -0.03, 0.03, 0.3))
+            if len(ranges) <= 3:
+                across = [low, high, (low + high) / 2] if mp.isfinite(high - low) else [low, high, x]
+                yield from ({**controls, name: value} for value in across if low <= value <= high and -HUGE < value)
+        generator = random.Random(0)
+        for _ in range(4 * (len(ranges) > 1)):
+            yield moved({name: generator.uniform(-0.1, 0.1) for name in ranges})
+
+    def best_gain(self, jet: Jet, controls: Controls, own: Residual) -> float:
+        """By how much the best rival beats the given controls beyond the doubt, relative to the size of the terms."""
+        gains = [mp.mpf(0)]
+        for rival in self.rivals(jet.x, controls):
+            other = self.residual(jet, rival)
+            gain = (other.total - own.total) * (1 if self.maximises else -1) - 2 * (other.error + own.error)
+            gains.append(gain / own.size if own.size and mp.isfinite(gain) else 0)
+        return float(max(gains))
