@@ -46,8 +46,8 @@ class Adapter:
         edges = min(scale, safe / 16) * np.array([0, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5.5, 7, 8.5, 10])
         self._first_edges = self._with_kinks(edges)
         mesh = Mesh(np.interp(np.arange(0, edges.size - 0.9, 0.25), np.arange(edges.size), edges), 1)
-        length = edges[-1] / 4
-        guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-4))
+        length = 2 * edges[-1]  # a guess that decays slowly starts from a policy with a high net drift
+        guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-0.5))
         scheme = Scheme(self.equation, mesh)
         policy = scheme.improved(guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2)
         return self._iterated(scheme, policy, 4.0, guess.at_edges, 1e-3)
@@ -95,10 +95,10 @@ class Adapter:
         if iterate.field.mesh.size == 1:
             iterate = self._moved(iterate, self._first_edges, self._size, 1e-3)
         for _ in range(MOST_ROUNDS):
-            field, edges = iterate.field, self._refined(iterate.field)
+            field, edges = iterate.field, self._refined(iterate)
             shortfall = self._closure_error(iterate) / (depth * abs(field.at_edges[0]) or 1)
             if shortfall > 1 and not self.domain.is_exhausted(edges[-1]):
-                edges = self._with_kinks(self.domain.extended(edges, max(iterate.rate, 0.05), np.log(shortfall) + 1))
+                edges = self._with_kinks(self.domain.extended(field, edges, np.log(shortfall) + 1))
             if edges.size == field.mesh.edges.size or edges.size * (self._size + 2) > MOST_UNKNOWNS:
                 break
             iterate = self._moved(iterate, edges, self._size, 3 * tolerance)
@@ -115,15 +115,31 @@ class Adapter:
             return abs(field.at_edges[0])
         return 5 * (abs(tops[0] - tops[1]) + abs(tops[0] - field.top))
 
-    def _refined(self, field: Field) -> Array:
+    def _local_errors(self, iterate: Iterate) -> Array:
+        """What each panel leaves unresolved, as an error in V."""
+        field, mesh, chooser = iterate.field, iterate.field.mesh, self.equation.chooser
+        # A kink between a panel's last node and its edge shows only as a mismatch with the next panel.
+        ends = np.array([0.0, 1.0])
+        slope, bend = field.series @ mesh.basis(ends).T, field.series @ mesh.basis_slope(ends).T / mesh.widths[:, None]
+        gap = mesh.widths[:-1] * (1 - mesh.shares[-1])
+        mismatch = np.abs(slope[:-1, 1] - slope[1:, 0]) * (1 - mesh.shares[-1]) + np.abs(bend[:-1, 1] - bend[1:, 0]) * gap / 2
+        expected = np.isin(mesh.edges[1:-1], self._kinks)
+        # Under diffusion an error in w lingers beyond its panel.
+        a, b = (c(mesh.nodes, *iterate.policy.controls).reshape(mesh.count, -1) for c in (chooser.diffusion, chooser.drift))
+        lingers = np.fmin(np.max(a / np.abs(b), axis=1), np.abs(field.at_edges[:-1] / field.series[:, 0]))
+        rough = field.roughness * np.maximum(mesh.widths, lingers / 3)
+        return rough + 2 * np.r_[(np.where(expected, 0, mismatch) * np.maximum(gap, lingers[:-1]))[:-1], 0, 0]
+
+    def _refined(self, iterate: Iterate) -> Array:
+        field = iterate.field
         mesh, values, tolerance = field.mesh, np.abs(field.at_edges), self.equation.tolerance
         allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
-        excess = field.roughness * mesh.widths / np.maximum(allowed, 1e-300)
+        excess = self._local_errors(iterate) / np.maximum(allowed, 1e-300)
         if self.equation.chooser.names:
             # The policy reads w and its slope, which need more than their integral does, except right at a kink.
-            matters = (np.abs(field.series[:, 0]) * mesh.widths > 5e-3 * values[:-1]) * 1.0
+            matters = (np.abs(field.series[:, 0]) * mesh.widths > 0.05 * values[:-1]) * 1.0
             excess = np.maximum(excess, matters * field.roughness / np.maximum(np.abs(field.series[:, 0]), 1e-300) / 3e-4)
-        excess[-1] = 0
+        excess[-1:] = 0
         pieces = [mesh.edges]
         for j in np.flatnonzero((excess > 1) & (mesh.widths > 1e-11 * np.maximum(mesh.edges[1:], self.equation.scale))):
             parts = 2 if excess[j] < 30 else 4
@@ -138,8 +154,8 @@ class Adapter:
         gap = np.maximum(gaps.reshape(mesh.count, -1).max(axis=1), np.minimum(iterate.unsettled[:-1], 1))
         gap = np.maximum(gap, np.maximum(np.r_[gap[1:], 0], np.r_[0, gap[:-1]]))
         # At a kink the two degrees can agree by chance, so what is left unresolved is added: in full below, in proportion above.
-        local = 0.2 * field.roughness * mesh.widths
-        local[-1] = 0
+        local = 0.4 * self._local_errors(iterate)
+        local[-2:] = 0
         unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
         closure = self._closure_error(iterate)
         clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))

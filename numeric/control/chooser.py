@@ -14,11 +14,11 @@ from derive.control.slope import choice, jump_terms
 from derive.facts import Facts
 from numeric.lambdify import Array, vectorised
 
-# The cost of the diffusion coefficient and the drift; the cost of the jumps under given controls.
-Local = Callable[[Array, Array], Array]
+# The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls.
+Cost = Callable[[Array, Array, Array], Array]
 Jumps = Callable[[Array], Array]
 
-SHARES = np.r_[0, 1 / 128, 1 / 32, np.arange(1, 11) / 10]
+SHARES = np.r_[1 / 128, 1 / 32, np.arange(1, 10) / 10]
 OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
 # Stands in for an infinite bound, in units of the control.
 HUGE = 1e20
@@ -74,20 +74,20 @@ class Chooser:
                 marks[i] = np.where(np.isclose(values, place, rtol=1e-7, atol=0), number, marks[i])
         return marks
 
-    def best(self, x: Array, start: Array, aversion: Array, local: Local, jumps: Jumps, steps: int) -> tuple[Array, Array]:
+    def best(self, x: Array, start: Array, aversion: Array, total: Cost, jumps: Jumps, steps: int) -> tuple[Array, Array]:
         """Controls that cost no more than `start`, shaped (control, state), and their cost."""
         ends = self.bounds(x)
 
         def completed(controls: Array, jump_cost: Array) -> tuple[Array, Array]:
-            best, least = controls, _finite(local(self.diffusion(x, *controls), self.drift(x, *controls)))
+            best, least = controls, _finite(total(self.diffusion(x, *controls), self.drift(x, *controls), jump_cost))
             # An infinite aversion gives the controls of least risk, which a boundary may call for.
             for rules, rate in [(rules, aversion) for rules in self._rules] + [(self._rules[0], 1e200)] if self.explicit else ():
                 trial = controls.copy()
                 for i, rule in zip(self.explicit, rules, strict=True):
                     trial[i] = np.clip(rule(x, rate, *controls), *ends[i])
-                cost = _finite(local(self.diffusion(x, *trial), self.drift(x, *trial)))
+                cost = _finite(total(self.diffusion(x, *trial), self.drift(x, *trial), jump_cost))
                 best, least = np.where(cost < least, trial, best), np.minimum(cost, least)
-            return best, _finite(least + jump_cost)
+            return best, least
 
         with np.errstate(all="ignore"):
             jump_cost = jumps(start)
@@ -109,10 +109,15 @@ class Chooser:
         if (high - low).max() < HUGE * unit / 2:
             spread = low + np.outer(SHARES, high - low)
         else:
-            origin, sides = np.clip(0, low, high), [1] * (high.max() > HUGE * unit / 2) + [-1] * (low.min() < -HUGE * unit / 2)
+            origin = np.clip(0, low, high)
+            sides = [side for side, end in ((1, high), (-1, low)) if np.abs(end).max() > HUGE * unit / 2]
             spread = origin + unit * np.r_[0, np.outer(sides, OCTAVES).ravel()][:, None]
+        # Close to a bound the valley may be far narrower than the grid.
+        nearer = np.where(controls[i] - low < high - controls[i], low, high)
+        nearer = np.where(np.abs(nearer) < HUGE * unit / 2, nearer, 0)
+        around = [controls[i], *(nearer + (controls[i] - nearer) * factor for factor in (0.7, 1.4))]
         kinks = [kink(x, *controls) for kink in self._kinks[i]]
-        return np.sort(np.clip(np.nan_to_num([*spread, low, high, controls[i], *kinks]), low, high), axis=0)
+        return np.sort(np.clip(np.nan_to_num([*spread, low, high, *around, *kinks]), low, high), axis=0)
 
 
 def _finite(cost: Array) -> Array:
@@ -120,7 +125,7 @@ def _finite(cost: Array) -> Array:
 
 
 def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
-    """The least point, for each column of a sorted grid."""
+    """The least point, for each column of a sorted grid. Costs are relative, of size 1."""
     columns = np.arange(grid.shape[1])
     costs = np.empty(grid.shape)
     for k, row in enumerate(grid):
@@ -138,7 +143,7 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
         point, value = _brent(cost, grid[bracket, columns], costs[bracket, columns], steps)
         best, least = np.where(value < least, point, best), np.minimum(value, least)
     # Where the cost is flat to rounding, as for a cap that no claim reaches, the bound is meant.
-    noise = 1e-13 * np.nanmax(np.where(np.isfinite(costs) & (np.abs(grid) < HUGE / 1e6), np.abs(costs), 0), axis=0)
+    noise = 1e-13
     return np.where(costs[-1] <= least + noise, grid[-1], np.where(costs[0] <= least + noise, grid[0], best))
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from numeric.control.mesh import Field
 from numeric.lambdify import Array
 
-# The decay of log V over a new panel.
+# The decay of log w over a new panel.
 FOLDS_A_PANEL = 1.6
+MOST_NEW = 14
 CLOSEST = 1e-11
 
 
@@ -49,16 +50,26 @@ class Domain:
         ahead = self.coordinate(x, end) - self.coordinate(np.array(end), end)
         return np.where(x < self.safe, field.top * np.exp(-rate * ahead), 0)
 
-    def extended(self, edges: Array, rate: float, folds: float) -> Array:
-        """With panels added over which log V falls by about `folds`."""
-        added, step = list(edges), min(np.log(2), FOLDS_A_PANEL / rate)
-        near_safe = edges[-1] > self.safe / 2
-        for _ in range(int(np.clip(np.ceil(folds / (rate * step)), 2, 14))):
-            x, width = added[-1], added[-1] - added[-2]
-            wanted = (self.safe - x) * -np.expm1(-step) if near_safe else min(x * np.expm1(step), (self.safe - x) / 3)
-            if self.is_exhausted(x):
+    def extended(self, field: Field, edges: Array, folds: float) -> Array:
+        """With panels added over which log w falls by about `folds`.
+
+        The length over which w falls by e is continued as a straight line: level for an exponential tail, rising for
+        a power, and falling toward a safe level.
+        """
+        centres = (field.mesh.edges[:-1] + field.mesh.widths / 2)[-4:-1]
+        falls = -np.diff(np.log(np.maximum(field.series[-4:-1, 0], 1e-300)))
+        lengths = np.diff(centres) / np.maximum(np.abs(falls), 1e-9)
+        trend = np.clip(np.diff(lengths)[0] / (centres[2] - centres[0]) * 2, -1, 1) if (falls > 0).all() else 0
+        added, fallen = list(edges), 0.0
+        while len(added) - edges.size < (MOST_NEW if falls[-1] > 0 else 4) and not self.is_exhausted(x := added[-1]):
+            if fallen >= folds and len(added) - edges.size >= 2:
                 break
-            added.append(x + min(wanted, 2.5 * width))
+            length = lengths[1] + 0.9 * trend * (x - centres[1:].mean())
+            if trend < 0:
+                length = max(length, lengths[1] * (0.3 if np.isinf(self.safe) else (self.safe - x) / (self.safe - centres[1])))
+            width = min(FOLDS_A_PANEL * length, x, (self.safe - x) / 2, 2.5 * (x - added[-2]))
+            added.append(x + width)
+            fallen += width / length
         return np.array(added)
 
     def is_exhausted(self, end: float) -> bool:

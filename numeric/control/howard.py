@@ -62,10 +62,14 @@ class Equation:
         if jumps is not None:
             jumps.prepare(field.series)
 
-        def local(a: Array, b: Array) -> Array:
-            cost = a * view.bend - b * np.where(b > 0, view.right, view.left)
+        discounted = self.discount * field.value(x)
+
+        def total(a: Array, b: Array, jump: Array) -> Array:
+            # Measured against the terms that move the surplus on, a control that merely stands still gains nothing.
+            size = a * np.abs(view.bend) + np.maximum(b, 0) * np.abs(view.right) + np.abs(discounted) + 1e-300
+            cost = (a * view.bend - b * np.where(b > 0, view.right, view.left) + jump - discounted) / size
             # From zero, any diffusion or downward drift is ruin: that beats nothing but an even worse way out.
-            return np.where(absorbed & ((a > 0) | (b < 0)), 1e100, cost)
+            return np.where(absorbed & ((a > 0) | (b < 0)), 1e100, np.minimum(cost, 1e200))
 
         def jump_cost(controls: Array) -> Array:
             return np.zeros(x.size) if jumps is None else jumps.value(controls) + gap * self.outside(x, controls)
@@ -73,7 +77,7 @@ class Equation:
         # Where an iterate is not yet convex, an unbounded control would run away. Its aversion may only fall by steps.
         with np.errstate(all="ignore"):
             aversion = np.fmax(np.where(view.right > 0, view.bend / view.right, 0), policy.aversion / 4)
-        return Policy(self.chooser.best(x, policy.controls, aversion, local, jump_cost, steps)[0], aversion)
+        return Policy(self.chooser.best(x, policy.controls, aversion, total, jump_cost, steps)[0], aversion)
 
 
 @dataclass(frozen=True)

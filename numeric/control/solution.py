@@ -50,9 +50,11 @@ def _can_escape(equation: Equation) -> bool:
     def capped_loss(controls: Array) -> Array:
         return equation.kernel.integrated(x, *controls, x)
 
-    cost = equation.chooser.best(x, equation.chooser.plain(x), 1 / x, lambda a, b: a / x - b, capped_loss, 30)[1]
-    size = np.abs(equation.chooser.drift(x, *equation.chooser.plain(x)))
-    return bool(np.any(cost < -1e-13 * size))
+    def shortfall(a: Array, b: Array, loss: Array) -> Array:
+        return (a / x + loss - b) / (a / x + loss + np.abs(b))
+
+    cost = equation.chooser.best(x, equation.chooser.plain(x), 1 / x, shortfall, capped_loss, 30)[1]
+    return bool(np.any(cost < -1e-13))
 
 
 class Stationary(ValueFunction):
@@ -142,8 +144,8 @@ class Stationary(ValueFunction):
     @cached_property
     def switches(self) -> tuple[float, ...]:  # type: ignore[override]
         tier, chooser = self._tiers[0], self._equation.chooser
-        if not chooser.names:
-            return ()
         nodes = tier.iterate.field.mesh.nodes
+        if not chooser.names or tier.reach == 0:
+            return ()
         found = find_switches(nodes[(nodes > 0) & (nodes <= tier.reach)], lambda x: self._controls(tier, x, 10), chooser.marks)
         return (*found, *[self._domain.safe] * bool(self._riskless))
