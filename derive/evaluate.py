@@ -39,11 +39,23 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
     sp.sign: mp.sign,
     Hh: repeated_normal_tail,
 }
-_RELATIONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "==": operator.eq, "!=": operator.ne}
+_RELATIONS = {
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+}
 
 
 class UndefinedError(RuinlabError):
     """The expression has no value: it has an unknown symbol, divides by zero, or is not real."""
+
+
+@lru_cache(maxsize=20_000)
+def symbols_of(expression: sp.Basic) -> frozenset[sp.Symbol]:
+    return frozenset(expression.free_symbols)
 
 
 def real(value: Value) -> mp.mpf:
@@ -60,7 +72,7 @@ class Walk:
 
     def __call__(self, expression: sp.Basic) -> Value:
         if (value := self.known.get(expression)) is None:
-            if self.parent is not None and not expression.has(*self._bound):
+            if self.parent is not None and self._bound.isdisjoint(symbols_of(expression)):
                 return self.parent(expression)
             value = self.known[expression] = self._compute(expression)
         elif isinstance(value, sp.Basic):
@@ -69,6 +81,9 @@ class Walk:
 
     def function(self, variable: sp.Symbol, expression: sp.Expr) -> Callable[[Value], Value]:
         return lambda point: real(Walk({variable: point}, self)(expression))
+
+    def of(self, function: sp.Lambda) -> Callable[[Value], Value]:
+        return self.function(function.variables[0], function.expr)
 
     def _compute(self, e: sp.Basic) -> Value:
         if e.is_Rational:
@@ -102,7 +117,7 @@ class Walk:
                 return not self(e.args[0])
             case Root():
                 low, high = (real(self(end)) for end in e.args[1:])
-                slope = self.function(*e.function.variables, e.function.expr)
+                slope = self.of(e.function)
                 if isinstance(e, Argmin) and mp.isfinite(low + high):
                     inset = (high - low) * mp.mpf(2) ** (-mp.mp.prec // 2)
                     if slope(low + inset) >= 0 or slope(high - inset) <= 0:
@@ -113,9 +128,9 @@ class Walk:
                 variable, low, high = e.limits[0]
                 return integral(self.function(variable, e.function), real(self(low)), real(self(high)))
             case Named():
-                return self.function(*e.args[1].variables, e.args[1].expr)(self(e.args[2]))
+                return self.of(e.args[1])(self(e.args[2]))
             case OverRoots():
-                roots, term = self.roots(e.args[1:]), self.function(*e.term.variables, e.term.expr)
+                roots, term = self.roots(e.args[1:]), self.of(e.term)
                 return mp.re(self._sum([term(root) for root in roots]))
             case Entry():
                 return self._product(e.args[1:])[max(int(e.args[0]) - 1, 0)]
@@ -134,7 +149,7 @@ class Walk:
     def roots(self, coefficients: tuple[sp.Expr, ...]) -> list[Value]:
         """The polynomial's roots with negative real part."""
         if (key := sp.Tuple(*coefficients)) not in self.known:
-            if self.parent is not None and not key.has(*self._bound):
+            if self.parent is not None and self._bound.isdisjoint(symbols_of(key)):
                 return self.parent.roots(coefficients)
             self.known[key] = [r for r in polynomial_roots([real(self(c)) for c in coefficients]) if mp.re(r) < 0]
         return self.known[key]
@@ -180,7 +195,9 @@ def _power(base: Value, exponent: Value) -> Value:
             return base**exponent
     if mp.mag(real(exponent)) > 4 * LARGEST_EXPONENT:
         raise out_of_range()
-    return real(base) ** (exponent.numerator if type(exponent) is Fraction and exponent.denominator == 1 else real(exponent))
+    return real(base) ** (
+        exponent.numerator if type(exponent) is Fraction and exponent.denominator == 1 else real(exponent)
+    )
 
 
 class Evaluator:

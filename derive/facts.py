@@ -11,7 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import sympy as sp
 
 from derive.errors import shortened
-from derive.evaluate import Evaluator, UndefinedError, as_float
+from derive.evaluate import Evaluator, UndefinedError, as_float, symbols_of
 from derive.exact import substitute
 from derive.language.structure import Structure
 from derive.language.unparse import unparse
@@ -82,7 +82,7 @@ class Facts:
                 if truths[-1] is decisive:
                     return decisive
             return None if None in truths else not decisive
-        if self._names and not _symbols(condition).isdisjoint(self._names):
+        if self._names and not symbols_of(condition).isdisjoint(self._names):
             test, *points = condition.args if isinstance(condition, Guard) else (condition,)
             condition = Guard(test, *(sp.Tuple(*pair) for pair in self._names.items()), *points)
         if condition not in self.answers:
@@ -116,11 +116,14 @@ class Facts:
             return self._test(condition.args[0], tuple(point.args for point in condition.args[1:]))
         if not isinstance(condition, sp.Rel):
             return None
-        if _symbols(condition) <= self.values.keys():
+        if symbols_of(condition) <= self.values.keys():
             return self._test(condition)
         if isinstance(condition, sp.Eq | sp.Ne):
             # One point at which the sides differ settles it, and saves expanding them.
-            sample = tuple((symbol, SAMPLE + i) for i, symbol in enumerate(sorted(_symbols(condition) - self.values.keys(), key=str)))
+            sample = tuple(
+                (symbol, SAMPLE + i)
+                for i, symbol in enumerate(sorted(symbols_of(condition) - self.values.keys(), key=str))
+            )
             if self._test(condition, sample) is isinstance(condition, sp.Ne):
                 return isinstance(condition, sp.Ne)
         difference = self.at_values(condition.lhs - condition.rhs)
@@ -155,11 +158,6 @@ def sweeping(low: sp.Expr, high: sp.Expr) -> sp.Expr:
     if low == -sp.oo:
         return sp.Dummy(real=True) if high == sp.oo else high - gap
     return low + gap if high == sp.oo else (low + high * gap) / (1 + gap)
-
-
-@lru_cache(maxsize=4096)
-def _symbols(expression: sp.Basic) -> frozenset[sp.Symbol]:
-    return frozenset(expression.free_symbols)
 
 
 def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatenate[Facts, P], T]:

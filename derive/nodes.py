@@ -36,7 +36,9 @@ class Root(Implicit):
         return (-f.diff(symbol) / f.diff(r)).subs(r, self)
 
     def _parts(self, printer: Any) -> list[str]:
-        return [printer._print(part) for part in (self.function.expr, self.args[1], *self.function.variables, self.args[2])]
+        return [
+            printer._print(part) for part in (self.function.expr, self.args[1], *self.function.variables, self.args[2])
+        ]
 
     def _sympystr(self, printer: Any) -> str:
         return "root({} = 0, {} < {} < {})".format(*self._parts(printer))
@@ -111,7 +113,9 @@ class Hh(sp.Function):
         return as_sympy(self, precision) if self.is_number else None
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        written = rf"\operatorname{{Hh}}_{{{printer._print(self.args[0])}}}\!\left({printer._print(self.args[1])}\right)"
+        written = (
+            rf"\operatorname{{Hh}}_{{{printer._print(self.args[0])}}}\!\left({printer._print(self.args[1])}\right)"
+        )
         return written if exp is None else f"{written}^{{{exp}}}"
 
 

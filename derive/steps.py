@@ -127,7 +127,9 @@ class Record:
         for constant in self.facts.structure.constants:
             if spelled_out(self.facts.branch(), constant) == expression:
                 self.names[constant] = expression
-        return next((name for name, meaning in self.names.items() if meaning == expression), None) or self.let(wish, expression)
+        return next((name for name, meaning in self.names.items() if meaning == expression), None) or self.let(
+            wish, expression
+        )
 
     def unfolded(self, expression: sp.Expr) -> sp.Expr:
         """With the latest of its names written out."""
@@ -177,7 +179,9 @@ def spelled(expression: Output, names: Mapping[sp.Symbol, sp.Expr]) -> Output:
         if isinstance(part, Named):
             return spell(part.written_out())
         if isinstance(part, sp.Lambda):
-            return sp.Lambda(part.variables, spelled(part.expr, {n: m for n, m in names.items() if n not in part.variables}))
+            return sp.Lambda(
+                part.variables, spelled(part.expr, {n: m for n, m in names.items() if n not in part.variables})
+            )
         arguments = tuple(map(spell, part.args))
         if all(new is old for new, old in zip(arguments, part.args, strict=True)):
             return part

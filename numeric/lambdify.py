@@ -57,7 +57,9 @@ def precise(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Callabl
     """An mpmath function of the variables, with its constants at the current working precision."""
     if sp.S(expression).has(Implicit, Hh, sp.Integral):
         walk = Walk(facts.values)
-        return lambda *arguments: real(Walk(dict(zip(variables, map(mp.mpmathify, arguments), strict=True)), walk)(expression))
+        return lambda *arguments: real(
+            Walk(dict(zip(variables, map(mp.mpmathify, arguments), strict=True)), walk)(expression)
+        )
     function, constants = _compiled(sp.S(expression), variables, "mpmath")
     numbers = [precise_number(facts, constant) for constant in constants]
     return lambda *arguments: mp.mpmathify(function(*numbers, *arguments))

@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from derive.control.problem import asks_for_ultimate_ruin
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.exact import is_number
 from derive.fixed.long_run import Fate, long_run
-from derive.control.problem import asks_for_ultimate_ruin
-from derive.plan import exponent_section
 from derive.language.model import Model
 from derive.language.parser import canonical_name
+from derive.plan import exponent_section
 from numeric.lambdify import Array
 from numeric.search import minimise
 from numeric.solve import Options, solve
@@ -38,7 +38,11 @@ class Optimum:
 
     @property
     def quantity(self) -> str:
-        return "adjustment coefficient" if self.at is None else f"{quantity_of(self.model.facts())} at {self.model.state} = {self.at:g}"
+        return (
+            "adjustment coefficient"
+            if self.at is None
+            else f"{quantity_of(self.model.facts())} at {self.model.state} = {self.at:g}"
+        )
 
     def __repr__(self) -> str:
         best = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
@@ -125,7 +129,9 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
             return Trial(_score(function.kind, value), value, error)
         section = exponent_section(facts)
         if reason := section.refusals.get("adjustment_coefficient"):
-            raise UnsupportedError(f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`.")
+            raise UnsupportedError(
+                f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`."
+            )
         result = section.results["adjustment_coefficient"]
         rate = facts.given(result.branch.names).number(result.shown)
         return Trial(-1000 - math.log(rate), rate, math.ulp(rate))

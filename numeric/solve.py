@@ -46,7 +46,9 @@ def solve(model: Model, options: Options) -> ValueFunction:
     with located(model.source):
         facts, tolerance = model.facts(), float(options.tol or DEFAULT_TOLERANCE)
         if names := unspecified_laws(facts):
-            raise RuinlabError(f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1).")
+            raise RuinlabError(
+                f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1)."
+            )
         ultimate = asks_for_ultimate_ruin(facts)
         if ultimate and (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
             return Constant(float(verdict.fate is Fate.CERTAIN), str(verdict), tolerance)
@@ -58,7 +60,7 @@ def solve(model: Model, options: Options) -> ValueFunction:
             if not ultimate:
                 raise UnsupportedError("block-by-block solves only for the probability of ruin under a fixed policy.")
             return BlockByBlock(facts, tolerance, options.step, options.upper)
-        if ultimate and not any(size.has(facts.structure.state) for size in slope_equation(facts).breaks):
+        if ultimate and not slope_equation(facts).breaks_move:
             return Adaptive(facts, slope_equation(facts), tolerance)
         from numeric.control.solution import solve_numerically
 

@@ -83,7 +83,12 @@ class Constant(ValueFunction):
     method = "derivation"
 
     def __init__(
-        self, value: float, reason: str, tolerance: float, kind: str = "ruin", rules: Mapping[str, Function] | None = None
+        self,
+        value: float,
+        reason: str,
+        tolerance: float,
+        kind: str = "ruin",
+        rules: Mapping[str, Function] | None = None,
     ) -> None:
         self.value, self.notes, self.tolerance, self.kind, self._rules = value, (reason,), tolerance, kind, rules or {}
 

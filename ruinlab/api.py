@@ -1,13 +1,16 @@
 """The public verbs. What only one of them needs is imported inside it, to keep the first call quick."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from numbers import Integral
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 import numeric.solve
 from derive.errors import AccuracyWarning, RuinlabError
+from derive.exact import is_number
 from derive.language.model import Model, require_model
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
@@ -16,9 +19,12 @@ from ruinlab.solution import Solution, as_numbers
 
 if TYPE_CHECKING:
     from numeric.optimize import Optimum
-    from verify.check import Check
+    from verify.claimed import Claimed
+    from verify.result import Check
+    from verify.simulation import Simulation
 
 MOST_CHECKED_POINTS = 200
+MOST_PATHS = 10_000_000
 
 
 def derive(model: Model) -> Derivation:
@@ -48,20 +54,54 @@ def solve(
     return Solution(model, numeric.solve.solve(model, numeric.solve.Options(tol, method, step, upper)))
 
 
-def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
-    """Compare a solution with an mpmath reference found by another route, at the surplus values `at`."""
-    from verify.check import Claimed, check_values
+def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claimed", list[float]]:
+    from verify.claimed import Claimed
 
     if not isinstance(solution, Solution):
         raise RuinlabError(f"expected the result of ruinlab.solve, not {type(solution).__name__}.")
-    points = as_numbers(solution.default_points() if at is None else at, "at").ravel()
+    spread = solution.default_points()
+    points = as_numbers(spread if at is None else at, "at").ravel()
     lowest = -1e300 if solution.model.facts().structure.objective.kind == "utility" else 0
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
-        raise RuinlabError(f"a check takes 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
-    with showing_progress("Checking") as progress, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        solution.error(points, t)  # refuses a time that makes no sense
-        claimed = Claimed(solution.model, float(t), solution.value, solution.error, solution.policy, solution.allowed_error, solution.tol)
-        return check_values(claimed, points.tolist(), progress)
+        raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
+    solution.error(points, t)  # refuses a time that makes no sense
+    functions = solution.value, solution.error, solution.policy, solution.allowed_error
+    return Claimed(solution.model, float(t), *functions, solution.tol, float(spread[-1])), points.tolist()
+
+
+@contextmanager
+def _quietly(title: str) -> Iterator[Callable[[str], None]]:
+    """With progress shown, and without the warnings that the result itself makes plain."""
+    with showing_progress(title) as progress, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        yield progress
+
+
+def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
+    """Compare a solution with a reference found by another route, at the surplus values `at`."""
+    from verify.check import check_values
+
+    with _quietly("Checking") as progress:
+        return check_values(*_claimed(solution, at, t), progress)
+
+
+def simulate(
+    subject: Model | Solution, x: float, *, t: float = 0, paths: int = 20_000, seed: int = 0, keep: int = 10
+) -> "Simulation":
+    """Simulate the surplus from `x` under a solution's policy, or under a model's. The first `keep` paths are returned."""
+    from verify.control import simulations
+
+    for name, number, least, most in (
+        ("paths", paths, 2, MOST_PATHS),
+        ("seed", seed, 0, 2**63),
+        ("keep", keep, 0, 1000),
+    ):
+        if not (isinstance(number, Integral) and least <= number <= most):
+            raise RuinlabError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
+    if not is_number(x):
+        raise RuinlabError(f"x must be one surplus, not {x!r}.")
+    with _quietly("Simulating") as progress:
+        claimed, points = _claimed(solve(subject) if isinstance(subject, Model) else subject, x, t)
+        return simulations(claimed, points, paths, seed, keep, progress)[0]
 
 
 def optimize(

@@ -17,6 +17,7 @@ from derive.errors import RuinlabError, shortened
 
 if TYPE_CHECKING:
     from derive.language.model import Model
+    from ruinlab.solution import Solution
 
 app = typer.Typer(
     help="Derive, solve and cross-check models of ruin theory. MODEL is a file or a bundled example's name.",
@@ -32,7 +33,10 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter, definition, law or objective key."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
-Tolerance = Annotated[float | None, typer.Option(help="The absolute error to aim for. Default: 1e-8, or 1e-5 for a numerical control problem.")]
+Tolerance = Annotated[
+    float | None,
+    typer.Option(help="The absolute error to aim for. Default: 1e-8, or 1e-5 for a numerical control problem."),
+]
 
 
 class Format(StrEnum):
@@ -67,6 +71,19 @@ def _load(source: str, settings: list[str] | None) -> "Model":
     return ruinlab.load(source, **_pairs("--set", settings, "k=0.6"))
 
 
+def _alternative(model: "Model", entry: str, x: float, tol: float | None) -> tuple[str, "Solution"]:
+    """A labelled solution to show beside the main one."""
+    if entry != "fixed":
+        return entry, ruinlab.solve(model.replace(**_pairs("--beside", [entry], "k=0.6")), tol)
+    facts = model.facts()
+    bounds = {u.name: [facts.at_values(end) for end in ends] for u, ends in facts.structure.controls.items()}
+    if not bounds or not all(end.is_finite for ends in bounds.values() for end in ends):
+        raise RuinlabError("--beside fixed: every control needs two constant bounds; otherwise use ruinlab optimize.")
+    best = ruinlab.optimize(model, {name: [float(end) for end in ends] for name, ends in bounds.items()}, x, tol=tol)
+    values = ", ".join(f"{name}={value:.4g}" for name, value in best.parameters.items())
+    return f"{values} (best at {x:g})", ruinlab.solve(best.model, tol)
+
+
 def _print_json(report: Any) -> None:
     # JSON has no infinity; an unbounded error is written as null.
     print(json.dumps(json.loads(json.dumps(report), parse_constant=lambda _: None), indent=2, ensure_ascii=False))
@@ -81,7 +98,9 @@ def _print(text: str) -> None:
 def derive(
     model: Source,
     settings: Settings = None,
-    form: Annotated[Format, typer.Option("--format", help="latex gives a whole document, numpy a module.")] = Format.TEXT,
+    form: Annotated[
+        Format, typer.Option("--format", help="latex gives a whole document, numpy a module.")
+    ] = Format.TEXT,
     as_json: AsJson = False,
 ) -> None:
     """Print the model's equations and formulas, step by step."""
@@ -93,7 +112,9 @@ def derive(
 def diff(
     model: Source,
     other: Annotated[str | None, typer.Argument(metavar="[OTHER]", help="The changed model. Default: MODEL.")] = None,
-    settings: Annotated[list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change the second model.")] = None,
+    settings: Annotated[
+        list[str] | None, typer.Option("--set", metavar="NAME=VALUE", help="Change the second model.")
+    ] = None,
     form: Annotated[Format, typer.Option("--format", help="Any but numpy.")] = Format.TEXT,
     as_json: AsJson = False,
 ) -> None:
@@ -117,6 +138,12 @@ def solve(
     capital: Annotated[
         str | None, typer.Option(metavar="P,P,...", help="Find the capital for these ruin probabilities.")
     ] = None,
+    beside: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME=VALUE", help="Also solve with this override, or with 'fixed' for the best constant controls."
+        ),
+    ] = None,
     t: Annotated[float, typer.Option("--t", help="The time, where there is a horizon.")] = 0,
     tol: Tolerance = None,
     method: Annotated[str, typer.Option(help="auto, closed-form, adaptive or block-by-block.")] = "auto",
@@ -132,13 +159,14 @@ def solve(
     )
     solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
     points = points or solution.default_points().tolist()
-    report = numbers.solution_report(solution, points, t, targets or [])
+    others = dict(_alternative(solution.model, entry, max(points), tol) for entry in beside or [])
+    report = numbers.solution_report(solution, points, t, targets or [], others)
     if not as_json:
         _print(numbers.solution_text(report))
     if plot is not None:
         from ruinlab.plots import save_plot
 
-        save_plot(solution, plot, points, t, log)
+        save_plot(solution, plot, points, t, log, others)
     checked = ruinlab.check(solution, points, t) if check else None
     if as_json:
         _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))

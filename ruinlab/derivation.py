@@ -94,7 +94,10 @@ class Derivation:
                 x, *t = map(float, map(exact, arguments))
                 return float(solve(self.model, Options(1e-11, "closed-form")).anywhere(np.array([x]), *t)[0][0])
             if variables:
-                facts, expression = facts.given(dict(zip(variables, map(exact, arguments), strict=True))), expression.expr
+                facts, expression = (
+                    facts.given(dict(zip(variables, map(exact, arguments), strict=True))),
+                    expression.expr,
+                )
             if expression.has(*(initial := Notation.of(facts).initial)):
                 expression = expression.xreplace(
                     dict(zip(initial, map(sp.Float, starting_values(self.model)), strict=True))

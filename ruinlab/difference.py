@@ -57,7 +57,9 @@ class Difference:
             yield Heading("The same formula, with another value", 2)
         for name in self.revalued:
             old, new = (value_of(derivation, name) for _, derivation in self._sides())
-            yield Words(f"{name}: {'none' if old is None else written(old)} becomes {'none' if new is None else written(new)}.")
+            yield Words(
+                f"{name}: {'none' if old is None else written(old)} becomes {'none' if new is None else written(new)}."
+            )
         if rest := [name for name in self.unchanged if name not in self.revalued]:
             yield Heading("The same formula", 2)
             yield Words(", ".join(rest) + ".")
@@ -82,7 +84,10 @@ class Difference:
             return {"text": text(expression), "latex": tex(expression), "value": value_of(derivation, name)}
 
         report: dict[str, object] = {
-            fate: {name: {side: state(derivation, name) for side, derivation in self._sides()} for name in getattr(self, fate)}
+            fate: {
+                name: {side: state(derivation, name) for side, derivation in self._sides()}
+                for name in getattr(self, fate)
+            }
             for fate in ("changed", "added", "removed", "revalued")
         }
         return json.dumps(report | {"unchanged": self.unchanged}, indent=2, ensure_ascii=False) + "\n"

@@ -2,6 +2,7 @@
 
 import textwrap
 import warnings
+from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -78,7 +79,9 @@ def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: fl
         ax.plot(x, np.where(np.isfinite(rule), rule, np.nan), label=literal(name))
     for i, switch in enumerate(point for point in solution.switches if point <= x[-1]):
         ax.axvline(switch, color="grey", linestyle=":", linewidth=1, label=None if i else "switch")
-    return finish(ax, model.title, f"surplus {model.state}", "control" if len(rules) > 1 else f"control {next(iter(rules))}")
+    return finish(
+        ax, model.title, f"surplus {model.state}", "control" if len(rules) > 1 else f"control {next(iter(rules))}"
+    )
 
 
 def save(figure: Figure, path: Path) -> None:
@@ -89,14 +92,20 @@ def save(figure: Figure, path: Path) -> None:
         raise RuinlabError(f"--plot: cannot write {path}: {getattr(error, 'strerror', None) or error}") from None
 
 
-def save_plot(solution: "Solution", path: Path, marked: list[float], t: float, log: bool) -> None:
+def save_plot(
+    solution: "Solution", path: Path, marked: list[float], t: float, log: bool, others: Mapping[str, "Solution"]
+) -> None:
     """The value with the points marked, and under it the policy if the model has free controls."""
     controlled, upto = bool(solution.model.facts().structure.controls), max(marked) if max(marked) > 0 else None
     figure = Figure(figsize=(6.4, 7.2 if controlled else 4.8), layout="constrained", dpi=150)
     axes = figure.subplots(1 + controlled, sharex=True, squeeze=False)[:, 0]
     ax = solution.plot(axes[0], upto=upto, log=log, t=t)
-    if len(marked) <= 30:
-        with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        for label, other in others.items():
+            ax.plot(x := ax.lines[0].get_xdata(), other.value(x, t), label=literal(label))
+            ax.legend(fontsize="small")
+            ax.autoscale(axis="y")
+        if len(marked) <= 30:
             ax.plot(marked, solution.value(marked, t), "o", color=ax.lines[0].get_color())
     if controlled:
         solution.plot_policy(axes[1], upto=upto, t=t).set_title("")

@@ -66,15 +66,21 @@ class Solution:
         """The surplus levels at which the optimal policy jumps, or meets or leaves a bound."""
         return self._function.switches
 
-    def _by_time(self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]) -> dict[str, Array]:
+    def _by_time(
+        self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]
+    ) -> dict[str, Array]:
         """Arrays of the shape to which x and t broadcast."""
         points, times, horizon = as_numbers(x, "the surplus"), as_numbers(t, "t"), self._function.horizon
         if ((times < 0) | (times > (horizon or 0))).any():
-            raise RuinlabError("t applies only where there is a horizon." if horizon is None else f"t must lie in [0, {horizon:g}].")
+            raise RuinlabError(
+                "t applies only where there is a horizon." if horizon is None else f"t must lie in [0, {horizon:g}]."
+            )
         try:
             points, every = np.broadcast_arrays(np.clip(points, -1e300, 1e300), times)
         except ValueError:
-            raise RuinlabError(f"the shapes of the surplus, {points.shape}, and of t, {times.shape}, do not match.") from None
+            raise RuinlabError(
+                f"the shapes of the surplus, {points.shape}, and of t, {times.shape}, do not match."
+            ) from None
         results: dict[str, Array] = {}
         for time in np.unique(times):
             for name, part in compute(points[now := every == time], float(time)).items():
@@ -110,15 +116,23 @@ class Solution:
         """Each control's value at each surplus. A vector control is also given whole, its entries along the first axis."""
         facts, lowest = self.model.facts(), -np.inf if self._function.kind == "utility" else 0
         structure = facts.structure
-        frozen = {name: vectorised(facts, spelled_out(facts, rule), structure.state) for name, rule in structure.frozen_controls.items()}
+        frozen = {
+            name: vectorised(facts, spelled_out(facts, rule), structure.state)
+            for name, rule in structure.frozen_controls.items()
+        }
 
         def compute(points: Array, time: float) -> dict[str, Array]:
             points = np.maximum(points, lowest)
             return self._function.policy(points, time) | {name: rule(points) for name, rule in frozen.items()}
 
-        rules = {name: rule[()] for name, rule in sorted(self._by_time(x, t, compute).items(), key=lambda item: natural(item[0]))}
+        rules = {
+            name: rule[()]
+            for name, rule in sorted(self._by_time(x, t, compute).items(), key=lambda item: natural(item[0]))
+        }
         vectors = {name: entry_names(name, shape) for name, shape in structure.shapes.items()}
-        return rules | {name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules}
+        return rules | {
+            name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules
+        }
 
     def _capital(self, target: ArrayLike) -> Array:
         targets = as_numbers(target, "the target")
@@ -155,7 +169,9 @@ class Solution:
         if (found := bound_of(self.model.facts())) is None:
             return None
         facts = self.model.facts().given(found.branch.names)
-        return vectorised(facts, found.shown.expr, *found.shown.variables)(np.maximum(as_numbers(x, "the surplus"), 0))[()]
+        return vectorised(facts, found.shown.expr, *found.shown.variables)(np.maximum(as_numbers(x, "the surplus"), 0))[
+            ()
+        ]
 
     def __repr__(self) -> str:
         notes = "".join(f"; {note.rstrip('.')}" for note in self.notes)

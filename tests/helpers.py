@@ -3,6 +3,7 @@ import sympy as sp
 import ruinlab
 
 LOMAX = "Lomax(shape=3, scale=2)"
+INF = float("inf")
 CLASSICAL = {"r": 0, "sigma1": 0, "sigma2": 0}
 
 
@@ -17,6 +18,14 @@ def surplus(dynamics, parameters=None, objective=None, controls=None, assume=(),
         random={"N": "Poisson(rate=1)", "Y": "Exponential(mean=1)"} | random,
         objective=objective or {"kind": "ruin"},
     )
+
+
+def utility(function, horizon=2):
+    return {"kind": "utility", "utility": function, "horizon": horizon}
+
+
+def injections(discount):
+    return {"kind": "capital_injections", "discount": discount}
 
 
 def same(first, second):

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import mpmath as mp
 import numpy as np
 
 from derive.closed.rules import ClosedForm, closed_form
 from derive.control.problem import asks_for_ultimate_ruin
-from derive.errors import UnsupportedError, located
+from derive.errors import located
+from derive.fixed.slope import slope_equation
 from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.claimed import Claimed
 from verify.closed import EXACT, Formula
+from verify.control import check_by_simulation
 from verify.hamiltonian import Hamiltonian
 from verify.laplace import laplace_reference
 from verify.reference import DIGITS, Condition, Goal, Progress, Reference
+from verify.result import Check, Row
 from verify.spectral import spectral_reference
 
 # How much more accurate the reference must be than the tolerance that it checks.
@@ -24,49 +26,18 @@ MARGIN = 100
 POLICY_TOLERANCE = 0.005
 
 
-@dataclass(frozen=True)
-class Row:
-    x: float
-    value: float
-    error: float
-    reference: mp.mpf
-    reference_error: float
-    difference: float
-    # Relative to the size of the equation's terms; None at the boundary or at a kink.
-    residual: float | None
-    faults: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Check:
-    rows: tuple[Row, ...]
-    method: str
-    digits: int
-    tolerance: float
-    conditions: tuple[Condition, ...] = ()
-
-    @property
-    def passed(self) -> bool:
-        return not any(row.faults for row in self.rows) and all(condition.holds for condition in self.conditions)
-
-    def __bool__(self) -> bool:
-        return self.passed
-
-    def __repr__(self) -> str:
-        worst = max(abs(row.difference) for row in self.rows)
-        return f"<Check {'passed' if self.passed else 'FAILED'}: largest difference {worst:.1e} from {self.method}>"
-
-
 def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
     facts, tolerance = claimed.model.facts(), claimed.tolerance
     with located(claimed.model.source), mp.workdps(DIGITS):
-        if asks_for_ultimate_ruin(facts):
+        if asks_for_ultimate_ruin(facts) and not slope_equation(facts).breaks_move:
             goal = Goal(tolerance / MARGIN, RELATIVE_FACTOR * tolerance / MARGIN, NEGLIGIBLE / MARGIN)
-            reference = laplace_reference(facts, points, goal, progress) or spectral_reference(facts, points, goal, progress)
+            reference = laplace_reference(facts, points, goal, progress) or spectral_reference(
+                facts, points, goal, progress
+            )
             return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, tolerance)
         if (form := closed_form(facts)).stretches and not form.is_nested:
             return check_formula(claimed, form, points, progress)
-        raise UnsupportedError("there is no reference for this model yet.")
+        return check_by_simulation(claimed, points, progress)
 
 
 def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], progress: Progress) -> Check:
@@ -87,7 +58,9 @@ def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], p
     conditions = [Condition(name, max(found), max(found) <= EXACT) for name, found in misses.items()]
     if facts.structure.controls:
         allowed = POLICY_TOLERANCE if claimed.tolerance > 1e-8 else 1e-7
-        conditions.append(Condition("the policy's agreement with the formula", max(policy_misses), max(policy_misses) <= allowed))
+        conditions.append(
+            Condition("the policy's agreement with the formula", max(policy_misses), max(policy_misses) <= allowed)
+        )
     else:
         del conditions[1]
     conditions += formula.conditions(points)
@@ -99,7 +72,9 @@ def _rows(claimed: Claimed, points: Sequence[float], reference: Reference, progr
     rows, xs, hamiltonian = [], np.array(points, float), Hamiltonian(claimed.model.facts())
     # Derivatives of a solution are less exact than its values, hence the square root.
     limit = math.sqrt(claimed.tolerance)
-    for x, got, stated, true, slack in zip(xs, claimed.value(xs), claimed.error(xs), reference.values, reference.errors, strict=True):
+    for x, got, stated, true, slack in zip(
+        xs, claimed.value(xs), claimed.error(xs), reference.values, reference.errors, strict=True
+    ):
         progress(f"the residual at {x:g}")
         difference, allowed = float(mp.fsub(got, true, exact=True)), float(claimed.allowed_error(np.array(float(true))))
         inside = (x > 0 or hamiltonian.maximises) and abs(true) > NEGLIGIBLE

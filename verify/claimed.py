@@ -7,9 +7,9 @@ import mpmath as mp
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from derive.control.problem import control_problem
+from derive.expect import spelled_out
 from derive.language.model import Model
-from numeric.lambdify import Array
+from numeric.lambdify import Array, vectorised
 from verify.hamiltonian import Jet
 
 Values = Callable[[Array], Array]
@@ -24,6 +24,23 @@ class Claimed:
     _policy: Callable[..., Mapping[str, Array]]
     allowed_error: Values
     tolerance: float
+    # A surplus by which the value has mostly fallen.
+    extent: float
+
+    @property
+    def horizon(self) -> float | None:
+        facts = self.model.facts()
+        return None if (end := facts.structure.objective.horizon) is None else facts.number(spelled_out(facts, end))
+
+    def reachable(self, x: Array) -> Array:
+        """Those of the states at which the utility is defined."""
+        facts = self.model.facts()
+        utility = spelled_out(facts, facts.structure.objective.utility)
+        value, slope = (
+            vectorised(facts, part, facts.structure.state)(x) for part in (utility, utility.diff(facts.structure.state))
+        )
+        undefined = np.flatnonzero(np.isnan(value) | ~(slope >= 0) | (np.isinf(slope) & (x == 0)))
+        return x[undefined.max(initial=-1) + 1 :]
 
     def _at(self, function: Callable[..., object], x: Array, t: float | None) -> object:
         t = self.t if t is None else t
@@ -45,14 +62,14 @@ class Claimed:
         """Derivatives from local polynomial fits."""
         (slope, curvature), (slope_error, curvature_error) = _derivatives(self.value, x, abs(x) / 2 or 1)
         ageing = ageing_error = 0.0
-        if (horizon := control_problem(facts := self.model.facts()).horizon) is not None:
-            ageing, ageing_error = _ageing(lambda t: self.value(np.array(x), t), self.t, facts.number(horizon))
+        if self.horizon:
+            ageing, ageing_error = _ageing(lambda t: self.value(np.array(x), t), self.t, self.horizon)
 
         def at(points: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
             return [mp.mpf(v) for v in self.value(np.array(points, float)).tolist()]
 
         numbers = (mp.mpf(float(v)) for v in (x, self.value(np.array(x)), slope, curvature, ageing))
-        return Jet(*numbers, at, slope_error, curvature_error, ageing_error)  # type: ignore[call-arg,misc]
+        return Jet(*numbers, at, slope_error, curvature_error, ageing_error)  # type: ignore[call-arg]
 
 
 def _derivatives(value: Values, x: float, widest: float) -> tuple[Array, Array]:

@@ -90,7 +90,10 @@ class Hamiltonian:
         if loss.law is None:
             return jet.at([jet.x - self._function(jump.loss)(*here)])[0] - jet.value
         y = loss.law.variable
-        size, density = self._function(jump.loss, y), precise(self._facts, law_formula(self._facts, loss.law.density(y)), y)
+        size, density = (
+            self._function(jump.loss, y),
+            precise(self._facts, law_formula(self._facts, loss.law.density(y)), y),
+        )
         cuts, rule = self._cuts(jump, here, density), _gauss(points, mp.mp.prec)
         nodes = [(low + (high - low) * u, (high - low) * w) for low, high in pairwise(cuts) for u, w in rule]
         after = jet.at([jet.x - size(*here, claim) for claim, _ in nodes])
@@ -105,7 +108,11 @@ class Hamiltonian:
         masses = [(claim - ends[0]) * density(claim) if claim < ends[-1] else 0 for claim in octaves]
         reach = max([0, *ruinous])
         kept = [i for i, mass in enumerate(masses) if mass > 1e-7 * max(masses)]
-        last = max(i for i, mass in enumerate(masses) if mass * (i - kept[0] + 1) ** 9 > 1e-22 * max(masses) or octaves[i] < 4 * reach)
+        last = max(
+            i
+            for i, mass in enumerate(masses)
+            if mass * (i - kept[0] + 1) ** 9 > 1e-22 * max(masses) or octaves[i] < 4 * reach
+        )
         close = [point * (1 - mp.mpf(8) ** -n) for point in ruinous for n in range(1, 11)]
         cuts = {*ends, *ruinous, *close, *octaves[kept[0] : last + 1]}
         return sorted(cut for cut in cuts if ends[0] <= cut <= min(ends[-1], octaves[min(last + 1, len(octaves) - 1)]))
@@ -114,17 +121,23 @@ class Hamiltonian:
         """Other admissible controls: near the given ones, across their ranges, and moved together."""
         here = self._arguments(x, controls)
         ranges = {u.name: [self._function(end)(*here) for end in ends] for u, ends in self._problem.bounds.items()}
-        sizes = {name: min(high - low, abs(value) or 1) for (name, (low, high)), value in zip(ranges.items(), here[1:], strict=True)}
+        sizes = {
+            name: min(high - low, abs(value) or 1)
+            for (name, (low, high)), value in zip(ranges.items(), here[1:], strict=True)
+        }
 
         def moved(shares: Mapping[str, float]) -> Controls:
-            shifted = {n: min(max(min(controls[n], HUGE) + s * sizes[n], ranges[n][0]), ranges[n][1]) for n, s in shares.items()}
+            shifted = {
+                n: min(max(min(controls[n], HUGE) + s * sizes[n], ranges[n][0]), ranges[n][1])
+                for n, s in shares.items()
+            }
             return {**controls, **shifted}
 
         for name, (low, high) in ranges.items():
             yield from (moved({name: share}) for share in (-0.3, -0.03, 0.03, 0.3))
             if len(ranges) <= 3:
                 across = [low, high, (low + high) / 2] if mp.isfinite(high - low) else [low, high, x]
-                yield from ({**controls, name: value} for value in across if low <= value <= high and -HUGE < value)
+                yield from ({**controls, name: value} for value in across if low <= value <= high and value > -HUGE)
         generator = random.Random(0)
         for _ in range(4 * (len(ranges) > 1)):
             yield moved({name: generator.uniform(-0.1, 0.1) for name in ranges})

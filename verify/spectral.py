@@ -30,7 +30,9 @@ def spectral_reference(facts: Facts, points: Sequence[float], goal: Goal, progre
         if coefficients.never_falls():
             return flat(xs, 0, "Feller's test at zero")
         if coefficients.has_safe_point():
-            raise UnsupportedError("there is no reference for a model with a level below which the surplus cannot fall.")
+            raise UnsupportedError(
+                "there is no reference for a model with a level below which the surplus cannot fall."
+            )
         if coefficients.never_escapes():
             return flat(xs, 1, "the sign of the net drift far out")
         previous, _ = _Solve(coefficients, goal, 0, progress).ruin(xs)

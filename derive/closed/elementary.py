@@ -24,7 +24,9 @@ class NoRisk(Rule):
     def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
         safe = safety(record.facts).safe
         assert safe is not None
-        record.step("No risk", equation(sp.Symbol("level"), safe.level), equation(sp.Symbol("V")), self.notes[0].capitalize())
+        record.step(
+            "No risk", equation(sp.Symbol("level"), safe.level), equation(sp.Symbol("V")), self.notes[0].capitalize()
+        )
         return [Stretch(sp.S.Zero, sp.oo, sp.S.Zero, safe.controls)]
 
 
@@ -54,6 +56,6 @@ class Exponential(Rule):
         value = sp.exp(-rate * x) / (rate if problem.kind == "capital_injections" else 1)
         note = "Without jumps the surplus meets zero exactly, so the exponential bound is attained."
         record.step("Exponential", record.definition(rate), equation(sp.Symbol("V"), value), note)
-        if not found.coefficient.has(Root):
+        if not record.spell(rate).has(Root):
             prove_local(record, found.regime.local, value)
         return [Stretch(sp.S.Zero, sp.oo, value, found.regime.policy)]

@@ -48,7 +48,9 @@ class IncompleteGamma(Rule):
         def lowered(slope: sp.Expr) -> sp.Expr:
             return (drift * slope).diff(x) + decay * drift * slope - rate * slope
 
-        ode = record.step("Annihilation", sp.Tuple(), equation(lowered(g(x))), f"Apply d/d{x} + {decay} to the equation; g is V'.")
+        ode = record.step(
+            "Annihilation", sp.Tuple(), equation(lowered(g(x))), f"Apply d/d{x} + {decay} to the equation; g is V'."
+        )
         shape = sp.uppergamma(rate / interest, decay * drift / interest, evaluate=False)
         slope = sp.uppergamma.fdiff(shape, 2) * decay
         record.step("First-order equation", ode, shape, "Its solution, integrated from infinity.")

@@ -44,7 +44,9 @@ def basis(record: Record, a: sp.Expr, m: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, 
         weight = 1 if sign == 1 else sp.exp(z**2 / 2)
         pair = weight * Hh(order, z), weight * Hh(order, -z)
     else:
-        raise NoClosedFormError("the drift turns downward, and without a discount the value is not finite and decaying.")
+        raise NoClosedFormError(
+            "the drift turns downward, and without a discount the value is not finite and decaying."
+        )
     record.step(
         "Linear equation",
         equation(a * sp.Symbol("V''") + (m * x + c) * sp.Symbol("V'") - discount * sp.Symbol("V")),

@@ -24,7 +24,9 @@ def _exponent_equation(facts: Facts, regime: Regime, level: sp.Expr, power: sp.S
     problem, distance = control_problem(facts), sp.Dummy(positive=True)
     trial = distance**power
     aversion, ratio = trial.diff(distance, 2) / trial.diff(distance), -trial / trial.diff(distance)
-    terms = sp.Add.make_args(regime.local.xreplace({problem.x: level - distance, problem.aversion: sp.powsimp(tidy(aversion))}))
+    terms = sp.Add.make_args(
+        regime.local.xreplace({problem.x: level - distance, problem.aversion: sp.powsimp(tidy(aversion))})
+    )
     if not facts.vanishes(tidy(algebraically(sp.cancel, sp.Add(*terms) / distance).diff(distance))):
         return None
     # The terms that are free of the power cancel among themselves, but for the one in the distance.
@@ -130,11 +132,15 @@ def _switch(
 def _inner(facts: Facts, held: dict[sp.Symbol, sp.Expr]) -> tuple[Regime, tuple[sp.Expr, sp.Expr, sp.Expr]]:
     regime = next(regime for regime in regimes(facts) if regime.held == held)
     if (coefficients := linear_coefficients(facts, regime)) is None:
-        raise NoClosedFormError("below the switch level the discounted equation is not linear with a constant variance.")
+        raise NoClosedFormError(
+            "below the switch level the discounted equation is not linear with a constant variance."
+        )
     return regime, coefficients
 
 
-def _pasted(record: Record, held: dict[sp.Symbol, sp.Expr], switch: sp.Symbol, slope: sp.Expr) -> tuple[list[Stretch], sp.Expr]:
+def _pasted(
+    record: Record, held: dict[sp.Symbol, sp.Expr], switch: sp.Symbol, slope: sp.Expr
+) -> tuple[list[Stretch], sp.Expr]:
     """The linear regime's solution that has the value 1 and the given downward slope at the switch level."""
     facts = record.facts
     problem = control_problem(facts)

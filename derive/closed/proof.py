@@ -27,7 +27,9 @@ def prove(record: Record, candidate: sp.Basic, residual: sp.Expr, note: str = ""
     residual = _by_recurrence(residual)
     for _ in range(8):
         if is_zero(residual):
-            record.step("Substitution", candidate, equation(sp.Symbol("residual")), note or "The candidate solves its equation.")
+            record.step(
+                "Substitution", candidate, equation(sp.Symbol("residual")), note or "The candidate solves its equation."
+            )
             return
         residual = record.unfolded(residual)
     raise NoClosedFormError("a candidate could not be proved by substitution.")
@@ -38,7 +40,9 @@ def prove_local(record: Record, local: sp.Expr, shape: sp.Expr) -> None:
     problem = control_problem(record.facts)
     compact, constants = hoist_constants(shape, [problem.x])
     slope = compact.diff(problem.x)
-    aversion, ratio = (sp.powsimp(sp.factor_terms(top / slope)).xreplace(constants) for top in (-slope.diff(problem.x), compact))
+    aversion, ratio = (
+        sp.powsimp(sp.factor_terms(top / slope)).xreplace(constants) for top in (-slope.diff(problem.x), compact)
+    )
     prove(record, shape, local.xreplace({problem.aversion: aversion}) + problem.discount * ratio)
 
 
@@ -46,4 +50,6 @@ def _by_recurrence(expression: sp.Expr) -> sp.Expr:
     """Lower orders of Hh in terms of higher ones, by Hh(n - 2, z) = n Hh(n, z) + z Hh(n - 1, z)."""
     present = expression.atoms(Hh)
     lowest = [h for h in present if Hh(h.args[0] + 2, h.args[1]) in present]
-    return expression.xreplace({h: (h.args[0] + 2) * Hh(h.args[0] + 2, h.args[1]) + h.args[1] * Hh(h.args[0] + 1, h.args[1]) for h in lowest})
+    return expression.xreplace(
+        {h: (h.args[0] + 2) * Hh(h.args[0] + 2, h.args[1]) + h.args[1] * Hh(h.args[0] + 1, h.args[1]) for h in lowest}
+    )

@@ -46,7 +46,11 @@ def abridged(record: Record, regime: Regime) -> Regime:
     for term in sp.Add.make_args(sp.collect(regime.local, rate, evaluate=True)):
         coefficient, power = term.as_coeff_exponent(rate)
         if power in (1, -1) and not coefficient.has(x, rate):
-            term = record.short("A", coefficient) * rate if power == 1 else -record.short("M", -2 * coefficient) / (2 * rate)
+            term = (
+                record.short("A", coefficient) * rate
+                if power == 1
+                else -record.short("M", -2 * coefficient) / (2 * rate)
+            )
         total += term
     constant, varying = total.as_independent(x, rate, as_Add=True)
     return replace(regime, reduction=replace(regime.reduction, local=varying - record.short("B", -constant)))
@@ -55,10 +59,16 @@ def abridged(record: Record, regime: Regime) -> Regime:
 def _options(facts: Facts, found: Sequence[Regime]) -> list[Option]:
     rate, options = control_problem(facts).aversion, []
     for regime in found:
-        cleared = regime.local if regime.local.is_polynomial(rate) else sp.Add(*(rate * t for t in sp.Add.make_args(regime.local)))
+        cleared = (
+            regime.local
+            if regime.local.is_polynomial(rate)
+            else sp.Add(*(rate * t for t in sp.Add.make_args(regime.local)))
+        )
         root = upward_root(cleared, rate)
         for aversion in [root] if root is not None else solutions(facts, regime.local, rate):
-            options.append(Option(regime, aversion, {u: rule.xreplace({rate: aversion}) for u, rule in regime.policy.items()}))
+            options.append(
+                Option(regime, aversion, {u: rule.xreplace({rate: aversion}) for u, rule in regime.policy.items()})
+            )
     return options
 
 
@@ -98,7 +108,9 @@ def _primitive(function: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
         factor, part = term.as_independent(x, as_Add=False)
         base, exponent = part.as_base_exp()
         if part.is_polynomial(x):
-            total += factor * sp.Add(*(c * x ** (n + 1) / (n + 1) for n, c in enumerate(reversed(coefficients_in(part, x)))))
+            total += factor * sp.Add(
+                *(c * x ** (n + 1) / (n + 1) for n, c in enumerate(reversed(coefficients_in(part, x))))
+            )
         elif exponent == -1 and (line := linear_split(base, [x])):
             total += factor * sp.log(base**2) / (2 * line[x])
         elif exponent.is_Integer and (line := linear_split(base, [x])):
@@ -134,13 +146,17 @@ def quadratures(record: Record, top: sp.Expr, value: sp.Expr, slope: sp.Expr) ->
         option = _options(facts, [abridged(record, option.regime)])[siblings.index(option)]
         rho = option.aversion
         ratio = Where(equation(problem.aversion, rho), sp.And(sp.Le(low, x, evaluate=False), less(x, top)))
-        record.step("Ratio", equation(option.regime.local), ratio, f"{problem.aversion} = -V''/V' solves the regime's equation.")
+        record.step(
+            "Ratio", equation(option.regime.local), ratio, f"{problem.aversion} = -V''/V' solves the regime's equation."
+        )
         prove(record, ratio, option.regime.local.xreplace({problem.aversion: rho}))
         record.result(f"aversion.{option.regime.label}", sp.Lambda(x, rho))
         primitive = _primitive(rho, x)
         label = Str(facts.structure.fresh_name(f"G_{len(stretches) + 1}" if len(found) > 1 else "G", "Q"))
 
-        def decay(start: sp.Expr, end: sp.Expr, rho: sp.Expr = rho, primitive: sp.Expr | None = primitive, label: Str = label) -> sp.Expr:
+        def decay(
+            start: sp.Expr, end: sp.Expr, rho: sp.Expr = rho, primitive: sp.Expr | None = primitive, label: Str = label
+        ) -> sp.Expr:
             if primitive is None:
                 return sp.exp(-sp.Integral(rho.xreplace({x: y}), (y, start, end)))
             function = sp.Lambda(bound := sp.Dummy(x.name), primitive.xreplace({x: bound}))
@@ -160,7 +176,9 @@ def normalised(record: Record, stretches: Sequence[Stretch], slope: sp.Expr) -> 
     start = stretches[0].value.subs(problem.x, 0) if problem.kind == "ruin" else slope
     if start != 1:
         start = record.let("N", start)
-        record.step("Boundary condition", stretches[0].value, record.definition(start), f"The value is divided by {start}.")
+        record.step(
+            "Boundary condition", stretches[0].value, record.definition(start), f"The value is divided by {start}."
+        )
     return [Stretch(s.low, s.high, s.value / start, s.policy, s.aversion) for s in stretches]
 
 

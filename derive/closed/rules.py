@@ -80,7 +80,9 @@ def _first_to_succeed(facts: Facts, problem: Problem) -> ClosedForm:
 
 def _refused(record: Record, problem: Problem, reason: str) -> ClosedForm:
     names = ["value", *(f"policy.{u}" for u in problem.bounds)]
-    return ClosedForm(record.refuse(f"there is no closed form: {reason} The equations stand, and solve is numerical.", *names))
+    return ClosedForm(
+        record.refuse(f"there is no closed form: {reason} The equations stand, and solve is numerical.", *names)
+    )
 
 
 def _under(coefficient: sp.Expr, stretch: Stretch) -> sp.Expr:

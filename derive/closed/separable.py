@@ -30,7 +30,7 @@ def _tolerance(facts: Facts, problem: Problem) -> dict[sp.Expr, sp.Expr] | None:
         return None
     slope = problem.utility.diff(problem.x)
     parts = linear_split(tidy(sp.powsimp(tidy(-slope / curvature))), [problem.x])
-    if parts is None or not facts.holds(parts.get(problem.x, parts.get(sp.S.One)) > 0):
+    if parts is None or not facts.holds(parts[problem.x if problem.x in parts else sp.S.One] > 0):
         return None
     inside = 1 - parts.get(sp.S.One, 0) / parts[problem.x] if problem.x in parts else sp.S.Zero
     return parts if holds_at(facts, {problem.x: inside}, less(0, slope)) else None
@@ -61,8 +61,13 @@ class ExponentialUtility(Rule):
             equation(rate, final * growth),
             f"Try the utility of p(t) {x} + q(t). The terms in {x} give p, and so the risk aversion {rate} at each time.",
         )
-        exponents = [e for r in regimes(facts) if (e := least_exponent(record, r, abridged(record, r).local.subs(x, 0))) is not None]
-        stretches, cost = [], sp.S.Zero
+        exponents = [
+            e
+            for r in regimes(facts)
+            if (e := least_exponent(record, r, abridged(record, r).local.subs(x, 0))) is not None
+        ]
+        stretches: list[Stretch] = []
+        cost = sp.S.Zero
         for start, end, exponent in reversed(_in_time(record, problem, exponents, final, interest)):
             accrued = _accrued(facts, exponent.kappa, rate, final * growth, interest, end)
             value = _worth(problem, x * growth - (cost + accrued) / final)
@@ -79,23 +84,33 @@ class ExponentialUtility(Rule):
         return stretches
 
 
-def _in_time(record: Record, problem: Problem, exponents: list[Exponent], final: sp.Expr, interest: sp.Expr) -> list[Any]:
+def _in_time(
+    record: Record, problem: Problem, exponents: list[Exponent], final: sp.Expr, interest: sp.Expr
+) -> list[Any]:
     facts, rate = record.facts, problem.aversion
 
     def best_at(time: sp.Expr) -> Exponent | None:
         here, best = {rate: final * sp.exp(interest * (problem.horizon - time))}, None
         for e in exponents:
-            if holds_at(facts, here, less(rate, e.limit), less(e.kappa, sp.oo)) and admissible(facts, e.regime, e.policy, here):
+            if holds_at(facts, here, less(rate, e.limit), less(e.kappa, sp.oo)) and admissible(
+                facts, e.regime, e.policy, here
+            ):
                 if best is None or holds_at(facts, here, less(e.kappa, best.kappa)):
                     best = e
         return best
 
     gaps = [gap for e in exponents for _, _, gap in bound_gaps(facts, e.regime, dict(e.policy))]
-    aversions = [r for gap in gaps if interest != 0 and not gap.has(Argmin) for r in solutions(facts, gap, rate) if r != 0]
-    return walk(facts, sp.S.Zero, problem.horizon, [problem.horizon - sp.log(r / final) / interest for r in aversions], best_at)
+    aversions = [
+        r for gap in gaps if interest != 0 and not gap.has(Argmin) for r in solutions(facts, gap, rate) if r != 0
+    ]
+    return walk(
+        facts, sp.S.Zero, problem.horizon, [problem.horizon - sp.log(r / final) / interest for r in aversions], best_at
+    )
 
 
-def _accrued(facts: Facts, kappa: sp.Expr, rate: sp.Symbol, aversion: sp.Expr, interest: sp.Expr, end: sp.Expr) -> sp.Expr:
+def _accrued(
+    facts: Facts, kappa: sp.Expr, rate: sp.Symbol, aversion: sp.Expr, interest: sp.Expr, end: sp.Expr
+) -> sp.Expr:
     """The integral of kappa from t to `end`, as R moves exponentially."""
     total, s = sp.S.Zero, facts.structure.fresh("s", "tau")
     for term in sp.Add.make_args(kappa):
@@ -122,15 +137,23 @@ class PowerUtility(Rule):
         aversion, final = 1 / parts[x], tidy(parts.get(sp.S.One, 0) / parts[x])
         for regime in (regime for regime in regimes(facts) if not regime.implicit):
             # With the wealth w = x + k(t), the equation is k' = g0(k) and p'/p = g1, if g = g1 w + g0(k).
-            scaled = algebraically(sp.expand, regime.local.xreplace({x: wealth - shift, problem.aversion: aversion / wealth}))
+            scaled = algebraically(
+                sp.expand, regime.local.xreplace({x: wealth - shift, problem.aversion: aversion / wealth})
+            )
             if (found := _scaling(facts, scaled, wealth, shift, final, left)) is None:
                 continue
             cost, reserve = found
-            policy = {u: rule.xreplace({problem.aversion: aversion / (x + reserve)}) for u, rule in regime.policy.items()}
+            policy = {
+                u: rule.xreplace({problem.aversion: aversion / (x + reserve)}) for u, rule in regime.policy.items()
+            }
             if _is_best_throughout(facts, problem, regime, aversion, reserve):
                 equivalent = sp.exp(-cost * left) * (x + reserve) - final
-                note = "Try the utility of p(t) (x + k(t)), less a constant. The wealth x + k cancels from the equation."
-                value = record.step("Separation", problem.utility, equation(sp.Symbol("V"), _worth(problem, equivalent)), note).rhs
+                note = (
+                    "Try the utility of p(t) (x + k(t)), less a constant. The wealth x + k cancels from the equation."
+                )
+                value = record.step(
+                    "Separation", problem.utility, equation(sp.Symbol("V"), _worth(problem, equivalent)), note
+                ).rhs
                 local = regime.local.xreplace({problem.aversion: aversion / (x + reserve)})
                 prove(record, value, equivalent.diff(TIME) / equivalent.diff(x) - local)
                 return [Stretch(sp.S.Zero, problem.horizon, value, {u: tidy(rule) for u, rule in policy.items()})]
@@ -149,14 +172,18 @@ def _scaling(
     income, interest = -parts.get(sp.S.One, 0), parts.get(shift, sp.S.Zero)
     if facts.vanishes(interest):
         return tidy(parts.get(wealth, sp.S.Zero)), final + income * left
-    return tidy(parts.get(wealth, sp.S.Zero)), tidy(income / interest) * (1 - sp.exp(-interest * left)) + final * sp.exp(-interest * left)
+    return tidy(parts.get(wealth, sp.S.Zero)), tidy(income / interest) * (
+        1 - sp.exp(-interest * left)
+    ) + final * sp.exp(-interest * left)
 
 
 def _is_best_throughout(facts: Facts, problem: Problem, regime: Regime, aversion: sp.Expr, reserve: sp.Expr) -> bool:
     for time in (sp.S.Zero, problem.horizon):
         for wealth in probes(sp.S.Zero, sp.oo):
             here = {problem.x: wealth - reserve.subs(TIME, time), problem.aversion: aversion / wealth}
-            rivals = (r for r in regimes(facts) if r is not regime and (r.implicit or admissible(facts, r, r.policy, here)))
+            rivals = (
+                r for r in regimes(facts) if r is not regime and (r.implicit or admissible(facts, r, r.policy, here))
+            )
             if not admissible(facts, regime, regime.policy, here):
                 return False
             if any(r.implicit or holds_at(facts, here, less(r.local, regime.local)) for r in rivals):

@@ -44,9 +44,11 @@ class ExponentialSum(Rule):
     def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
         facts, process, s = record.facts, problem.process, record.unused("s")
         a, b = record.short("A", process.diffusion), record.short("B", process.drift)
-        jumps = jump_transform(facts, process, s)
+        jumps = sp.S(jump_transform(facts, process, s))
         mean = sp.Add(*(jump.rate * expectation(facts, jump.loss) for jump in process.jumps))
-        if (a == 0 and not facts.holds(process.drift > 0)) or (problem.discount == 0 and not facts.holds(tidy(process.drift - mean) > 0)):
+        if (a == 0 and not facts.holds(process.drift > 0)) or (
+            problem.discount == 0 and not facts.holds(tidy(process.drift - mean) > 0)
+        ):
             raise NoClosedFormError("the surplus has no upward drift to carry it away from zero.")
         ruin, unknown = problem.kind == "ruin", sp.Symbol("V'(0)" if a != 0 and problem.kind == "ruin" else "V(0)")
         start, slope = ((sp.S.One, unknown) if ruin else (unknown, -sp.S.One)) if a != 0 else (unknown, sp.S.Zero)
@@ -72,11 +74,18 @@ class ExponentialSum(Rule):
         # Put in, the sum leaves the claims' own exponentials, unless its transform meets the continuation at their poles.
         poles = sp.denom(sp.factor(jumps))
         leftover = sp.rem(sp.numer(sp.factor(known / exponent - outside)), poles, s)
-        prove(record, transformed, leftover, "Each exponential solves the equation, and the claims' own exponentials cancel.")
+        prove(
+            record,
+            transformed,
+            leftover,
+            "Each exponential solves the equation, and the claims' own exponentials cancel.",
+        )
 
         top, bottom = sp.fraction(sp.factor(known.subs(unknown, solved) / exponent))
         value = _inverted(record, top, bottom, s)
-        record.step("Inversion", top / bottom, equation(sp.Symbol("V"), value), "One term for each pole to the left of zero.")
+        record.step(
+            "Inversion", top / bottom, equation(sp.Symbol("V"), value), "One term for each pole to the left of zero."
+        )
         return [Stretch(sp.S.Zero, sp.oo, value)]
 
 
@@ -89,4 +98,6 @@ def _inverted(record: Record, top: sp.Expr, bottom: sp.Expr, s: sp.Symbol) -> sp
     decaying = [root for root in reversed(roots) if holds_at(facts, {}, less(root, 0))]
     rates = [record.short(f"r_{i}", -root) for i, root in enumerate(decaying, 1)]
     weights = [tidy((top / bottom.diff(s)).subs(s, -rate)) for rate in rates]
-    return sp.Add(*(weight * sp.exp(-rate * facts.structure.state) for weight, rate in zip(weights, rates, strict=True)))
+    return sp.Add(
+        *(weight * sp.exp(-rate * facts.structure.state) for weight, rate in zip(weights, rates, strict=True))
+    )

@@ -29,7 +29,9 @@ def solutions(facts: Facts, expression: sp.Expr, unknown: sp.Symbol) -> list[sp.
     return roots
 
 
-def bound_gaps(facts: Facts, regime: Regime, policy: dict[sp.Symbol, sp.Expr]) -> list[tuple[sp.Symbol, sp.Expr, sp.Expr]]:
+def bound_gaps(
+    facts: Facts, regime: Regime, policy: dict[sp.Symbol, sp.Expr]
+) -> list[tuple[sp.Symbol, sp.Expr, sp.Expr]]:
     """For each free control and each of its finite bounds: the control, the bound, and the rule less the bound."""
     bounds = control_problem(facts).bounds
     ends = ((u, end) for u in bounds if u not in regime.held for end in bounds[u] if end not in (-sp.oo, sp.oo))

@@ -28,7 +28,9 @@ class Reduction:
 
     def fixing(self, facts: Facts, control: sp.Symbol, value: sp.Expr, local: sp.Expr | None = None) -> "Reduction":
         put = {control: value}
-        policy = {u: gathered(facts, rule.xreplace(put)) if rule.has(control) else rule for u, rule in self.policy.items()}
+        policy = {
+            u: gathered(facts, rule.xreplace(put)) if rule.has(control) else rule for u, rule in self.policy.items()
+        }
         local = gathered(facts, self.local.xreplace(put) if local is None else local)
         return Reduction(local, policy | put, tuple(curvature.xreplace(put) for curvature in self.curvatures))
 

@@ -58,7 +58,9 @@ def least_exponent(record: Record, regime: Regime, local: sp.Expr) -> Exponent |
             tilts[control], solved[control] = tilt, tilt / rate
         else:
             low, high = control_problem(facts).bounds[control]
-            solved[control] = Argmin(sp.Lambda(control, slope), low, sp.Min(high, reach / rate) if reach != sp.oo else high)
+            solved[control] = Argmin(
+                sp.Lambda(control, slope), low, sp.Min(high, reach / rate) if reach != sp.oo else high
+            )
     limit = settled(facts, sp.Min(sp.oo, *(limit for limit in limits if not limit.has(*regime.implicit))))
     policy = {u: rule.xreplace(solved) for u, rule in regime.policy.items()} | solved
     return Exponent(regime, kappa.xreplace(solved), policy, limit, tilts)
@@ -71,7 +73,11 @@ def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) ->
     condition = sp.Add(*(term / rate for term in sp.Add.make_args(slope))).xreplace({control: product / rate})
     if condition.has(rate):
         condition = sp.factor(sp.expand(condition))
-        varying = [f for f in sp.Mul.make_args(condition) if f.has(product) and not isinstance(f.as_base_exp()[0], sp.exp | type(sp.E))]
+        varying = [
+            f
+            for f in sp.Mul.make_args(condition)
+            if f.has(product) and not isinstance(f.as_base_exp()[0], sp.exp | type(sp.E))
+        ]
         if len(varying) != 1 or (condition := varying[0]).has(rate):
             return None
     growth = sp.Dummy()
@@ -118,9 +124,15 @@ def adjustment(facts: Facts) -> Adjustment:
     record.step(
         "Optional stopping",
         sp.Tuple(equation(rate, coefficient)),
-        sp.Tuple(*(equation(u, policy[u]) for u in problem.bounds), sp.Le(unknown_function(facts)(x), bound, evaluate=False)),
+        sp.Tuple(
+            *(equation(u, policy[u]) for u in problem.bounds), sp.Le(unknown_function(facts)(x), bound, evaluate=False)
+        ),
         "The regime is the one with the largest root among those whose controls keep their bounds."
-        + (" Below zero the trial exceeds the true value, so with jumps it is only a bound." if problem.process.jumps else ""),
+        + (
+            " Below zero the trial exceeds the true value, so with jumps it is only a bound."
+            if problem.process.jumps
+            else ""
+        ),
     )
     record.result("bound", sp.Lambda(x, bound), "bound")
     return Adjustment(record.section, record.spell(coefficient), regime)
@@ -135,15 +147,26 @@ def _in_regime(record: Record, regime: Regime) -> Option | None:
     if lundberg.is_polynomial(rate):
         lundberg = sp.collect(algebraically(sp.expand_mul, lundberg), rate, tidy)
     unspecified = is_unspecified(record.spell(lundberg))
-    root = (unspecified and upward_root(lundberg, rate)) or root_between(facts, lundberg, rate, sp.S.Zero, exponent.limit)
+    root = (unspecified and upward_root(lundberg, rate)) or root_between(
+        facts, lundberg, rate, sp.S.Zero, exponent.limit
+    )
     suffix = f".{regime.label}" if len(regimes(facts)) > 1 else ""
     record.result(f"lundberg_equation{suffix}", equation(lundberg))
     if not (unspecified or holds_at(facts, {}, less(0, root))):
-        record.step("Lundberg's equation", sp.exp(-rate * problem.x), equation(lundberg), f"{_named(regime)}it has no positive root.")
+        record.step(
+            "Lundberg's equation",
+            sp.exp(-rate * problem.x),
+            equation(lundberg),
+            f"{_named(regime)}it has no positive root.",
+        )
         return None
     name = record.let(f"{rate}_{regime.label}" if suffix else rate.name, root)
-    note = f"{_named(regime)}its left side is convex, so it has one positive root within the claims' exponential moments."
-    record.step("Lundberg's equation", sp.exp(-rate * problem.x), sp.Tuple(equation(lundberg), record.definition(name)), note)
+    note = (
+        f"{_named(regime)}its left side is convex, so it has one positive root within the claims' exponential moments."
+    )
+    record.step(
+        "Lundberg's equation", sp.exp(-rate * problem.x), sp.Tuple(equation(lundberg), record.definition(name)), note
+    )
     if suffix:
         record.result(f"adjustment_coefficient{suffix}", name)
     for control, tilt in exponent.tilts.items():

@@ -118,7 +118,9 @@ def _regimes(record: Record, problem: Problem, hjb: sp.Expr) -> None:
                 record.result(f"stationary.{u}", rule)
             # -V' g is minimised for a cost, where V' < 0, and maximised for a utility, where V' > 0.
             sign = sp.Lt if problem.kind == "utility" else sp.Gt
-            curved = [sign(tidy(-slope * in_derivatives(facts, c)), 0, evaluate=False) for c in regime.reduction.curvatures]
+            curved = [
+                sign(tidy(-slope * in_derivatives(facts, c)), 0, evaluate=False) for c in regime.reduction.curvatures
+            ]
             note = "The pivots of the Hessian in the controls, in the order of elimination."
             record.result("second_order", record.step("Second-order condition", stationary, sp.Tuple(*curved), note))
         reduced = reduced_equation(facts, regime)

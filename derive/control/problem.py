@@ -78,6 +78,8 @@ def control_problem(facts: Facts) -> Problem:
         discount=sp.S.Zero if facts.vanishes(discount) else discount,
         horizon=horizon,
         utility=utility,
-        bounds={u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()},
+        bounds={
+            u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()
+        },
         aversion=structure.fresh("R", "gamma"),
     )

@@ -40,7 +40,14 @@ def regimes(facts: Facts) -> tuple[Regime, ...]:
     problem, start = control_problem(facts), hedged(facts).reduction
     remaining = [control for control in problem.bounds if control not in start.policy]
     places = [
-        [("interior", None), *((n, end) for n, end in zip(("low", "high"), problem.bounds[u], strict=True) if end not in (-sp.oo, sp.oo))]
+        [
+            ("interior", None),
+            *(
+                (n, end)
+                for n, end in zip(("low", "high"), problem.bounds[u], strict=True)
+                if end not in (-sp.oo, sp.oo)
+            ),
+        ]
         for u in remaining
     ]
     if sp.prod(map(len, places)) > MOST_REGIMES:
@@ -68,7 +75,9 @@ def _regime(facts: Facts, label: str, held: Point, remaining: list[sp.Symbol]) -
             implicit.append(control)
     if reduction is None:
         return None
-    jumps = (Jump(j.rate.xreplace(held), settled(facts, j.loss.xreplace(held))) for j in control_problem(facts).process.jumps)
+    jumps = (
+        Jump(j.rate.xreplace(held), settled(facts, j.loss.xreplace(held))) for j in control_problem(facts).process.jumps
+    )
     return Regime(label, held, reduction, tuple(j for j in jumps if not never_falls(facts, j)), tuple(implicit))
 
 

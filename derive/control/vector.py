@@ -70,7 +70,9 @@ def matrix_system(facts: Facts) -> MatrixSystem | None:
     volatilities = {w: linear_split(spelled_out(facts, v), controls) for w, v in dynamics.volatilities.items()}
     drift = linear_split(problem.process.drift, controls)
     splits = [drift, *volatilities.values()]
-    if drift is None or any(s is None or sp.Tuple(*(s.get(u, 0) for u in controls)).has(problem.x, *problem.bounds) for s in splits):
+    if drift is None or any(
+        s is None or sp.Tuple(*(s.get(u, 0) for u in controls)).has(problem.x, *problem.bounds) for s in splits
+    ):
         if len(controls) <= MOST_SOLVED_IN_SCALARS:
             return None
         raise UnsupportedError(
@@ -120,7 +122,9 @@ def _system(
         tables=tuple(named.made),
         diffusion=own + linked(0, _transposed(u), _transposed(s)) + Entry(0, _transposed(u), *q, u) / 2,
         drift=premium + Entry(0, _transposed(p), u),
-        gradients={c: (Entry(i, *q, u) + linked(i, _transposed(s)), drift.get(c, zero)) for i, c in enumerate(controls, 1)},
+        gradients={
+            c: (Entry(i, *q, u) + linked(i, _transposed(s)), drift.get(c, zero)) for i, c in enumerate(controls, 1)
+        },
         policy={c: Entry(i, *merton) / aversion - linked(i, *hedge) for i, c in enumerate(controls, 1)},
         reduced=(own - removed) * aversion
         - (premium - linked(0, _transposed(p), *hedge))

@@ -41,7 +41,9 @@ def lundberg_section(facts: Facts) -> Section:
         reason = "the claims have a heavy tail: no exponential moment is finite."
         return record.refuse(reason, "lundberg_equation", *NAMES)
     if process.jumps and process.variance != 0:
-        process = replace(process, drift=record.short("B", process.drift), variance=2 * record.short("A", process.diffusion))
+        process = replace(
+            process, drift=record.short("B", process.drift), variance=2 * record.short("A", process.diffusion)
+        )
     lundberg = record.step(
         "Exponential trial",
         sp.exp(-rate * x),

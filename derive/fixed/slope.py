@@ -38,6 +38,11 @@ class SlopeEquation:
     outflow: sp.Expr | None
     section: Section = field(default_factory=lambda: Section(""))
 
+    @property
+    def breaks_move(self) -> bool:
+        """Whether a cap, a deductible or a sure loss depends on the state."""
+        return any(size.has(self.x) for size in self.breaks)
+
 
 def pure_diffusion(x: sp.Symbol, aversion: sp.Expr) -> SlopeEquation:
     """The equation g' + aversion g = 0."""

@@ -64,7 +64,9 @@ def product(left: Any, right: Any) -> Any:
 
 
 def _mismatch(*shapes: tuple[int, ...]) -> RuinlabError:
-    return RuinlabError(f"the sizes {' and '.join(' by '.join(map(str, shape)) for shape in shapes)} do not fit together.")
+    return RuinlabError(
+        f"the sizes {' and '.join(' by '.join(map(str, shape)) for shape in shapes)} do not fit together."
+    )
 
 
 def _diagonal(vector: Any) -> Any:

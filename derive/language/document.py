@@ -175,7 +175,10 @@ def _check_names(blueprint: Blueprint) -> None:
         ("parameters", [*blueprint.parameters, *dict(blueprint.shapes)]),
         ("definitions", [name for name, _ in blueprint.definitions]),
         ("random", [name for name, _ in blueprint.random]),
-        ("controls", [*blueprint.scalar_controls(), *(name for name, _ in blueprint.controls if name in blueprint.lengths())]),
+        (
+            "controls",
+            [*blueprint.scalar_controls(), *(name for name, _ in blueprint.controls if name in blueprint.lengths())],
+        ),
     ):
         for name in names:
             if not name.isidentifier() or name.startswith("_"):
@@ -241,4 +244,6 @@ def _spread(name: str, setting: Any, length: int | None) -> list[tuple[str, Any]
         return [(name, setting)]
     if length is None or np.shape(setting) not in ((), (length,)):
         raise RuinlabError("expected one value" + (f", or a list of {length}." if length else "."))
-    return list(zip(entry_names(name, (length,)), entries(setting) if is_array(setting) else [setting] * length, strict=True))
+    return list(
+        zip(entry_names(name, (length,)), entries(setting) if is_array(setting) else [setting] * length, strict=True)
+    )

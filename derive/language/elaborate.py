@@ -216,7 +216,9 @@ class _Elaboration:
     def _dynamics(self, text: str) -> Dynamics:
         with located("dynamics"):
             written = self._expression(text, self._scope(otherwise=self._differential))
-            differentials = sorted((s for s in written.free_symbols - {TIME} if s.name not in self.declared), key=lambda s: natural(s.name))
+            differentials = sorted(
+                (s for s in written.free_symbols - {TIME} if s.name not in self.declared), key=lambda s: natural(s.name)
+            )
             coefficients = _linear_coefficients(written, differentials)
             jumps = {n: coefficients.pop(d) for n in self.counters if (d := sp.Symbol(f"d{n}")) in coefficients}
             for differential, coefficient in coefficients.items():
@@ -284,7 +286,9 @@ def _probability(*arguments: sp.Basic) -> sp.Expr:
     return probability(arguments[0])
 
 
-def _correlation_table(value: Any, rows: list[sp.Symbol], columns: list[sp.Symbol]) -> dict[tuple[sp.Symbol, ...], sp.Expr]:
+def _correlation_table(
+    value: Any, rows: list[sp.Symbol], columns: list[sp.Symbol]
+) -> dict[tuple[sp.Symbol, ...], sp.Expr]:
     pairs = [(row, column) for row in rows for column in columns]
     if not is_array(value):
         return {pair: value for pair in pairs if pair[0] != pair[1]}

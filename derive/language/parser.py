@@ -144,7 +144,9 @@ class _Reader:
 
     def expression(self, node: ast.expr) -> sp.Expr:
         if is_array(result := self.array(node)):
-            raise RuinlabError(f"'{shortened(self._text(node))}' is a vector or a matrix; use @ or sum to make it one number.")
+            raise RuinlabError(
+                f"'{shortened(self._text(node))}' is a vector or a matrix; use @ or sum to make it one number."
+            )
         return result
 
     def array(self, node: ast.expr) -> Any:
@@ -225,7 +227,9 @@ class _Reader:
         match node:
             case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _COMPARISONS for op in ops):
                 sides = [self.array(side) for side in (left, *rest)]
-                tests = (entrywise(partial(apply, _COMPARISONS[type(op)]), *sides[i : i + 2]) for i, op in enumerate(ops))
+                tests = (
+                    entrywise(partial(apply, _COMPARISONS[type(op)]), *sides[i : i + 2]) for i, op in enumerate(ops)
+                )
                 return sp.And(*(entry for test in tests for entry in entries(test)))
             case ast.BoolOp(op=op, values=values):
                 return (sp.And if isinstance(op, ast.And) else sp.Or)(*(self.condition(value) for value in values))

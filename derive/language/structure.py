@@ -74,7 +74,15 @@ class Structure:
 
     @cached_property
     def names(self) -> frozenset[str]:
-        declared = chain([self.state, TIME], self.parameters, self.laws, self.counters, self.controls, self.definitions, (name for name in self.shapes if not name.startswith("dW")))
+        declared = chain(
+            [self.state, TIME],
+            self.parameters,
+            self.laws,
+            self.counters,
+            self.controls,
+            self.definitions,
+            (name for name in self.shapes if not name.startswith("dW")),
+        )
         return frozenset(map(str, declared))
 
     def fresh_name(self, *wishes: str) -> str:

@@ -56,12 +56,16 @@ class OverStates(ClosedFormSolution):
         x, stretches = self._x, self.form.stretches
         inner = [stretch for stretch in stretches if stretch.aversion is not None]
         top, outer = inner[-1].high, stretches[len(inner) :]
-        shapes = [stretch.value.as_independent(x, as_Add=False)[1] if stretch.value != 0 else sp.S.Zero for stretch in outer]
+        shapes = [
+            stretch.value.as_independent(x, as_Add=False)[1] if stretch.value != 0 else sp.S.Zero for stretch in outer
+        ]
         rest = [replace(outer[0], aversion=(-shapes[0].diff(x) / shapes[0]).subs(x, top))] if outer else []
         aversion = piecewise(x, inner + rest, [stretch.aversion for stretch in inner + rest])
         curve = Adaptive(self._facts, pure_diffusion(x, aversion), self.tolerance)
         divisor = 1.0 if self.kind == "ruin" else curve.starting_values()[1]
-        height, doubt = (float(v[0]) / divisor for v in curve.evaluate(self._edges[len(inner) - 1 :][:1])) if outer else (0, 0)
+        height, doubt = (
+            (float(v[0]) / divisor for v in curve.evaluate(self._edges[len(inner) - 1 :][:1])) if outer else (0, 0)
+        )
 
         def integrated(points: Array) -> tuple[Array, Array]:
             value, error = curve.evaluate(points)
@@ -100,7 +104,10 @@ class OverTime(ClosedFormSolution):
         self._at = lru_cache(maxsize=64)(self._prepare)
 
     def _prepare(self, t: float) -> tuple[Facts, Stretch, Stable]:
-        facts, stretch = self._facts.given({TIME: exact(t)}), self.form.stretches[np.searchsorted(self._edges[:-1], t, "right")]
+        facts, stretch = (
+            self._facts.given({TIME: exact(t)}),
+            self.form.stretches[np.searchsorted(self._edges[:-1], t, "right")],
+        )
         return facts, stretch, Stable(facts, stretch.value, self._x)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:

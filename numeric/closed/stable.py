@@ -97,7 +97,11 @@ class Stable:
         if type(e) in SPECIAL:
             (function, sensitivity), order = SPECIAL[type(e)], float(parts[0].plain()[0])
             logarithm = function(order, last)
-            rounding = 1e-13 + (order < 0) * 1e-12 / (order + 1) ** 4 + 8 * EPS * (abs(order) * np.log(abs(order) + 2) + np.abs(last))
+            rounding = (
+                1e-13
+                + (order < 0) * 1e-12 / (order + 1) ** 4
+                + 8 * EPS * (abs(order) * np.log(abs(order) + 2) + np.abs(last))
+            )
             return _from_logarithm(logarithm, error * sensitivity(order, last) + rounding)
         base = parts[0]
         logarithm, doubt = np.log(np.abs(base.mantissa)) + base.scale, base.error / np.abs(base.mantissa)
@@ -114,7 +118,7 @@ def _exponentials(facts: Facts, total: OverRoots, x: sp.Symbol) -> tuple[Array, 
     with mp.workdps(40):
         walk = Walk(facts.values)
         roots = walk.roots(total.args[1:])
-        weight = walk.function(*total.term.variables, total.term.expr.xreplace({x: 0}))
+        weight = walk.function(total.term.variables[0], total.term.expr.xreplace({x: 0}))
         return np.array([complex(weight(root)) for root in roots]), np.array([complex(root) for root in roots])
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from derive.errors import UnsupportedError
 from numeric.control.domain import Domain
-from numeric.control.howard import MOST_ITERATIONS, Equation, Policy, Scheme
+from numeric.control.howard import MOST_ITERATIONS, RIGHT_OF, Equation, Policy, Scheme
 from numeric.control.mesh import Field, Mesh
 from numeric.lambdify import Array
 
@@ -41,23 +41,34 @@ class Adapter:
         self._size = int(np.clip(-np.log10(equation.tolerance) + 1.5, 5, 10))
 
     def start(self) -> Iterate:
-        """The monotone scheme, on a short domain."""
+        """The monotone scheme on a short domain, and then the full one, with panels for any boundary layer."""
         scale, safe = self.equation.scale, self.domain.safe
         edges = min(scale, safe / 16) * np.array([0, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5.5, 7, 8.5, 10])
-        self._first_edges = self._with_kinks(edges)
         mesh = Mesh(np.interp(np.arange(0, edges.size - 0.9, 0.25), np.arange(edges.size), edges), 1)
         length = 2 * edges[-1]  # a guess that decays slowly starts from a policy with a high net drift
         guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-0.5))
         scheme = Scheme(self.equation, mesh)
-        policy = scheme.improved(guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2)
-        return self._iterated(scheme, policy, 4.0, guess.at_edges, 1e-3)
+        policy = scheme.improved(
+            guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2
+        )
+        iterate = self._iterated(scheme, policy, 4.0, guess.at_edges, 1e-3)
+        a, b = (
+            c(0.0, *iterate.policy.controls[:, 1])
+            for c in (self.equation.chooser.diffusion, self.equation.chooser.drift)
+        )
+        if 0 < 4 * a < abs(b) * edges[1]:
+            layer = a / abs(b) * np.r_[1.5, 3, 5, 7.5, 10.5, 14, 20 * 6.0 ** np.arange(30)]
+            edges = np.r_[0, layer[layer < edges[1] / 1.3], edges[1:]]
+        return self._moved(iterate, self._with_kinks(edges), self._size, 1e-3, wary=True)
 
     def _with_kinks(self, edges: Array) -> Array:
         kinks = self._kinks[self._kinks < edges[-4]]
         gaps = np.abs(edges[:, None] - kinks).min(axis=1, initial=np.inf)
         return np.unique(np.r_[edges[(gaps > 1e-9 * edges) | (edges == 0)], kinks])
 
-    def _iterated(self, scheme: Scheme, policy: Policy, rate: float, sizes: Array, goal: float) -> Iterate:
+    def _iterated(
+        self, scheme: Scheme, policy: Policy, rate: float, sizes: Array, goal: float, wary: bool = False
+    ) -> Iterate:
         edges, previous = scheme.mesh.edges, None
         for _ in range(MOST_ITERATIONS):
             field = scheme.evaluated(policy, self.domain.decay(edges, rate), sizes)
@@ -67,8 +78,13 @@ class Adapter:
             change = np.full(edges.size, np.inf) if previous is None else np.abs(field.at_edges - previous) / sizes
             # The last panels answer to the closure, which keeps moving.
             weight = np.minimum(1, np.maximum(sizes / sizes[0], self.equation.tolerance / self._relative))
-            settled = np.max(change * weight * (1 - np.minimum(3 * sizes[-1] / sizes, 1) * (sizes[-1] < 1e-2 * sizes[0]))) < goal
-            if previous is not None and settled:
+            settled = (
+                np.max(change * weight * (1 - np.minimum(3 * sizes[-1] / sizes, 1) * (sizes[-1] < 1e-2 * sizes[0])))
+                < goal
+            )
+            # A policy improved on panels that are far from resolved would only feed on their wiggles.
+            wild = wary and previous is None and np.any((field.roughness * scheme.mesh.widths > 0.05 * sizes[:-1])[:-1])
+            if wild or (previous is not None and settled):
                 break
             previous = field.at_edges
             if scheme.mesh.size > 1:
@@ -77,31 +93,48 @@ class Adapter:
                 policy = scheme.improved(field, policy, 5)
         return Iterate(field, policy, rate, change)
 
-    def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float) -> Iterate:
+    def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float, wary: bool = False) -> Iterate:
         old, mesh = iterate.field, Mesh(edges, size)
         scheme, end = Scheme(self.equation, mesh), old.mesh.edges[-1]
         # The policy is carried over from the nearest node, leaving out those that the closure disturbs.
         trusted = old.mesh.nodes[: -old.mesh.size]
         nearest = np.rint(np.interp(mesh.nodes, trusted, np.arange(trusted.size))).astype(int)
-        policy = iterate.policy.taken(np.maximum(nearest, mesh.nodes > 0))
-        ends = self.equation.chooser.bounds(scheme.x)
-        policy = Policy(np.clip(policy.controls, ends[:, 0], ends[:, 1]), policy.aversion)
-        sizes = np.where(edges <= end, old.value(np.minimum(edges, end)), self.domain.beyond(old, iterate.rate, np.maximum(edges, end)))
-        return self._iterated(scheme, policy, iterate.rate, np.maximum(np.abs(sizes), 1e-280), goal)
+        nearest = np.maximum(nearest, mesh.nodes > 0)
+        policy = iterate.policy.taken(nearest)
+        controls = self.equation.chooser.carried(trusted[nearest] * RIGHT_OF, policy.controls, scheme.x)
+        share = np.minimum(self.domain.closeness(scheme.x, trusted[-1]), 1)
+        policy = Policy(self.domain.toward_riskless(controls, scheme.x, share), policy.aversion / share)
+        sizes = np.where(
+            edges <= end,
+            old.value(np.minimum(edges, end)),
+            self.domain.beyond(old, iterate.rate, np.maximum(edges, end)),
+        )
+        return self._iterated(scheme, policy, iterate.rate, np.maximum(np.abs(sizes), 1e-280), goal, wary)
 
     def resolve(self, iterate: Iterate, depth: float) -> Resolved:
         """Until the closure's doubt is below `depth` times V(0)."""
-        tolerance = self.equation.tolerance
-        if iterate.field.mesh.size == 1:
-            iterate = self._moved(iterate, self._first_edges, self._size, 1e-3)
+        tolerance, skipped = self.equation.tolerance, 0
         for _ in range(MOST_ROUNDS):
             field, edges = iterate.field, self._refined(iterate)
+            # Far below the depth that was asked for, V is not worth resolving, and may be lost in rounding.
+            if (lost := np.flatnonzero(field.at_edges < 1e-3 * depth * field.at_edges[0])).size and 8 < lost[
+                0
+            ] < field.mesh.count - 1:
+                edges = edges[edges <= field.mesh.edges[lost[0]]]
             shortfall = self._closure_error(iterate) / (depth * abs(field.at_edges[0]) or 1)
-            if shortfall > 1 and not self.domain.is_exhausted(edges[-1]):
+            if (
+                shortfall > 1
+                and edges[-1] == field.mesh.edges[-1]
+                and np.isfinite(iterate.unsettled[0])
+                and not self.domain.is_exhausted(edges[-1])
+            ):
                 edges = self._with_kinks(self.domain.extended(field, edges, np.log(shortfall) + 1))
-            if edges.size == field.mesh.edges.size or edges.size * (self._size + 2) > MOST_UNKNOWNS:
+            skipped = skipped + 1 if np.isinf(iterate.unsettled[0]) else 0
+            if (np.array_equal(edges, field.mesh.edges) and not skipped) or edges.size * (
+                self._size + 2
+            ) > MOST_UNKNOWNS:
                 break
-            iterate = self._moved(iterate, edges, self._size, 3 * tolerance)
+            iterate = self._moved(iterate, edges, self._size, 3 * tolerance, wary=skipped < 2)
         coarse = iterate.field
         iterate = self._moved(iterate, coarse.mesh.edges, self._size + 2, tolerance / 10)
         return self._assessed(iterate, coarse, shortfall <= 1 and not self.domain.is_exhausted(coarse.mesh.edges[-1]))
@@ -122,10 +155,14 @@ class Adapter:
         ends = np.array([0.0, 1.0])
         slope, bend = field.series @ mesh.basis(ends).T, field.series @ mesh.basis_slope(ends).T / mesh.widths[:, None]
         gap = mesh.widths[:-1] * (1 - mesh.shares[-1])
-        mismatch = np.abs(slope[:-1, 1] - slope[1:, 0]) * (1 - mesh.shares[-1]) + np.abs(bend[:-1, 1] - bend[1:, 0]) * gap / 2
+        mismatch = (
+            np.abs(slope[:-1, 1] - slope[1:, 0]) * (1 - mesh.shares[-1]) + np.abs(bend[:-1, 1] - bend[1:, 0]) * gap / 2
+        )
         expected = np.isin(mesh.edges[1:-1], self._kinks)
         # Under diffusion an error in w lingers beyond its panel.
-        a, b = (c(mesh.nodes, *iterate.policy.controls).reshape(mesh.count, -1) for c in (chooser.diffusion, chooser.drift))
+        a, b = (
+            c(mesh.nodes, *iterate.policy.controls).reshape(mesh.count, -1) for c in (chooser.diffusion, chooser.drift)
+        )
         lingers = np.fmin(np.max(a / np.abs(b), axis=1), np.abs(field.at_edges[:-1] / field.series[:, 0]))
         rough = field.roughness * np.maximum(mesh.widths, lingers / 3)
         return rough + 2 * np.r_[(np.where(expected, 0, mismatch) * np.maximum(gap, lingers[:-1]))[:-1], 0, 0]
@@ -138,7 +175,9 @@ class Adapter:
         if self.equation.chooser.names:
             # The policy reads w and its slope, which need more than their integral does, except right at a kink.
             matters = (np.abs(field.series[:, 0]) * mesh.widths > 0.05 * values[:-1]) * 1.0
-            excess = np.maximum(excess, matters * field.roughness / np.maximum(np.abs(field.series[:, 0]), 1e-300) / 3e-4)
+            excess = np.maximum(
+                excess, matters * field.roughness / np.maximum(np.abs(field.series[:, 0]), 1e-300) / 3e-4
+            )
         excess[-1:] = 0
         pieces = [mesh.edges]
         for j in np.flatnonzero((excess > 1) & (mesh.widths > 1e-11 * np.maximum(mesh.edges[1:], self.equation.scale))):
@@ -150,7 +189,9 @@ class Adapter:
     def _assessed(self, iterate: Iterate, coarse: Field, can_extend: bool) -> Resolved:
         field, mesh = iterate.field, iterate.field.mesh
         values = np.maximum(np.abs(field.at_edges), 1e-300)
-        gaps = np.abs(field.value(mesh.nodes) - coarse.value(mesh.nodes)) / np.maximum(np.abs(field.value(mesh.nodes)), 1e-300)
+        gaps = np.abs(field.value(mesh.nodes) - coarse.value(mesh.nodes)) / np.maximum(
+            np.abs(field.value(mesh.nodes)), 1e-300
+        )
         gap = np.maximum(gaps.reshape(mesh.count, -1).max(axis=1), np.minimum(iterate.unsettled[:-1], 1))
         gap = np.maximum(gap, np.maximum(np.r_[gap[1:], 0], np.r_[0, gap[:-1]]))
         # At a kink the two degrees can agree by chance, so what is left unresolved is added: in full below, in proportion above.
@@ -159,5 +200,8 @@ class Adapter:
         unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
         closure = self._closure_error(iterate)
         clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))
-        reach = float(mesh.edges[clear[-1]]) if clear.size else 0.0
-        return Resolved(iterate, gap + unresolved + 1e-13, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS)
+        sound = np.flatnonzero(np.r_[gap + unresolved > 0.01, True])[0]
+        reach = float(mesh.edges[min(clear[-1], sound)]) if clear.size else 0.0
+        return Resolved(
+            iterate, gap + unresolved + 1e-13, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS
+        )

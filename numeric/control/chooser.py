@@ -36,9 +36,12 @@ class Chooser:
         self.searched = [controls.index(u) for u in how.searched]
         self.explicit = [i for i in range(len(controls)) if i not in self.searched]
         self._rules = [
-            [vectorised(facts, rules[controls[i]], x, problem.aversion, *controls) for i in self.explicit] for rules in how.rules
+            [vectorised(facts, rules[controls[i]], x, problem.aversion, *controls) for i in self.explicit]
+            for rules in how.rules
         ]
-        self._kinks = {controls.index(u): [vectorised(facts, at, x, *controls) for at in found] for u, found in how.kinks.items()}
+        self._kinks = {
+            controls.index(u): [vectorised(facts, at, x, *controls) for at in found] for u, found in how.kinks.items()
+        }
         caps = jump_terms(facts).breaks
         self._is_money = [any(size.has(u) for size in caps) for u in controls]
         self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
@@ -58,12 +61,16 @@ class Chooser:
     def plain(self, x: Array) -> Array:
         """Controls to start from: all of the risk where it is bounded, and none where it is not."""
         ends = self.bounds(x)
-        return np.where(np.isfinite(ends[:, 1]) & (ends[:, 0] > -HUGE / 2), ends[:, 1], np.clip(0, ends[:, 0], ends[:, 1]))
+        return np.where(
+            np.isfinite(ends[:, 1]) & (ends[:, 0] > -HUGE / 2), ends[:, 1], np.clip(0, ends[:, 0], ends[:, 1])
+        )
 
     def shown(self, controls: Array) -> dict[str, Array]:
         rules = dict(zip(self.names, controls, strict=True))
         for i in self.searched:
-            rules[self.names[i]] = np.where(np.abs(controls[i]) >= HUGE * self._unit(i), np.copysign(np.inf, controls[i]), controls[i])
+            rules[self.names[i]] = np.where(
+                np.abs(controls[i]) >= HUGE * self._unit(i), np.copysign(np.inf, controls[i]), controls[i]
+            )
         return rules
 
     def marks(self, x: Array, controls: Array) -> Array:
@@ -74,14 +81,26 @@ class Chooser:
                 marks[i] = np.where(np.isclose(values, place, rtol=1e-7, atol=0), number, marks[i])
         return marks
 
-    def best(self, x: Array, start: Array, aversion: Array, total: Cost, jumps: Jumps, steps: int) -> tuple[Array, Array]:
+    def carried(self, source: Array, controls: Array, x: Array) -> Array:
+        """Controls from nearby states. One that sat on a kink moves with it."""
+        marks, ends, moved = self.marks(source, controls), self.bounds(x), controls.copy()
+        for i, kinks in self._kinks.items():
+            for number, kink in enumerate(kinks, 3):
+                moved[i] = np.where(marks[i] == number, kink(x, *controls), moved[i])
+        return np.clip(moved, ends[:, 0], ends[:, 1])
+
+    def best(
+        self, x: Array, start: Array, aversion: Array, total: Cost, jumps: Jumps, steps: int
+    ) -> tuple[Array, Array]:
         """Controls that cost no more than `start`, shaped (control, state), and their cost."""
         ends = self.bounds(x)
 
         def completed(controls: Array, jump_cost: Array) -> tuple[Array, Array]:
             best, least = controls, _finite(total(self.diffusion(x, *controls), self.drift(x, *controls), jump_cost))
             # An infinite aversion gives the controls of least risk, which a boundary may call for.
-            for rules, rate in [(rules, aversion) for rules in self._rules] + [(self._rules[0], 1e200)] if self.explicit else ():
+            for rules, rate in (
+                [(rules, aversion) for rules in self._rules] + [(self._rules[0], 1e200)] if self.explicit else ()
+            ):
                 trial = controls.copy()
                 for i, rule in zip(self.explicit, rules, strict=True):
                     trial[i] = np.clip(rule(x, rate, *controls), *ends[i])
@@ -94,7 +113,9 @@ class Chooser:
             controls, cost = completed(start, jump_cost)
             for i in self.searched * min(len(self.searched), 1 + steps // 8):
 
-                def along(values: Array, i: int = i, base: Array = controls, fixed: Array = jump_cost) -> tuple[Array, Array]:
+                def along(
+                    values: Array, i: int = i, base: Array = controls, fixed: Array = jump_cost
+                ) -> tuple[Array, Array]:
                     trial = base.copy()
                     trial[i] = values
                     return completed(trial, jumps(trial) if self._in_jumps[i] else fixed)
@@ -133,7 +154,11 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
     # Each point's nearest distinct neighbours.
     below = np.maximum(np.sum(grid[None] < grid[:, None], axis=1) - 1, 0)
     above = np.minimum(np.sum(grid[None] <= grid[:, None], axis=1), len(grid) - 1)
-    is_valley = (costs <= costs[below, columns]) & (costs <= costs[above, columns]) & (np.diff(grid, axis=0, prepend=-np.inf) > 0)
+    is_valley = (
+        (costs <= costs[below, columns])
+        & (costs <= costs[above, columns])
+        & (np.diff(grid, axis=0, prepend=-np.inf) > 0)
+    )
     ranked = np.argsort(np.where(is_valley, costs, np.inf), axis=0, kind="stable")
     best, least = grid[ranked[0], columns], costs[ranked[0], columns]
     # A second valley on a bound is as low as it will get, near enough.
@@ -151,7 +176,10 @@ def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: 
     """Parabolas through the three best points so far, with a golden section where one would leave the bracket."""
     low, high = points[0], points[2]
     far = np.abs(points[1]) > HUGE / 1e6
-    low, high = np.where(np.abs(low) > HUGE / 1e6, points[1] - 3 * np.abs(points[1]), low), np.where(np.abs(high) > HUGE / 1e6, points[1] + 3 * np.abs(points[1]), high)
+    low, high = (
+        np.where(np.abs(low) > HUGE / 1e6, points[1] - 3 * np.abs(points[1]), low),
+        np.where(np.abs(high) > HUGE / 1e6, points[1] + 3 * np.abs(points[1]), high),
+    )
     points, values = points[[1, 0, 2]], values[[1, 0, 2]]
     for _ in range(steps):
         (x, w, v), (fx, fw, fv) = points, values

@@ -3,22 +3,37 @@
 Far out V is close to a power: of the surplus, or of the distance to the safe level once that is the nearer.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from numeric.control.mesh import Field
-from numeric.lambdify import Array
+from numeric.lambdify import Array, Function
 
 # The decay of log w over a new panel.
 FOLDS_A_PANEL = 1.6
-MOST_NEW = 14
+MOST_NEW = 6
 CLOSEST = 1e-11
 
 
 @dataclass(frozen=True)
 class Domain:
     safe: float
+    # The controls at the safe level, as functions of the state.
+    riskless: Sequence[Function]
+
+    def closeness(self, x: Array, start: float) -> Array:
+        """The distance to the safe level, as a share of that from `start`."""
+        return np.ones(x.shape) if np.isinf(self.safe) else np.maximum(self.safe - x, 0) / (self.safe - start)
+
+    def toward_riskless(self, controls: Array, x: Array, share: Array) -> Array:
+        """Close to the safe level, a policy is a straight line to the riskless controls."""
+        return (
+            share * controls + (1 - share) * np.array([rule(x) for rule in self.riskless])
+            if self.riskless
+            else controls
+        )
 
     def coordinate(self, x: Array, end: float) -> Array:
         """A logarithmic coordinate that grows toward the far end, in which a power of the distance is an exponential."""
@@ -30,7 +45,10 @@ class Domain:
         edges, end = field.mesh.edges, field.mesh.edges[-1]
         last = field.mesh.count - 1 - back
         coordinate = self.coordinate(edges[last - 1 : last + 2], end)
-        steps, masses = np.diff(coordinate), (field.series[last - 1 : last + 1, 0] * field.mesh.widths[last - 1 : last + 1])
+        steps, masses = (
+            np.diff(coordinate),
+            (field.series[last - 1 : last + 1, 0] * field.mesh.widths[last - 1 : last + 1]),
+        )
         if not (masses > 0).all():
             return 30.0 if field.at_edges[last] < 1e-3 * field.at_edges[0] else 0.05
         # Solve (exp(r s0) - 1) / (1 - exp(-r s1)) = m0 / m1 for r.
@@ -66,7 +84,9 @@ class Domain:
                 break
             length = lengths[1] + 0.9 * trend * (x - centres[1:].mean())
             if trend < 0:
-                length = max(length, lengths[1] * (0.3 if np.isinf(self.safe) else (self.safe - x) / (self.safe - centres[1])))
+                length = max(
+                    length, lengths[1] * (0.3 if np.isinf(self.safe) else (self.safe - x) / (self.safe - centres[1]))
+                )
             width = min(FOLDS_A_PANEL * length, x, (self.safe - x) / 2, 2.5 * (x - added[-2]))
             added.append(x + width)
             fallen += width / length

@@ -17,7 +17,9 @@ from numeric.control.mesh import Field, Mesh
 from numeric.fixed.problem import ALL_SIZES
 from numeric.lambdify import Array
 
-MOST_ITERATIONS = 25
+MOST_ITERATIONS = 15
+# A coefficient that jumps at an edge is read on that edge's right.
+RIGHT_OF = 1 + 1e-13
 
 
 class Equation:
@@ -48,15 +50,17 @@ class Equation:
         if not self.kernel.exists:
             return None
         behind = mesh.widths[np.clip(np.searchsorted(mesh.edges, x) - 1, 0, mesh.count - 1)]
-        finest = np.minimum(behind, self.scale) * (self.tolerance**0.45 if mesh.size > 1 else 0.5)
-        return JumpIntegral(self.kernel, mesh, x, finest, max(mesh.size - 1, 3))
+        finest = np.minimum(behind, self.scale) * (self.tolerance**0.55 if mesh.size > 1 else 0.5)
+        return JumpIntegral(self.kernel, mesh, x, finest, max(mesh.size + 1, 3))
 
     def outside(self, x: Array, controls: Array) -> Array:
         """For ruin, per unit of 1 - V(0)."""
         term = self.kernel.tail if self.is_ruin else self.kernel.shortfall
         return term(x, *controls, np.maximum(x, 1e-300))
 
-    def improved(self, field: Field, jumps: JumpIntegral | None, view: "View", policy: "Policy", steps: int) -> "Policy":
+    def improved(
+        self, field: Field, jumps: JumpIntegral | None, view: "View", policy: "Policy", steps: int
+    ) -> "Policy":
         x, gap = view.x, 1 - field.at_edges[0] if self.is_ruin else 1
         absorbed = (x == 0) & self.is_ruin
         if jumps is not None:
@@ -64,10 +68,15 @@ class Equation:
 
         discounted = self.discount * field.value(x)
 
+        heading = np.sign(self.chooser.drift(x, *policy.controls))
+        doubt = 3 * field.roughness[field.mesh.locate(x)[0]] if field.mesh.size > 1 else 0
+
         def total(a: Array, b: Array, jump: Array) -> Array:
             # Measured against the terms that move the surplus on, a control that merely stands still gains nothing.
             size = a * np.abs(view.bend) + np.maximum(b, 0) * np.abs(view.right) + np.abs(discounted) + 1e-300
-            cost = (a * view.bend - b * np.where(b > 0, view.right, view.left) + jump - discounted) / size
+            # Turning the drift round must gain more than the doubt in w, or the policy would chatter to exploit it.
+            turning = np.where((b * heading < 0) & (a == 0), np.abs(b) * doubt, 0)
+            cost = (a * view.bend - b * np.where(b > 0, view.right, view.left) + jump - discounted + turning) / size
             # From zero, any diffusion or downward drift is ruin: that beats nothing but an even worse way out.
             return np.where(absorbed & ((a > 0) | (b < 0)), 1e100, np.minimum(cost, 1e200))
 
@@ -106,8 +115,7 @@ class Scheme:
     def __init__(self, equation: Equation, mesh: Mesh) -> None:
         self.equation, self.mesh = equation, mesh
         size, count, widths = mesh.size, mesh.count, mesh.widths
-        # A coefficient that jumps at an edge is read on that edge's right.
-        self.x = mesh.nodes * (1 + 1e-13)
+        self.x = mesh.nodes * RIGHT_OF
         self.jumps = equation.jump_integral(mesh, self.x)
 
         def diagonal(block: Array, factors: Array) -> Array:
@@ -128,13 +136,19 @@ class Scheme:
 
     def improved(self, field: Field, policy: Policy, steps: int) -> Policy:
         y = self._unknowns(field)
-        return self.equation.improved(field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y), policy, steps)
+        return self.equation.improved(
+            field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y), policy, steps
+        )
 
     def evaluated(self, policy: Policy, decay: float, sizes: Array) -> Field:
         """The value of a policy. V falls by the factor `decay` over the last panel; `sizes` is roughly V at the edges."""
         equation, mesh, x, controls = self.equation, self.mesh, self.x, policy.controls
         a, b = equation.chooser.diffusion(x, *controls), equation.chooser.drift(x, *controls)
-        rows = a[:, None] * self.bend - b[:, None] * np.where(b[:, None] > 0, self.right, self.left) - equation.discount * self.value
+        rows = (
+            a[:, None] * self.bend
+            - b[:, None] * np.where(b[:, None] > 0, self.right, self.left)
+            - equation.discount * self.value
+        )
         gap = -self.value[0] + np.eye(1, rows.shape[1], rows.shape[1] - 1)[0]
         if self.jumps is not None:
             rows[:, :-2] += self.jumps.matrix(controls).reshape(x.size, -1)

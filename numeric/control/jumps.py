@@ -20,7 +20,8 @@ class Kernel:
         variables = (problem.x, *problem.bounds)
         self.exists = bool(problem.process.jumps)
         self.tail, self.integrated, self.shortfall = (
-            vectorised(facts, term, *variables, terms.z) for term in (terms.tail, terms.integrated_tail, terms.shortfall)
+            vectorised(facts, term, *variables, terms.z)
+            for term in (terms.tail, terms.integrated_tail, terms.shortfall)
         )
         self.breaks = [vectorised(facts, size, *variables) for size in terms.breaks]
 
@@ -50,7 +51,6 @@ class JumpIntegral:
         self._low, self._high = cuts[self._owner, index], cuts[self._owner, index + 1]
         self._rule = self._rule_on(self._owner, self._low, self._high)
         self._near = mesh.locate(x - self._first / 2)
-        self._weighted: Array | None = None
 
     def _rule_on(self, owner: Array, low: Array, high: Array) -> Rule:
         nodes, weights = gauss(self._points)
@@ -97,7 +97,9 @@ class JumpIntegral:
     def matrix(self, controls: Array) -> Array:
         """The integral as a linear map of w's coefficients, shaped (state, panel, coefficient)."""
         matrix = np.zeros((self._x.size, self._mesh.count, self._mesh.size))
-        matrix[np.arange(self._x.size), self._near[0]] = self._nearest(controls)[:, None] * self._mesh.basis(self._near[1])
+        matrix[np.arange(self._x.size), self._near[0]] = self._nearest(controls)[:, None] * self._mesh.basis(
+            self._near[1]
+        )
         for rule, tail in self._tails(controls):
             np.add.at(matrix, (rule.owner, rule.panel), np.einsum("ij,ijk->ik", tail * rule.weights, rule.basis))
         return matrix

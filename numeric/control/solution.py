@@ -1,6 +1,7 @@
 """The value and the policy of a stationary control problem, from meshes that reach further only when asked."""
 
 import warnings
+from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
@@ -33,13 +34,17 @@ def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
     equation, safe = Equation(facts, tolerance), safety(facts).safe
     if safe is not None and safe.everywhere:
         rules = {u.name: vectorised(facts, rule, problem.x) for u, rule in safe.controls.items()}
-        return Constant(0.0, "all risk can be removed at no cost, so the value is zero.", tolerance, problem.kind, rules)
+        return Constant(
+            0.0, "all risk can be removed at no cost, so the value is zero.", tolerance, problem.kind, rules
+        )
     if safe is None and problem.discount == 0 and not _can_escape(equation):
         reason = "under no policy does the surplus escape to infinity, so"
         if problem.kind != "ruin":
             raise RuinlabError(f"{reason} the capital injections are infinite. Give a discount.")
-        rules = {name: lambda x, i=i: equation.chooser.plain(x)[i] for i, name in enumerate(equation.chooser.names)}  # type: ignore[misc]
-        return Constant(1.0, f"{reason} ruin is certain, and any policy is as good as the one shown.", tolerance, "ruin", rules)
+        rules = {name: lambda x, i=i: equation.chooser.plain(x)[i] for i, name in enumerate(equation.chooser.names)}
+        return Constant(
+            1.0, f"{reason} ruin is certain, and any policy is as good as the one shown.", tolerance, "ruin", rules
+        )
     return Stationary(facts, equation)
 
 
@@ -62,19 +67,30 @@ class Stationary(ValueFunction):
 
     def __init__(self, facts: Facts, equation: Equation) -> None:
         problem, safe = control_problem(facts), safety(facts).safe
-        self.kind, self.tolerance, self.scale, self._equation = problem.kind, equation.tolerance, equation.scale, equation
+        self.kind, self.tolerance, self.scale, self._equation = (
+            problem.kind,
+            equation.tolerance,
+            equation.scale,
+            equation,
+        )
         self.keeps_tail = not problem.bounds
         if not problem.bounds:
             self.method = "collocation"
-        self._domain = Domain(np.inf if safe is None else facts.number(safe.level))
-        self._riskless = [] if safe is None else [vectorised(facts, safe.controls[u], problem.x) for u in problem.bounds]
-        relative = RELATIVE_FACTOR * self.tolerance / 3 if self.keeps_tail else max(min(1e-4, 100 * self.tolerance), self.tolerance)
+        riskless = [] if safe is None else [vectorised(facts, safe.controls[u], problem.x) for u in problem.bounds]
+        self._domain = Domain(np.inf if safe is None else facts.number(safe.level), riskless)
+        relative = (
+            RELATIVE_FACTOR * self.tolerance / 3
+            if self.keeps_tail
+            else max(min(1e-4, 100 * self.tolerance), self.tolerance)
+        )
         self._adapter, self._depth = Adapter(equation, self._domain, self._kinks(facts), relative), self.tolerance / 100
         try:
             with np.errstate(all="ignore"):
                 self._tiers = [self._adapter.resolve(self._adapter.start(), self._depth)]
         except np.linalg.LinAlgError:
-            raise UnsupportedError("the discretised equation is singular: the surplus can come to rest with nothing at stake.") from None
+            raise UnsupportedError(
+                "the discretised equation is singular: the surplus can come to rest with nothing at stake."
+            ) from None
         self.magnitude = 1.0 if self.kind == "ruin" else float(self._tiers[0].iterate.field.at_edges[0])
 
     def _kinks(self, facts: Facts) -> Array:
@@ -88,15 +104,23 @@ class Stationary(ValueFunction):
         return np.unique(found)
 
     def _tier_for(self, x: float) -> None:
-        while (last := self._tiers[-1]).reach < x < self._domain.safe and last.can_extend and self._depth > DEEPEST:
-            self._depth = self._depth**2 if self._depth < 1e-12 else self._depth * 1e-7
-            with np.errstate(all="ignore"):
-                self._tiers.append(self._adapter.resolve(last.iterate, max(self._depth, DEEPEST)))
+        while (
+            (last := self._tiers[-1]).reach < min(x, 0.97 * self._domain.safe)
+            and last.can_extend
+            and self._depth > DEEPEST
+        ):
+            self._depth = max(self._depth**1.6 if self._depth < 1e-12 else self._depth * 1e-7, DEEPEST)
+            with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError, UnsupportedError):
+                deeper = self._adapter.resolve(last.iterate, self._depth)
+                if deeper.reach > last.reach:
+                    self._tiers.append(deeper)
+                    continue
+            self._depth = 0
 
     def _by_tier(self, x: Array) -> list[tuple[Resolved, Array]]:
         """Each state is served by the first mesh that reaches it, so it does not depend on what was asked before."""
         self._tier_for(x[x < self._domain.safe].max(initial=0))
-        reaches = np.maximum.accumulate([tier.reach for tier in self._tiers])
+        reaches = [tier.reach for tier in self._tiers]
         index = np.minimum(np.searchsorted(reaches, x), len(self._tiers) - 1)
         return [(tier, np.flatnonzero(index == i)) for i, tier in enumerate(self._tiers)]
 
@@ -110,9 +134,15 @@ class Stationary(ValueFunction):
     def _values(self, tier: Resolved, x: Array) -> tuple[Array, Array]:
         field = tier.iterate.field
         end, panel = field.mesh.edges[-1], field.mesh.locate(x)[0]
-        value = np.where(x <= end, field.value(np.minimum(x, end)), self._domain.beyond(field, tier.iterate.rate, np.maximum(x, end)))
+        value = np.where(
+            x <= end, field.value(np.minimum(x, end)), self._domain.beyond(field, tier.iterate.rate, np.maximum(x, end))
+        )
         value = np.clip(value, 0, 1 if self.kind == "ruin" else None)
-        error = tier.relative_error[panel] * value + tier.closure_error + (x > end) * min(abs(field.top), 30 * tier.closure_error)
+        error = (
+            tier.relative_error[panel] * value
+            + tier.closure_error
+            + (x > end) * min(abs(field.top), 30 * tier.closure_error)
+        )
         return value, np.where(x < self._domain.safe, error, 0)
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
@@ -124,12 +154,13 @@ class Stationary(ValueFunction):
             for chunk in np.array_split(index, index.size // CHUNK + 1) if index.size else ():
                 controls[:, chunk] = self._controls(tier, np.minimum(x[chunk], tier.reach))
         reach = self._tiers[-1].reach
-        if self._riskless:
-            # The last step to the safe level is a straight line.
-            share = np.clip((safe - x) / (safe - reach), 0, 1)
-            controls = share * controls + (1 - share) * np.array([rule(x) for rule in self._riskless])
+        controls = self._domain.toward_riskless(controls, x, np.minimum(self._domain.closeness(x, reach), 1))
         if np.any((x > reach) & (x < safe)) and reach < safe * 0.9:
-            warnings.warn(f"beyond {reach:.4g} the value is too small to resolve, and the policy is extrapolated.", AccuracyWarning, stacklevel=5)
+            warnings.warn(
+                f"beyond {reach:.4g} the value is too small to resolve, and the policy is extrapolated.",
+                AccuracyWarning,
+                stacklevel=5,
+            )
         return chooser.shown(controls)
 
     def _controls(self, tier: Resolved, x: Array, steps: int = 16) -> Array:
@@ -147,5 +178,7 @@ class Stationary(ValueFunction):
         nodes = tier.iterate.field.mesh.nodes
         if not chooser.names or tier.reach == 0:
             return ()
-        found = find_switches(nodes[(nodes > 0) & (nodes <= tier.reach)], lambda x: self._controls(tier, x, 10), chooser.marks)
-        return (*found, *[self._domain.safe] * bool(self._riskless))
+        found = find_switches(
+            nodes[(nodes > 0) & (nodes <= tier.reach)], lambda x: self._controls(tier, x, 10), chooser.marks
+        )
+        return (*found, *[self._domain.safe] * bool(self._domain.riskless))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
 
-from derive.errors import RuinlabError, UnsupportedError
+from derive.errors import RuinlabError
 from derive.facts import Facts
 from derive.fixed.slope import SlopeEquation
 from numeric.lambdify import Array, vectorised
@@ -24,10 +24,6 @@ class SlopeProblem:
 
     def __init__(self, facts: Facts, equation: SlopeEquation) -> None:
         x = self.state = equation.x
-        if any(size.has(x) for size in equation.breaks):
-            raise UnsupportedError(
-                "dynamics: a jump whose cap, deductible or sure size moves with the state is not supported."
-            )
         self.diffusion = vectorised(facts, equation.diffusion, x)
         self.drift = vectorised(facts, equation.drift, x)
         self.kernel = vectorised(facts, equation.kernel, x, equation.z)
@@ -78,7 +74,9 @@ class SlopeProblem:
         """The first level that the surplus cannot fall back through, as nothing there moves it downward."""
         x, a = self.survey, self.diffusion(self.survey)
         dips = np.flatnonzero((a[1:-1] < a[:-2]) & (a[1:-1] <= a[2:]) & (a[1:-1] > 0))[:MOST_SIGN_CHANGES] + 1
-        lows = [minimize_scalar(self.diffusion, (x[i - 1], x[i], x[i + 1]), tol=1e-15).x for i in dips if a[i] < a[i + 1]]
+        lows = [
+            minimize_scalar(self.diffusion, (x[i - 1], x[i], x[i + 1]), tol=1e-15).x for i in dips if a[i] < a[i + 1]
+        ]
         x = np.sort(np.r_[x, lows])
         still = self.diffusion(x) <= 1e-20 * np.interp(x, self.survey, a)
         no_jumps_beyond = np.logical_and.accumulate(self.kernel(x, 0.0)[::-1] == 0)[::-1]

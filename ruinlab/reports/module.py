@@ -106,7 +106,9 @@ class _Printer(SciPyPrinter):
 
 
 def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
-    variables, body = (result.shown.variables, result.shown.expr) if isinstance(result.shown, sp.Lambda) else ((), result.shown)
+    variables, body = (
+        (result.shown.variables, result.shown.expr) if isinstance(result.shown, sp.Lambda) else ((), result.shown)
+    )
     if not isinstance(body, sp.Expr) or is_unspecified(body):
         return None
     names, printer = names_used(result.shown, result.branch.names), _Printer()
@@ -133,7 +135,12 @@ def module_source(derivation: "Derivation") -> str:
     if len({identifier(name) for name in model.parameters}) < len(parameters):
         raise RuinlabError("two parameters differ only by a trailing underscore; rename one for the module.")
     values = "".join(f"    {identifier(name)!r}: {float(value)!r},\n" for name, value in model.parameters.items())
-    helpers = [f for module in (special, runtime) for f in vars(module).values() if inspect.isfunction(f) and f.__module__ == module.__name__]
+    helpers = [
+        f
+        for module in (special, runtime)
+        for f in vars(module).values()
+        if inspect.isfunction(f) and f.__module__ == module.__name__
+    ]
     parts = [
         f"{HEADER}\nTITLE = {model.title!r}\nPARAMETERS = {{\n{values}}}",
         *filter(None, (_function(derivation.result(name), parameters) for name in derivation)),

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 from derive.errors import AccuracyWarning
 from numeric.optimize import Optimum
 from ruinlab.solution import Solution
-from verify.check import Check
+from verify.result import Check
 
 Report = dict[str, Any]
 
@@ -33,9 +33,13 @@ def sentence(note: str) -> str:
     return note[0].upper() + note[1:]
 
 
-def solution_report(solution: Solution, points: Sequence[float], t: float, targets: Sequence[float]) -> Report:
+def solution_report(
+    solution: Solution, points: Sequence[float], t: float, targets: Sequence[float], others: Mapping[str, Solution]
+) -> Report:
     with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
         values = solution.value(points, t)
+        beside = {label: other.value(points, t).tolist() for label, other in others.items()}
+        rules = solution.policy(points, t)
     return {
         "title": solution.model.title,
         "state": solution.model.state,
@@ -47,7 +51,8 @@ def solution_report(solution: Solution, points: Sequence[float], t: float, targe
         "x": list(points),
         "value": values.tolist(),
         "error": solution.error(points, t).tolist(),
-        "policy": {name: rule.tolist() for name, rule in solution.policy(points, t).items() if rule.ndim == 1},
+        "policy": {name: rule.tolist() for name, rule in rules.items() if rule.ndim == 1},
+        "beside": beside,
         "switches": list(solution.switches),
         "bound": None if (bound := solution.bound(points)) is None else bound.tolist(),
         "capital": [
@@ -71,7 +76,9 @@ def solution_text(report: Report) -> str:
     }
     if report["bound"] and not np.allclose(report["bound"], report["value"]):
         columns["upper bound"] = [f"{bound:.6g}" for bound in report["bound"]]
-    columns |= {name: [f"{value:.6g}" for value in rule] for name, rule in report["policy"].items()}
+    columns |= {
+        name: [f"{value:.6g}" for value in rule] for name, rule in (report["policy"] | report["beside"]).items()
+    }
     lines = [
         *filter(None, [report["title"]]),
         f"Method: {report['method']}. The result is {report['status']} up to its error; tolerance {report['tol']:g}.",
@@ -84,14 +91,22 @@ def solution_text(report: Report) -> str:
         for row in report["capital"]
     ]
     if report["switches"]:
-        remarks.append(f"The policy switches at {report['state']} = {', '.join(f'{x:.6g}' for x in report['switches'])}.")
+        remarks.append(
+            f"The policy switches at {report['state']} = {', '.join(f'{x:.6g}' for x in report['switches'])}."
+        )
     remarks += [*map(sentence, report["notes"]), *(f"Warning: {warning}" for warning in report["warnings"])]
     return "\n".join(lines + [""] * bool(remarks) + remarks)
 
 
 def check_report(check: Check) -> Report:
     rows = [asdict(row) | {"reference": float(row.reference)} for row in check.rows]
-    return {"passed": check.passed, "method": check.method, "digits": check.digits, "rows": rows, "conditions": [*map(asdict, check.conditions)]}
+    return {
+        "passed": check.passed,
+        "method": check.method,
+        "digits": check.digits,
+        "rows": rows,
+        "conditions": [*map(asdict, check.conditions)],
+    }
 
 
 def check_text(check: Check, state: str) -> str:
@@ -99,7 +114,7 @@ def check_text(check: Check, state: str) -> str:
         [
             f"{row.x:.10g}",
             f"{row.value:.14g}",
-            mp.nstr(row.reference, 14, min_fixed=-5),
+            mp.nstr(row.reference, 14 if row.reference_error < 1e-8 * abs(row.reference) else 5, min_fixed=-5),
             f"{row.difference:.1e}",
             f"{row.reference_error:.0e}",
             "-" if row.residual is None else f"{row.residual:.0e}",
@@ -107,7 +122,11 @@ def check_text(check: Check, state: str) -> str:
         for row in check.rows
     ]
     faults = [f"At {state} = {row.x:g}, {' and '.join(row.faults)}." for row in check.rows if row.faults]
-    faults += [f"{sentence(c.name)}: {'holds' if c.holds else 'FAILS'} (off by {c.miss:.0e})." for c in check.conditions]
+    if left_out := max(row.left_out / (float(row.reference) or 1) for row in check.rows):
+        faults.append(f"Up to {left_out:.1%} of a reference is the solution's own value where the paths were stopped.")
+    faults += [
+        f"{sentence(c.name)}: {'holds' if c.holds else 'FAILS'} (off by {c.miss:.0e})." for c in check.conditions
+    ]
     return "\n".join(
         [
             f"Cross-check by {check.method} (mpmath, {check.digits} digits)",

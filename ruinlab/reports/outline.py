@@ -99,9 +99,13 @@ def outline(derivation: "Derivation") -> Iterator[Block]:
                 yield Words(step.note)
             names = step.branch.names
             typesetter.expect(step.output, names)
-            yield from typesetter.blocks(sp.Tuple(*(p for p in parts(step.input) if p not in shown and not _defines(p, names))), names, "from")
+            yield from typesetter.blocks(
+                sp.Tuple(*(p for p in parts(step.input) if p not in shown and not _defines(p, names))), names, "from"
+            )
             yield from typesetter.blocks(step.output, names)
-            yield from typesetter.blocks(sp.Tuple(*(c for c in step.branch.shown if c not in stated)), names, "provided")
+            yield from typesetter.blocks(
+                sp.Tuple(*(c for c in step.branch.shown if c not in stated)), names, "provided"
+            )
             stated.update(step.branch.shown)
             for part in parts(step.input) + parts(step.output):
                 shown.update((part, *part.args, *(inner for side in part.args for inner in side.args)))

@@ -54,7 +54,9 @@ class Abbreviations:
         constants = {*self._structure.parameters, *names}
         while not expression.has(Implicit) and _size(expression) > LONG_FORMULA:
             counts = Counter(part for part in sp.preorder_traversal(expression) if part.is_Add or part.is_Pow)
-            repeated = [p for p, n in counts.items() if n > 1 and p.free_symbols <= constants and _size(p) >= SHORTEST_NAMED]
+            repeated = [
+                p for p, n in counts.items() if n > 1 and p.free_symbols <= constants and _size(p) >= SHORTEST_NAMED
+            ]
             if not repeated:
                 break
             part = max(sp.ordered(repeated), key=_size)

@@ -99,3 +99,23 @@ def test_help_does_not_load_the_engine(tmp_path):
 def test_a_script_that_shadows_a_package_is_named(tmp_path):
     (tmp_path / "verify.py").write_text("import ruinlab\n")
     assert "verify.py hides ruinlab's own package" in python("verify.py", cwd=tmp_path).stderr
+
+
+def test_diff_shows_old_beside_new(run):
+    status, out, _ = run("diff", "classical", "--set", "Y=Exponential(mean=2)")
+    assert status == 0 and "old: loading/(loading + 1)" in out and "new: loading/(2*(loading + 1))" in out
+    report = json.loads(run("diff", "classical", "--set", "loading=1", "--json")[1])
+    assert not report["changed"] and report["revalued"]["adjustment_coefficient"]["new"]["value"] == 0.5
+
+
+def test_a_policy_beside_the_best_fixed_one(run):
+    status, out, _ = run("solve", "schmidli", "--at", "10", "--beside", "fixed", "--plot", "both.png")
+    assert status == 0 and "b=0.7009 (best at 10)" in out and "The policy switches at x = 4.60" in out
+
+
+def test_output_is_the_same_in_every_process(tmp_path):
+    outputs = {
+        python("-m", "ruinlab", "derive", "eisenberg-schmidli-diffusion", "--json", cwd=tmp_path).stdout
+        for _ in range(2)
+    }
+    assert len(outputs) == 1 and "switch_level" in outputs.pop()

@@ -55,7 +55,9 @@ def test_a_title_stays_text():
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-@pytest.mark.parametrize("model", [titled, lambda: ruinlab.load("excess-of-loss", Y="Any()")])
+@pytest.mark.parametrize(
+    "model", [titled, lambda: ruinlab.load("excess-of-loss", Y="Any()"), lambda: ruinlab.load("li-rong-zhao-insurer")]
+)
 def test_latex_compiles(model, tmp_path):
     (tmp_path / "out.tex").write_text(ruinlab.derive(model()).latex(), encoding="utf-8")
     result = subprocess.run(["pdflatex", "-halt-on-error", "out.tex"], cwd=tmp_path, capture_output=True, input=b"")

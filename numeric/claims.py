@@ -1,0 +1,66 @@
+"""Quadrature and sampling over a claim's law."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import sympy as sp
+
+from derive.expect import law_formula, support
+from derive.facts import Facts
+from derive.laws import Law
+from derive.process import Jump, loss_of
+from numeric.lambdify import Array, vectorised
+from numeric.quadrature import composite
+
+POINTS = 8
+
+
+class Quantiles:
+    """The inverse of a law's tail, from a table that is fine enough for sampling and for placing nodes."""
+
+    def __init__(self, facts: Facts, law: Law) -> None:
+        y = law.variable
+        self.low, self.high = (facts.number(end) for end in support(facts, law))
+        tail = vectorised(facts, law_formula(facts, law.tail(y)), y)
+        distances = 2.0 ** np.arange(-200, 200)
+        for _ in range(2):
+            claims = self.low + (
+                distances if np.isinf(self.high) else (self.high - self.low) * distances / (1 + distances)
+            )
+            hazard = -np.log(np.clip(np.nan_to_num(tail(claims)), 1e-300, 1))
+            useful = np.flatnonzero((hazard > 1e-13) & (hazard < 690))
+            first, last = distances[max(useful[0] - 1, 0)], distances[min(useful[-1] + 1, distances.size - 1)]
+            distances = np.geomspace(first, last, 8000)
+        self._hazard, self._distances = np.log(np.maximum.accumulate(hazard[useful])), np.log(claims[useful] - self.low)
+
+    def __call__(self, tail: Array) -> Array:
+        return self.low + np.exp(np.interp(np.log(-np.log(tail)), self._hazard, self._distances))
+
+
+class ClaimRule:
+    """Gauss points for the loss at one source of jumps, cut where the loss has a kink."""
+
+    def __init__(self, facts: Facts, jump: Jump, variables: Sequence[sp.Symbol]) -> None:
+        loss = loss_of(facts, jump)
+        self._rate, self._law = vectorised(facts, jump.rate, *variables), loss.law
+        self._loss = vectorised(facts, jump.loss, *variables, loss.law.variable if loss.law else sp.Dummy())
+        self._cuts = [vectorised(facts, segment.high, *variables) for segment in loss.segments[:-1]]
+        self.scale = 0.0
+        if loss.law is not None:
+            quantiles = Quantiles(facts, loss.law)
+            self._density = vectorised(
+                facts, law_formula(facts, loss.law.density(loss.law.variable)), loss.law.variable
+            )
+            hazards = np.r_[10.0 ** np.arange(-9, 0, 1.5), 0.4, 1, 2, 4, 6, 9, 12, 16, 22, 30, 42, 60, 90]
+            self._edges = np.r_[quantiles.low, quantiles(np.exp(-hazards))]
+            self.scale = float(quantiles(np.array(0.5)))
+
+    def at(self, *arguments: Array) -> tuple[Array, Array]:
+        """The losses and their rates, shaped (state, node)."""
+        columns, rate = [argument[:, None] for argument in arguments], self._rate(*arguments)[:, None]
+        if self._law is None:
+            return self._loss(*columns, 0.0), rate
+        cuts = [np.clip(cut(*columns), self._edges[0], self._edges[-1]) for cut in self._cuts]
+        edges = np.sort(np.hstack([np.tile(self._edges, (rate.size, 1)), *cuts]), axis=1) if cuts else self._edges[None]
+        claims, weights = composite(edges, POINTS)
+        return self._loss(*columns, claims), rate * weights * self._density(claims)

@@ -1,0 +1,95 @@
+import numpy as np
+import pytest
+from helpers import INF, LOMAX, injections, surplus, utility
+
+import ruinlab
+from numeric.control.howard import Equation, Policy, Scheme
+from numeric.control.mesh import Mesh
+
+
+@pytest.mark.parametrize(
+    ("model", "x"),
+    [
+        (lambda: ruinlab.load("browne"), [0.5, 3, 60]),
+        (lambda: ruinlab.load("eisenberg-schmidli-diffusion"), [0, 0.2, 1, 5, 15, 17]),
+        (lambda: ruinlab.load("li-rong-zhao-insurer"), [0.1, 0.5, 3]),
+        (lambda: ruinlab.load("li-rong-zhao-insurer", r=0), [0.1, 0.5]),
+        (lambda: ruinlab.load("li-rong-zhao-reinsurer-ruin"), [0.1, 0.5]),
+        (lambda: ruinlab.load("li-rong-zhao-reinsurer-utility", T=1), [-1, 0, 2]),
+        (lambda: ruinlab.load("classical", discount=0.05), [0, 1, 150]),
+        (lambda: ruinlab.load("eisenberg-schmidli-classical", b=1, delta=0), [0, 1, 20]),
+        (lambda: surplus("(0.02*x + 1 + 0.04*q)*dt + 0.2*q*dW", None, utility("log(x)"), {"q": [-INF, INF]}), [0.5, 8]),
+    ],
+)
+def test_the_solver_reproduces_closed_forms(model, x):
+    solved, formula = (ruinlab.solve(model(), method=method) for method in ("adaptive", "closed-form"))
+    assert np.all(np.abs(solved.value(x) - formula.value(x)) <= solved.error(x) + formula.error(x))
+    for name, rule in formula.policy(x).items():
+        np.testing.assert_allclose(solved.policy(x)[name], rule, rtol=5e-3, atol=1e-9)
+
+
+def test_seven_digits_on_request():
+    solution = ruinlab.solve(ruinlab.load("qian-lin"), tol=1e-7)
+    assert abs(solution.value(10) - 0.22768415685) <= solution.error(10) + 3e-9 <= 1e-7
+    assert solution.value(10) < solution.bound(10)
+
+
+@pytest.mark.parametrize(("size", "order"), [(1, 1), (3, 3), (4, 4)])
+def test_order_of_convergence(size, order):
+    model = ruinlab.load("classical", discount=0.05)
+    truth, errors = ruinlab.solve(model), []
+    for panels in (20, 40):
+        mesh = Mesh(np.linspace(0, 20, panels + 1), size)
+        scheme, ends = Scheme(Equation(model.facts(), 1e-12), mesh), truth.value(mesh.edges)
+        field = scheme.evaluated(Policy(np.empty((0, mesh.nodes.size)), mesh.nodes), ends[-1] / ends[-2], ends)
+        errors.append(np.abs(field.at_edges - ends).max())
+    assert np.log2(errors[0] / errors[1]) > order - 0.4
+
+
+def test_switches():
+    assert ruinlab.solve(ruinlab.load("eisenberg-schmidli-diffusion"), method="adaptive").switches == pytest.approx(
+        [0.4451199, 50 / 3], rel=1e-3
+    )
+    capped = ruinlab.solve(ruinlab.load("eisenberg-schmidli-excess-of-loss"))
+    first, second, _ = capped.switches
+    assert capped.policy(0.99 * first)["b"] == INF and capped.policy((first + second) / 2)["b"] == (first + second) / 2
+
+
+def test_a_dynamic_retention_beats_every_fixed_one_and_a_users_rule():
+    model, x = ruinlab.load("kasumo-dynamic"), [1, 10]
+    best = ruinlab.solve(model).value(x)
+    for rule in (0.46623, 1, "min(1, 5/u)"):
+        assert np.all(best < ruinlab.solve(model.replace(k=rule)).value(x))
+
+
+def test_investment_grows_like_a_square_root_without_other_diffusion():
+    solution = ruinlab.solve(surplus("(1.2 + 0.05*q)*dt + 0.2*q*dW - Y*dN", controls={"q": [-INF, INF]}))
+    amounts = solution.policy([0.004, 0.016])["q"]
+    assert amounts[1] / amounts[0] == pytest.approx(2, rel=0.1) and solution.value(0) < 1 / 1.2
+
+
+def test_two_lines_of_business_settle_at_the_constant_controls():
+    model = surplus(
+        "(1.5*a + 1.8*b - 0.5)*dt - a*Y*dN - b*Z*dM",
+        controls={"a": [0, 1], "b": [0, 1]},
+        M="Poisson(rate=0.5)",
+        Z="Exponential(mean=2)",
+    )
+    policy, derivation = ruinlab.solve(model).policy(40), ruinlab.derive(model)
+    assert policy == pytest.approx({u: derivation.evaluate(f"bound_policy.{u}") for u in "ab"}, rel=5e-3)
+
+
+def test_total_injections_under_a_heavy_tail():
+    # From zero they are the mean of the all-time maximum loss: rate E(Y^2) / (2 * net drift).
+    assert ruinlab.solve(surplus("1.2*dt - Y*dN", None, injections(0), Y=LOMAX)).value(0) == pytest.approx(10, rel=1e-8)
+
+
+def test_ill_posed_problems():
+    with pytest.raises(ruinlab.RuinlabError, match="ill-posed.*gain is unbounded"):
+        ruinlab.solve(surplus("q*dt + dW", controls={"q": [-INF, INF]}))
+    with pytest.raises(ruinlab.RuinlabError, match="injections are infinite"):
+        ruinlab.solve(surplus("0.9*b*dt - b*Y*dN", None, injections(0), {"b": [0.5, 1]}))
+    free = ruinlab.solve(surplus("1.2*b*dt - b*Y*dN", controls={"b": [0, 1]}))
+    assert free.value(1) == 0 and free.policy(1)["b"] == 0 and "removed" in free.notes[0]
+    hopeless = ruinlab.solve(surplus("(1.5*b - 0.7)*dt - b*Y*dN", controls={"b": [0, 1]}))
+    assert hopeless.value(9) == 1 and "certain" in hopeless.notes[0]

@@ -1,0 +1,76 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import INF, injections, surplus, utility
+
+import ruinlab
+from derive.closed.rules import closed_form
+from ruinlab.api import _claimed
+from verify.check import check_formula
+
+
+@pytest.mark.parametrize(
+    ("model", "truth"),
+    [
+        (lambda: surplus("1.5*dt - Y*dN"), np.exp(-1 / 3) / 1.5),
+        (lambda: surplus("0.5*dt + dW"), np.exp(-1)),
+        (lambda: surplus("0.5*dt + dW", None, injections(0)), np.exp(-1)),
+        (lambda: surplus("dW", None, {"kind": "ruin", "discount": 0.5}), np.exp(-1)),
+        (lambda: surplus("0.1*x*dt + 0.2*x*dW", None, utility("log(x)")), 0.16),
+    ],
+)
+def test_simulation_meets_known_values(model, truth):
+    run = ruinlab.simulate(model(), 1, paths=40_000)
+    assert abs(run.estimate + run.bias - truth) < 4 * run.total_error and 0 <= run.bias < 0.02 * truth
+
+
+def test_simulation_is_seeded_and_returns_paths():
+    first, second = (ruinlab.simulate(ruinlab.load("classical"), 2, paths=200, seed=5, keep=3) for _ in range(2))
+    assert first.estimate == second.estimate and len(first.samples) == 3
+    times, surplus_values = first.samples[0]
+    assert (times[0], surplus_values[0]) == (0, 2) and np.all(np.diff(times) >= 0)
+
+
+@pytest.fixture
+def solution():
+    return ruinlab.solve(ruinlab.load("eisenberg-schmidli-classical"))
+
+
+def test_a_right_control_solution_passes(solution):
+    assert ruinlab.check(solution, [0, 2]).passed
+
+
+def test_a_utility_without_a_closed_form_passes():
+    model = surplus("(0.5 + 0.05*q)*dt + 0.2*q*dW1 + dW2", None, utility("-exp(-x/2) - exp(-x)"), {"q": [-INF, INF]})
+    assert ruinlab.check(ruinlab.solve(model), [1]).passed
+
+
+def test_a_spoiled_policy_is_caught(solution):
+    honest = solution.policy
+    solution.policy = lambda x, t=0: {"b": 0.95 * honest(x)["b"]}
+    assert not ruinlab.check(solution, [2]).conditions[0].holds
+
+
+@pytest.mark.parametrize(("factor", "shift", "fault"), [(1.15, 0, "the simulation"), (1, 0.02, "the equation")])
+def test_a_spoiled_value_is_caught(solution, factor, shift, fault):
+    honest = solution.value
+    solution.value = lambda x: factor * honest(x) + shift * np.exp(-np.abs(x))
+    assert any(fault in found for found in ruinlab.check(solution, [1]).rows[0].faults)
+
+
+def failures(spoil):
+    model = ruinlab.load("eisenberg-schmidli-diffusion")
+    form, (claimed, points) = closed_form(model.facts()), _claimed(ruinlab.solve(model), [0.2, 3], 0)
+    check = check_formula(
+        claimed, replace(form, stretches=tuple(map(spoil, range(3), form.stretches))), points, lambda _: None
+    )
+    return " ".join(condition.name for condition in check.conditions if not condition.holds)
+
+
+def test_a_spoiled_closed_form_is_caught():
+    assert failures(lambda i, s: s) == ""
+    assert "boundary condition" in failures(lambda i, s: replace(s, value=s.value * (1 + 1e-10)))
+    assert "pasting" in failures(lambda i, s: replace(s, value=s.value * (1 + 1e-10 * i)))
+    spoiled = failures(lambda i, s: replace(s, policy={u: 0.9 * rule for u, rule in s.policy.items()}))
+    assert "the equation" in spoiled and "optimality" in spoiled
