@@ -1,12 +1,17 @@
 """Expectations over independent random variables, from each law's own formulas."""
 
+from itertools import product
+
 import sympy as sp
 
+from derive.errors import UnsupportedError
 from derive.facts import Facts, remembered
 from derive.language.expectation import Expectation
-from derive.laws import Law
+from derive.laws import Composite, Law
 from derive.pieces import settled, smooth_pieces
 from derive.tidy import tidy
+
+MOST_OUTCOMES = 5000
 
 
 @remembered
@@ -49,7 +54,11 @@ def expectation(facts: Facts, expression: sp.Expr) -> sp.Expr:
         return value.xreplace(names)
 
     expression = hidden(expression)
-    for variable, law in facts.structure.laws.items():
+    for variable, law in sorted(facts.structure.laws.items(), key=lambda item: not isinstance(item[1], Composite)):
+        if expression.has(variable) and isinstance(law, Composite):
+            parts = ((law_formula(facts, p), law_formula(facts, value)) for p, value in law.components())
+            means = (p * expectation(facts, expression.xreplace({variable: v})) for p, v in parts if not facts.vanishes(p))
+            return sp.Add(*means).xreplace(taken)
         if expression.has(variable):
             pieces = smooth_pieces(facts, expression, variable, *support(facts, law))
             expression = hidden(sp.Add(*(_over_piece(facts, law, p.expression, p.low, p.high) for p in pieces)))
@@ -122,3 +131,19 @@ def _power_and_tilt(factor: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.E
         elif part != 1:
             return None
     return order, tilt
+
+
+def unfolded(facts: Facts, expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]:
+    """(probability, expression) for each value of the discrete variables in it, and each part of its mixtures."""
+    laws = facts.structure.laws
+    variables = [y for y, law in laws.items() if isinstance(law, Composite) and expression.has(y)]
+    if not variables:
+        return [(sp.S.One, expression)]
+    choices = [[(law_formula(facts, p), law_formula(facts, v)) for p, v in laws[y].components()] for y in variables]  # type: ignore[attr-defined]
+    if sp.prod(map(len, choices)) > MOST_OUTCOMES:
+        raise UnsupportedError(f"the discrete variables have more than {MOST_OUTCOMES:,} joint values.")
+    return [
+        (sp.Mul(*(p for p, _ in choice)) * inner, result)
+        for choice in product(*choices)
+        for inner, result in unfolded(facts, expression.xreplace(dict(zip(variables, (v for _, v in choice), strict=True))))
+    ]

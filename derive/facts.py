@@ -5,7 +5,7 @@ of the result. The same record lets `remembered` reuse a derivation for any valu
 """
 
 from collections.abc import Callable, Mapping
-from functools import lru_cache, wraps
+from functools import wraps
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp

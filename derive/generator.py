@@ -9,6 +9,7 @@ import sympy as sp
 
 from derive.expect import law_formula, spelled_out, support
 from derive.facts import Facts, remembered
+from derive.laws import Composite
 from derive.process import dynamics_of, quadratic_variation
 from derive.steps import Record, Section, equation
 
@@ -20,6 +21,10 @@ def unknown_function(facts: Facts) -> sp.FunctionClass:
 def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
     """The expectation over the random variables in the expression, written as integrals."""
     variables = [variable for variable in facts.structure.laws if expression.has(variable)]
+    for variable in variables:
+        if isinstance(law := facts.structure.laws[variable], Composite):
+            parts = ((law_formula(facts, p), law_formula(facts, value)) for p, value in law.components())
+            return sp.Add(*(p * averaged(facts, expression.xreplace({variable: value})) for p, value in parts))
     for i, variable in enumerate(variables):
         law, y = facts.structure.laws[variable], facts.structure.fresh("y" if len(variables) == 1 else f"y{i + 1}", "w")
         weighted = expression.xreplace({variable: y}) * law_formula(facts, law.density(y))

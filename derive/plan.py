@@ -7,6 +7,8 @@ from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
 from derive.control.problem import asks_for_ultimate_ruin
 from derive.control.safe import safety
+from derive.discrete.loss import loss_section
+from derive.discrete.lundberg import outlook
 from derive.errors import located
 from derive.facts import Facts
 from derive.fixed.equation import equation_section
@@ -36,6 +38,7 @@ CONTROL: Plan = (
     lambda facts: adjustment(facts).section,
     lambda facts: closed_form(facts).section,
 )
+IN_STEPS: Plan = (loss_section, lambda facts: outlook(facts).section)
 UTILITY: Plan = (generator_section, hjb_section, lambda facts: closed_form(facts).section)
 
 
@@ -43,12 +46,15 @@ def sections(model: Model) -> Iterator[Section]:
     with located(model.source):
         facts = model.facts()
         plan = ULTIMATE_RUIN if asks_for_ultimate_ruin(facts) else CONTROL
-        for derive in UTILITY if facts.structure.objective.kind == "utility" else plan:
+        plan = UTILITY if facts.structure.objective.kind == "utility" else plan
+        for derive in plan if facts.structure.step is None else IN_STEPS:
             yield derive(model.facts())
 
 
 def exponent_section(facts: Facts) -> Section:
     """The section with the adjustment coefficient and its bound."""
+    if facts.structure.step is not None:
+        return outlook(facts).section
     if facts.structure.objective.kind == "utility":
         return Section("", refusals={"adjustment_coefficient": "the objective is a utility."})
     return lundberg_section(facts) if asks_for_ultimate_ruin(facts) else adjustment(facts).section

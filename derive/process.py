@@ -6,10 +6,10 @@ import sympy as sp
 
 from derive.errors import UnsupportedError, located
 from derive.exact import finite_at
-from derive.expect import spelled_out
+from derive.expect import spelled_out, unfolded
 from derive.facts import Facts, remembered
 from derive.language.structure import Dynamics
-from derive.laws import Any
+from derive.laws import Any, MarkovChain
 from derive.loss import Loss, loss_law
 from derive.pieces import settled
 
@@ -43,7 +43,7 @@ class Process:
 
 def dynamics_of(facts: Facts) -> Dynamics:
     if facts.structure.dynamics is None:
-        raise UnsupportedError("step: models in discrete time are not supported yet.")
+        raise UnsupportedError("step: this needs a model in continuous time.")
     return facts.structure.dynamics
 
 
@@ -63,7 +63,14 @@ def surplus_process(facts: Facts) -> Process:
 
     with located("dynamics"):
         variance = spelled(quadratic_variation(dynamics))
-        jumps = [Jump(spelled(facts.structure.counters[n].rate), -spelled(j)) for n, j in dynamics.jumps.items()]
+        if any(isinstance(law, MarkovChain) and dynamics.written.has(y) for y, law in facts.structure.laws.items()):
+            raise UnsupportedError("a MarkovChain moves in steps; use it with `step`.")
+        # Each value of a discrete claim, and each part of a mixture, is a source of jumps of its own.
+        jumps = [
+            Jump(share * spelled(facts.structure.counters[n].rate), -settled(facts, size))
+            for n, jump in dynamics.jumps.items()
+            for share, size in unfolded(facts, spelled(jump))
+        ]
         return Process(
             state=facts.structure.state,
             drift=spelled(dynamics.drift),
@@ -120,5 +127,6 @@ def levy_process(facts: Facts) -> Process | None:
 
 def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
     """The random variables of the process whose law is Any()."""
-    coefficients = surplus_process(facts).coefficients
+    step = facts.structure.step
+    coefficients = surplus_process(facts).coefficients if step is None else spelled_out(facts, step)
     return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]

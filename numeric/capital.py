@@ -10,7 +10,7 @@ FARTHEST = 1e100
 
 
 def _value(function: ValueFunction, x: float) -> float:
-    return float(function.evaluate(np.array([x]))[0][0])
+    return float(function.sketch(np.array([x]))[0][0])
 
 
 def _least_surplus(function: ValueFunction, target: float, farthest: float) -> float:
@@ -33,7 +33,7 @@ def capital(function: ValueFunction, target: float) -> tuple[float, float]:
     if np.isinf(needed := _least_surplus(function, target, FARTHEST)):
         reason = " ".join(function.notes) or f"it takes more than {FARTHEST:g} typical claims."
         raise RuinlabError(f"no capital brings the ruin probability down to {target:g}: {reason}")
-    error = float(function.evaluate(np.array([needed]))[1][0])
+    error = float(function.sketch(np.array([needed]))[1][0])
     least = _least_surplus(function, target + error, FARTHEST)
     most = _least_surplus(function, target - error, FARTHEST) if error < target else np.inf
     return needed, max(needed - least, most - needed) + 1e-13 * needed

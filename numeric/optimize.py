@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from derive.control.problem import asks_for_ultimate_ruin
+from derive.discrete.lundberg import outlook
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.exact import is_number
 from derive.fixed.long_run import Fate, long_run
@@ -64,7 +65,7 @@ def optimize(
     options: Options,
     progress: Callable[[str], None],
 ) -> Optimum:
-    ranges = _ranges(model, over)
+    ranges = checked_ranges(model, over)
     if at is not None and not (is_number(at) and 0 <= at < math.inf):
         raise RuinlabError(f"at must be one surplus, finite and not negative, not {at!r}.")
     low, high = np.array(list(ranges.values())).T
@@ -95,12 +96,14 @@ def optimize(
     if failures := [trial.failure for trial in trials.values() if trial.failure]:
         notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
     chosen = model.replace(**parameters)
+    if at is not None:
+        best = Trial(best.score, *(float(v[0]) for v in solve(chosen, options).evaluate(np.array([float(at)]))))  # type: ignore[arg-type]
     return Optimum(
         parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
     )
 
 
-def _ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
+def checked_ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
     if not isinstance(over, Mapping) or not 0 < len(over) <= MOST_PARAMETERS:
         raise RuinlabError(f"over must give a range for 1 to {MOST_PARAMETERS} parameters, as in {{'k': (0.2, 1)}}.")
     structure, ranges = model.facts().structure, {}
@@ -123,9 +126,12 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
         if asks_for_ultimate_ruin(facts) and (verdict := long_run(facts).verdict).fate is Fate.CERTAIN:
             # The shortfall in the net profit condition gives the flat region a slope that leads out of it.
             return Trial(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
+        if facts.structure.step is not None and (verdict := outlook(facts).verdict).fate is Fate.CERTAIN:
+            if at is None or facts.structure.objective.horizon is None:
+                return Trial(math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
         if at is not None:
             function = solve(model, options)
-            value, error = (float(v[0]) for v in function.evaluate(np.array([float(at)])))
+            value, error = (float(v[0]) for v in function.sketch(np.array([float(at)])))
             return Trial(_score(function.kind, value), value, error)
         section = exponent_section(facts)
         if reason := section.refusals.get("adjustment_coefficient"):

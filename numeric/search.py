@@ -12,12 +12,17 @@ Score = Callable[[Array], float]
 RESOLUTION = 1e-7
 
 
-def minimise(score: Score, dimension: int) -> Array:
+def minimise(score: Score, dimension: int, kinked: bool = False) -> Array:
     """A survey finds the valleys, and a local search their floors. Only scores below zero count as found."""
     search = _along_a_line if dimension == 1 else _in_a_box
     best = search(score, dimension, 4)
     if score(best) >= 0:
         best = min(best, search(score, dimension, 7), key=score)
+    if kinked and dimension > 1:
+        # Along a crease, as where the larger of two risks changes hands, a quadratic model stalls.
+        simplex = np.clip(best + 0.05 * np.vstack([np.zeros(dimension), np.diag(np.where(best < 0.5, 1, -1))]), 0, 1)
+        options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-5, "maxfev": 100 * dimension}
+        best = min(best, minimize(score, best, method="Nelder-Mead", bounds=[(0, 1)] * dimension, options=options).x, key=score)
     for axis, end in product(range(dimension), (0.0, 1.0)):
         moved = np.where(np.arange(dimension) == axis, end, best)
         if abs(best[axis] - end) < 1e-3 and score(moved) <= score(best) + 1e-12:

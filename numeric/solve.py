@@ -49,6 +49,12 @@ def solve(model: Model, options: Options) -> ValueFunction:
             raise RuinlabError(
                 f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1)."
             )
+        if facts.structure.step is not None:
+            from numeric.discrete.solution import solve_in_steps
+
+            if options.method != "auto":
+                raise UnsupportedError(f"the method {options.method} is for continuous time.")
+            return solve_in_steps(facts, options.tol)
         ultimate = asks_for_ultimate_ruin(facts)
         if ultimate and (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
             return Constant(float(verdict.fate is Fate.CERTAIN), str(verdict), tolerance)

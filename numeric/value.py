@@ -46,6 +46,10 @@ class ValueFunction(ABC):
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         """The value and its absolute error at a flat array of finite states; only a utility takes negative ones."""
 
+    def sketch(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """Like `evaluate`, but quick and good enough for a plot."""
+        return self.evaluate(x, t)
+
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         """The optimal value of each free control."""
         return {}

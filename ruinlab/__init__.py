@@ -10,11 +10,13 @@ _HOMES = {
     "derive.errors": ("AccuracyWarning", "RuinlabError"),
     "derive.language.model": ("Model",),
     "numeric.optimize": ("Optimum",),
+    "numeric.treaty": ("Agreement",),
     "ruinlab.api": ("check", "derive", "diff", "optimize", "simulate", "solve"),
     "ruinlab.derivation": ("Derivation",),
     "ruinlab.difference": ("Difference",),
     "ruinlab.files": ("load",),
     "ruinlab.solution": ("Solution",),
+    "ruinlab.treaties": ("Treaty",),
     "verify.result": ("Check",),
     "verify.simulation": ("Simulation",),
 }

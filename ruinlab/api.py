@@ -64,8 +64,8 @@ def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claim
     lowest = -1e300 if solution.model.facts().structure.objective.kind == "utility" else 0
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
-    solution.error(points, t)  # refuses a time that makes no sense
-    functions = solution.value, solution.error, solution.policy, solution.allowed_error
+    solution.sketch(points[:1], t)  # refuses a time that makes no sense
+    functions = solution.value, solution.error, solution.policy, solution.allowed_error, lambda x: solution.sketch(x, t)[0]
     return Claimed(solution.model, float(t), *functions, solution.tol, float(spread[-1])), points.tolist()
 
 
@@ -89,6 +89,7 @@ def simulate(
 ) -> "Simulation":
     """Simulate the surplus from `x` under a solution's policy, or under a model's. The first `keep` paths are returned."""
     from verify.control import simulations
+    from verify.discrete import simulated
 
     for name, number, least, most in (
         ("paths", paths, 2, MOST_PATHS),
@@ -101,6 +102,8 @@ def simulate(
         raise RuinlabError(f"x must be one surplus, not {x!r}.")
     with _quietly("Simulating") as progress:
         claimed, points = _claimed(solve(subject) if isinstance(subject, Model) else subject, x, t)
+        if claimed.model.facts().structure.step is not None:
+            return simulated(claimed, points[0], paths, seed, keep, progress)
         return simulations(claimed, points, paths, seed, keep, progress)[0]
 
 

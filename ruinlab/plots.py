@@ -15,6 +15,7 @@ from derive.exact import is_number
 from numeric.lambdify import Array
 
 if TYPE_CHECKING:
+    from numeric.treaty import Agreement
     from ruinlab.solution import Solution
 
 MOST_LEGEND_ENTRIES = 12
@@ -55,8 +56,7 @@ def _grid(solution: "Solution", upto: float | None) -> Array:
 
 def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: bool, t: float) -> Axes:
     x, ax, model = _grid(solution, upto), axis_or_new(ax), solution.model
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        value, error = solution.value(x, t), solution.error(x, t)
+    value, error = solution.sketch(x, t)
     (line,) = ax.plot(x, value, label=solution.quantity)
     if error.max() > 1e-3 * np.abs(value).max():
         ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.2, label="error estimate")
@@ -84,6 +84,20 @@ def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: fl
     )
 
 
+def plot_trade_off(agreement: "Agreement", ax: Axes | None) -> Axes:
+    ax, tried = axis_or_new(ax), agreement.tried[np.all((agreement.tried > 0) & (agreement.tried < 1), axis=1)]
+    tried = tried[np.lexsort(tried.T[::-1])]
+    front = tried[tried[:, 1] <= np.minimum.accumulate(tried[:, 1])]
+    ax.loglog(*tried.T, ".", color="grey", alpha=0.5, label="treaties tried")
+    ax.step(*front.T, where="post", label="the best of them")
+    chosen = ", ".join(f"{name} = {value:.4g}" for name, value in agreement.parameters.items())
+    ax.plot(*agreement.values, "o", markersize=8, label=literal(chosen))
+    # Where one party is all but safe, the rest of the picture would be squeezed out of sight.
+    if (level := max(agreement.values)) > 0:
+        ax.set(xlim=(level**2 / 3, 1.5), ylim=(level**2 / 3, 1.5))
+    return finish(ax, "The trade-off between the parties", f"the cedent's {agreement.measure}", f"the reinsurer's {agreement.measure}")
+
+
 def save(figure: Figure, path: Path) -> None:
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
@@ -102,7 +116,7 @@ def save_plot(
     ax = solution.plot(axes[0], upto=upto, log=log, t=t)
     with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         for label, other in others.items():
-            ax.plot(x := ax.lines[0].get_xdata(), other.value(x, t), label=literal(label))
+            ax.plot(x := ax.lines[0].get_xdata(), other.sketch(x, t)[0], label=literal(label))
             ax.legend(fontsize="small")
             ax.autoscale(axis="y")
         if len(marked) <= 30:

@@ -108,6 +108,16 @@ class Solution:
         """An estimate that covers the absolute error of `value`."""
         return self._evaluate(x, t)["error"][()]
 
+    def bracket(self, x: ArrayLike, t: ArrayLike = 0) -> tuple[Any, Any]:
+        """The value less and plus its error. In discrete time these are guaranteed lower and upper values."""
+        value, error = self._evaluate(x, t).values()
+        return (value - error)[()], (value + error)[()]
+
+    def sketch(self, x: ArrayLike, t: ArrayLike = 0) -> tuple[Any, Any]:
+        """The value and its error, quickly, and to no more accuracy than a plot needs."""
+        value, error = self._by_time(x, t, lambda *at: dict(enumerate(self._function.sketch(*at)))).values()  # type: ignore[arg-type]
+        return value[()], error[()]
+
     def allowed_error(self, value: ArrayLike) -> Any:
         """What the tolerance comes to at a value of this size."""
         return self._function.allowed_error(as_numbers(value, "the value"))[()]

@@ -14,6 +14,7 @@ from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.claimed import Claimed
 from verify.closed import EXACT, Formula
 from verify.control import check_by_simulation
+from verify.discrete import check_in_steps
 from verify.hamiltonian import Hamiltonian
 from verify.laplace import laplace_reference
 from verify.reference import DIGITS, Condition, Goal, Progress, Reference
@@ -29,6 +30,8 @@ POLICY_TOLERANCE = 0.005
 def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
     facts, tolerance = claimed.model.facts(), claimed.tolerance
     with located(claimed.model.source), mp.workdps(DIGITS):
+        if facts.structure.step is not None:
+            return check_in_steps(claimed, points, progress)
         if asks_for_ultimate_ruin(facts) and not slope_equation(facts).breaks_move:
             goal = Goal(tolerance / MARGIN, RELATIVE_FACTOR * tolerance / MARGIN, NEGLIGIBLE / MARGIN)
             reference = laplace_reference(facts, points, goal, progress) or spectral_reference(

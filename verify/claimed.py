@@ -23,6 +23,8 @@ class Claimed:
     _error: Callable[..., Array]
     _policy: Callable[..., Mapping[str, Array]]
     allowed_error: Values
+    # A quick look at the value, for deciding where to stop.
+    sketch: Values
     tolerance: float
     # A surplus by which the value has mostly fallen.
     extent: float

@@ -22,6 +22,8 @@ def validate(facts: Facts) -> None:
     for requirement in structure.requirements:
         with located(requirement.place):
             _check(facts, requirement)
+    if structure.step is not None:
+        _check_finite(facts, structure.step, "step")
     if structure.dynamics is not None:
         with located("correlations"):
             _check_correlations(facts, structure.dynamics)

@@ -6,11 +6,12 @@ from derive.errors import unknown
 from derive.language.parser import Call
 from derive.laws.base import Law, Poisson
 from derive.laws.continuous import Exponential, Lomax
+from derive.laws.discrete import Composite, Constant, Discrete, MarkovChain
 from derive.laws.unspecified import Any
 
-__all__ = ["DECLARABLE", "Any", "Law", "Poisson", "construct"]
+__all__ = ["DECLARABLE", "Any", "Composite", "Law", "MarkovChain", "Poisson", "construct"]
 
-_ALL: tuple[type[Law | Poisson], ...] = (Any, Exponential, Lomax, Poisson)
+_ALL: tuple[type[Law | Poisson], ...] = (Any, Constant, Discrete, Exponential, Lomax, MarkovChain, Poisson)
 DECLARABLE = {kind.__name__: kind for kind in _ALL}
 
 

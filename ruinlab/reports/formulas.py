@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from decimal import Decimal
 from typing import Any
 
 import sympy as sp
@@ -27,6 +28,13 @@ _TEX_SPECIALS = {
 LONGEST_SUPERSCRIPT = 6
 _GREEK = greek_letters_set | {"varphi", "varepsilon", "vartheta", "varrho", "varsigma"}
 _NAME = re.compile(r"(?P<base>.+?)(?P<subscript>\d+|\d*_.+?)?(?:\^(?P<superscript>\w+))?(?P<suffix>'*\(0\))?")
+
+
+def decimal(number: sp.Expr) -> str | None:
+    """A fraction with a long denominator as the decimal that it exactly is, if it is one."""
+    if not number.is_Rational or number.q < 200 or 10**20 % number.q or abs(number) < 1e-4:
+        return None
+    return f"{Decimal(number.p) / number.q:f}"
 
 
 def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
@@ -57,6 +65,13 @@ class TextPrinter(LanguagePrinter):
 
     def _print_Pi(self, _: sp.Expr) -> str:
         return "π"
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return decimal(number) or super()._print_Rational(number)
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        factor, rest = product.as_coeff_Mul()
+        return f"{shown}*{self.parenthesize(rest, PRECEDENCE['Mul'], True)}" if (shown := decimal(factor)) else super()._print_Mul(product)
 
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return symbol.name
@@ -134,6 +149,13 @@ class TexPrinter(LatexPrinter):
 
     def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
         return _positive_first(super()._as_ordered_terms(expression, order))
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return decimal(number) or super()._print_Rational(number)
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        factor, rest = product.as_coeff_Mul()
+        return rf"{shown} \, {self.parenthesize(rest, PRECEDENCE['Mul'], True)}" if (shown := decimal(factor)) else super()._print_Mul(product)
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         name = symbol.name

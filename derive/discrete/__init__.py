@@ -1,0 +1,1 @@
+"""Derivations for models that move in steps."""

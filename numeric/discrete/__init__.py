@@ -1,0 +1,1 @@
+"""Solvers for models that move in steps."""
