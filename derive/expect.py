@@ -57,7 +57,9 @@ def expectation(facts: Facts, expression: sp.Expr) -> sp.Expr:
     for variable, law in sorted(facts.structure.laws.items(), key=lambda item: not isinstance(item[1], Composite)):
         if expression.has(variable) and isinstance(law, Composite):
             parts = ((law_formula(facts, p), law_formula(facts, value)) for p, value in law.components())
-            means = (p * expectation(facts, expression.xreplace({variable: v})) for p, v in parts if not facts.vanishes(p))
+            means = (
+                p * expectation(facts, expression.xreplace({variable: v})) for p, v in parts if not facts.vanishes(p)
+            )
             return sp.Add(*means).xreplace(taken)
         if expression.has(variable):
             pieces = smooth_pieces(facts, expression, variable, *support(facts, law))
@@ -145,5 +147,7 @@ def unfolded(facts: Facts, expression: sp.Expr) -> list[tuple[sp.Expr, sp.Expr]]
     return [
         (sp.Mul(*(p for p, _ in choice)) * inner, result)
         for choice in product(*choices)
-        for inner, result in unfolded(facts, expression.xreplace(dict(zip(variables, (v for _, v in choice), strict=True))))
+        for inner, result in unfolded(
+            facts, expression.xreplace(dict(zip(variables, (v for _, v in choice), strict=True)))
+        )
     ]

@@ -22,7 +22,9 @@ def minimise(score: Score, dimension: int, kinked: bool = False) -> Array:
         # Along a crease, as where the larger of two risks changes hands, a quadratic model stalls.
         simplex = np.clip(best + 0.05 * np.vstack([np.zeros(dimension), np.diag(np.where(best < 0.5, 1, -1))]), 0, 1)
         options = {"initial_simplex": simplex, "xatol": 1e-5, "fatol": 1e-5, "maxfev": 100 * dimension}
-        best = min(best, minimize(score, best, method="Nelder-Mead", bounds=[(0, 1)] * dimension, options=options).x, key=score)
+        best = min(
+            best, minimize(score, best, method="Nelder-Mead", bounds=[(0, 1)] * dimension, options=options).x, key=score
+        )
     for axis, end in product(range(dimension), (0.0, 1.0)):
         moved = np.where(np.arange(dimension) == axis, end, best)
         if abs(best[axis] - end) < 1e-3 and score(moved) <= score(best) + 1e-12:

@@ -60,7 +60,9 @@ def profitable_range(models: Sequence[Model], over: Ranges) -> tuple[float, floa
     def least(value: float) -> float:
         return min(_profit(model.replace(**{name: value})) for model in models)
 
-    best = float(np.interp(minimise(lambda share: -least(float(np.interp(share[0], [0, 1], ends))), 1)[0], [0, 1], ends))
+    best = float(
+        np.interp(minimise(lambda share: -least(float(np.interp(share[0], [0, 1], ends))), 1)[0], [0, 1], ends)
+    )
     if least(best) <= 0:
         raise RuinlabError(f"no {name} in [{ends[0]:g}, {ends[1]:g}] leaves every party a net profit.")
     low, high = (end if least(end) > 0 else brentq(least, end, best, xtol=1e-15) for end in ends)
@@ -79,7 +81,12 @@ def _measured(model: Model, x: float, measure: str, tolerance: float | None, rou
 
 
 def agree(
-    models: Sequence[Model], over: Ranges, at: Sequence[float], measure: str, tolerance: float | None, progress: Callable[[str], None]
+    models: Sequence[Model],
+    over: Ranges,
+    at: Sequence[float],
+    measure: str,
+    tolerance: float | None,
+    progress: Callable[[str], None],
 ) -> Agreement:
     """The parameters that minimise the largest of the parties' bounds or probabilities."""
     if measure not in MEASURES:
@@ -95,10 +102,16 @@ def agree(
         if (point := tuple(parameters(share).values())) not in trials:
             progress(f"trial {len(trials) + 1}")
             changed = [model.replace(**parameters(share)) for model in models]
-            trials[point] = [_measured(model, x, measure, tolerance, True)[0] for model, x in zip(changed, at, strict=True)]
+            trials[point] = [
+                _measured(model, x, measure, tolerance, True)[0] for model, x in zip(changed, at, strict=True)
+            ]
         return math.log(max(*trials[point], 1e-300))
 
-    if measure == "probability" and len(ranges) <= 2 and all(model.facts().structure.objective.horizon == 1 for model in models):
+    if (
+        measure == "probability"
+        and len(ranges) <= 2
+        and all(model.facts().structure.objective.horizon == 1 for model in models)
+    ):
         # Over one period the probabilities are steps, which only a grid can search.
         share = min((np.array(point) for point in product(np.linspace(0.02, 0.98, 25), repeat=len(ranges))), key=score)
     else:
@@ -106,5 +119,7 @@ def agree(
     if score(share) >= 0:
         raise RuinlabError("at every point tried, some party has no net profit or no bound. Widen the ranges.")
     chosen = tuple(model.replace(**parameters(share)) for model in models)
-    values, errors = zip(*(_measured(model, x, measure, tolerance, False) for model, x in zip(chosen, at, strict=True)), strict=True)
+    values, errors = zip(
+        *(_measured(model, x, measure, tolerance, False) for model, x in zip(chosen, at, strict=True)), strict=True
+    )
     return Agreement(parameters(share), values, errors, measure, chosen, np.array(list(trials.values())))

@@ -65,7 +65,13 @@ def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claim
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t)  # refuses a time that makes no sense
-    functions = solution.value, solution.error, solution.policy, solution.allowed_error, lambda x: solution.sketch(x, t)[0]
+    functions = (
+        solution.value,
+        solution.error,
+        solution.policy,
+        solution.allowed_error,
+        lambda x: solution.sketch(x, t)[0],
+    )
     return Claimed(solution.model, float(t), *functions, solution.tol, float(spread[-1])), points.tolist()
 
 

@@ -68,7 +68,9 @@ def _numbers(option: str, text: str) -> list[float]:
 
 
 def _ranges(entries: list[str]) -> dict[str, list[float]]:
-    return {name: _numbers("--over", ends.replace(":", ",")) for name, ends in _pairs("--over", entries, "k=0.2,1").items()}
+    return {
+        name: _numbers("--over", ends.replace(":", ",")) for name, ends in _pairs("--over", entries, "k=0.2,1").items()
+    }
 
 
 def _load(source: str, settings: list[str] | None) -> "Model":
@@ -204,7 +206,9 @@ def treaty(
     cedent: Annotated[str, typer.Argument(help="The cedent's model.")],
     reinsurer: Annotated[str, typer.Argument(help="The reinsurer's model, in the same parameters.")],
     over: Annotated[list[str], typer.Option(metavar="NAME=LOW,HIGH", help="A shared parameter and its range.")],
-    at: Annotated[str | None, typer.Option(metavar="U,V", help="The two surpluses. Without them: the profitable range.")] = None,
+    at: Annotated[
+        str | None, typer.Option(metavar="U,V", help="The two surpluses. Without them: the profitable range.")
+    ] = None,
     by: Annotated[str, typer.Option(help="Minimise the larger bound, or the larger probability.")] = "bound",
     target: Annotated[float | None, typer.Option(help="Keep both chances of ruin in one period below this.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot of the trade-off.")] = None,
@@ -215,13 +219,18 @@ def treaty(
     parties, ranges = ruinlab.Treaty(_load(cedent, settings), _load(reinsurer, settings)), _ranges(over)
     if at is None:
         low, high = parties.profitable(ranges)
-        report, line = {"profitable": [low, high]}, f"Both have a net profit for {low:.9g} < {next(iter(ranges))} < {high:.9g}."
+        report, line = (
+            {"profitable": [low, high]},
+            f"Both have a net profit for {low:.9g} < {next(iter(ranges))} < {high:.9g}.",
+        )
     else:
         surpluses = _numbers("--at", at)
         found = parties.balance(ranges, surpluses, by) if target is None else parties.within(target, ranges, surpluses)
         report = {field: getattr(found, field) for field in ("parameters", "measure", "values", "errors")}
         chosen = ", ".join(f"{name} = {value:.6g}" for name, value in found.parameters.items())
-        line = "{}: the {} is {:.6g} for the cedent and {:.6g} for the reinsurer.".format(chosen, found.measure, *found.values)
+        line = "{}: the {} is {:.6g} for the cedent and {:.6g} for the reinsurer.".format(
+            chosen, found.measure, *found.values
+        )
         if plot is not None:
             from ruinlab.plots import Figure, save
 

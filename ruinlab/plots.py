@@ -95,7 +95,12 @@ def plot_trade_off(agreement: "Agreement", ax: Axes | None) -> Axes:
     # Where one party is all but safe, the rest of the picture would be squeezed out of sight.
     if (level := max(agreement.values)) > 0:
         ax.set(xlim=(level**2 / 3, 1.5), ylim=(level**2 / 3, 1.5))
-    return finish(ax, "The trade-off between the parties", f"the cedent's {agreement.measure}", f"the reinsurer's {agreement.measure}")
+    return finish(
+        ax,
+        "The trade-off between the parties",
+        f"the cedent's {agreement.measure}",
+        f"the reinsurer's {agreement.measure}",
+    )
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -75,7 +75,9 @@ class Formula:
             for order in range(2 if above.value != 0 and self._problem.process.variance != 0 else 1):
                 sides = (self._of(side.value.diff(x, order), level) for side in (below, above))
                 name = f"the pasting of the {('value', 'slope')[order]} at {mp.nstr(level, 6)}"
-                found.append(_equal(name, next(sides), next(sides), floor=start if order == 0 and above.value == 0 else 0))
+                found.append(
+                    _equal(name, next(sides), next(sides), floor=start if order == 0 and above.value == 0 else 0)
+                )
         if stretches[-1].aversion is None:
             with mp.workdps(150):
                 far, farther = (abs(self._of(stretches[-1].value, mp.mpf(10) ** n)) for n in (20, 40))

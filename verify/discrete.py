@@ -50,7 +50,9 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
             for draw in product(*options):
                 if (moves := moves + 1) > MOST_MOVES:
                     return None
-                values = {law.variable: base(law_formula(facts, v)) for law, (_, (_, v)) in zip(laws, draw, strict=True)}
+                values = {
+                    law.variable: base(law_formula(facts, v)) for law, (_, (_, v)) in zip(laws, draw, strict=True)
+                }
                 weight = mass * mp.fprod(real(base(law_formula(facts, p))) for _, (p, _) in draw)
                 after = Walk({structure.state: surplus, **values}, base)(step)
                 key = draw[laws.index(chain)][0] if chain else 0, after
@@ -86,9 +88,14 @@ def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, prog
         if chain:
             rows = np.cumsum([[facts.number(law_formula(facts, p)) for p in row] for row in chain.transition], axis=1)
             states = np.sum(generator.random(alive.size)[:, None] >= rows[states, :-1], axis=1)
-            values[chain.variable] = np.array([facts.number(law_formula(facts, v)) for _, v in chain.components()])[states]
+            values[chain.variable] = np.array([facts.number(law_formula(facts, v)) for _, v in chain.components()])[
+                states
+            ]
         # Rounding to twelve digits lets a surplus of exactly zero be seen as that.
-        surplus, count = np.round(move(surplus, *values.values()), 12 - math.ceil(math.log10(claimed.extent))), count + 1
+        surplus, count = (
+            np.round(move(surplus, *values.values()), 12 - math.ceil(math.log10(claimed.extent))),
+            count + 1,
+        )
         for i in np.flatnonzero(alive[: len(tracks)] < len(tracks)):
             tracks[alive[i]].append(float(surplus[i]))
         down = ruined(surplus) > 0
@@ -99,7 +106,9 @@ def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, prog
     share = lost / paths
     error = math.sqrt(share * (1 - share) / paths)
     samples = tuple((claimed.t + np.arange(len(track)), np.array(track)) for track in tracks)
-    return Simulation(x, share, error, (escaped * residue + unfinished) / paths, error, paths, claimed.t + count, samples)
+    return Simulation(
+        x, share, error, (escaped * residue + unfinished) / paths, error, paths, claimed.t + count, samples
+    )
 
 
 def check_in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:

@@ -41,7 +41,12 @@ def asks_for_ultimate_ruin(facts: Facts) -> bool:
     """Whether the question is the plain probability of ruin under a fixed policy."""
     objective = facts.structure.objective
     plain = objective.kind == "ruin" and objective.horizon is None and objective.penalty is None
-    return plain and facts.structure.step is None and not facts.structure.controls and facts.vanishes(spelled_out(facts, objective.discount))
+    return (
+        plain
+        and facts.structure.step is None
+        and not facts.structure.controls
+        and facts.vanishes(spelled_out(facts, objective.discount))
+    )
 
 
 def checked_process(facts: Facts) -> Process:

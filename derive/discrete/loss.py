@@ -24,7 +24,9 @@ def loss_section(facts: Facts) -> Section:
         record.refuse(f"the step is not linear in {x}.", "loss", "growth", "loss_law")
     else:
         note = f"The step is the growth factor times {x}, less the loss {w}."
-        record.step("Loss and growth", motion, sp.Tuple(equation(w, one.loss), equation(sp.Symbol("growth"), one.growth)), note)
+        record.step(
+            "Loss and growth", motion, sp.Tuple(equation(w, one.loss), equation(sp.Symbol("growth"), one.growth)), note
+        )
         record.result("loss", one.loss)
         record.result("growth", one.growth)
         _law(record, one, w)
@@ -59,5 +61,7 @@ def _recursion(record: Record, one: Period, motion: sp.Eq) -> None:
     recursion = equation(psi(n, one.x, *before), Expectation(following))
     note = "Ruin within n periods comes at the first step, or within the remaining ones."
     note += f" The expectation is given that {one.chain} was last {before[0]}." if chain else ""
-    record.step("First-step analysis", motion, sp.Tuple(Where(recursion, n >= 1), equation(psi(0, one.x, *before))), note)
+    record.step(
+        "First-step analysis", motion, sp.Tuple(Where(recursion, n >= 1), equation(psi(0, one.x, *before))), note
+    )
     record.result("recursion", recursion)

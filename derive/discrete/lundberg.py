@@ -34,7 +34,12 @@ def _surely(facts: Facts, one: Period, tests: list[sp.Basic]) -> bool:
     if not one.continuous:
         return holds_at(facts, {}, *tests)
     ranges = {y: sweeping(*(facts.pin(end) for end in support(facts, facts.structure.laws[y]))) for y in one.continuous}
-    return all(holds_at(facts, {}, t) if not t.has(*ranges) else t.func(facts.pin(t.lhs - t.rhs).xreplace(ranges), 0) is sp.true for t in tests)
+    return all(
+        holds_at(facts, {}, t)
+        if not t.has(*ranges)
+        else t.func(facts.pin(t.lhs - t.rhs).xreplace(ranges), 0) is sp.true
+        for t in tests
+    )
 
 
 @remembered
@@ -50,13 +55,20 @@ def outlook(facts: Facts) -> Outlook:
     record.result("mean_loss", mean)
     record.result("net_profit", less(mean, 0))
     if not _surely(facts, one, [sp.Ge(growth, 1, evaluate=False) for growth, _ in pairs]):
-        return Outlook(record.refuse("the surplus may shrink, and the bound needs a growth factor of at least 1.", *NAMES), undecided)
+        return Outlook(
+            record.refuse("the surplus may shrink, and the bound needs a growth factor of at least 1.", *NAMES),
+            undecided,
+        )
     if _surely(facts, one, [sp.Le(loss, 0, evaluate=False) for _, loss in pairs]):
         verdict = Verdict(Fate.IMPOSSIBLE, "no period brings a loss, so a positive surplus stays positive")
         return Outlook(record.refuse(str(verdict), *NAMES), verdict)
     if not is_unspecified(mean) and not facts.holds(less(mean, 0)):
         level = one.chain is None and all(facts.vanishes(growth - 1) for growth, _ in pairs)
-        verdict = Verdict(Fate.CERTAIN, "the net profit condition fails, and there is no interest", -mean) if level else undecided
+        verdict = (
+            Verdict(Fate.CERTAIN, "the net profit condition fails, and there is no interest", -mean)
+            if level
+            else undecided
+        )
         return Outlook(record.refuse(str(verdict) if level else "the net profit condition fails.", *NAMES), verdict)
     _coefficients(record, one, pairs)
     return Outlook(record.section, Verdict(Fate.POSSIBLE, "the net profit condition holds", -mean))
@@ -94,12 +106,18 @@ def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Exp
         record.result(f"lundberg_equation{suffix}", equation(left, 1))
         roots.append(root)
         if not is_unspecified(left) and not holds_at(facts, {}, less(0, root)):
-            record.refuse(f"Lundberg's equation has no positive root{f' after state {state}' * bool(suffix)}.", *NAMES[1:])
+            record.refuse(
+                f"Lundberg's equation has no positive root{f' after state {state}' * bool(suffix)}.", *NAMES[1:]
+            )
             return
         record.result(f"adjustment_coefficient{suffix}", root)
     least = record.let(rate.name, sp.Min(*roots)) if one.chain is not None else roots[0]
     record.result("adjustment_coefficient", least)
     bound = sp.Le(ruin_function(facts)(one.x), sp.exp(-least * one.x), evaluate=False)
-    note = "It needs a net profit, a loss that can be positive, an exponential moment, and a growth factor of at least 1."
-    record.step("Optional stopping", sp.Tuple(), sp.Tuple(*[record.definition(least)] * (one.chain is not None), bound), note)
+    note = (
+        "It needs a net profit, a loss that can be positive, an exponential moment, and a growth factor of at least 1."
+    )
+    record.step(
+        "Optional stopping", sp.Tuple(), sp.Tuple(*[record.definition(least)] * (one.chain is not None), bound), note
+    )
     record.result("bound", sp.Lambda(one.x, bound.rhs), "bound")

@@ -49,8 +49,14 @@ def period(facts: Facts) -> Period:
     structure, objective = facts.structure, facts.structure.objective
     x, step = structure.state, spelled_out(facts, structure.step)
     if structure.controls:
-        raise UnsupportedError("controls: optimal control is not supported in discrete time; freeze them with an override.")
-    if objective.kind != "ruin" or objective.penalty is not None or not facts.vanishes(spelled_out(facts, objective.discount)):
+        raise UnsupportedError(
+            "controls: optimal control is not supported in discrete time; freeze them with an override."
+        )
+    if (
+        objective.kind != "ruin"
+        or objective.penalty is not None
+        or not facts.vanishes(spelled_out(facts, objective.discount))
+    ):
         raise UnsupportedError("objective: in discrete time only the plain probability of ruin is supported.")
     if step.has(TIME):
         raise UnsupportedError("step: a step that depends on the time t is not supported.")
@@ -64,7 +70,12 @@ def period(facts: Facts) -> Period:
     if chains and isinstance(law := structure.laws[chains[0]], MarkovChain):
         transition, start = tuple(tuple(law_formula(facts, p) for p in row) for row in law.transition), law.start  # type: ignore[assignment]
         steps = [step.xreplace({chains[0]: law_formula(facts, value)}) for _, value in law.components()]
-    outcomes = [Outcome(j, p, result) for j, each in enumerate(steps) for p, result in unfolded(facts, each) if not facts.vanishes(p)]
+    outcomes = [
+        Outcome(j, p, result)
+        for j, each in enumerate(steps)
+        for p, result in unfolded(facts, each)
+        if not facts.vanishes(p)
+    ]
     parts = linear_split(step, [x])
     return Period(
         x=x,

@@ -17,7 +17,10 @@ def distribution_needs(probabilities: Sequence[sp.Expr], what: str) -> list[Need
     shown = f"{float(total):.12g}" if total.is_number else str(total)
     # Floats such as 1/3 cannot sum exactly.
     sums_to_one = sp.And(total - 1 < sp.Rational(1, 10**14), 1 - total < sp.Rational(1, 10**14))
-    return [(sp.And(*(p >= 0 for p in probabilities)), f"{what} cannot be negative"), (sums_to_one, f"{what} sum to {shown}, not to 1")]
+    return [
+        (sp.And(*(p >= 0 for p in probabilities)), f"{what} cannot be negative"),
+        (sums_to_one, f"{what} sum to {shown}, not to 1"),
+    ]
 
 
 class Composite(Law):
@@ -40,7 +43,9 @@ class Composite(Law):
 
     def vector(self, name: str, items: Any = None, length: int | None = None) -> tuple[sp.Expr, ...]:
         items = self.arguments[name] if items is None else items
-        if not (isinstance(items, tuple) and 0 < len(items) <= MOST_VALUES and all(isinstance(i, sp.Expr) for i in items)):
+        if not (
+            isinstance(items, tuple) and 0 < len(items) <= MOST_VALUES and all(isinstance(i, sp.Expr) for i in items)
+        ):
             raise RuinlabError(f"the {name} of {type(self).__name__} must be a list of 1 to {MOST_VALUES:,} numbers.")
         if length is not None and len(items) != length:
             raise RuinlabError(f"{type(self).__name__} has {length} values but {len(items)} entries in its {name}.")
@@ -77,7 +82,9 @@ class MarkovChain(Composite):
     @property
     def start(self) -> int:
         if (start := self.scalar("start")) not in range(len(self.transition)):
-            raise RuinlabError(f"the start of MarkovChain is the index of a state, from 0 to {len(self.transition) - 1}.")
+            raise RuinlabError(
+                f"the start of MarkovChain is the index of a state, from 0 to {len(self.transition) - 1}."
+            )
         return int(start)
 
     def after(self, state: int) -> list[Component]:
@@ -90,4 +97,8 @@ class MarkovChain(Composite):
         return [*super().expressions(), *(p for row in self.transition for p in row)]
 
     def requirements(self) -> list[Need]:
-        return [need for i, row in enumerate(self.transition) for need in distribution_needs(row, f"the probabilities in row {i}")]
+        return [
+            need
+            for i, row in enumerate(self.transition)
+            for need in distribution_needs(row, f"the probabilities in row {i}")
+        ]

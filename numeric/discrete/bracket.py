@@ -36,7 +36,9 @@ class Side:
 
     def at(self, state: int, x: Fraction) -> float:
         index = (math.ceil if self.rounds_up else math.floor)(x / self.spacing)
-        return float(self.values[state, min(index, self.values.shape[1] - 1)]) * (self.upper or index < self.values.shape[1])
+        return float(self.values[state, min(index, self.values.shape[1] - 1)]) * (
+            self.upper or index < self.values.shape[1]
+        )
 
     def on(self, spacing: Fraction, size: int) -> Array:
         """Still a bound, on another lattice."""
@@ -48,7 +50,9 @@ class Side:
 class Bracket:
     def __init__(self, facts: Facts, one: Period, periods: float, moves: Moves | None) -> None:
         if one.ruined_at_zero is None:
-            raise UnsupportedError(f"objective.ruined: beyond a short horizon, ruin must be {one.x} < 0 or {one.x} <= 0.")
+            raise UnsupportedError(
+                f"objective.ruined: beyond a short horizon, ruin must be {one.x} < 0 or {one.x} <= 0."
+            )
         self._facts, self._one, self._periods, self._separable = facts, one, periods, is_separable(one)
         self._transition = np.array([[facts.number(p) for p in row] for row in one.transition])
         self._losses = [(loss, p) for (_, _, loss), p in moves.affine.items()] if moves else []
@@ -68,9 +72,16 @@ class Bracket:
         facts, one = self._facts, self._one
         laws = [Quantiles(facts, facts.structure.laws[y]) for y in one.continuous]
         steps = [vectorised(facts, outcome.step, one.x, *one.continuous) for outcome in one.outcomes]
-        scale = max(abs(float(step(0.0, *(law(np.array(tail)) for law in laws)))) for step in steps for tail in (0.2, 0.8)) or 1.0
+        scale = (
+            max(abs(float(step(0.0, *(law(np.array(tail)) for law in laws)))) for step in steps for tail in (0.2, 0.8))
+            or 1.0
+        )
         x = scale * 1.02 ** np.arange(-100, 600)
-        corners = np.array(np.meshgrid(*([law.low, min(law.high, 1e100)] for law in laws))).reshape(len(laws), -1) if laws else np.empty((0, 1))
+        corners = (
+            np.array(np.meshgrid(*([law.low, min(law.high, 1e100)] for law in laws))).reshape(len(laws), -1)
+            if laws
+            else np.empty((0, 1))
+        )
         worst = np.min([step(x, *corner) for step in steps for corner in corners.T], axis=0)
         holding = np.flatnonzero(worst >= x * (1 + 1e-9))
         return scale, float(x[holding[0]]) if holding.size else np.inf
@@ -97,7 +108,9 @@ class Bracket:
             values = advance(_maximum_tail(step, self._rate, upper, bool(self._one.ruined_at_zero))[None])
         else:
             values = start.on(spacing, size) if start else values + upper
-            values = _settled(advance, values, upper, min(MOST_ITERATIONS, int(MOST_WORK / values.size)), 0.003 / size**0.5)
+            values = _settled(
+                advance, values, upper, min(MOST_ITERATIONS, int(MOST_WORK / values.size)), 0.003 / size**0.5
+            )
         return Side(values, spacing, upper, bool(self._one.ruined_at_zero) if self._level else not upper)
 
     def _reach(self, x: float) -> float:
@@ -118,11 +131,29 @@ class Bracket:
     def refine(self, x: float, shortfall: Callable[[Side, Side], float]) -> tuple[Side, Side]:
         """`shortfall` is a bracket's width as a multiple of what is wanted."""
         reach, size, sides = self._reach(x), FIRST_SIZE, (None, None)
-        largest = LARGEST_SIZE if self._separable else max(2**23 // max(len(self._one.outcomes), 600 * bool(self._one.continuous)), FIRST_SIZE)
-        largest = min(largest, max(int(MOST_WORK / (self._periods if np.isfinite(self._periods) else 1) / len(self._transition) / (1 + 20 * bool(self._one.continuous))), FIRST_SIZE))
+        largest = (
+            LARGEST_SIZE
+            if self._separable
+            else max(2**23 // max(len(self._one.outcomes), 600 * bool(self._one.continuous)), FIRST_SIZE)
+        )
+        largest = min(
+            largest,
+            max(
+                int(
+                    MOST_WORK
+                    / (self._periods if np.isfinite(self._periods) else 1)
+                    / len(self._transition)
+                    / (1 + 20 * bool(self._one.continuous))
+                ),
+                FIRST_SIZE,
+            ),
+        )
         while True:
             if (reach, size) not in self._solved:
-                self._solved[reach, size] = self._side(reach, size, False, sides[0]), self._side(reach, size, True, sides[1])
+                self._solved[reach, size] = (
+                    self._side(reach, size, False, sides[0]),
+                    self._side(reach, size, True, sides[1]),
+                )
             sides = self._solved[reach, size]  # type: ignore[assignment]
             if (factor := shortfall(*self._solved[reach, size])) <= 1 or size >= largest:
                 return self._solved[reach, size]
@@ -151,7 +182,9 @@ def _maximum_tail(step: Shifts, rate: float, upper: bool, inclusive: bool) -> Ar
     if tilted[kept].sum() >= 1:
         return np.full(size + 1, float(upper))  # the lattice is too coarse to show the net profit
     length = 2 * size
-    visits = fft.irfft(-np.log1p(-fft.rfft(np.bincount(np.maximum(losses[kept], -size) % length, tilted[kept], length))), length)
+    visits = fft.irfft(
+        -np.log1p(-fft.rfft(np.bincount(np.maximum(losses[kept], -size) % length, tilted[kept], length))), length
+    )
     visits[0], visits[size:] = 0, 0
     decay = np.exp(-tilt * np.arange(size + 2))
     pmf = fft.irfft(np.exp(fft.rfft(visits) - visits[: size + 2] @ decay), length)[: size + 2] * decay

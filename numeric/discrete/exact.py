@@ -55,7 +55,9 @@ class Moves:
         one, walk = self._one, Walk({self._one.x: x})
         with mp.workprec(150):
             after = [(state, fraction(walk(step)), p) for (state, step), p in self._general.items()]
-            return [(state, None if Walk({**self._facts.values, one.x: y})(one.ruined) else y, p) for state, y, p in after]
+            return [
+                (state, None if Walk({**self._facts.values, one.x: y})(one.ruined) else y, p) for state, y, p in after
+            ]
 
     def forward(self, x: Fraction, periods: float, most: int) -> tuple[float, dict[tuple[int, Fraction], float], int]:
         """The chance of ruin, where the other paths stand, and how many periods fitted into `most` moves."""
@@ -95,9 +97,14 @@ def by_thresholds(moves: Moves, one: Period, periods: int) -> Callable[[Array], 
                     law[moved if moved > 0 or not left else 0] += weight * mass
         laws, unit = earlier, unit * growths
         ratio, grown = sum(map(len, laws)) / size, sum(map(len, laws))
-        if grown > 2000 and grown * max(left, min(ratio if ratio > 2.5 else 1, 50) ** min(left - 1, 50)) > MOST_WORK / 2:
+        if (
+            grown > 2000
+            and grown * max(left, min(ratio if ratio > 2.5 else 1, 50) ** min(left - 1, 50)) > MOST_WORK / 2
+        ):
             return None
     thresholds = sorted(laws[one.start])
-    beyond = np.r_[np.cumsum([laws[one.start][threshold] for threshold in reversed(thresholds)], dtype=np.longdouble)[::-1], 0].astype(float)
+    beyond = np.r_[
+        np.cumsum([laws[one.start][threshold] for threshold in reversed(thresholds)], dtype=np.longdouble)[::-1], 0
+    ].astype(float)
     search = bisect_left if one.ruined_at_zero else bisect_right
     return lambda x: beyond[[search(thresholds, fraction(point) * unit) for point in x.tolist()]] if periods else 0 * x

@@ -52,7 +52,9 @@ def is_separable(one: Period) -> bool:
         return False
     pairs = [affine(outcome, one.x) for outcome in one.outcomes]
     terms = (term for _, loss in pairs for term in sp.Add.make_args(sp.expand_mul(loss)))
-    return not any(g.free_symbols & {*one.continuous} for g, _ in pairs) and all(len(t.free_symbols & {*one.continuous}) < 2 for t in terms)
+    return not any(g.free_symbols & {*one.continuous} for g, _ in pairs) and all(
+        len(t.free_symbols & {*one.continuous}) < 2 for t in terms
+    )
 
 
 class Shifts:
@@ -64,20 +66,28 @@ class Shifts:
         groups: dict[tuple[int, Fraction], dict[tuple[int, sp.Expr], float]] = defaultdict(lambda: defaultdict(float))
         for outcome in one.outcomes:
             growth, loss = affine(outcome, one.x)
-            sure, random = sp.expand_mul(loss).as_independent(*one.continuous, as_Add=True) if one.continuous else (loss, 0)
+            sure, random = (
+                sp.expand_mul(loss).as_independent(*one.continuous, as_Add=True) if one.continuous else (loss, 0)
+            )
             shift = (math.ceil if upper else math.floor)(fraction(facts.value(sure, 150)) / spacing)
-            groups[outcome.state, fraction(facts.value(growth, 150))][shift, random] += facts.number(outcome.probability)
+            groups[outcome.state, fraction(facts.value(growth, 150))][shift, random] += facts.number(
+                outcome.probability
+            )
         if min(growth for _, growth in groups) < 0:
             raise UnsupportedError("step: the next surplus falls as the present one grows, so no bracket can be given.")
         self.groups = [(state, self._stretch(growth), self._losses(group)) for (state, growth), group in groups.items()]
 
     def _stretch(self, growth: Fraction) -> Array | None:
-        return None if growth == 1 else np.maximum(rounded(np.arange(self.size + 1) * float(growth), not self._upper), 0)
+        return (
+            None if growth == 1 else np.maximum(rounded(np.arange(self.size + 1) * float(growth), not self._upper), 0)
+        )
 
     def _losses(self, group: dict[tuple[int, sp.Expr], float]) -> tuple[Array, Array]:
         """The losses in lattice steps, and their probabilities."""
         parts = [(shift + self._random(random)[0], p * self._random(random)[1]) for (shift, random), p in group.items()]
-        places = np.clip(np.concatenate([first + np.arange(p.size) for first, p in parts]), -2 * self.size, 4 * self.size)
+        places = np.clip(
+            np.concatenate([first + np.arange(p.size) for first, p in parts]), -2 * self.size, 4 * self.size
+        )
         losses, index = np.unique(places, return_inverse=True)
         return losses, np.bincount(index, np.concatenate([p for _, p in parts]))
 
@@ -89,7 +99,10 @@ class Shifts:
                 edges, masses = cells(self._facts, y, 4 * self.size, h / 2)
                 ends = np.clip(term(edges) / h, -2 * self.size, 4 * self.size)
                 places = rounded((np.maximum if self._upper else np.minimum)(ends[:-1], ends[1:]), self._upper)
-                first, pmf = first + places.min(), np.maximum(fftconvolve(pmf, np.bincount(places - places.min(), masses)), 0)
+                first, pmf = (
+                    first + places.min(),
+                    np.maximum(fftconvolve(pmf, np.bincount(places - places.min(), masses)), 0),
+                )
             self._terms[loss] = first, pmf
         return self._terms[loss]
 
@@ -107,8 +120,12 @@ class Shifts:
                     mean += mass * padded[below - loss : below - loss + reach]
             else:
                 full = fftconvolve(padded, np.bincount(losses - losses[0], masses))
-                mean = np.maximum(full[below - losses[0] : below - losses[0] + reach] + (FFT_NOISE if self._upper else -FFT_NOISE), 0)
-            result[state] += mean if stretch is None else np.append(mean, mean[-1] * self._upper).take(stretch, mode="clip")
+                mean = np.maximum(
+                    full[below - losses[0] : below - losses[0] + reach] + (FFT_NOISE if self._upper else -FFT_NOISE), 0
+                )
+            result[state] += (
+                mean if stretch is None else np.append(mean, mean[-1] * self._upper).take(stretch, mode="clip")
+            )
         return result
 
 
@@ -117,20 +134,37 @@ class Lookups:
 
     def __init__(self, facts: Facts, one: Period, spacing: Fraction, size: int, upper: bool) -> None:
         self.spacing, self.size, self._moves = spacing, size, []
-        x, count = float(spacing) * np.arange(size + 1), max(int((MOST_CELLS / len(one.outcomes)) ** (1 / max(len(one.continuous), 1))), 3)
+        x, count = (
+            float(spacing) * np.arange(size + 1),
+            max(int((MOST_CELLS / len(one.outcomes)) ** (1 / max(len(one.continuous), 1))), 3),
+        )
         cut = [cells(facts, y, count) for y in one.continuous]
         for outcome in one.outcomes:
             step = vectorised(facts, outcome.step, one.x, *one.continuous)
             for cell in product(*(range(masses.size) for _, masses in cut)):
-                corners = np.array([step(x, *corner) for corner in product(*(edges[i : i + 2] for (edges, _), i in zip(cut, cell, strict=True)))])
+                corners = np.array(
+                    [
+                        step(x, *corner)
+                        for corner in product(*(edges[i : i + 2] for (edges, _), i in zip(cut, cell, strict=True)))
+                    ]
+                )
                 if np.isnan(corners).any() or (np.diff(corners) < -1e-12 * np.abs(corners[:, 1:]) - 1e-9 * x[1]).any():
-                    raise UnsupportedError("step: the next surplus does not rise with the present one, so no bracket can be given.")
-                places = rounded(np.clip((corners.min if upper else corners.max)(axis=0) / x[1], -2, size + 2), not upper)
-                mass = facts.number(outcome.probability) * math.prod(masses[i] for (_, masses), i in zip(cut, cell, strict=True))
+                    raise UnsupportedError(
+                        "step: the next surplus does not rise with the present one, so no bracket can be given."
+                    )
+                places = rounded(
+                    np.clip((corners.min if upper else corners.max)(axis=0) / x[1], -2, size + 2), not upper
+                )
+                mass = facts.number(outcome.probability) * math.prod(
+                    masses[i] for (_, masses), i in zip(cut, cell, strict=True)
+                )
                 self._moves.append((outcome.state, mass, (places + 1).astype(np.int32)))
 
     def apply(self, landing: Array, beyond: float) -> Array:
-        result, padded = np.zeros_like(landing), np.pad(landing, ((0, 0), (1, 1)), constant_values=((0, 0), (1, beyond)))
+        result, padded = (
+            np.zeros_like(landing),
+            np.pad(landing, ((0, 0), (1, 1)), constant_values=((0, 0), (1, beyond))),
+        )
         for state, mass, places in self._moves:
             result[state] += mass * padded[state].take(places, mode="clip")
         return result
@@ -138,7 +172,11 @@ class Lookups:
 
 def kind_spacing(losses: list[tuple[Fraction, float]], least: float, upper: bool) -> Fraction:
     """A spacing just above `least` at which rounding a few losses changes them least: not at all, if they share a unit."""
-    unit = Fraction(math.gcd(*(w.numerator for w, _ in losses)), math.lcm(*(w.denominator for w, _ in losses))) if losses else 0
+    unit = (
+        Fraction(math.gcd(*(w.numerator for w, _ in losses)), math.lcm(*(w.denominator for w, _ in losses)))
+        if losses
+        else 0
+    )
     if unit >= least:
         return unit / int(unit / Fraction(least))
     trials = least * (1 + 0.3 * np.random.default_rng(0).random(max(2_000_000 // max(len(losses), 10), 1)))

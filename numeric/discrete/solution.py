@@ -39,7 +39,10 @@ class InSteps(ValueFunction):
         if self.horizon is not None and not (self.horizon.is_integer() and self.horizon <= LONGEST_HORIZON):
             raise RuinlabError(f"objective.horizon: give a whole number of periods, up to {LONGEST_HORIZON:,}.")
         self._moves = None if self._one.continuous else Moves(facts, self._one)
-        self._counted, self._bracket = cache(self._count), cache(lambda periods: Bracket(facts, self._one, periods, self._moves))
+        self._counted, self._bracket = (
+            cache(self._count),
+            cache(lambda periods: Bracket(facts, self._one, periods, self._moves)),
+        )
         verdict, periods = outlook(facts).verdict, self._periods(0)
         self._impossible = verdict.fate is Fate.IMPOSSIBLE
         self.notes = (str(verdict),) * self._impossible
@@ -61,7 +64,9 @@ class InSteps(ValueFunction):
             return by_thresholds(moves, self._one, int(periods))
         if periods * math.log(moves.branches) > math.log(MOST_PATHS):
             return None
-        return lambda x: np.array([moves.forward(fraction(point), periods, 3 * MOST_PATHS + int(periods))[0] for point in x.tolist()])
+        return lambda x: np.array(
+            [moves.forward(fraction(point), periods, 3 * MOST_PATHS + int(periods))[0] for point in x.tolist()]
+        )
 
     def allowed_error(self, value: Array) -> Array:
         """The tolerance is the bracket's whole width, and the error half of that."""
@@ -87,7 +92,9 @@ class InSteps(ValueFunction):
             # The probability has jumps, which no lattice can resolve; but the first periods can be taken exactly.
             for i in wide if self._moves and math.isinf(periods) and wide.size <= 30 else ():
                 ruin, standing, _ = self._moves.forward(points[i], 40, 3000)  # type: ignore[union-attr]
-                better = [ruin + sum(mass * side.at(*place) for place, mass in standing.items()) for side in (lower, upper)]
+                better = [
+                    ruin + sum(mass * side.at(*place) for place, mass in standing.items()) for side in (lower, upper)
+                ]
                 low[i], high[i] = max(low[i], better[0]), min(high[i], better[1])
             return low, high
 

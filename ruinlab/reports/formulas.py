@@ -71,7 +71,11 @@ class TextPrinter(LanguagePrinter):
 
     def _print_Mul(self, product: sp.Mul) -> str:
         factor, rest = product.as_coeff_Mul()
-        return f"{shown}*{self.parenthesize(rest, PRECEDENCE['Mul'], True)}" if (shown := decimal(factor)) else super()._print_Mul(product)
+        return (
+            f"{shown}*{self.parenthesize(rest, PRECEDENCE['Mul'], True)}"
+            if (shown := decimal(factor))
+            else super()._print_Mul(product)
+        )
 
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return symbol.name
@@ -155,7 +159,11 @@ class TexPrinter(LatexPrinter):
 
     def _print_Mul(self, product: sp.Mul) -> str:
         factor, rest = product.as_coeff_Mul()
-        return rf"{shown} \, {self.parenthesize(rest, PRECEDENCE['Mul'], True)}" if (shown := decimal(factor)) else super()._print_Mul(product)
+        return (
+            rf"{shown} \, {self.parenthesize(rest, PRECEDENCE['Mul'], True)}"
+            if (shown := decimal(factor))
+            else super()._print_Mul(product)
+        )
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         name = symbol.name

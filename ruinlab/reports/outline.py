@@ -119,7 +119,9 @@ def outline(derivation: "Derivation") -> Iterator[Block]:
             yield Words(f"At the model's values: {written(value)}.")
         elif name == "loss_law":
             rows = ([derivation.model.facts().number(entry) for entry in row] for row in result.expression)
-            yield Words("At the model's values: " + "; ".join(f"{w:.9g} with probability {p:.6f}" for w, p in rows) + ".")
+            yield Words(
+                "At the model's values: " + "; ".join(f"{w:.9g} with probability {p:.6f}" for w, p in rows) + "."
+            )
     for name, reason in derivation.refusals.items():
         yield Heading(name, 3)
         yield Words(f"Does not exist: {reason}")

@@ -31,7 +31,13 @@ def mean(law, function, cuts=()):
 
 
 def test_every_law_has_a_sample():
-    assert {text.partition("(")[0] for text in SAMPLES} == DECLARABLE.keys() - {"Any", "Poisson", "Constant", "Discrete", "MarkovChain"}
+    assert {text.partition("(")[0] for text in SAMPLES} == DECLARABLE.keys() - {
+        "Any",
+        "Poisson",
+        "Constant",
+        "Discrete",
+        "MarkovChain",
+    }
 
 
 @pytest.mark.parametrize("text", SAMPLES)
