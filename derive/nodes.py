@@ -58,7 +58,7 @@ class Argmin(Root):
 
 
 class OverRoots(Implicit):
-    """OverRoots(Lambda(r, term), c_n, ..., c_0): the term summed over the polynomial's roots with negative real part."""
+    """OverRoots(Lambda(r, term), c_n, ..., c_0): the sum over the polynomial's roots with negative real part."""
 
     @property
     def term(self) -> sp.Lambda:
@@ -75,7 +75,7 @@ class OverRoots(Implicit):
         return [printer._print(part) for part in (self.term.expr, r, polynomial)]
 
     def _sympystr(self, printer: Any) -> str:
-        return "sum({0} over Re {1} < 0 with {2} = 0)".format(*self._parts(printer))
+        return "sum({} over Re {} < 0 with {} = 0)".format(*self._parts(printer))
 
     def _latex(self, printer: Any) -> str:
         return r"\sum_{{\substack{{\operatorname{{Re}} {1} < 0 \\ {2} = 0}}}} {0}".format(*self._parts(printer))

@@ -93,7 +93,7 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
 def simulate(
     subject: Model | Solution, x: float, *, t: float = 0, paths: int = 20_000, seed: int = 0, keep: int = 10
 ) -> "Simulation":
-    """Simulate the surplus from `x` under a solution's policy, or under a model's. The first `keep` paths are returned."""
+    """Simulate the surplus from `x` under a solution's or a model's policy. The first `keep` paths are returned."""
     from verify.control import simulations
     from verify.discrete import simulated
 

@@ -91,7 +91,7 @@ class Solution:
         return self._by_time(x, t, lambda *at: dict(zip(("value", "error"), self._function.anywhere(*at), strict=True)))
 
     def value(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
-        """The value at each surplus, at the time t. Warns with AccuracyWarning where its error exceeds the tolerance."""
+        """The value at each surplus and time t. Warns with AccuracyWarning where its error exceeds the tolerance."""
         value, error = self._evaluate(x, t).values()
         if (missed := ~(error <= self._function.allowed_error(value)) & np.isfinite(value)).any():
             worst = np.argmax(np.where(missed, error, -1))
@@ -115,7 +115,7 @@ class Solution:
 
     def sketch(self, x: ArrayLike, t: ArrayLike = 0) -> tuple[Any, Any]:
         """The value and its error, quickly, and to no more accuracy than a plot needs."""
-        value, error = self._by_time(x, t, lambda *at: dict(enumerate(self._function.sketch(*at)))).values()  # type: ignore[arg-type]
+        value, error = self._by_time(x, t, lambda *at: dict(enumerate(self._function.sketch(*at)))).values()
         return value[()], error[()]
 
     def allowed_error(self, value: ArrayLike) -> Any:
@@ -123,7 +123,7 @@ class Solution:
         return self._function.allowed_error(as_numbers(value, "the value"))[()]
 
     def policy(self, x: ArrayLike, t: ArrayLike = 0) -> dict[str, Any]:
-        """Each control's value at each surplus. A vector control is also given whole, its entries along the first axis."""
+        """Each control's value at each surplus. A vector control is also given whole, entries along the first axis."""
         facts, lowest = self.model.facts(), -np.inf if self._function.kind == "utility" else 0
         structure = facts.structure
         frozen = {

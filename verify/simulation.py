@@ -45,7 +45,10 @@ class Simulation:
     samples: tuple[tuple[Array, Array], ...]
 
     def __repr__(self) -> str:
-        return f"<Simulation {self.estimate:.5g} ± {self.standard_error:.1e} from {self.paths:,} paths; left out by stopping: {self.bias:.1e}>"
+        return (
+            f"<Simulation {self.estimate:.5g} ± {self.standard_error:.1e} from {self.paths:,} paths; "
+            f"left out by stopping: {self.bias:.1e}>"
+        )
 
 
 class Motion:

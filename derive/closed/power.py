@@ -1,4 +1,4 @@
-"""A power of the distance to the safe level, pasted smoothly to what lies below the level where a control meets a bound."""
+"""A power of the distance to the safe level, pasted smoothly to what lies below where a control meets a bound."""
 
 from collections.abc import Sequence
 

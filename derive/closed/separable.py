@@ -59,7 +59,8 @@ class ExponentialUtility(Rule):
             "Separation",
             problem.utility,
             equation(rate, final * growth),
-            f"Try the utility of p(t) {x} + q(t). The terms in {x} give p, and so the risk aversion {rate} at each time.",
+            f"Try the utility of p(t) {x} + q(t). "
+            f"The terms in {x} give p, and so the risk aversion {rate} at each time.",
         )
         exponents = [
             e

@@ -71,7 +71,8 @@ class ExponentialSum(Rule):
             sp.Tuple(*([record.definition(pole)] if pole != 0 else []), equation(unknown, solved)),
             f"V is bounded, so its transform has no pole at {s} = {pole}.",
         )
-        # Put in, the sum leaves the claims' own exponentials, unless its transform meets the continuation at their poles.
+        # Put in, the sum leaves the claims' own exponentials,
+        # unless its transform meets the continuation at their poles.
         poles = sp.denom(sp.factor(jumps))
         leftover = sp.rem(sp.numer(sp.factor(known / exponent - outside)), poles, s)
         prove(

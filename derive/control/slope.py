@@ -27,7 +27,7 @@ class Choice:
     searched: tuple[sp.Symbol, ...]
     # One set of rules for each regime, in the state, R = -V''/V' and the searched controls.
     rules: tuple[Mapping[sp.Symbol, sp.Expr], ...]
-    # For a searched control, the values at which a cap or a deductible equals the surplus: the equation has a kink there.
+    # For a searched control, the values at which a cap or a deductible equals the surplus: kinks of the equation.
     kinks: Mapping[sp.Symbol, tuple[sp.Expr, ...]]
 
 

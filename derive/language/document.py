@@ -47,7 +47,8 @@ class Blueprint:
         for name, text in self.vectors:
             if text not in shapes and not (text.isascii() and text.isdigit() and 0 < int(text[:9]) <= LONGEST_VECTOR):
                 raise RuinlabError(
-                    f"vectors.{name}: give a length up to {LONGEST_VECTOR}, or the name of a vector among the parameters."
+                    f"vectors.{name}: give a length up to {LONGEST_VECTOR}, "
+                    "or the name of a vector among the parameters."
                 )
             lengths[name] = shapes[text][0] if text in shapes else int(text)
         return lengths

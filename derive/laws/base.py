@@ -81,7 +81,7 @@ class Law(Declared):
         return self.partial_moment(sp.S.One, sp.S.Zero, self.support()[0], y) + y * self.tail(y)
 
     def stop_loss(self, y: sp.Expr) -> sp.Expr:
-        """The integral of the tail beyond y, which is E max(Y - y, 0). A form with no cancellation serves the far tail."""
+        """The integral of the tail beyond y, E max(Y - y, 0). A form with no cancellation serves the far tail."""
         return self.partial_moment(sp.S.One, sp.S.Zero, y, self.support()[1]) - y * self.tail(y)
 
     def moment(self, order: int) -> sp.Expr:
@@ -94,10 +94,6 @@ class Law(Declared):
     def laplace(self, s: sp.Expr) -> sp.Expr:
         """E exp(-sY), for Re s > 0, in a form that continues analytically to the cut plane."""
         return self.mgf(-s)
-
-    def mixing(self, rate: sp.Expr) -> sp.Expr | None:
-        """m with P(Y > y) = integral of m(rate) exp(-rate y) over rate > 0, if the law is such a mixture."""
-        return None
 
     def probability(self, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         """P(low < Y <= high), for limits in the support."""

@@ -38,9 +38,6 @@ class Exponential(Law):
 
         return beyond(low) - beyond(high)
 
-    def mixing(self, rate: sp.Expr) -> sp.Expr:
-        return sp.DiracDelta(rate - self.rate)
-
 
 class Lomax(Law):
     """The Pareto law shifted to start at zero."""
@@ -90,7 +87,3 @@ class Lomax(Law):
     def laplace(self, s: sp.Expr) -> sp.Expr:
         shape, scale = self.scalar("shape"), self.scalar("scale")
         return shape * sp.exp(scale * s) * sp.expint(shape + 1, scale * s)
-
-    def mixing(self, rate: sp.Expr) -> sp.Expr:
-        shape, scale = self.scalar("shape"), self.scalar("scale")
-        return scale**shape * rate ** (shape - 1) * sp.exp(-scale * rate) / sp.gamma(shape)

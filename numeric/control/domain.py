@@ -36,7 +36,7 @@ class Domain:
         )
 
     def coordinate(self, x: Array, end: float) -> Array:
-        """A logarithmic coordinate that grows toward the far end, in which a power of the distance is an exponential."""
+        """A logarithmic coordinate, growing toward the far end, in which a power of the distance is an exponential."""
         with np.errstate(all="ignore"):
             return -np.log(np.maximum(self.safe - x, 0)) if end > self.safe / 2 else np.log(x)
 

@@ -32,7 +32,7 @@ class Equation:
         self.chooser.money = self.scale = self._scale()
 
     def _scale(self) -> float:
-        """The median jump or, without jumps, the distance at which the drift or the discount outweighs the diffusion."""
+        """The median jump or, without jumps, the distance at which drift or discount outweighs the diffusion."""
         x = ALL_SIZES[300:500]
         with np.errstate(all="ignore"):
             controls = self.chooser.plain(x)
@@ -141,7 +141,7 @@ class Scheme:
         )
 
     def evaluated(self, policy: Policy, decay: float, sizes: Array) -> Field:
-        """The value of a policy. V falls by the factor `decay` over the last panel; `sizes` is roughly V at the edges."""
+        """The value of a policy. V falls by the factor `decay` over the last panel; `sizes` is about V at the edges."""
         equation, mesh, x, controls = self.equation, self.mesh, self.x, policy.controls
         a, b = equation.chooser.diffusion(x, *controls), equation.chooser.drift(x, *controls)
         rows = (

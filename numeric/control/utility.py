@@ -152,7 +152,8 @@ class Backward(ValueFunction):
             controls, rate = self._best(_spline(x, equivalent), x, controls, 5)
             if not np.isfinite(rate).all():
                 raise UnsupportedError(
-                    "under every policy the expected utility is infinite, or the surplus can leave the utility's domain."
+                    "under every policy the expected utility is infinite, "
+                    "or the surplus can leave the utility's domain."
                 )
             return rate
 
@@ -194,7 +195,8 @@ class Backward(ValueFunction):
     def _by_tier(self, x: Array) -> list[tuple[int, Array]]:
         if (x < self._edge).any() or (np.abs(x) > 1e12 * self.scale).any():
             raise RuinlabError(
-                f"the solve does not reach {self._state} = {x[np.argmax((x < self._edge) | (np.abs(x) > 1e12 * self.scale))]:g}."
+                f"the solve does not reach {self._state} = "
+                f"{x[np.argmax((x < self._edge) | (np.abs(x) > 1e12 * self.scale))]:g}."
             )
         tiers = self._tier(x)
         return [(int(tier), tiers == tier) for tier in np.unique(tiers)]
