@@ -12,11 +12,13 @@ _HOMES = {
     "numeric.optimize": ("Optimum",),
     "numeric.treaty": ("Agreement",),
     "ruinlab.api": ("check", "derive", "diff", "optimize", "simulate", "solve"),
+    "ruinlab.auditing": ("Audit", "audit"),
     "ruinlab.derivation": ("Derivation",),
     "ruinlab.difference": ("Difference",),
     "ruinlab.files": ("load",),
     "ruinlab.solution": ("Solution",),
     "ruinlab.treaties": ("Treaty",),
+    "verify.audit.finding": ("Finding",),
     "verify.result": ("Check",),
     "verify.simulation": ("Simulation",),
 }

@@ -1,4 +1,4 @@
-"""The command line. Exit status: 0 done, 1 a check failed, 2 bad input or a refusal.
+"""The command line. Exit status: 0 done, 1 a check failed or a claim was refuted, 2 bad input or a refusal.
 
 The engine is imported inside each command, so that --help is quick.
 """
@@ -45,6 +45,13 @@ class Format(StrEnum):
     MARKDOWN = "markdown"
     JSON = "json"
     NUMPY = "numpy"
+
+
+class AuditFormat(StrEnum):
+    TEXT = "text"
+    MARKDOWN = "markdown"
+    JSON = "json"
+    HTML = "html"
 
 
 def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
@@ -242,6 +249,23 @@ def treaty(
 
 
 @app.command()
+def audit(
+    claims: Annotated[str, typer.Argument(metavar="CLAIMS", help="A claims file, or a paper from `ruinlab examples`.")],
+    settings: Settings = None,
+    only: Annotated[list[str] | None, typer.Option(metavar="ID", help="Audit only this claim. Repeatable.")] = None,
+    form: Annotated[
+        AuditFormat, typer.Option("--format", help="html gives one self-contained page.")
+    ] = AuditFormat.TEXT,
+    as_json: AsJson = False,
+) -> None:
+    """Give a verdict on each of a paper's printed formulas and numbers."""
+    report = ruinlab.audit(claims, only=only, overrides=_pairs("--set", settings, "k=0.6"))
+    _print(getattr(report, AuditFormat.JSON if as_json else form)().rstrip())
+    if "refuted" in report.verdicts.values():
+        raise typer.Exit(1)
+
+
+@app.command()
 def examples(
     name: Annotated[str | None, typer.Argument(help="Copy this example to NAME.toml here, to edit.")] = None,
     as_json: AsJson = False,
@@ -257,6 +281,7 @@ def examples(
         _print_json(titles)
     else:
         _print("\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+        _print(f"\nPapers for `ruinlab audit`: {', '.join(files.bundled(files.AUDITS))}.")
 
 
 def main() -> None:

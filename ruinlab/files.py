@@ -12,6 +12,7 @@ from derive.language.document import read_document
 from derive.language.model import Model
 
 EXAMPLES = Path(__file__).parent / "examples"
+AUDITS = Path(__file__).parent / "audits"
 LARGEST_FILE = 1_000_000
 
 

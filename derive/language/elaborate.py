@@ -94,7 +94,7 @@ class _Elaboration:
                 return sp.Symbol(name)
             return (otherwise or self._undeclared)(name)
 
-        return Scope(symbol, {"E": _expectation, "P": _probability})
+        return Scope(symbol, RANDOM_FUNCTIONS)
 
     def _differential(self, name: str) -> sp.Expr:
         if name.startswith("dW") or name == "dt" or sp.Symbol(name[1:]) in self.counters and name[0] == "d":
@@ -284,6 +284,9 @@ def _probability(*arguments: sp.Basic) -> sp.Expr:
     if len(arguments) != 1 or isinstance(arguments[0], sp.Expr):
         raise RuinlabError("P(...) takes one comparison, as in P(Y > 2).")
     return probability(arguments[0])
+
+
+RANDOM_FUNCTIONS = {"E": _expectation, "P": _probability}
 
 
 def _correlation_table(

@@ -71,6 +71,8 @@ class Scope:
     symbol: Callable[[str], Any]
     # Functions beyond FUNCTIONS. Their arguments may be expressions or conditions.
     functions: Mapping[str, Callable[..., sp.Expr]] = field(default_factory=dict)
+    # What a decimal's text stands for, if not for the exact number.
+    decimal: Callable[[str], sp.Expr] | None = None
 
 
 def parse_expression(text: str, scope: Scope) -> sp.Expr:
@@ -87,6 +89,12 @@ def parse_array(text: str, scope: Scope) -> Any:
 def parse_condition(text: str, scope: Scope) -> sp.Basic:
     reader = _Reader(text, scope)
     return reader.condition(reader.tree)
+
+
+def parse_statement(text: str, scope: Scope) -> sp.Basic:
+    """An expression or a condition. Comparisons stay as they were written, even those that SymPy could decide."""
+    reader = _Reader(text, scope)
+    return reader.statement(reader.tree)
 
 
 def parse_call(text: str, scope: Scope) -> Call:
@@ -186,7 +194,8 @@ class _Reader:
 
     def _number(self, node: ast.expr) -> sp.Expr:
         try:
-            return exact(Decimal(self._text(node)))
+            number = exact(Decimal(text := self._text(node)))
+            return number if self.scope.decimal is None or text.isdigit() else self.scope.decimal(text)
         except InvalidOperation:
             raise RuinlabError(f"write '{shortened(self._text(node))}' as a decimal number.") from None
 
@@ -219,6 +228,18 @@ class _Reader:
     def _either(self, node: ast.expr) -> sp.Basic:
         negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
         return self.condition(node) if negation or isinstance(node, ast.Compare | ast.BoolOp) else self.expression(node)
+
+    def statement(self, node: ast.expr) -> sp.Basic:
+        if isinstance(node, ast.Compare) and all(type(op) in _COMPARISONS for op in node.ops):
+            sides = [self.expression(side) for side in (node.left, *node.comparators)]
+            parts = [_COMPARISONS[type(op)](*sides[i : i + 2], evaluate=False) for i, op in enumerate(node.ops)]
+        elif isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
+            parts = [part for value in node.values for part in sp.And.make_args(self._nested(self.statement, value))]
+            if any(isinstance(part, sp.Expr) for part in parts):
+                return self.condition(node)
+        else:
+            return self._either(node)
+        return sp.And(*parts, evaluate=False) if parts[1:] else parts[0]
 
     def condition(self, node: ast.expr) -> sp.Basic:
         return self._nested(self._condition, node)

@@ -1,0 +1,80 @@
+"""Audit a claims file."""
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from derive.errors import RuinlabError, located, unknown
+from derive.language.model import Model
+from ruinlab.files import AUDITS, EXAMPLES, bundled, load, locate, read_toml
+from ruinlab.progress import showing_progress
+from ruinlab.reports import verdicts
+from verify.audit.claims import Claim, read_claims
+from verify.audit.finding import Finding
+from verify.audit.kinds import examine
+
+
+class Audit:
+    """`findings[id]` holds the evidence for `verdicts[id]`; `unchecked` gives what the file leaves out, and why."""
+
+    def __init__(self, title: str, examined: Sequence[tuple[Claim, Finding]], unchecked: Mapping[str, str]) -> None:
+        self.title, self.unchecked = title, dict(unchecked)
+        self.findings = {claim.id: finding for claim, finding in examined}
+        self.verdicts = {claim.id: finding.verdict for claim, finding in examined}
+        self._report = verdicts.Report(title, tuple(examined), self.unchecked)
+
+    def text(self) -> str:
+        return self._report.text()
+
+    def json(self) -> str:
+        return self._report.json()
+
+    def markdown(self) -> str:
+        return self._report.markdown()
+
+    def html(self) -> str:
+        """A whole page, which needs no network."""
+        return self._report.page()
+
+    def _repr_html_(self) -> str:
+        return self._report.fragment()
+
+    def __repr__(self) -> str:
+        return f"<Audit: {self._report.tally()}>"
+
+
+def audit(
+    source: str | os.PathLike[str], /, *, only: Sequence[str] | None = None, overrides: Mapping[str, Any] | None = None
+) -> Audit:
+    """A verdict on each claim of a claims file or a bundled paper, or on the ids in `only`.
+
+    `overrides` add to the file's `set`.
+    """
+    path = locate(source, AUDITS)
+
+    def model_of(name: str, settings: Mapping[str, Any]) -> Model:
+        beside = Path(path.parent, name)
+        is_example = name in bundled(EXAMPLES) and not os.path.isfile(beside)  # noqa: PTH113
+        return load(name if is_example else beside, **settings)
+
+    with located(str(source)):
+        document = read_toml(path)
+        if overrides and isinstance(document.get("set", {}), dict):
+            document["set"] = {**document.get("set", {}), **overrides}
+        claims = read_claims(document)
+        if claims.model is not None:
+            with located("model"):
+                model_of(claims.model, claims.overrides)
+        known = {claim.id: claim for claim in claims.claims}
+        for name in (chosen := [only] if isinstance(only, str) else list(known if only is None else only)):
+            if name not in known:
+                raise unknown("claim", str(name), known)
+        if not chosen:
+            raise RuinlabError("only: name at least one claim.")
+    examined = []
+    with showing_progress("Auditing") as progress:
+        for number, name in enumerate(chosen, 1):
+            progress(f"claim {number} of {len(chosen)}")
+            examined.append((known[name], examine(known[name], model_of)))
+    return Audit(claims.title or str(source), examined, claims.unchecked if only is None else {})

@@ -1,0 +1,147 @@
+"""An audit as a terminal table, JSON, Markdown and HTML."""
+
+import json
+import textwrap
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from html import escape
+from itertools import islice
+from xml.etree.ElementTree import tostring
+
+import sympy as sp
+
+from ruinlab.reports.documents import markdown_text
+from ruinlab.reports.formulas import tex, text
+from verify.audit.claims import Claim
+from verify.audit.finding import VERDICTS, Finding
+from verify.audit.latex import mathml
+
+WIDTH = 118
+LONGEST_FORMULA = 400
+SLIP = "This may be a slip in the copy of the paper rather than in the paper."
+STYLE = """
+.ruinlab-audit { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }
+.ruinlab-audit table { border-collapse: collapse; width: 100% }
+.ruinlab-audit td, .ruinlab-audit th { border-top: 1px solid #8885; padding: .5rem; text-align: left; vertical-align: top }
+.ruinlab-audit td:last-child { max-width: 0; width: 72% }
+.ruinlab-audit p { margin: 0 0 .3rem; overflow-x: auto; overflow-y: hidden }
+.ruinlab-audit b { color: white; padding: .1rem .45rem; border-radius: .3rem; background: #666 }
+.ruinlab-audit .proved, .ruinlab-audit .confirmed { background: #1b7340 }
+.ruinlab-audit .approximate { background: #946200 }
+.ruinlab-audit .refuted { background: #b3261e }
+"""
+# A label, then words or a formula.
+Line = tuple[str, str | sp.Basic]
+
+
+def _is_short(formula: sp.Basic) -> bool:
+    return next(islice(sp.preorder_traversal(formula), LONGEST_FORMULA, None), None) is None
+
+
+def _evidence(claim: Claim, finding: Finding) -> Iterator[Line]:
+    yield from [("", claim.note)] * bool(claim.note)
+    yield from (("Read as", formula) for formula in finding.reading)
+    yield "", finding.reason
+    yield from (
+        (f"{part.verdict.capitalize()}, {label}", part.reason)
+        for label, part in finding.parts
+        if part.verdict not in VERDICTS[:2]
+    )
+    if finding.counterexample:
+        yield "At", ", ".join(f"{name} = {value}" for name, value in finding.counterexample.items())
+    for name, formula in finding.derived.items():
+        yield f"Derived {name}", formula if _is_short(formula) else "too long to show; see `ruinlab derive`."
+    yield from (("Hint", hint) for hint in finding.hints)
+    yield from [("", SLIP)] * (claim.slip and finding.verdict not in VERDICTS[:2])
+
+
+def _record(finding: Finding) -> dict[str, object]:
+    return {
+        **{key: getattr(finding, key) for key in ("verdict", "reason", "counterexample", "values", "hints")},
+        "reading": [text(formula) for formula in finding.reading],
+        "derived": {name: text(formula) for name, formula in finding.derived.items() if _is_short(formula)},
+        "parts": [{"label": label, **_record(part)} for label, part in finding.parts],
+    }
+
+
+def _rendered(content: str | sp.Basic) -> str:
+    if isinstance(content, str):
+        return escape(content)
+    tree = mathml(tex(content).replace(r"\!", ""))
+    tree.attrib = {"displaystyle": "true"}
+    return tostring(tree, encoding="unicode")
+
+
+@dataclass(frozen=True)
+class Report:
+    title: str
+    examined: tuple[tuple[Claim, Finding], ...]
+    unchecked: Mapping[str, str]
+
+    def tally(self) -> str:
+        given = [finding.verdict for _, finding in self.examined]
+        return ", ".join(f"{given.count(verdict)} {verdict}" for verdict in VERDICTS if verdict in given)
+
+    def text(self) -> str:
+        width, lines = min(max(len(claim.id) for claim, _ in self.examined), 36), [self.title, ""]
+        for claim, finding in self.examined:
+            head = f"{claim.id:{width}}  {finding.verdict:11}  "
+            for label, content in _evidence(claim, finding):
+                words = f"{label}: " * bool(label) + (content if isinstance(content, str) else text(content))
+                indent = " " * (width + 15)
+                lines.append(
+                    textwrap.fill(
+                        words, WIDTH, initial_indent=head, subsequent_indent=indent + "  ", break_on_hyphens=False
+                    )
+                )
+                head = indent
+        if self.unchecked:
+            entries = (
+                textwrap.fill(f"  {name}: {reason}", WIDTH, subsequent_indent="    ")
+                for name, reason in self.unchecked.items()
+            )
+            lines += ["", "Not checked:", *entries]
+        return "\n".join([*lines, "", f"Computed verdicts: {self.tally()}.", ""])
+
+    def json(self) -> str:
+        claims = [{"id": c.id, "note": c.note, "slip": c.slip, **_record(finding)} for c, finding in self.examined]
+        verdicts = {claim.id: finding.verdict for claim, finding in self.examined}
+        whole = {"title": self.title, "verdicts": verdicts, "claims": claims, "unchecked": self.unchecked}
+        return json.dumps(whole, indent=2)
+
+    def markdown(self) -> str:
+        lines = [f"# {markdown_text(self.title)}", "", f"Computed verdicts: {self.tally()}."]
+        for claim, finding in self.examined:
+            lines += ["", f"## {markdown_text(claim.id)}: {finding.verdict}", ""]
+            for label, content in _evidence(claim, finding):
+                shown = markdown_text(content) if isinstance(content, str) else f"${tex(content)}$"
+                lines.append("- " + f"{markdown_text(label)}: " * bool(label) + shown)
+        if self.unchecked:
+            lines += ["", "## Not checked", "", *(f"- {markdown_text(f'{n}: {r}')}" for n, r in self.unchecked.items())]
+        return "\n".join([*lines, ""])
+
+    def fragment(self) -> str:
+        rows = []
+        for claim, finding in self.examined:
+            lines = (
+                f"<p>{f'<i>{escape(label)}:</i> ' * bool(label)}{_rendered(content)}</p>"
+                for label, content in _evidence(claim, finding)
+            )
+            rows.append(
+                f'<tr><td>{escape(claim.id)}<td><b class="{finding.verdict}">{finding.verdict}</b><td>{"".join(lines)}'
+            )
+        left = "".join(f"<li>{escape(f'{name}: {reason}')}" for name, reason in self.unchecked.items())
+        return "\n".join(
+            [
+                f'<style>{STYLE}</style><div class="ruinlab-audit"><h2>{escape(self.title)}</h2>',
+                f"<p>Computed verdicts: {self.tally()}.</p><table><tr><th>Claim<th>Verdict<th>Evidence",
+                *rows,
+                "</table>" + f"<h3>Not checked</h3><ul>{left}</ul>" * bool(left) + "</div>",
+            ]
+        )
+
+    def page(self) -> str:
+        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(self.title)}</title>'
+        whole = f'<!doctype html>\n<html lang="en">{head}\n{self.fragment()}\n</html>\n'
+        # In ASCII, the page survives a shell's redirection under any code page.
+        return whole.encode("ascii", "xmlcharrefreplace").decode()

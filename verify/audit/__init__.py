@@ -1,0 +1,1 @@
+"""The auditor: compares printed claims with what the engine derives and solves."""

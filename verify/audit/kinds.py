@@ -1,0 +1,302 @@
+"""Each kind of claim, reduced to relations."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import sympy as sp
+
+from derive.errors import RuinlabError, located
+from derive.exact import exact, is_number
+from derive.language.model import Model
+from derive.language.parser import canonical_name
+from derive.language.structure import TIME
+from numeric.optimize import optimize
+from numeric.solve import Options
+from verify.audit.case import case_of
+from verify.audit.claims import MOST_CELLS, Claim, as_formula
+from verify.audit.equations import as_equations, residual
+from verify.audit.finding import Finding, combined
+from verify.audit.points import Point
+from verify.audit.reading import Reader
+from verify.audit.region import Region
+from verify.audit.relations import APPROXIMATE, is_printed, judge
+from verify.audit.symbols import Derived, Printed, Unknown, with_function
+from verify.audit.trends import equivalence, limit, trend
+
+# How well the search places an optimum, as a share of its range.
+OPTIMUM_SHARE = 1e-4
+
+
+def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model]) -> Finding:
+    """Never raises: a claim that cannot be read or decided is undecided."""
+    reading: list[sp.Basic] = []
+    try:
+        kind = claim.kind()
+        finding = getattr(_Examination(claim, load(claim.model, claim.merged("set")), reading), kind)()
+    except RuinlabError as error:
+        finding = _undecided(error)
+    except (ArithmeticError, AttributeError, NotImplementedError, RecursionError, TypeError, ValueError) as error:
+        finding = Finding("undecided", f"The formula could not be handled ({type(error).__name__}).")
+    return replace(finding, reading=tuple(reading))
+
+
+def _undecided(error: RuinlabError) -> Finding:
+    return Finding("undecided", f"Not decided: {error}")
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def _same(left: sp.Basic, right: sp.Basic) -> sp.Eq:
+    return sp.Basic.__new__(sp.Eq, left, right)
+
+
+class _Examination:
+    def __init__(self, claim: Claim, model: Model, reading: list[sp.Basic]) -> None:
+        self.claim, self.entries, self.reading = claim, claim.entries, reading
+        self.fixed = frozenset(map(canonical_name, claim.merged("set")))
+        self._open(model)
+
+    def _open(self, model: Model) -> None:
+        entries, self.case = self.entries, case_of(model)
+        texts = [
+            *_texts(
+                {
+                    key: value
+                    for key, value in entries.items()
+                    if key not in ("id", "note", "model", "set", "definitions")
+                }
+            )
+        ]
+        self.reader = Reader(
+            self.case, self.claim.merged("definitions"), [*entries.get("free", []), *entries.get("limit", [])], texts
+        )
+        with located("where"):
+            self.where = self.reader.statement(entries["where"]) if "where" in entries else sp.true
+            if isinstance(self.where, sp.Expr):
+                raise RuinlabError("expected a condition such as 0 < x < safe_level.")
+        ties = {
+            part.lhs.name: self._exact(part.rhs)
+            for part in sp.And.make_args(self.where)
+            if isinstance(part, sp.Eq) and part.lhs in self.case.facts.values and self._exact(part.rhs).is_number
+        }
+        self.case, self.fixed = self.case.replace(ties), self.fixed | ties.keys()
+
+    @staticmethod
+    def _exact(expression: sp.Expr) -> sp.Expr:
+        return expression.xreplace({number: number.exact for number in expression.atoms(Printed)})
+
+    def _read(self, key: str, read: Callable[[str], Any], text: Any = None) -> Any:
+        with located(key):
+            return read(as_formula(self.entries[key] if text is None else text))
+
+    def _region(self, everywhere: bool) -> Region:
+        about = self.entries.get("about")
+        return Region(self.case, self.fixed, self.where, everywhere if about is None else about == "all")
+
+    def _is_general(self, relation: sp.Basic) -> bool:
+        """A decimal that stands apart from the parameters is a printed number; one among them is a coefficient."""
+        structure = self.case.facts.structure
+        symbolic = {*structure.parameters, *structure.constants, *structure.laws}
+        if not relation.has(Printed) or relation.has(Unknown):
+            return True
+        printed = (
+            side.has(Printed) and is_printed(side) and not side.free_symbols & symbolic for side in relation.args
+        )
+        return bool(relation.free_symbols & symbolic) and not any(printed)
+
+    def _relation(self, relation: sp.Rel) -> Finding:
+        finding = judge(region := self._region(self._is_general(relation)), relation)
+        whole = isinstance(relation, sp.Eq) and any(side.is_Integer and side != 0 for side in relation.args)
+        bare = not relation.free_symbols and relation.has(Derived) and not relation.has(Unknown)
+        if finding.verdict == "refuted" and region.everywhere and whole and bare and "about" not in self.entries:
+            return judge(self._region(False), relation)
+        return finding
+
+    def _relations(self, statement: sp.Basic) -> list[sp.Rel]:
+        self.reading.append(statement)
+        parts = list(sp.And.make_args(statement))
+        if not all(isinstance(part, sp.Rel) and not isinstance(part, sp.Ne) for part in parts):
+            raise RuinlabError("expected a relation with ==, <= or >=.")
+        return parts
+
+    def _equivalent(self, first: sp.Basic, second: sp.Basic) -> Finding:
+        return judge(self._region(True), _same(first, second), as_equations)
+
+    def _is_equation(self, statement: sp.Basic) -> bool:
+        result = self.case.result(statement.name) if isinstance(statement, Derived) else None
+        return isinstance(statement if result is None else result.shown, sp.Eq)
+
+    def _symbol(self, key: str, name: Any) -> sp.Symbol:
+        symbol = self._read(key, self.reader.expression, name)
+        if type(symbol) is not sp.Symbol or symbol in self.case.facts.structure.constants:
+            raise RuinlabError(f"{key}: expected a parameter or a variable, not {name}.")
+        return symbol
+
+    def says(self) -> Finding:
+        relations = self._relations(self._read("says", self.reader.statement))
+        if "limit" not in self.entries:
+            return combined((f"Part {i}", self._relation(relation)) for i, relation in enumerate(relations, 1))
+        if len(self.entries["limit"]) != 1 or len(relations) != 1 or not isinstance(relations[0], sp.Eq):
+            raise RuinlabError('a limit takes one equation and one variable, as in limit = { x = "inf" }.')
+        ((name, target),) = self.entries["limit"].items()
+        region = self._region(self._is_general(relations[0]))
+        return limit(
+            region, relations[0], self._symbol("limit", name), self._read("limit", self.reader.expression, target)
+        )
+
+    def quantity(self) -> Finding:
+        if len(keys := self.entries.keys() & {"latex", "formula"}) != 1:
+            raise RuinlabError("'quantity' needs either 'latex' or 'formula'.")
+        quantity = self._read("quantity", self.reader.expression)
+        printed = self._read(*keys, self.reader.latex if "latex" in keys else self.reader.statement)
+        if isinstance(printed, sp.Expr) and not self._is_equation(quantity):
+            return self._relation(*self._relations(_same(quantity, printed)))
+        self.reading.append(printed)
+        if isinstance(printed, sp.Eq | sp.Expr):
+            return self._equivalent(quantity, printed)
+        return equivalence(self._region(True), quantity, printed)
+
+    def chain(self) -> Finding:
+        lines = [
+            self._read(f"line {i}", self.reader.statement, text) for i, text in enumerate(self.entries["chain"], 1)
+        ]
+        if len(lines) < 2:
+            raise RuinlabError("a chain has at least two lines.")
+        self.reading += lines
+        parts, equations = [], any(map(self._is_equation, lines))
+        for number, (before, line) in enumerate(pairwise(lines), 2):
+            finding = self._equivalent(before, line) if equations else self._relation(_same(before, line))
+            if finding.verdict == "refuted":
+                return replace(finding, reason=f"Line {number} is the first that does not follow. {finding.reason}")
+            parts.append((f"Line {number}", finding))
+        return combined(parts)
+
+    def solves(self) -> Finding:
+        function = self._read("function", self.reader.expression)
+        using = {
+            self._symbol("using", name): self._read("using", self.reader.expression, rule)
+            for name, rule in self.entries.get("using", {}).items()
+        }
+        equation = self._read("solves", self.reader.statement)
+        conditions = [
+            self._read("conditions", self.reader.statement, text) for text in self.entries.get("conditions", [])
+        ]
+        state = self.case.facts.structure.state
+        self.reading += [_same(Unknown.of(0, *self.case.arguments), function), equation, *conditions]
+        if not all(isinstance(condition, sp.Rel) for condition in conditions):
+            raise RuinlabError("conditions: each is one relation, such as dV(0) == -1.")
+
+        def verdict(statement: sp.Basic) -> Finding:
+            # The function, the rules and the statement are resolved together, on each point's own branch.
+            def shape(_: Point, pair: sp.Rel) -> sp.Rel:
+                (resolved, body), rules = pair.lhs, dict(pair.rhs)
+                resolved = resolved if isinstance(resolved, sp.Rel) else _same(residual(resolved), sp.S.Zero)
+                sides = (
+                    with_function(side.xreplace(rules), {0: sp.Lambda((state, TIME), body)}) for side in resolved.args
+                )
+                return sp.Basic.__new__(type(resolved), *sides)
+
+            whole = _same(sp.Tuple(statement, function), sp.Tuple(*using.items()))
+            return judge(self._region(True), whole, shape)
+
+        return combined(
+            [
+                ("The equation", verdict(equation)),
+                *((f"Condition {i}", verdict(c)) for i, c in enumerate(conditions, 1)),
+            ]
+        )
+
+    def _trend(self, key: str, sign: int) -> Finding:
+        expression, ends = self._read(key, self.reader.expression), self.entries.get("over", [])
+        if "over" in self.entries and not (len(ends) == 2 and all(map(is_number, ends)) and ends[0] < ends[1]):
+            raise RuinlabError("over: give two numbers, the lower first.")
+        self.reading.append(expression)
+        symbol = self._symbol("with", self.entries["with"])
+        return trend(self._region(not ends), expression, symbol, [*map(exact, ends)], sign)
+
+    def increases(self) -> Finding:
+        return self._trend("increases", 1)
+
+    def decreases(self) -> Finding:
+        return self._trend("decreases", -1)
+
+    def optimal(self) -> Finding:
+        printed = {
+            canonical_name(name): self._read("optimal", self.reader.expression, text)
+            for name, text in self.entries["optimal"].items()
+        }
+        ranges = {canonical_name(name): ends for name, ends in self.entries["over"].items()}
+        values = {name: self._exact(number) for name, number in printed.items()}
+        if not printed or printed.keys() - ranges.keys() or not all(value.is_number for value in values.values()):
+            raise RuinlabError("optimal: give a number for each parameter, and its range under `over`.")
+        at = self.entries.get("at")
+        best = optimize(self.case.model, ranges, None if at is None else float(at), Options(), lambda _: None)
+        objective = (
+            Derived.of("adjustment_coefficient")
+            if at is None
+            else Derived.of("value", exact(at), *[sp.S.Zero] * len(self.case.arguments[1:]))
+        )
+        try:
+            there = f"{float(Point(self.case.replace(best.parameters | values)).value(objective)):.6g}"
+        except RuinlabError:
+            there = "undefined"
+        parts = []
+        for name, number in printed.items():
+            self.reading.append(_same(sp.Symbol(name), number))
+            truth, width = best.parameters[name], float(ranges[name][1] - ranges[name][0])
+            miss, rounding = abs(float(values[name]) - truth), sum(float(n.half_unit) for n in number.atoms(Printed))
+            verdict = (
+                "confirmed"
+                if miss <= rounding + OPTIMUM_SHARE * width
+                else "approximate"
+                if miss <= APPROXIMATE * abs(truth)
+                else "refuted"
+            )
+            reason = f"The optimum is {name} = {truth:.5g}, where the {best.quantity} is {best.value:.6g}; at {number} it is {there}."
+            place = {} if verdict == "confirmed" else Point(case_of(best.model)).shown()
+            parts.append((name, Finding(verdict, reason, place, (f"{truth:.5g}", str(number)))))
+        return combined(parts)
+
+    def rows(self) -> Finding:
+        columns, rows, model = [*map(as_formula, self.entries["columns"])], self.entries["rows"], self.case.model
+        if not 0 < len(rows) * len(columns) <= MOST_CELLS or not all(
+            isinstance(row, list) and len(row) == len(columns) for row in rows
+        ):
+            raise RuinlabError(f"rows: each row has one entry for each column, and a table at most {MOST_CELLS:,}.")
+        structure = self.case.facts.structure
+        inputs = [
+            c
+            for c in columns
+            if type(self._read("columns", self.reader.expression, c)) is sp.Symbol
+            and sp.Symbol(canonical_name(c)) not in structure.constants
+        ]
+        parts = []
+        for row in rows:
+            cells = dict(zip(columns, map(as_formula, row), strict=True))
+            settings = {
+                c: cells[c] for c in inputs if canonical_name(c) in {*model.parameters, *map(str, structure.laws)}
+            }
+            self._open(model.replace(**settings))
+            at = {
+                sp.Symbol(canonical_name(c)): self._read("rows", self.reader.expression, cells[c])
+                for c in inputs
+                if c not in settings
+            }
+            for column in (c for c in columns if c not in inputs and cells[c] != ""):
+                left, right = (self._read("rows", self.reader.expression, text) for text in (column, cells[column]))
+                label = column + " at " * bool(inputs) + ", ".join(f"{c} = {cells[c]}" for c in inputs)
+                try:
+                    parts.append((label, judge(self._region(False), _same(left.xreplace(at), right))))
+                except RuinlabError as error:
+                    parts.append((label, _undecided(error)))
+        if not parts:
+            raise RuinlabError("columns: at least one must be a quantity to check.")
+        return combined(parts)

@@ -1,0 +1,215 @@
+"""Seeded points across the region that a claim covers, and the value of a formula at one."""
+
+import random
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import mpmath as mp
+import sympy as sp
+
+from derive.errors import RuinlabError
+from derive.evaluate import UndefinedError, real, symbols_of
+from derive.exact import exact
+from derive.expect import spelled_out
+from derive.language.structure import TIME
+from derive.process import unspecified_laws
+from derive.steps import spelled
+from verify.audit.case import Case
+from verify.audit.symbols import Derived, Printed, Unknown, with_function
+
+BITS = 120
+# How far the parameters stray from the model's values, in powers of ten.
+WIDE, NARROW = 2.0, 0.3
+STAND_INS = ("Exponential(mean=1.3)", "Gamma(shape=3, rate=2)", "Lomax(shape=3.5, scale=2)", "Uniform(min=0.5, max=3)")
+_X, _T = sp.Dummy(), sp.Dummy()
+# Bounded and smooth on the whole line, and the solution of no equation that a claim is likely to hold.
+_TRIALS = {
+    copy: sp.Lambda((_X, _T), a + sp.atan((_X - b) / c) * (1 + _T / 7) + (_T**2 + 2) / (a + (_X + b) ** 2))
+    for copy, (a, b, c) in enumerate(
+        [(sp.Rational(13, 7), sp.Rational(3, 11), 3), (sp.Rational(5, 3), -sp.Rational(9, 13), -5)]
+    )
+}
+
+
+def short(number: Any) -> sp.Rational:
+    return exact(float(f"{float(number):.5g}"))
+
+
+def digits(number: Any, count: int = 10) -> str:
+    return mp.nstr(mp.mpf(real(number)), count).removesuffix(".0")
+
+
+@dataclass(frozen=True)
+class Point:
+    case: Case
+    variables: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    stand_ins: Mapping[str, str] = field(default_factory=dict)
+
+    def moved(self, symbol: sp.Symbol, value: sp.Expr) -> "Point":
+        if symbol in self.case.facts.values:
+            return replace(self, case=self.case.replace({symbol: value}))
+        return replace(self, variables={**self.variables, symbol: value})
+
+    def coordinate(self, symbol: sp.Symbol) -> sp.Expr:
+        return self.variables[symbol] if symbol in self.variables else self.case.facts.values[symbol]
+
+    def shown(self) -> dict[str, str]:
+        values = {**self.variables, **self.case.facts.values}
+        return {str(name): digits(sp.N(value, 20), 15) for name, value in values.items()} | dict(self.stand_ins)
+
+    def measure(self, expression: sp.Basic, bits: int = BITS, rounded: bool = False) -> tuple[Any, Any]:
+        """A resolved formula's value, and how far the solver's errors and, if `rounded`, the decimals may move it."""
+        expression, solved, decimals = _prepared(expression)
+        centre = {**self.variables, **{number: number.exact for number in decimals}}
+        radii = {number: number.half_unit for number in decimals if rounded}
+
+        def at(values: Mapping[sp.Basic, Any], formula: sp.Basic = expression) -> Any:
+            return self.case.facts.given(values).value(formula, bits)
+
+        for stand_in, name, arguments in solved:
+            value, error = self.case.solved(name, *(float(at(centre, argument)) for argument in arguments))
+            if not mp.isfinite(value + error):
+                raise UndefinedError(f"the solver gives no finite {name} there.")
+            centre[stand_in], radii[stand_in] = sp.Rational(value), sp.Rational(error)
+        if isinstance(value := at(centre), bool):
+            return value, 0
+        with mp.workprec(bits):
+            moves = (
+                max(abs(real(at({**centre, s: centre[s] + side * r})) - real(value)) for side in (-1, 1))
+                for s, r in radii.items()
+            )
+            return +real(value), mp.fsum(moves)
+
+    def value(self, expression: sp.Basic) -> Any:
+        """Of a formula as it was read."""
+        return self.measure(self.case.resolved(expression)[0])[0]
+
+
+@lru_cache(maxsize=2000)
+def _prepared(expression: sp.Basic) -> tuple[sp.Basic, list[tuple[sp.Dummy, str, tuple[sp.Expr, ...]]], list[Printed]]:
+    """With trial functions for the unknown, and a symbol for each number that comes from the solver."""
+    parts, decimals = distinct_parts(expression), [s for s in symbols_of(expression) if isinstance(s, Printed)]
+    unknowns = {part: with_function(part, _TRIALS) for part in parts if isinstance(part, Unknown)}
+    solved = {part: sp.Dummy() for part in parts if isinstance(part, Derived)}
+    if any(isinstance(part, sp.Integral) and part.function.has(Derived) for part in parts):
+        raise UndefinedError("an integral needs a closed form, and there is none here.")
+    listed = [(symbol, part.name, tuple(spelled(a, solved) for a in part.args[1:])) for part, symbol in solved.items()]
+    return spelled(expression, unknowns | solved), listed, decimals
+
+
+def distinct_parts(expression: sp.Basic) -> list[sp.Basic]:
+    """Innermost first. A derived formula repeats its parts so often that a plain traversal is slow."""
+    seen: dict[sp.Basic, None] = {}
+
+    def visit(part: sp.Basic) -> None:
+        if part not in seen:
+            for argument in part.args:
+                visit(argument)
+            seen[part] = None
+
+    visit(expression)
+    return list(seen)
+
+
+def parameter_sets(case: Case, fixed: Collection[str], reach: float) -> Iterator[Point | None]:
+    """The model's own values, then a random walk among the allowed ones, with side trips to the region's edges.
+
+    None stands for a refused proposal.
+    """
+    generator, start = random.Random(0), {s: v for s, v in case.facts.values.items() if s.name not in fixed}
+    laws, current = unspecified_laws(case.facts), dict(start)
+    edges = [(symbol, sp.S(end)) for symbol in start for end in (0, 1)]
+    for requirement in case.facts.structure.requirements:
+        for relation in sorted(requirement.condition.atoms(sp.Le, sp.Ge), key=str):
+            edges += [
+                (a, b)
+                for a, b in (relation.args, relation.args[::-1])
+                if a in start and (a, b) not in edges and b.free_symbols <= case.facts.values.keys()
+            ]
+    generator.shuffle(edges)
+    proposal, step = current, 0
+    while True:
+        stand_ins = {str(law): STAND_INS[step % len(STAND_INS)] for law in laws}
+        on_edge = step % 4 == 3 and bool(edges)
+        if on_edge:
+            symbol, end = edges[step // 4 % len(edges)]
+            proposal = {**current, symbol: end.xreplace({**case.facts.values, **current})}
+        elif step:
+            share, spread = (
+                (1.0, 0.03) if step == 1 else (generator.choice([0.2, 0.5, 1.0]), reach / generator.choice([2, 4, 10]))
+            )
+            proposal = {
+                s: _strayed(generator, v, start[s], spread, reach) if generator.random() < share else v
+                for s, v in current.items()
+            }
+        try:
+            found = case.replace({**proposal, **stand_ins})
+        except RuinlabError:
+            yield None
+        else:
+            current = current if on_edge else proposal
+            yield Point(found, {}, stand_ins)
+        step += 1
+
+
+def _strayed(generator: random.Random, value: sp.Expr, start: sp.Expr, spread: float, reach: float) -> sp.Rational:
+    home = abs(float(start)) or 0.1
+    size = (abs(float(value)) or home) * 10 ** generator.gauss(0, spread)
+    size = size if 10**-reach < size / home < 10**reach else home * 10 ** generator.uniform(-spread, spread)
+    sign = (-1 if value < 0 else 1) * (-1 if reach == WIDE and spread > 0.1 and generator.random() < 0.08 else 1)
+    return short(sign * size)
+
+
+def placed(
+    point: Point, symbols: list[sp.Symbol], where: sp.Basic, generator: random.Random, reach: float
+) -> Point | None:
+    """The point with values for the free variables that meet `where`, if some are found."""
+    facts = point.case.facts
+    structure, relations = facts.structure, [r for r in sp.And.make_args(where) if isinstance(r, sp.Rel)]
+    limits = {c: [spelled_out(facts, end) for end in ends] for c, ends in structure.controls.items()}
+    if structure.objective.horizon is not None:
+        limits[TIME] = [sp.S.Zero, spelled_out(facts, structure.objective.horizon)]
+    for _ in range(6 if symbols else 1):
+        trial = point
+        for symbol in symbols:
+            low, high = (trial.value(end) for end in limits[symbol]) if symbol in limits else (-mp.inf, mp.inf)
+            tied = None
+            for relation in relations:
+                for side, other, kind in (
+                    (*relation.args, relation.rel_op),
+                    (*relation.args[::-1], relation.reversed.rel_op),
+                ):
+                    if side == symbol and not other.free_symbols & (set(symbols) - trial.variables.keys()):
+                        if kind == "==":
+                            tied = trial.case.resolved(other)[0]
+                        elif kind != "!=":
+                            low, high = (
+                                (max(low, trial.value(other)), high)
+                                if ">" in kind
+                                else (low, min(high, trial.value(other)))
+                            )
+            signed = symbol in structure.controls or (
+                symbol == structure.state and structure.objective.kind == "utility"
+            )
+            low = low if signed or high <= 0 else max(low, 0)
+            if tied is None and not low <= high:
+                break
+            trial = trial.moved(symbol, _between(generator, low, high, reach) if tied is None else tied)
+        else:
+            if trial.value(where):
+                return trial
+    return None
+
+
+def _between(generator: random.Random, low: Any, high: Any, reach: float) -> sp.Rational:
+    size, roll = 10 ** generator.uniform(-1 - reach / 2, 1 + reach / 1.5), generator.random()
+    if mp.isinf(low) and mp.isinf(high):
+        return short(size if roll < 0.6 else -size)
+    if mp.isinf(low) or mp.isinf(high):
+        end, sign = (low, 1) if mp.isinf(high) else (high, -1)
+        return exact(float(f"{float(end + sign * size * max(1, abs(end) / 10)):.7g}"))
+    if roll < 0.2 and reach == WIDE:
+        return exact(float(f"{float(low + (high - low) * (1e-6 if roll < 0.1 else 1 - 1e-6)):.14g}"))
+    return short(low + (high - low) * generator.random())

@@ -1,0 +1,124 @@
+"""Claims that compare several points: a trend, a limit, and the equivalence of two conditions."""
+
+from itertools import pairwise
+from typing import Any
+
+import mpmath as mp
+import sympy as sp
+
+from derive.assumptions import implied
+from derive.budget import within
+from derive.errors import RuinlabError
+from verify.audit.case import AbsentError
+from verify.audit.finding import Finding
+from verify.audit.points import Point, digits
+from verify.audit.region import Region
+from verify.audit.relations import AGREEMENT, PROOF_SECONDS, Comparison, compare, derived_formulas, is_printed
+
+STATIONS = 7
+NEAR, NEARER = sp.Integer(10) ** 33, sp.Integer(10) ** 66
+
+
+def trend(region: Region, expression: sp.Expr, symbol: sp.Symbol, ends: list[sp.Rational], sign: int) -> Finding:
+    """That sign * expression never falls as the symbol grows, and somewhere rises."""
+
+    def walk(point: Point) -> list[tuple[Point, Any, Any]]:
+        if ends:
+            values = [ends[0] + (ends[1] - ends[0]) * i / (STATIONS - 1) for i in range(STATIONS)]
+        else:
+            here = point.coordinate(symbol)
+            values = [here, here + (abs(here) or 1) / 20]
+        stations = [point.moved(symbol, value) for value in values]
+        if not all(station.value(region.where) for station in stations):
+            raise AbsentError("`where` does not hold along the whole range.")
+        return [(station, *station.measure(station.case.resolved(expression)[0])) for station in stations]
+
+    subject, count, moves, exact = sp.Tuple(expression, symbol), 0, False, True
+    for _, stations in region.trials(subject, walk):
+        for (before, a, first), (after, b, second) in pairwise(stations):
+            allowed, exact = first + second + AGREEMENT * max(abs(a), abs(b)), exact and not first + second
+            with mp.workprec(150):
+                change = sign * (b - a)
+            if change < -allowed:
+                start, end = (digits(sp.N(point.coordinate(symbol), 20)) for point in (before, after))
+                reason = f"It {'falls' if sign > 0 else 'rises'} from {digits(a)} to {digits(b)} as {symbol} goes from {start} to {end}."
+                return Finding(
+                    "refuted", reason, before.shown(), (digits(a), digits(b)), derived_formulas(before, expression)
+                )
+            moves |= change > allowed
+        count += 1
+    (start, a, _), (_, b, _) = stations[0], stations[-1]
+    if not moves and not exact:
+        return Finding("undecided", "Its changes are within the solver's error.")
+    if not moves:
+        reason = f"It does not move with {symbol}: it stays at {digits(a)}."
+        return Finding("refuted", reason, start.shown(), (digits(a), digits(b)), derived_formulas(start, expression))
+    if count == 1:
+        return Finding(
+            "confirmed",
+            f"It goes from {digits(a)} to {digits(b)}, and never back, over {len(stations)} values of {symbol}.",
+        )
+    return Finding(
+        "confirmed", f"Holds at {count} seeded points" + " across the allowed parameters" * region.everywhere + "."
+    )
+
+
+def limit(region: Region, relation: sp.Eq, symbol: sp.Symbol, target: sp.Expr) -> Finding:
+    """That the two sides meet as the symbol goes to the target, from above or else from below."""
+    left, right = (not region.everywhere and is_printed(side) for side in relation.args)
+
+    def approach(point: Point, side: int = 1) -> list[Comparison]:
+        end = point.case.facts.at_values(point.case.resolved(target)[0])
+        end = end.xreplace({s: getattr(s, "exact", s) for s in end.free_symbols}).xreplace(point.variables)
+        try:
+            stations = [
+                point.moved(symbol, sp.sign(end) * far if end.is_infinite else end + side / far)
+                for far in (NEAR, NEARER)
+            ]
+        except RuinlabError:
+            if side < 0 or end.is_infinite:
+                raise
+            return approach(point, -1)
+        return [compare(station, station.case.resolved(relation)[0], (left, right)) for station in stations]
+
+    count = 0
+    for point, (near, nearer) in region.trials(sp.Tuple(relation, target), approach):
+        if nearer.fails and not nearer.excess <= 1e-10 * near.excess < mp.inf:
+            if nearer.excess < 0.99 * near.excess:
+                return Finding("undecided", "The difference shrinks too slowly to tell.")
+            reason = "In the limit the left side is {} and the right side is {}.".format(*nearer.shown())
+            place = {name: value for name, value in point.shown().items() if name != symbol.name}
+            return Finding("refuted", reason, place, nearer.shown(), derived_formulas(point, relation))
+        count += 1
+    return Finding("confirmed", f"The two sides meet in the limit, at {count} seeded point{'s' * (count > 1)}.")
+
+
+def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding:
+    """That two conditions hold at the same points. Points cannot pin a boundary down, so only a proof will do."""
+    pair, forms = sp.Tuple(derived, claimed), set()
+
+    def test(point: Point) -> tuple[bool, bool]:
+        forms.add(resolved := point.case.resolved(pair)[0])
+        return point.measure(resolved[0])[0], point.measure(resolved[1])[0]
+
+    for point, (truth, said) in region.trials(pair, test):
+        if truth != said:
+            reason = f"The derived condition {'holds' if truth else 'fails'} and the printed one {'holds' if said else 'fails'}."
+            return Finding("refuted", reason, point.shown(), (str(truth), str(said)), derived_formulas(point, derived))
+    facts = region.case.facts
+    fixed = {s: v for s, v in facts.values.items() if s.name in region.fixed or not region.everywhere}
+
+    def alike(one: sp.Basic, other: sp.Basic) -> bool:
+        if not all(isinstance(side, sp.Lt | sp.Le | sp.Gt | sp.Ge) for side in (one, other)) or len(one.rel_op) != len(
+            other.rel_op
+        ):
+            return False
+        ratio = ((one.gts - one.lts) / (other.gts - other.lts)).xreplace(fixed)
+        ratio = sp.factor(ratio.xreplace({s: getattr(s, "exact", s) for s in ratio.free_symbols}))
+        return not ratio.has(sp.nan, sp.zoo) and implied(facts.structure, sp.Gt(ratio, 0, evaluate=False))
+
+    if within(PROOF_SECONDS, lambda: all(alike(*form) for form in forms)):
+        return Finding("proved", "One condition is the other times a positive factor.")
+    return Finding(
+        "undecided", "The conditions agree at every point tried, but their boundaries were not shown to be the same."
+    )
