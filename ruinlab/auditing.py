@@ -1,7 +1,7 @@
 """Audit a claims file."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,6 +44,17 @@ class Audit:
         return f"<Audit: {self._report.tally()}>"
 
 
+def models_beside(path: Path) -> Callable[[str, Mapping[str, Any]], Model]:
+    """Loads the models that a claims file names: by a path from that file, or else by an example's name."""
+
+    def model_of(name: str, settings: Mapping[str, Any]) -> Model:
+        beside = Path(path.parent, name)
+        is_example = name in bundled(EXAMPLES) and not beside.is_file()
+        return load(name if is_example else beside, **settings)
+
+    return model_of
+
+
 def audit(
     source: str | os.PathLike[str], /, *, only: Sequence[str] | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Audit:
@@ -51,13 +62,7 @@ def audit(
 
     `overrides` add to the file's `set`.
     """
-    path = locate(source, AUDITS)
-
-    def model_of(name: str, settings: Mapping[str, Any]) -> Model:
-        beside = Path(path.parent, name)
-        is_example = name in bundled(EXAMPLES) and not os.path.isfile(beside)  # noqa: PTH113
-        return load(name if is_example else beside, **settings)
-
+    model_of = models_beside(path := locate(source, AUDITS))
     with located(str(source)):
         document = read_toml(path)
         if overrides and isinstance(document.get("set", {}), dict):

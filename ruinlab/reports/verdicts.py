@@ -22,7 +22,8 @@ SLIP = "This may be a slip in the copy of the paper rather than in the paper."
 STYLE = """
 .ruinlab-audit { font: 15px/1.5 system-ui, sans-serif; max-width: 62rem; margin: auto; padding: 0 1rem }
 .ruinlab-audit table { border-collapse: collapse; width: 100% }
-.ruinlab-audit td, .ruinlab-audit th { border-top: 1px solid #8885; padding: .5rem; text-align: left; vertical-align: top }
+.ruinlab-audit td, .ruinlab-audit th { border-top: 1px solid #8885; padding: .5rem; text-align: left }
+.ruinlab-audit td { vertical-align: top }
 .ruinlab-audit td:last-child { max-width: 0; width: 72% }
 .ruinlab-audit p { margin: 0 0 .3rem; overflow-x: auto; overflow-y: hidden }
 .ruinlab-audit b { color: white; padding: .1rem .45rem; border-radius: .3rem; background: #666 }
@@ -141,7 +142,8 @@ class Report:
         )
 
     def page(self) -> str:
-        head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(self.title)}</title>'
+        head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+        head += f"<title>{escape(self.title)}</title>"
         whole = f'<!doctype html>\n<html lang="en">{head}\n{self.fragment()}\n</html>\n'
         # In ASCII, the page survives a shell's redirection under any code page.
         return whole.encode("ascii", "xmlcharrefreplace").decode()

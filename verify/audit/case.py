@@ -96,7 +96,7 @@ class Case:
 
     def resolved(self, expression: sp.Basic) -> tuple[sp.Basic, tuple[Result, ...], tuple[sp.Basic, ...]]:
         """In the parameters alone; with the results that were put in, and the conditions that the expectations met."""
-        facts, used = self.facts.branch(), []
+        facts, used = self.facts.branch(), list[Result]()
 
         @cache
         def resolve(part: sp.Basic) -> sp.Basic:

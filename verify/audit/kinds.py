@@ -87,7 +87,7 @@ class _Examination:
             for part in sp.And.make_args(self.where)
             if isinstance(part, sp.Eq) and part.lhs in self.case.facts.values and self._exact(part.rhs).is_number
         }
-        self.case, self.fixed = self.case.replace(ties), self.fixed | ties.keys()
+        self.case, self.fixed = self.case.replace(ties), self.fixed.union(ties)
 
     @staticmethod
     def _exact(expression: sp.Expr) -> sp.Expr:
@@ -156,7 +156,7 @@ class _Examination:
         if len(keys := self.entries.keys() & {"latex", "formula"}) != 1:
             raise RuinlabError("'quantity' needs either 'latex' or 'formula'.")
         quantity = self._read("quantity", self.reader.expression)
-        printed = self._read(*keys, self.reader.latex if "latex" in keys else self.reader.statement)
+        printed = self._read(min(keys), self.reader.latex if "latex" in keys else self.reader.statement)
         if isinstance(printed, sp.Expr) and not self._is_equation(quantity):
             return self._relation(*self._relations(_same(quantity, printed)))
         self.reading.append(printed)
@@ -260,7 +260,8 @@ class _Examination:
                 if miss <= APPROXIMATE * abs(truth)
                 else "refuted"
             )
-            reason = f"The optimum is {name} = {truth:.5g}, where the {best.quantity} is {best.value:.6g}; at {number} it is {there}."
+            reason = f"The optimum is {name} = {truth:.5g}, where the {best.quantity} is {best.value:.6g}; "
+            reason += f"at {number} it is {there}."
             place = {} if verdict == "confirmed" else Point(case_of(best.model)).shown()
             parts.append((name, Finding(verdict, reason, place, (f"{truth:.5g}", str(number)))))
         return combined(parts)

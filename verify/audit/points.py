@@ -4,6 +4,7 @@ import random
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
+from itertools import count, islice
 from typing import Any
 
 import mpmath as mp
@@ -37,8 +38,8 @@ def short(number: Any) -> sp.Rational:
     return exact(float(f"{float(number):.5g}"))
 
 
-def digits(number: Any, count: int = 10) -> str:
-    return mp.nstr(mp.mpf(real(number)), count).removesuffix(".0")
+def digits(number: Any, places: int = 10) -> str:
+    return mp.nstr(mp.mpf(real(number)), places).removesuffix(".0")
 
 
 @dataclass(frozen=True)
@@ -113,7 +114,24 @@ def distinct_parts(expression: sp.Basic) -> list[sp.Basic]:
     return list(seen)
 
 
-def parameter_sets(case: Case, fixed: Collection[str], reach: float) -> Iterator[Point | None]:
+def parameter_sets(case: Case, fixed: frozenset[str], reach: float) -> Iterator[Point | None]:
+    """Claims about one model share their points, and so their derivations."""
+    known, walk = _walks(case, fixed, reach), None
+    for index in count():
+        if index == len(known):
+            walk = walk or islice(_walk(case, fixed, reach), index, None)
+            known.append(next(walk))
+        else:
+            walk = None
+        yield known[index]
+
+
+@lru_cache(maxsize=8)
+def _walks(case: Case, fixed: frozenset[str], reach: float) -> list[Point | None]:
+    return []
+
+
+def _walk(case: Case, fixed: Collection[str], reach: float) -> Iterator[Point | None]:
     """The model's own values, then a random walk among the allowed ones, with side trips to the region's edges.
 
     None stands for a refused proposal.

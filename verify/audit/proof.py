@@ -12,6 +12,7 @@ from derive.errors import RuinlabError
 from derive.evaluate import symbols_of
 from derive.language.structure import Structure
 from derive.nodes import Implicit, Root
+from derive.pieces import choose_branches
 from derive.steps import spelled
 from verify.audit.case import rebuilt
 from verify.audit.points import Point, distinct_parts
@@ -61,26 +62,27 @@ def leaf_at(point: Point, relation: sp.Rel, conditions: list[sp.Basic], region: 
     return Leaf(smooth(relation), frozenset(met), sp.And.make_args(region))
 
 
-def proves(structure: Structure, leaves: set[Leaf], fixed: Mapping[sp.Symbol, sp.Expr], absent: list[Point]) -> bool:
-    """Whether each leaf is an identity, and each condition either always holds or was met on its other side too.
-
-    `absent` are points at which the claim's quantities do not exist.
+def unexplored(
+    structure: Structure, leaves: set[Leaf], fixed: Mapping[sp.Symbol, sp.Expr], absent: list[Point]
+) -> list[tuple[dict[sp.Symbol, sp.Expr], sp.Rel]] | None:
+    """None unless the relation is shown on each leaf. Otherwise the conditions whose other side is still to be seen,
+    each with the parameters that its leaf ties down. `absent` are points at which there is no formula to compare.
     """
-    prover = _Prover(structure, fixed)
+    prover, generic, unseen = _Prover(structure, fixed), False, []
     met = {prover.plain(condition) for leaf in leaves for condition in leaf.conditions}
-    generic = False
     for leaf in sorted(leaves, key=lambda leaf: len(leaf.conditions)):
-        conditions = {prover.plain(condition) for condition in leaf.conditions}
+        conditions = [prover.plain(condition) for condition in leaf.conditions]
         region = [prover.plain(part) for part in leaf.region if isinstance(part, sp.Rel)]
         ties = [c for c in conditions if isinstance(c, sp.Eq) and not prover.follows(c, region)]
         generic |= not ties
         if not prover.shows(prover.plain(leaf.relation), [*conditions, *region]):
-            return False
+            return None
+        tied = {c.lhs: c.rhs for c in ties if c.lhs.is_Symbol and c.rhs.is_number}
         for condition in conditions:
             if not isinstance(condition, sp.Eq | sp.Ne) and not any(_opposed(condition, other) for other in met):
-                if not (prover.follows(condition, region) or any(_fails(condition, point) for point in absent)):
-                    return False
-    return generic
+                if not (prover.follows(condition, region) or any(fails(condition, point) for point in absent)):
+                    unseen.append((tied, condition))
+    return unseen if generic else None
 
 
 def _gap(relation: sp.Rel) -> sp.Expr:
@@ -91,7 +93,7 @@ def _opposed(one: sp.Rel, other: sp.Rel) -> bool:
     return not isinstance(other, sp.Eq | sp.Ne) and _gap(one) == -_gap(other)
 
 
-def _fails(condition: sp.Rel, point: Point) -> bool:
+def fails(condition: sp.Rel, point: Point) -> bool:
     try:
         return not point.measure(condition)[0]
     except RuinlabError:
@@ -107,10 +109,16 @@ class _Prover:
         return spelled(relation, {**self.fixed, **{s: s.exact for s in symbols_of(relation) if isinstance(s, Printed)}})
 
     def shows(self, relation: sp.Rel, given: list[sp.Rel]) -> bool:
+        if relation.has(sp.Min, sp.Max, sp.Piecewise):
+            sides = (choose_branches(side, lambda test: self._decide(test, given)) for side in relation.args)
+            relation = rebuilt(relation, tuple(sides))
         ties = {c.lhs: c.rhs for c in given if isinstance(c, sp.Eq) and c.lhs.is_Symbol and not c.rhs.has(c.lhs)}
         if isinstance(relation, sp.Eq):
             return self._vanishes(_gap(relation)) or bool(ties) and self._vanishes(_gap(relation).xreplace(ties))
         return self.follows(relation, given)
+
+    def _decide(self, test: sp.Rel, given: list[sp.Rel]) -> bool | None:
+        return True if self.follows(test, given) else False if self.follows(test.negated, given) else None
 
     def follows(self, condition: sp.Rel, given: list[sp.Rel]) -> bool:
         gap = _gap(condition)
@@ -157,8 +165,11 @@ def _with_plain_powers(expression: sp.Expr) -> sp.Expr:
     names: dict[tuple[sp.Expr, sp.Expr], sp.Dummy] = {}
 
     def split(power: sp.Pow) -> sp.Expr:
-        whole, rest = sp.expand(power.exp).as_coeff_Add()
-        return names.setdefault((sp.factor(power.base), rest), sp.Dummy()) * power.base**whole
+        (whole, rest), base = sp.expand(power.exp).as_coeff_Add(), sp.factor(power.base)
+        for (known, exponent), name in names.items():
+            if known == base and (ratio := sp.factor_terms(rest) / sp.factor_terms(exponent)).is_Rational:
+                return name**ratio * power.base**whole
+        return names.setdefault((base, rest), sp.Dummy()) * power.base**whole
 
     return expression.xreplace(
         {

@@ -19,6 +19,7 @@ from verify.audit.symbols import Printed
 T = TypeVar("T")
 SECONDS_PER_POINT = 30
 MOST_PROPOSALS = 1200
+NO_CLOSED_FORM = "there is no closed form at some of the values."
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,7 @@ class Region:
     absent: list[Point] = field(default_factory=list)
     # Why points were passed over.
     trouble: list[str] = field(default_factory=list)
+    _generator: random.Random = field(default_factory=lambda: random.Random(1), init=False)
 
     def effort(self, subject: sp.Basic) -> Effort:
         try:
@@ -63,47 +65,59 @@ class Region:
             symbols |= {structure.state}
         return sorted((s for s in symbols if not isinstance(s, Printed)), key=lambda s: (s != structure.state, s.name))
 
+    def attempt(self, subject: sp.Basic, test: Callable[[Point], T], point: Point) -> list[tuple[Point, T]]:
+        """The point with the test's result, or nothing if it cannot be tested."""
+        try:
+            if point.case.needs_solver(subject) and not self.case.needs_solver(subject):
+                raise AbsentError(NO_CLOSED_FORM)
+            return [(point, test(point))]
+        except RuinlabError as error:
+            self._passed_over(point, error)
+        return []
+
+    def _passed_over(self, point: Point, error: RuinlabError) -> None:
+        self.absent += [point] * isinstance(error, AbsentError)
+        self.trouble.append(str(error))
+
+    def place(self, start: Point, subject: sp.Basic, reach: float) -> Point | None:
+        try:
+            return placed(start, self.variables(start, subject), self.where, self._generator, reach)
+        except RuinlabError as error:
+            self._passed_over(start, error)
+        return None
+
+    def starts(self, reach: float) -> Iterator[Point]:
+        sets = parameter_sets(self.case, self.fixed, reach)
+        return filter(
+            None, islice(sets if self.everywhere else repeat(next(sets), MOST_PROPOSALS // 10), MOST_PROPOSALS)
+        )
+
     def trials(self, subject: sp.Basic, test: Callable[[Point], T]) -> Iterator[tuple[Point, T]]:
         """Points with the test's result at each. Raises if too few of them can be tested."""
-        effort, generator, count, slow = self.effort(subject), random.Random(1), 0, 0
-        sets = parameter_sets(self.case, self.fixed, effort.reach)
-        candidates = sets if self.everywhere else repeat(next(sets), 3 * effort.wanted)
+        effort, count, slow = self.effort(subject), 0, 0
+        self.absent, self.trouble = [], []
 
-        def attempt(start: Point) -> tuple[Point, T] | tuple[()]:
-            point = start
-            try:
-                if effort is not BY_SOLVER and start.case.needs_solver(subject):
-                    raise RuinlabError("there is no closed form at some of the values.")
-                found = placed(start, self.variables(start, subject), self.where, generator, effort.reach)
-                return () if found is None else (point := found, test(point))
-            except AbsentError as error:
-                self.absent.append(point)
-                self.trouble.append(str(error))
-            except RuinlabError as error:
-                self.trouble.append(str(error))
-            return ()
+        def tried(start: Point) -> list[tuple[Point, T]]:
+            point = self.place(start, subject, effort.reach)
+            return [] if point is None else self.attempt(subject, test, point)
 
-        for start in filter(None, islice(candidates, MOST_PROPOSALS)):
+        for start in self.starts(effort.reach):
             for placing in range(1 if effort is BY_QUADRATURE else PLACINGS):
-                if (outcome := within(SECONDS_PER_POINT, partial(attempt, start))) is None:
+                if (outcome := within(SECONDS_PER_POINT, partial(tried, start))) is None:
                     self.trouble.append(f"one point took more than {SECONDS_PER_POINT} seconds.")
                     slow += 1
                 if not outcome:
                     break
-                yield outcome
+                yield from outcome
                 count += placing == 0
-                if not outcome[0].variables:
+                if not outcome[0][0].variables:
                     if not self.everywhere:
                         return
                     break
-            failures, absences = len(self.trouble) - len(self.absent), len(self.absent)
-            if (
-                count >= effort.wanted
-                or slow >= 2
-                or failures > 3 * count + effort.least
-                or absences > 4 * effort.wanted
-            ):
+            absences = len(self.absent)
+            hopeless = slow >= 2 or len(self.trouble) - absences > 3 * count + effort.least
+            if count >= effort.wanted or hopeless or absences > 4 * effort.wanted:
                 break
         if count < effort.least:
             reason = self.trouble[0] if self.trouble else "`where` seldom or never holds."
-            raise RuinlabError(f"only {count} points could be tested: {reason}" if count else reason)
+            raise RuinlabError(f"only {count} sets of values could be tested: {reason}" if count else reason)

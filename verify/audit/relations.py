@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import Any
 
 import mpmath as mp
@@ -11,17 +12,16 @@ from derive.budget import within
 from derive.errors import RuinlabError
 from derive.evaluate import UndefinedError, symbols_of
 from derive.steps import names_used
+from verify.audit.branches import Proof
 from verify.audit.equations import as_equations
 from verify.audit.finding import Finding
 from verify.audit.hints import hints
 from verify.audit.points import BITS, Point, digits, distinct_parts
-from verify.audit.proof import Leaf, leaf_at, proves
-from verify.audit.region import Region
+from verify.audit.region import NO_CLOSED_FORM, Region
 from verify.audit.symbols import Derived, Printed, Unknown
 
 AGREEMENT = 1e-30
 APPROXIMATE = 0.01
-PROOF_SECONDS = 4
 HINT_SECONDS = 3
 Shape = Callable[[Point, sp.Rel], sp.Rel]
 
@@ -90,16 +90,18 @@ def judge(region: Region, relation: sp.Rel, shape: Shape | None = None) -> Findi
         return compare(point, shape(point, resolved) if shape else resolved, (left, right))
 
     worst: tuple[Point, Comparison] | None = None
-    for point, found in region.trials(relation, test):
+    proof = Proof(region, relation, lambda: [(point, found.relation) for point, found in tested])
+    for point, found in chain(region.trials(relation, test), proof.further_trials(test)):
         tested.append((point, found))
         if found.fails:
-            printed = (left or right) and any(
-                not side.free_symbols & parameters for side in relation.args if is_printed(side)
-            )
+            printed = any(not side.free_symbols & parameters for side in relation.args if is_printed(side))
             truth = abs(found.left if right else found.right)
-            if not (printed and found.excess <= APPROXIMATE * truth):
+            if not ((left or right) and printed and found.excess <= APPROXIMATE * truth):
                 return _refuted(region, relation, point, found, len(tested), shape)
             worst = worst or (point, found)
+    if proof.is_complete:
+        scope = " that has a closed form" * (NO_CLOSED_FORM in region.trouble)
+        return Finding("proved", f"Shown symbolically on each branch{scope}, and tested at {len(tested)} points.")
     if worst is not None:
         point, found = worst
         share = float(found.excess / found.size)
@@ -119,8 +121,6 @@ def _held(region: Region, relation: sp.Rel, tested: list[tuple[Point, Comparison
         and all(f.allowed > APPROXIMATE * f.size > 0 for _, f in tested)
     ):
         return Finding("undecided", "The solver's error is too large to tell.", values=first.shown())
-    if region.everywhere and not solved and within(PROOF_SECONDS, lambda: _is_proved(region, relation, tested)):
-        return Finding("proved", f"Shown symbolically on each branch, and tested at {count} points.")
     accuracy = (
         "the last printed digit" * decimals + " and " * (decimals and solved) + "the solver's error" * solved
         or "30 digits"
@@ -130,29 +130,6 @@ def _held(region: Region, relation: sp.Rel, tested: list[tuple[Point, Comparison
         " across the allowed parameters." if region.everywhere else ", for the model's values."
     )
     return Finding("confirmed", reason, values=first.shown() if count == 1 else ())
-
-
-def _is_proved(region: Region, relation: sp.Rel, tested: list[tuple[Point, Comparison]]) -> bool:
-    facts, leaves = region.case.facts, set[Leaf]()
-    if any(point.stand_ins for point, _ in tested):
-        return _is_proved_for_any_law(region, relation)
-    try:
-        for point, found in tested:
-            _, results, asked = point.case.resolved(relation)
-            conditions = [c for c in (*asked, *(c for r in results for c in r.conditions)) if isinstance(c, sp.Rel)]
-            leaves.add(leaf_at(point, found.relation, conditions, point.case.resolved(region.where)[0]))
-        fixed = {symbol: value for symbol, value in facts.values.items() if symbol.name in region.fixed}
-        return proves(facts.structure, leaves, fixed, region.absent)
-    except (RuinlabError, TypeError, ValueError, sp.PolynomialError):
-        return False
-
-
-def _is_proved_for_any_law(region: Region, relation: sp.Rel) -> bool:
-    resolved, results, asked = region.case.resolved(relation)
-    facts, conditions = region.case.facts, frozenset((*asked, *(c for r in results for c in r.conditions)))
-    fixed = {symbol: value for symbol, value in facts.values.items() if symbol.name in region.fixed}
-    leaf = Leaf(resolved, conditions, sp.And.make_args(region.case.resolved(region.where)[0]))
-    return all(isinstance(side, sp.Expr) for side in resolved.args) and proves(facts.structure, {leaf}, fixed, [])
 
 
 def _refuted(
@@ -174,7 +151,7 @@ def _refuted(
 
 def _holds_at_values(region: Region, relation: sp.Rel, shape: Shape | None) -> bool:
     try:
-        return judge(replace(region, everywhere=False, absent=[], trouble=[]), relation, shape).verdict == "confirmed"
+        return judge(replace(region, everywhere=False), relation, shape).verdict == "confirmed"
     except RuinlabError:
         return False
 

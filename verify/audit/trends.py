@@ -9,11 +9,12 @@ import sympy as sp
 from derive.assumptions import implied
 from derive.budget import within
 from derive.errors import RuinlabError
+from verify.audit.branches import PROOF_SECONDS
 from verify.audit.case import AbsentError
 from verify.audit.finding import Finding
 from verify.audit.points import Point, digits
 from verify.audit.region import Region
-from verify.audit.relations import AGREEMENT, PROOF_SECONDS, Comparison, compare, derived_formulas, is_printed
+from verify.audit.relations import AGREEMENT, Comparison, compare, derived_formulas, is_printed
 
 STATIONS = 7
 NEAR, NEARER = sp.Integer(10) ** 33, sp.Integer(10) ** 66
@@ -40,19 +41,20 @@ def trend(region: Region, expression: sp.Expr, symbol: sp.Symbol, ends: list[sp.
             with mp.workprec(150):
                 change = sign * (b - a)
             if change < -allowed:
+                way = "falls" if sign > 0 else "rises"
                 start, end = (digits(sp.N(point.coordinate(symbol), 20)) for point in (before, after))
-                reason = f"It {'falls' if sign > 0 else 'rises'} from {digits(a)} to {digits(b)} as {symbol} goes from {start} to {end}."
+                reason = f"It {way} from {digits(a)} to {digits(b)} as {symbol} goes from {start} to {end}."
                 return Finding(
                     "refuted", reason, before.shown(), (digits(a), digits(b)), derived_formulas(before, expression)
                 )
             moves |= change > allowed
         count += 1
-    (start, a, _), (_, b, _) = stations[0], stations[-1]
+    (origin, a, _), (_, b, _) = stations[0], stations[-1]
     if not moves and not exact:
         return Finding("undecided", "Its changes are within the solver's error.")
     if not moves:
         reason = f"It does not move with {symbol}: it stays at {digits(a)}."
-        return Finding("refuted", reason, start.shown(), (digits(a), digits(b)), derived_formulas(start, expression))
+        return Finding("refuted", reason, origin.shown(), (digits(a), digits(b)), derived_formulas(origin, expression))
     if count == 1:
         return Finding(
             "confirmed",
@@ -103,7 +105,7 @@ def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding
 
     for point, (truth, said) in region.trials(pair, test):
         if truth != said:
-            reason = f"The derived condition {'holds' if truth else 'fails'} and the printed one {'holds' if said else 'fails'}."
+            reason = f"Only the {'derived' if truth else 'printed'} condition holds there."
             return Finding("refuted", reason, point.shown(), (str(truth), str(said)), derived_formulas(point, derived))
     facts = region.case.facts
     fixed = {s: v for s, v in facts.values.items() if s.name in region.fixed or not region.everywhere}
@@ -119,6 +121,4 @@ def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding
 
     if within(PROOF_SECONDS, lambda: all(alike(*form) for form in forms)):
         return Finding("proved", "One condition is the other times a positive factor.")
-    return Finding(
-        "undecided", "The conditions agree at every point tried, but their boundaries were not shown to be the same."
-    )
+    return Finding("undecided", "The conditions agree at every point tried, but may differ near their boundary.")
