@@ -18,6 +18,7 @@ from derive.errors import RuinlabError
 from derive.exact import LARGEST_EXPONENT, MOST_EXACT_BITS, out_of_range
 from derive.mpsolve import crossing, integral, polynomial_roots, repeated_normal_tail, upper_gamma
 from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OverRoots, Root, Table, Transposed
+from derive.special import Special
 
 Value = Any
 Points = tuple[tuple[sp.Symbol, Value], ...]
@@ -99,6 +100,8 @@ class Walk:
             if mp.isfinite(arguments[-1]) and mp.mag(arguments[-1]) > 4 * LARGEST_EXPONENT:
                 raise out_of_range()
             return function(*arguments)
+        if isinstance(e, Special):
+            return e.precise(*(mp.mpmathify(real(self(argument))) for argument in e.args))
         if isinstance(e, sp.Rel):
             return _RELATIONS[e.rel_op](mp.sign(real(self.difference(e.lhs, e.rhs))), 0)
         if isinstance(e, sp.Piecewise):

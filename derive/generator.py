@@ -9,7 +9,8 @@ import sympy as sp
 
 from derive.expect import law_formula, spelled_out, support
 from derive.facts import Facts, remembered
-from derive.laws import Composite
+from derive.language.expectation import Mean
+from derive.laws import Composite, Empirical
 from derive.process import dynamics_of, quadratic_variation
 from derive.steps import Record, Section, equation
 
@@ -25,6 +26,8 @@ def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
         if isinstance(law := facts.structure.laws[variable], Composite):
             parts = ((law_formula(facts, p), law_formula(facts, value)) for p, value in law.components())
             return sp.Add(*(p * averaged(facts, expression.xreplace({variable: value})) for p, value in parts))
+    if any(isinstance(facts.structure.laws[variable], Empirical) for variable in variables):
+        return Mean(expression)
     for i, variable in enumerate(variables):
         law, y = facts.structure.laws[variable], facts.structure.fresh("y" if len(variables) == 1 else f"y{i + 1}", "w")
         weighted = expression.xreplace({variable: y}) * law_formula(facts, law.density(y))

@@ -9,7 +9,7 @@ from derive.exact import finite_at
 from derive.expect import spelled_out, unfolded
 from derive.facts import Facts, remembered
 from derive.language.structure import Dynamics
-from derive.laws import Any, MarkovChain
+from derive.laws import Any, Empirical, MarkovChain
 from derive.loss import Loss, loss_law
 from derive.pieces import settled
 
@@ -130,3 +130,9 @@ def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
     step = facts.structure.step
     coefficients = surplus_process(facts).coefficients if step is None else spelled_out(facts, step)
     return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]
+
+
+def has_samples(facts: Facts) -> bool:
+    """Whether some claims follow an empirical law."""
+    coefficients = surplus_process(facts).coefficients
+    return any(isinstance(law, Empirical) and coefficients.has(y) for y, law in facts.structure.laws.items())

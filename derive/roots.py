@@ -6,10 +6,18 @@ from derive.facts import Facts, Guard
 from derive.nodes import Root
 from derive.tidy import algebraically, hoist_constants, tidy
 
+HIGHEST_POWER = 20
+
+
+def is_rational_in(expression: sp.Expr, unknown: sp.Symbol) -> bool:
+    """And of a degree at which roots are still the quickest way."""
+    powers = (power.exp for power in expression.atoms(sp.Pow) if power.base.has(unknown) and power.exp.is_Integer)
+    return all(abs(n) <= HIGHEST_POWER for n in powers) and expression.is_rational_function(unknown) is True
+
 
 def closed_roots(facts: Facts, expression: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr] | None:
     """All roots, if the expression is rational in the unknown and its numerator splits into quadratics."""
-    if not expression.is_rational_function(unknown):
+    if not is_rational_in(expression, unknown):
         return None
     roots = []
     shape, constants = hoist_constants(expression, [unknown])

@@ -7,7 +7,7 @@ import sympy as sp
 
 from derive.expect import law_formula, support
 from derive.facts import Facts
-from derive.laws import Composite, Law
+from derive.laws import Composite, Empirical, Law
 from derive.process import Jump, loss_of
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import composite
@@ -21,6 +21,9 @@ class Quantiles:
     def __init__(self, facts: Facts, law: Law) -> None:
         y = law.variable
         self.low, self.high = (facts.number(end) for end in support(facts, law))
+        self._claims = law.source.claims if isinstance(law, Empirical) else None
+        if self._claims is not None:
+            return
         tail = vectorised(facts, law_formula(facts, law.tail(y)), y)
         distances = 2.0 ** np.arange(-200, 200)
         for _ in range(2):
@@ -34,6 +37,8 @@ class Quantiles:
         self._hazard, self._distances = np.log(np.maximum.accumulate(hazard[useful])), np.log(claims[useful] - self.low)
 
     def __call__(self, tail: Array) -> Array:
+        if self._claims is not None:
+            return self._claims[::-1].take((tail * self._claims.size).astype(int), mode="clip")
         return self.low + np.exp(np.interp(np.log(-np.log(tail)), self._hazard, self._distances))
 
 

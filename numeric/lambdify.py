@@ -18,6 +18,7 @@ from derive.evaluate import Walk, real
 from derive.facts import Facts
 from derive.language.expectation import is_unspecified
 from derive.nodes import Hh, Implicit
+from derive.quadrature import integrals
 from derive.tidy import hoist_constants
 
 Array = NDArray[Any]
@@ -39,6 +40,8 @@ def _compiled(expression: sp.Expr, variables: tuple[sp.Symbol, ...], library: st
 
 def vectorised(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Function:
     """A NumPy function of the variables, whose result always has their broadcast shape."""
+    if open_integrals := [i for i in sp.S(expression).atoms(sp.Integral) if i.free_symbols & {*variables}]:
+        return _with_integrals(facts, expression, open_integrals, variables)
     function, constants = _compiled(sp.S(expression), variables, "scipy")
     numbers = [np.float64(facts.number(constant)) for constant in constants]
 
@@ -51,6 +54,23 @@ def vectorised(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Func
         return result if result.shape == shape else np.broadcast_to(result, shape).copy()
 
     return evaluate
+
+
+def _with_integrals(
+    facts: Facts, expression: sp.Expr, found: list[sp.Integral], variables: tuple[sp.Symbol, ...]
+) -> Function:
+    if any(integral.function.has(sp.Integral) or len(integral.limits) > 1 for integral in found):
+        raise UnsupportedError(f"{shortened(expression)} holds a double integral that has no closed form.")
+    names = {integral: sp.Dummy() for integral in found}
+    outer = vectorised(facts, expression.xreplace(names), *variables, *names.values())
+    parts = [
+        (
+            vectorised(facts, i.function, i.limits[0][0], *variables),
+            *(vectorised(facts, end, *variables) for end in i.limits[0][1:]),
+        )
+        for i in found
+    ]
+    return lambda *at: outer(*at, *(integrals(inner, low(*at), high(*at), *at) for inner, low, high in parts))
 
 
 def precise(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Callable[..., Any]:

@@ -13,7 +13,7 @@ from derive.facts import Facts
 from derive.fixed.long_run import Fate, long_run
 from derive.fixed.slope import slope_equation
 from derive.language.model import Model
-from derive.process import unspecified_laws
+from derive.process import has_samples, unspecified_laws
 from numeric.closed.solution import OverStates, OverTime
 from numeric.fixed.adaptive import Adaptive
 from numeric.value import DEFAULT_TOLERANCE, Constant, ValueFunction
@@ -66,6 +66,14 @@ def solve(model: Model, options: Options) -> ValueFunction:
             if not ultimate:
                 raise UnsupportedError("block-by-block solves only for the probability of ruin under a fixed policy.")
             return BlockByBlock(facts, tolerance, options.step, options.upper)
+        if has_samples(facts):
+            if not ultimate:
+                raise UnsupportedError(
+                    "an empirical law serves the probability of ruin under a fixed policy. Fit a law with ruinlab fit."
+                )
+            from numeric.fixed.rough import Rough
+
+            return Rough(facts, slope_equation(facts), options.tol)
         if ultimate and not slope_equation(facts).breaks_move:
             return Adaptive(facts, slope_equation(facts), tolerance)
         from numeric.control.solution import solve_numerically

@@ -20,7 +20,7 @@ def load(source: str | os.PathLike[str], /, **overrides: Any) -> Model:
     """Read a model file, or a bundled example by its name. Keywords override its entries; write lambda as lambda_."""
     path = locate(source, EXAMPLES)
     with located(str(source)):
-        document = read_document(read_toml(path))
+        document = read_document(read_toml(path), path.parent)
     return Model.from_document(document, overrides, str(source))
 
 

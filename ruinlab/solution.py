@@ -54,7 +54,7 @@ class Solution:
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the numbers should know, such as why ruin is certain."""
-        return self._function.notes
+        return (*self.model.notes, *self._function.notes)
 
     @property
     def quantity(self) -> str:

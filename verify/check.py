@@ -10,6 +10,7 @@ from derive.closed.rules import ClosedForm, closed_form
 from derive.control.problem import asks_for_ultimate_ruin
 from derive.errors import located
 from derive.fixed.slope import slope_equation
+from derive.process import has_samples
 from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.claimed import Claimed
 from verify.closed import EXACT, Formula
@@ -32,7 +33,7 @@ def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) 
     with located(claimed.model.source), mp.workdps(DIGITS):
         if facts.structure.step is not None:
             return check_in_steps(claimed, points, progress)
-        if asks_for_ultimate_ruin(facts) and not slope_equation(facts).breaks_move:
+        if asks_for_ultimate_ruin(facts) and not (has_samples(facts) or slope_equation(facts).breaks_move):
             goal = Goal(tolerance / MARGIN, RELATIVE_FACTOR * tolerance / MARGIN, NEGLIGIBLE / MARGIN)
             reference = laplace_reference(facts, points, goal, progress) or spectral_reference(
                 facts, points, goal, progress

@@ -11,10 +11,12 @@ from functools import cache
 from itertools import pairwise
 
 import mpmath as mp
+import numpy as np
 
 from derive.control.problem import control_problem
 from derive.expect import law_formula
 from derive.facts import Facts
+from derive.laws import Empirical
 from derive.process import Jump, loss_of
 from numeric.lambdify import precise, precise_number
 
@@ -90,6 +92,12 @@ class Hamiltonian:
         if loss.law is None:
             return jet.at([jet.x - self._function(jump.loss)(*here)])[0] - jet.value
         y = loss.law.variable
+        if isinstance(loss.law, Empirical):
+            claims, size = loss.law.source.claims, self._function(jump.loss, y)
+            # A large sample is thinned, differently for the coarse rule and the fine one.
+            count = min(claims.size, 300 * points)
+            claims = claims[(2 * np.arange(count) + 1) * claims.size // (2 * count)].tolist()
+            return mp.fsum(jet.at([jet.x - size(*here, mp.mpf(claim)) for claim in claims])) / count - jet.value
         size, density = (
             self._function(jump.loss, y),
             precise(self._facts, law_formula(self._facts, loss.law.density(y)), y),

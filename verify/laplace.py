@@ -13,6 +13,8 @@ from derive.expect import law_formula
 from derive.facts import Facts
 from derive.mpsolve import polynomial_roots
 from derive.process import Process, levy_process, loss_of
+from derive.roots import is_rational_in
+from derive.special import Special
 from numeric.lambdify import precise, precise_number
 from verify.reference import DIGITS, Goal, Progress, Reference, flat
 
@@ -31,7 +33,7 @@ def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progres
             return flat(points, int(precise_number(facts, net) < 0), "the sign of the drift")
         if precise_number(facts, net) <= 0:
             return flat(points, 1, "the net profit condition, from the transform")
-    rational = facts.at_values(exponent).is_rational_function(S)
+    rational = is_rational_in(facts.at_values(exponent), S)
     method = "partial fractions of the Laplace transform" if rational else "Talbot inversion of the Laplace transform"
 
     if not rational and len(points) > MOST_INVERSIONS:
@@ -69,7 +71,7 @@ def _exponent(facts: Facts, process: Process) -> tuple[sp.Expr, sp.Expr] | None:
         exponent += jump.rate * (law_formula(facts, loss.law.laplace(loss.proportion * S)) - 1)
         mean = law_formula(facts, loss.law.moment(1))
         net = -sp.oo if sp.oo in (mean, -net) else net - jump.rate * loss.proportion * mean
-    return None if exponent.has(sp.Integral) else (exponent, net)
+    return None if exponent.has(sp.Integral, Special) else (exponent, net)
 
 
 def _by_residues(facts: Facts, exponent: sp.Expr, net: sp.Expr) -> mp.mpf:

@@ -16,7 +16,7 @@ from derive.expect import expectation, law_formula
 from derive.facts import Facts
 from derive.nodes import OverRoots
 from derive.process import Process, loss_of
-from derive.roots import closed_roots, coefficients_in, root_between
+from derive.roots import closed_roots, coefficients_in, is_rational_in, root_between
 from derive.steps import Record, equation
 from derive.tidy import tidy
 
@@ -39,7 +39,7 @@ class ExponentialSum(Rule):
         if problem.bounds or problem.kind == "utility" or not (problem.process.jumps and problem.is_homogeneous):
             return False
         transform = jump_transform(record.facts, problem.process, s := sp.Dummy())
-        return transform is not None and transform.is_rational_function(s) is True
+        return transform is not None and is_rational_in(transform, s)
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
         facts, process, s = record.facts, problem.process, record.unused("s")

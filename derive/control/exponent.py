@@ -12,6 +12,7 @@ import sympy as sp
 from derive.control.problem import control_problem
 from derive.control.regimes import Regime, admissible, holds_at, less, regimes
 from derive.control.safe import safety
+from derive.errors import UnsupportedError
 from derive.expect import expectation
 from derive.facts import Facts, remembered
 from derive.generator import unknown_function
@@ -111,7 +112,10 @@ def adjustment(facts: Facts) -> Adjustment:
         return Adjustment(record.refuse(reason, *refused))
     if safety(facts).safe is not None:
         return Adjustment(record.refuse("all risk can be removed at no cost, so R is unbounded.", *refused))
-    found = [pair for regime in regimes(facts) if (pair := _in_regime(record, regime)) is not None]
+    try:
+        found = [pair for regime in regimes(facts) if (pair := _in_regime(record, regime)) is not None]
+    except UnsupportedError as error:
+        return Adjustment(record.refuse(str(error), *refused))
     if (best := _largest(record, found)) is None:
         reason = "under no constant controls do the claims have an exponential moment and the surplus a net profit."
         return Adjustment(record.refuse(reason, *refused))

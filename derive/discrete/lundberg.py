@@ -10,6 +10,7 @@ import sympy as sp
 
 from derive.control.regimes import holds_at, less
 from derive.discrete.period import Period, affine, period
+from derive.errors import UnsupportedError
 from derive.expect import expectation, law_formula, support
 from derive.facts import Facts, remembered, sweeping
 from derive.fixed.equation import ruin_function
@@ -91,7 +92,12 @@ def _domain(facts: Facts, one: Period, exponents: list[sp.Expr]) -> sp.Expr | No
 def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Expr]]) -> None:
     facts = record.facts
     rate, exponents = facts.structure.fresh("R", "gamma"), [loss / growth for growth, loss in pairs]
-    if (limit := _domain(facts, one, exponents)) in (0, None):
+    try:
+        limit = _domain(facts, one, exponents)
+    except UnsupportedError as error:
+        record.refuse(str(error), *NAMES)
+        return
+    if limit in (0, None):
         reason = "the loss has a heavy tail: no exponential moment is finite."
         record.refuse(reason if limit == 0 else "the discounted loss has no exponential moment in closed form.", *NAMES)
         return

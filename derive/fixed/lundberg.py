@@ -5,6 +5,7 @@ from dataclasses import replace
 import sympy as sp
 
 from derive.control.problem import checked_process
+from derive.errors import UnsupportedError
 from derive.expect import expectation
 from derive.facts import Facts, remembered
 from derive.fixed.equation import ruin_function
@@ -37,7 +38,11 @@ def lundberg_section(facts: Facts) -> Section:
     if (process := levy_process(facts)) is None:
         reason = f"the coefficients depend on {x}, so no single exponential solves the generator's equation."
         return record.refuse(reason, "lundberg_equation", *NAMES)
-    if (limit := mgf_limit(facts, process)) == 0:
+    try:
+        limit = mgf_limit(facts, process)
+    except UnsupportedError as error:
+        return record.refuse(str(error), "lundberg_equation", *NAMES)
+    if limit == 0:
         reason = "the claims have a heavy tail: no exponential moment is finite."
         return record.refuse(reason, "lundberg_equation", *NAMES)
     if process.jumps and process.variance != 0:

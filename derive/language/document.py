@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
 
+from derive.data.attach import attached
 from derive.errors import RuinlabError, located, shortened, unknown
 from derive.exact import exact, is_number
 from derive.language.arrays import LONGEST_VECTOR, entries, entry_names, is_array, stacked
@@ -18,6 +20,7 @@ T = TypeVar("T")
 Table = tuple[tuple[str, T], ...]
 
 FORMAT = 1
+HERE = Path()
 MOST_ENTRIES = 1000
 OBJECTIVE_KEYS = ("kind", "discount", "horizon", "utility", "penalty", "ruined")
 RESERVED = SYNTAX_WORDS | {"t", "dt", "inf"}
@@ -73,8 +76,8 @@ class Document:
 KEYS = ("format", "title", *(field.name for field in fields(Blueprint) if field.name != "shapes"))
 
 
-def read_document(data: Mapping[str, Any]) -> Document:
-    """Check the keys and the types of a model file's contents."""
+def read_document(data: Mapping[str, Any], folder: Path = HERE) -> Document:
+    """Check the keys and the types of a model file's contents. Data files are found from `folder`."""
     for key in data:
         if key not in KEYS:
             raise unknown("key", str(key), KEYS)
@@ -92,7 +95,7 @@ def read_document(data: Mapping[str, Any]) -> Document:
         assume=tuple(_entry("assume", a, as_text) for a in (assume if isinstance(assume, list | tuple) else [assume])),
         parameters=tuple(name for name, _ in values),
         definitions=formulas + _table(data, "definitions", as_text),
-        random=_table(data, "random", as_text),
+        random=_table(data, "random", lambda law: as_text(attached(law, folder))),
         correlations=_table(data, "correlations", as_text),
         controls=_table(data, "controls", _bounds),
         objective=_table(data, "objective", as_text),

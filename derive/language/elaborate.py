@@ -13,7 +13,7 @@ from derive.language.expectation import Expectation, probability
 from derive.language.parser import Scope, canonical_name, parse_array, parse_call, parse_condition, parse_expression
 from derive.language.structure import DT, TIME, Dynamics, Objective, Requirement, Structure
 from derive.language.unparse import unparse
-from derive.laws import Law, Poisson, construct
+from derive.laws import OWN, Law, Poisson, construct
 from derive.linear import linear_split
 
 OBJECTIVES = ("ruin", "capital_injections", "utility", "dividends")
@@ -131,7 +131,10 @@ class _Elaboration:
         return expression
 
     def _random(self, symbol: sp.Symbol, text: str) -> Law | Poisson:
-        made = construct(symbol, parse_call(text, self._scope()))
+        scope, own = self._scope(), {symbol.name, *({"y"} - self.declared)} if "Custom" in text else set()
+        made = construct(
+            symbol, parse_call(text, Scope(lambda n: OWN if n in own else scope.symbol(n), scope.functions))
+        )
         for argument in made.expressions():
             if isinstance(made, Poisson):
                 self._refuse_random(argument, "the rate")
@@ -141,7 +144,9 @@ class _Elaboration:
         if isinstance(made, Poisson):
             self.counters[symbol] = made
         else:
-            self.laws[symbol] = made
+            if taken := sorted(self.declared & {part.variable.name for part in made.parts()}):
+                raise RuinlabError(f"a part of this mixture is called {taken[0]}; rename the model's own {taken[0]}.")
+            self.laws |= {law.variable: law for law in (made, *made.parts())}
         return made
 
     # Expressions

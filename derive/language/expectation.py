@@ -6,7 +6,9 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 
-class Expectation(sp.Function):
+class Mean(sp.Function):
+    """An expectation that stays as it is written."""
+
     def _sympystr(self, printer: Any) -> str:
         return f"E({printer._print(self.args[0])})"
 
@@ -15,10 +17,14 @@ class Expectation(sp.Function):
         return written if exp is None else f"{written}^{{{exp}}}"
 
 
+class Expectation(Mean):
+    """One that the laws' formulas will replace."""
+
+
 def probability(condition: sp.Basic) -> sp.Expr:
     return Expectation(sp.Piecewise((1, condition), (0, True)))
 
 
 def is_unspecified(expression: sp.Basic) -> bool:
     """Whether the expression speaks of a law that is left open, and so has no value."""
-    return bool(expression.has(Expectation) or expression.atoms(AppliedUndef))
+    return bool(expression.has(Mean) or expression.atoms(AppliedUndef))

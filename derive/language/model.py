@@ -6,10 +6,11 @@ from typing import Any, Self
 
 import sympy as sp
 
+from derive.data.attach import attached
 from derive.errors import RuinlabError, located
 from derive.evaluate import Evaluator
 from derive.facts import Facts
-from derive.language.document import Document, override, read_document
+from derive.language.document import HERE, Document, override, read_document
 from derive.language.elaborate import elaborate
 from derive.language.parser import canonical_name
 from derive.language.validate import validate
@@ -66,6 +67,9 @@ class Model:
         self._document, self._source = document, source
         self._overrides = {canonical_name(name): value for name, value in overrides.items()}
         with located(source):
+            for name in self._overrides.keys() & dict(document.blueprint.random).keys():
+                with located(f"override {name}"):
+                    self._overrides[name] = attached(self._overrides[name], HERE)
             current = override(document, self._overrides)
             self._structure = elaborate(current.blueprint)
             self._parameters = dict(current.values)
@@ -93,6 +97,13 @@ class Model:
     def parameters(self) -> Mapping[str, sp.Expr]:
         """Each parameter's exact value."""
         return MappingProxyType(self._parameters)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was read from each sample of claims."""
+        laws = dict(self._document.blueprint.random) | self._overrides
+        samples = (sample for law in laws.values() for sample in getattr(law, "samples", ()))
+        return tuple(note for sample in samples for note in (sample.summary, *sample.notes))
 
     def facts(self) -> Facts:
         """A fresh handle on the structure and the values, for one derivation."""

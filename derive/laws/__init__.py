@@ -5,13 +5,21 @@ import sympy as sp
 from derive.errors import unknown
 from derive.language.parser import Call
 from derive.laws.base import Law, Poisson
-from derive.laws.continuous import Exponential, Lomax
+from derive.laws.built import Mixture, Truncated
+from derive.laws.continuous import Exponential, Lomax, Pareto, Uniform
+from derive.laws.custom import OWN, Custom
 from derive.laws.discrete import Composite, Constant, Discrete, MarkovChain
+from derive.laws.numerical import Empirical, SciPy
+from derive.laws.phase_type import PhaseType
+from derive.laws.size_biased import Burr, Gamma, Lognormal, Weibull
 from derive.laws.unspecified import Any
 
-__all__ = ["DECLARABLE", "Any", "Composite", "Law", "MarkovChain", "Poisson", "construct"]
+__all__ = ["DECLARABLE", "OWN", "Any", "Composite", "Empirical", "Law", "MarkovChain", "Poisson", "construct"]
 
-_ALL: tuple[type[Law | Poisson], ...] = (Any, Constant, Discrete, Exponential, Lomax, MarkovChain, Poisson)
+_ALL: tuple[type[Law | Poisson], ...] = (
+    *(Exponential, Gamma, Lomax, Pareto, Lognormal, Weibull, Burr, Uniform, PhaseType),
+    *(Constant, Discrete, MarkovChain, Mixture, Truncated, Custom, Empirical, SciPy, Any, Poisson),
+)
 DECLARABLE = {kind.__name__: kind for kind in _ALL}
 
 

@@ -22,7 +22,8 @@ class Declared:
                 raise RuinlabError(f"{name}: {unknown('argument', argument, known)}")
         if set(arguments) not in map(set, self.signatures):
             forms = " or ".join(f"{name}({', '.join(f'{a}=...' for a in s)})" for s in self.signatures)
-            raise RuinlabError(f"write {forms}.")
+            asks = " Is that number the rate or the scale, its inverse?" * ({"rate", "scale"} <= known)
+            raise RuinlabError(f"write {forms}.{asks}")
         self.variable, self.arguments = variable, arguments
 
     def scalar(self, name: str) -> sp.Expr:
@@ -56,6 +57,10 @@ class Law(Declared):
 
     A formula that holds on part of the parameter space is a Piecewise, infinite where the integral diverges.
     """
+
+    def parts(self) -> list["Law"]:
+        """Laws with variables of their own, which stand in for this one's."""
+        return []
 
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return sp.S.Zero, sp.oo

@@ -1,8 +1,11 @@
-"""Laws with a density."""
+"""Laws with elementary formulas."""
+
+from typing import Any
 
 import sympy as sp
 
-from derive.laws.base import Law
+from derive.errors import RuinlabError
+from derive.laws.base import Law, Need
 
 
 class Exponential(Law):
@@ -87,3 +90,73 @@ class Lomax(Law):
     def laplace(self, s: sp.Expr) -> sp.Expr:
         shape, scale = self.scalar("shape"), self.scalar("scale")
         return shape * sp.exp(scale * s) * sp.expint(shape + 1, scale * s)
+
+
+class Pareto(Law):
+    """The tail is (min/y)^shape, from `min` on."""
+
+    signatures = (("shape", "min"),)
+
+    def __init__(self, variable: sp.Symbol, arguments: dict[str, Any]) -> None:
+        if "scale" in arguments:
+            raise RuinlabError(
+                "which Pareto law is meant? Pareto(shape=, min=) starts at min, with the tail (min/y)^shape; "
+                "Lomax(shape=, scale=) starts at 0, with the tail (scale/(scale + y))^shape."
+            )
+        super().__init__(variable, arguments)
+
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.scalar("min"), sp.oo
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        return (self.scalar("min") / y) ** self.scalar("shape")
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        return self.scalar("shape") / y * self.tail(y)
+
+    def mgf_limit(self) -> sp.Expr:
+        return sp.S.Zero
+
+    def stop_loss(self, y: sp.Expr) -> sp.Expr:
+        shape = self.scalar("shape")
+        return sp.Piecewise((y * self.tail(y) / (shape - 1), shape > 1), (sp.oo, True))
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        shape, least = self.scalar("shape"), self.scalar("min")
+        if tilt != 0:
+            return super().partial_moment(order, tilt, low, high)
+        factor, excess = shape * least**order, shape - order
+        if high == sp.oo:
+            return sp.Piecewise((factor * (least / low) ** excess / excess, excess > 0), (sp.oo, True))
+        between = factor * ((least / low) ** excess - (least / high) ** excess) / excess
+        return sp.Piecewise((factor * sp.log(high / low), sp.Eq(excess, 0)), (between, True))
+
+
+class Uniform(Law):
+    signatures = (("min", "max"),)
+
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.scalar("min"), self.scalar("max")
+
+    def requirements(self) -> list[Need]:
+        low, high = self.support()
+        return [(low >= 0, "the min of Uniform cannot be negative"), (low < high, "Uniform needs min < max")]
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        return (self.scalar("max") - y) * self.density(y)
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        return 1 / (self.scalar("max") - self.scalar("min"))
+
+    def mgf_limit(self) -> sp.Expr:
+        return sp.oo
+
+    def stop_loss(self, y: sp.Expr) -> sp.Expr:
+        return (self.scalar("max") - y) * self.tail(y) / 2
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        if tilt == 0:
+            return (high ** (order + 1) - low ** (order + 1)) / (order + 1) * self.density(low)
+        if order == 0:
+            return (sp.exp(tilt * high) - sp.exp(tilt * low)) / tilt * self.density(low)
+        return super().partial_moment(order, tilt, low, high)

@@ -4,11 +4,13 @@ import mpmath as mp
 import pytest
 import sympy as sp
 from helpers import surplus
+from scipy import stats
 
 import ruinlab
 from derive.expect import expectation, law_formula
 from derive.laws import DECLARABLE
 from derive.loss import loss_law
+from numeric.lambdify import vectorised
 
 SAMPLES = [
     "Exponential(rate=0.5)",
@@ -16,6 +18,22 @@ SAMPLES = [
     "Lomax(shape=3, scale=2)",
     "Lomax(shape=2.5, scale=0.5)",
     "Lomax(shape=1, scale=2)",
+    "Pareto(shape=2.5, min=0.5)",
+    "Pareto(shape=1, min=0.5)",
+    "Gamma(shape=2.5, rate=2)",
+    "Gamma(shape=3, scale=0.5)",
+    "Lognormal(mu=-0.5, sigma=1)",
+    "Weibull(shape=0.75, scale=1)",
+    "Weibull(shape=2, scale=1.5)",
+    "Burr(shape1=2, shape2=1.5, scale=1)",
+    "Burr(shape1=0.5, shape2=2, scale=2)",
+    "Uniform(min=0.5, max=2)",
+    "PhaseType(initial=[0.5, 0.5], generator=[[-2, 2], [0, -2]])",
+    "PhaseType(initial=[1, 0, 0], generator=[[-3, 3, 0], [0, -3, 3], [1, 0, -3]])",
+    "Truncated(law=Lognormal(mu=0, sigma=1), min=1.2)",
+    "Custom(tail=exp(-Y^2))",
+    "Custom(density=3/(1 + y)^4)",
+    "SciPy(name='invgamma', a=3, scale=2)",
 ]
 Y, Z = sp.symbols("Y z")
 
@@ -26,33 +44,66 @@ def facts_and_law(text):
 
 
 def mean(law, function, cuts=()):
-    density = sp.lambdify(Y, law.density(Y) * function, "mpmath")
-    return float(mp.quad(density, sorted({0, 0.1, 1, 10, 100, *cuts, mp.inf})))
+    density, (low, high) = sp.lambdify(Y, law.density(Y) * function, "mpmath"), map(float, law.support())
+    return float(mp.quad(density, sorted({low, high, *(c for c in (0.1, 1, 10, 100, *cuts) if low < c < high)})))
 
 
 def test_every_law_has_a_sample():
-    assert {text.partition("(")[0] for text in SAMPLES} == DECLARABLE.keys() - {
-        "Any",
-        "Poisson",
-        "Constant",
-        "Discrete",
-        "MarkovChain",
-    }
+    without_density = {"Any", "Poisson", "Constant", "Discrete", "MarkovChain", "Mixture", "Empirical"}
+    assert {text.partition("(")[0] for text in SAMPLES} == DECLARABLE.keys() - without_density
 
 
 @pytest.mark.parametrize("text", SAMPLES)
 def test_formulas(text):
-    facts, law = facts_and_law(text)
-    y = sp.Rational(3, 2)
-    assert mean(law, 1) == pytest.approx(1, rel=1e-10)
-    assert float(law.tail(y)) == pytest.approx(mean(law, sp.Piecewise((1, y < Y), (0, True)), [1.5]), rel=1e-10)
-    assert float(law.integrated_tail(y)) == pytest.approx(mean(law, sp.Min(Y, y), [1.5]), rel=1e-10)
-    assert float(law.laplace(y)) == pytest.approx(mean(law, sp.exp(-y * Y)), rel=1e-10)
-    assert float(expectation(facts, sp.Min(Y, y) ** 2)) == pytest.approx(mean(law, sp.Min(Y, y) ** 2, [1.5]), rel=1e-10)
-    if (first := law_formula(facts, law.moment(1))) != sp.oo:
-        assert float(first) == pytest.approx(mean(law, Y), rel=1e-8)
-    if (limit := law.mgf_limit()) > 0:
-        assert float(law.mgf(limit / 2)) == pytest.approx(mean(law, sp.exp(limit / 2 * Y)), rel=1e-10)
+    (facts, law), y = facts_and_law(text), sp.Rational(3, 2)
+    pairs = [
+        (1, 1),
+        (law.tail(y), sp.Piecewise((1, y < Y), (0, True))),
+        (law.integrated_tail(y), sp.Min(Y, y)),
+        (law.laplace(y), sp.exp(-y * Y)),
+        (expectation(facts, sp.Min(Y, y) ** 2), sp.Min(Y, y) ** 2),
+    ]
+    if (limit := law_formula(facts, law.mgf_limit())) > 0:
+        pairs.append((law.mgf(rate := min(limit / 2, sp.S.One)), sp.exp(rate * Y)))
+    for formula, function in pairs:
+        assert facts.number(law_formula(facts, sp.S(formula))) == pytest.approx(mean(law, function, [1.5]), rel=1e-10)
+    if law_formula(facts, law.moment(1)) != sp.oo:
+        for formula, function in ((law.moment(1), Y), (law.stop_loss(y), sp.Max(Y - y, 0))):
+            assert facts.number(law_formula(facts, formula)) == pytest.approx(mean(law, function, [1.5]), rel=1e-8)
+    assert vectorised(facts, law_formula(facts, law.integrated_tail(Z)), Z)(1.5) == pytest.approx(
+        mean(law, sp.Min(Y, y), [1.5]), rel=1e-10
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Pareto(shape=3, scale=2)", "which Pareto law is meant"),
+        ("Gamma(shape=2, rate=1, scale=1)", "rate or the scale"),
+        ("Uniform(min=2, max=1)", "min < max"),
+        ("Mixture(laws=[Exponential(rate=1), Constant(value=1)], weights=[0.5, 0.6])", "sum to 1.1"),
+        ("PhaseType(initial=[1, 0], generator=[[-1, 1], [1, -1]])", "absorption"),
+        ("Custom(tail=2*exp(-y))", "must be 1 at its min"),
+        ("Custom(density=exp(-2*y))", "integrate to 1"),
+        ("Custom(tail=(1 + 5*y)*exp(-y))", "cannot rise"),
+        ("SciPy(name='norm')", "negative values"),
+    ],
+)
+def test_a_bad_law_is_named(text, message):
+    with pytest.raises(ruinlab.RuinlabError, match=message):
+        facts_and_law(text)
+
+
+@pytest.mark.parametrize("law", ["Burr(shape1=0.5, shape2=2, scale=2)", "Custom(tail=1/(1 + y))", stats.invgamma(1)])
+def test_an_infinite_mean_makes_ruin_certain(law):
+    assert ruinlab.solve(surplus("9*dt - Y*dN", Y=law)).value(5) == 1
+
+
+def test_one_law_by_four_routes():
+    phases, tail = "PhaseType(initial=[1, 0], generator=[[-2, 2], [0, -2]])", "Custom(tail=(1 + 2*y)*exp(-2*y))"
+    laws = stats.gamma(2, scale=0.5), phases, tail, stats.gengamma(2, 1, scale=0.5)
+    first, *others = (ruinlab.solve(surplus("(1.2 + x/20)*dt - Y*dN", Y=law)).value([0, 3]) for law in laws)
+    assert others == [pytest.approx(first, abs=1e-10)] * 3
 
 
 def test_divergent_expectations_are_infinite():

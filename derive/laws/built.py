@@ -1,0 +1,94 @@
+"""Laws built from other laws."""
+
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from derive.errors import RuinlabError
+from derive.language.parser import Call
+from derive.laws.base import Law, Need
+from derive.laws.discrete import Component, Composite, MarkovChain, distribution_needs
+
+MOST_PARTS = 50
+
+
+def _law(variable: sp.Symbol, call: Any, message: str) -> Law:
+    from derive.laws import construct
+
+    law = construct(variable, call) if isinstance(call, Call) else None
+    if not isinstance(law, Law) or isinstance(law, MarkovChain):
+        raise RuinlabError(message)
+    return law
+
+
+class Mixture(Composite):
+    """Its parts are the variables Y_1, Y_2 and so on."""
+
+    signatures = (("laws", "weights"),)
+    is_finite = False
+
+    @cached_property
+    def _laws(self) -> list[Law]:
+        calls, message = self.arguments["laws"], f"Mixture needs a list of 1 to {MOST_PARTS} laws of claim sizes."
+        if not (isinstance(calls, tuple) and 0 < len(calls) <= MOST_PARTS):
+            raise RuinlabError(message)
+        return [_law(sp.Symbol(f"{self.variable}_{i}"), call, message) for i, call in enumerate(calls, 1)]
+
+    def parts(self) -> list[Law]:
+        return [part for law in self._laws for part in (law, *law.parts())]
+
+    def components(self) -> list[Component]:
+        return list(
+            zip(self.vector("weights", length=len(self._laws)), (law.variable for law in self._laws), strict=True)
+        )
+
+    def expressions(self) -> list[sp.Expr]:
+        return [*(weight for weight, _ in self.components()), *(e for law in self._laws for e in law.expressions())]
+
+    def requirements(self) -> list[Need]:
+        own = distribution_needs([weight for weight, _ in self.components()], "the weights")
+        return own + [need for law in self._laws for need in law.requirements()]
+
+
+class Truncated(Law):
+    """A law, given that the claim exceeds `min`."""
+
+    signatures = (("law", "min"),)
+
+    @cached_property
+    def _whole(self) -> Law:
+        law = _law(self.variable, self.arguments["law"], message := "Truncated needs a law with a density.")
+        if isinstance(law, Composite):
+            raise RuinlabError(message)
+        return law
+
+    @cached_property
+    def _share(self) -> sp.Expr:
+        return self._whole.tail(self.scalar("min"))
+
+    def expressions(self) -> list[sp.Expr]:
+        return [self.scalar("min"), *self._whole.expressions()]
+
+    def requirements(self) -> list[Need]:
+        (low, high), least = self._whole.support(), self.scalar("min")
+        inside = sp.And(low <= least, high == sp.oo or least < high)
+        return [*self._whole.requirements(), (inside, "the min of Truncated must lie in the law's range")]
+
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.scalar("min"), self._whole.support()[1]
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        return self._whole.tail(y) / self._share
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        return self._whole.density(y) / self._share
+
+    def stop_loss(self, y: sp.Expr) -> sp.Expr:
+        return self._whole.stop_loss(y) / self._share
+
+    def mgf_limit(self) -> sp.Expr:
+        return self._whole.mgf_limit()
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        return self._whole.partial_moment(order, tilt, low, high) / self._share

@@ -1,0 +1,61 @@
+"""Empirical claims, against the same claims as a discrete law in the adaptive solver."""
+
+import pickle
+
+import numpy as np
+import pytest
+
+import ruinlab
+
+X = [0, 0.01, 1, 2.3, 10, 30]
+ATOMS = "Discrete(values=[0, 0.7, 1, 3.1], probabilities=[0.2, 0.2, 0.4, 0.2])"
+SAMPLE = np.random.default_rng(0).exponential(1, 3000)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("classical", {}),
+        ("excess-of-loss", {}),
+        ("kasumo", {"sigma1": 0, "sigma2": 0}),
+        ("kasumo", {"sigma1": 1, "sigma2": 0, "r": 0}),
+        ("kasumo", {}),
+        ("kasumo", {"sigma1": 0.3, "sigma2": 0.1}),
+    ],
+)
+def test_the_error_covers_the_truth(name, settings):
+    solution = ruinlab.solve(ruinlab.load(name, Y=[1, 0.7, 0, 1, 3.1], **settings))
+    miss = np.abs(solution.value(X) - ruinlab.solve(ruinlab.load(name, Y=ATOMS, **settings)).value(X))
+    assert np.all(miss <= solution.error(X)) and np.all(solution.error(X) <= 1e-6)
+
+
+def test_a_million_claims_lie_near_their_law():
+    quantiles = -np.log((np.arange(10**6) + 0.5) / 10**6)
+    solution = ruinlab.solve(ruinlab.load("classical", Y=quantiles))
+    assert solution.value(X) == pytest.approx(
+        ruinlab.solve(ruinlab.load("classical", Y="Exponential(mean=1)")).value(X), abs=1e-5
+    )
+    assert "1,000,000 claims" in solution.notes[0]
+
+
+def test_a_file_is_found_from_its_model_and_read_anew(tmp_path):
+    law = "Empirical(file='claims.csv', column='Loss')"
+    (tmp_path / "m.toml").write_text(
+        f'state = "x"\ndynamics = "4*dt - Y*dN"\nobjective.kind = "ruin"\n[random]\nN = "Poisson(rate=1)"\nY = "{law}"'
+    )
+    for claims, mean in (("1\n3", 2), ("1\n5", 3)):
+        (tmp_path / "claims.csv").write_text(f"Loss\n{claims}\n")
+        model = pickle.loads(pickle.dumps(ruinlab.load(tmp_path / "m.toml")))
+        assert ruinlab.solve(model).value(0) == pytest.approx(mean / 4, abs=1e-6)
+
+
+def test_the_check_and_the_adjustment_coefficient():
+    model = ruinlab.load("classical", Y=SAMPLE, loading=0.2)
+    rate = ruinlab.derive(model).evaluate("adjustment_coefficient")
+    assert np.mean(np.expm1(rate * SAMPLE)) == pytest.approx(1.2 * rate * SAMPLE.mean(), rel=1e-10)
+    assert ruinlab.check(ruinlab.solve(model), [2]).passed
+
+
+def test_a_drift_that_starts_downward_is_refused():
+    with pytest.raises(ruinlab.RuinlabError, match="must be positive"):
+        ruinlab.solve(ruinlab.load("kasumo", Y=SAMPLE, k=0.1, sigma1=0, sigma2=0))
