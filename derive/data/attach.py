@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from derive.data.claims import checked_claims, read_claims_file
 from derive.data.sample import Sample
 from derive.errors import RuinlabError, unknown
 from derive.language.parser import Scope, parse_call
@@ -49,16 +50,12 @@ def attached(law: Any, folder: Path) -> Any:
     if hasattr(law, "dist") and hasattr(law, "kwds"):
         return _from_scipy(law)
     if isinstance(law, list | tuple) or (hasattr(law, "__array__") and not isinstance(law, sp.Basic) and np.ndim(law)):
-        from derive.data.claims import checked_claims
-
         sample = Sample(checked_claims(law), "an array")
         return LawText.of(f"Empirical(sample={sample.key})", [sample])
     return law
 
 
 def _with_files(text: str, folder: Path) -> LawText:
-    from derive.data.claims import read_claims_file
-
     samples: list[Sample] = []
 
     def read(match: re.Match[str]) -> str:

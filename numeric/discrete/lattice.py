@@ -178,7 +178,7 @@ def kind_spacing(losses: list[tuple[Fraction, float]], least: float, upper: bool
         else 0
     )
     if unit >= least:
-        return unit / int(unit / Fraction(least))
+        return Fraction(unit) / int(unit / Fraction(least))
     trials = least * (1 + 0.3 * np.random.default_rng(0).random(max(2_000_000 // max(len(losses), 10), 1)))
     sign = 1 if upper else -1
     cost = sum((p * np.mod(-sign * float(w) / trials, 1) for w, p in losses), np.zeros(trials.size))
