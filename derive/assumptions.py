@@ -6,7 +6,7 @@ import sympy as sp
 
 from derive.language.structure import Structure
 from derive.pieces import switches
-from derive.tidy import tidy
+from derive.tidy import algebraically, tidy
 
 LARGEST_FACTORED = 200
 
@@ -72,7 +72,7 @@ def implied(structure: Structure, condition: sp.Basic) -> bool:
         return True
     if sp.count_ops(difference) > LARGEST_FACTORED or not difference.is_rational_function():
         return False
-    return condition.func(sp.factor(difference), 0) is sp.true
+    return condition.func(algebraically(sp.factor, difference), 0) is sp.true
 
 
 def reduced(structure: Structure, condition: sp.Basic) -> sp.Basic:

@@ -9,6 +9,7 @@ from ruinlab.shadowing import refuse_shadowed_packages
 _HOMES = {
     "derive.errors": ("AccuracyWarning", "RuinlabError"),
     "derive.language.model": ("Model",),
+    "numeric.fit": ("Fit",),
     "numeric.optimize": ("Optimum",),
     "numeric.treaty": ("Agreement",),
     "ruinlab.api": ("check", "derive", "diff", "optimize", "simulate", "solve"),
@@ -16,6 +17,7 @@ _HOMES = {
     "ruinlab.derivation": ("Derivation",),
     "ruinlab.difference": ("Difference",),
     "ruinlab.files": ("load",),
+    "ruinlab.fitting": ("Fits", "fit"),
     "ruinlab.solution": ("Solution",),
     "ruinlab.treaties": ("Treaty",),
     "verify.audit.finding": ("Finding",),

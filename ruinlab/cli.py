@@ -266,6 +266,32 @@ def audit(
 
 
 @app.command()
+def fit(
+    file: Annotated[str, typer.Argument(help="Claims as CSV, TSV or xlsx.")],
+    column: Annotated[str | None, typer.Option(help="The column of claim sizes.")] = None,
+    threshold: Annotated[float, typer.Option(help="Claims are reported from this size on.")] = 0,
+    decimal: Annotated[str | None, typer.Option(help="The decimal mark, where the file leaves it open.")] = None,
+    sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    plot: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save the empirical and fitted ruin curves.")
+    ] = None,
+    model: Annotated[str, typer.Option(help="The model for the plot.")] = "classical",
+    settings: Settings = None,
+    as_json: AsJson = False,
+) -> None:
+    """Fit claim laws by maximum likelihood, and compare them."""
+    fits = ruinlab.fit(file, column, threshold=threshold, decimal=decimal, sheet=sheet)
+    if as_json:
+        _print_json({"notes": fits.notes, "fits": [vars(one) | {"law": one.law} for one in fits]})
+    else:
+        _print(repr(fits))
+    if plot is not None:
+        from ruinlab.plots import Figure, save
+
+        save(fits.plot(_load(model, settings), Figure(layout="constrained", dpi=150).subplots()).figure, plot)
+
+
+@app.command()
 def examples(
     name: Annotated[str | None, typer.Argument(help="Copy this example to NAME.toml here, to edit.")] = None,
     as_json: AsJson = False,

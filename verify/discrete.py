@@ -41,15 +41,16 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
     laws, chain = [law for y, law in structure.laws.items() if step.has(y)], _chain(facts, step)
     if math.isinf(periods) or not all(isinstance(law, Composite) and law.is_finite for law in laws):
         return None
-    base, moves, ruin = Walk(facts.values), 0, mp.mpf(0)
+    base, ruin = Walk(facts.values), mp.mpf(0)
     standing = {(chain.start if chain else 0, Fraction(*map(int, exact(x).as_numer_denom()))): mp.mpf(1)}
-    for _ in range(int(periods)):
+    branches = math.prod(len(law.components()) for law in laws)  # type: ignore[attr-defined]
+    for left in range(int(periods), 0, -1):
+        if len(standing) * branches * left > MOST_MOVES:
+            return None
         ahead: dict[tuple[int, object], mp.mpf] = {}
         for (state, surplus), mass in standing.items():
             options = [enumerate(chain.after(state) if chain and law is chain else law.components()) for law in laws]  # type: ignore[attr-defined]
             for draw in product(*options):
-                if (moves := moves + 1) > MOST_MOVES:
-                    return None
                 values = {
                     law.variable: base(law_formula(facts, v)) for law, (_, (_, v)) in zip(laws, draw, strict=True)
                 }

@@ -96,6 +96,8 @@ def _stated(record: Record, problem: Problem, rule: Rule, stretches: Sequence[St
     def function(parts: list[sp.Expr]) -> sp.Lambda:
         return sp.Lambda(arguments, piecewise(arguments[-1], stretches, parts))
 
+    if not stretches:
+        raise NoClosedFormError("no time is left before the horizon.")
     record.result("value", function([stretch.value for stretch in stretches]))
     for u in problem.bounds:
         record.result(f"policy.{u}", function([stretch.policy[u] for stretch in stretches]))

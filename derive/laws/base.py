@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import sympy as sp
 
 from derive.errors import RuinlabError, unknown
+from derive.exact import DIGITS
 
 Need = tuple[sp.Basic, str]
 
@@ -29,7 +30,9 @@ class Declared:
     def scalar(self, name: str) -> sp.Expr:
         if not isinstance(self.arguments[name], sp.Expr):
             raise RuinlabError(f"the {name} of {type(self).__name__} must be a number or a formula.")
-        return self.arguments[name]
+        value = self.arguments[name]
+        # SymPy would factorise for ever to raise a fraction to such a power exactly.
+        return sp.Float(value, DIGITS) if name.startswith("shape") and value.is_Rational and value.q > 1000 else value
 
     def expressions(self) -> list[sp.Expr]:
         return [self.scalar(name) for name in self.arguments]

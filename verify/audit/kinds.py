@@ -37,7 +37,15 @@ def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model]) -> Findi
         finding = getattr(_Examination(claim, load(claim.model, claim.merged("set")), reading), kind)()
     except RuinlabError as error:
         finding = _undecided(error)
-    except (ArithmeticError, AttributeError, NotImplementedError, RecursionError, TypeError, ValueError) as error:
+    except (
+        ArithmeticError,
+        AttributeError,
+        LookupError,
+        NotImplementedError,
+        RecursionError,
+        TypeError,
+        ValueError,
+    ) as error:
         finding = Finding("undecided", f"The formula could not be handled ({type(error).__name__}).")
     return replace(finding, reading=tuple(reading))
 

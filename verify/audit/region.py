@@ -31,7 +31,7 @@ class Effort:
     reach: float
 
 
-BY_FORMULA, BY_QUADRATURE, BY_SOLVER = Effort(40, 12, WIDE), Effort(12, 6, WIDE), Effort(8, 4, NARROW)
+BY_FORMULA, BY_QUADRATURE, BY_SOLVER = Effort(40, 12, WIDE), Effort(5, 3, WIDE), Effort(8, 4, NARROW)
 # Deriving is the costly part, so each set of parameters serves several values of the free variables.
 PLACINGS = 3
 

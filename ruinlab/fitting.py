@@ -1,0 +1,89 @@
+"""Fit laws to a sample of claims, and compare them."""
+
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from derive.data.claims import checked_claims, read_claims_file
+from derive.data.sample import Sample
+from derive.errors import RuinlabError, unknown
+from derive.exact import is_number
+from derive.language.model import Model, require_model
+from numeric.fit import FAMILIES, Fit, fit_family
+from ruinlab.api import solve
+from ruinlab.progress import showing_progress
+from ruinlab.reports.numbers import sentence, table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+FEWEST_CLAIMS = 5
+
+
+class Fits:
+    """The fits in the order of their AIC, with the doubtful ones last. `fits["Lognormal"]` picks one."""
+
+    def __init__(self, sample: Sample, fits: Sequence[Fit]) -> None:
+        self.claims, self.notes = sample.claims, (sample.summary, *sample.notes)
+        self._fits = {fit.name: fit for fit in sorted(fits, key=lambda fit: (bool(fit.remark), fit.aic))}
+        self.best = next(iter(self._fits.values()))
+
+    def __getitem__(self, name: str) -> Fit:
+        if name not in self._fits:
+            raise unknown("fitted law", name, self._fits)
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[Fit]:
+        return iter(self._fits.values())
+
+    def __repr__(self) -> str:
+        rows = [(fit.name, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}", f"{fit.distance:.4f}") for fit in self]
+        remarks = [f"{fit.name}: {fit.remark}." for fit in self if fit.remark]
+        shown = table(("law", "log-likelihood", "AIC", "KS distance"), rows)
+        return "\n".join([*map(sentence, self.notes), "", shown, "", *remarks, f"Best: {self.best.law}"])
+
+    def plot(
+        self, model: Model, ax: "Axes | None" = None, *, law: str | None = None, upto: float | None = None
+    ) -> "Axes":
+        """The model's ruin probability under the claims themselves, and under the best fit or the one named."""
+        require_model(model)
+        laws = model.facts().structure.laws
+        variables = laws.keys() - {part.variable for whole in laws.values() for part in whole.parts()}
+        if len(variables) != 1:
+            raise RuinlabError("the model must have one random claim size for the fitted law to replace.")
+        name, chosen = str(*variables), self.best if law is None else self[law]
+        empirical, fitted = (solve(model.replace(**{name: claims})) for claims in (self.claims, chosen.law))
+        ax = empirical.plot(ax, upto=upto)
+        x = np.asarray(ax.lines[-1].get_xdata())
+        ax.plot(x, fitted.sketch(x)[0], "--")
+        ax.legend(ax.lines[-2:], ["empirical", f"fitted {chosen.name}"], frameon=False)
+        ax.set_ylim(auto=True)
+        return ax
+
+
+def fit(
+    claims: Any, column: str | None = None, *, threshold: float = 0, laws: Sequence[str] | None = None, **reading: str
+) -> Fits:
+    """Fit laws to an array or a file of claims that are reported from `threshold` on. `reading` is as for Empirical."""
+    for key in reading.keys() - {"decimal", "sheet", "encoding"}:
+        raise unknown("argument", key, ("column", "threshold", "laws", "decimal", "sheet", "encoding"))
+    if isinstance(claims, str | os.PathLike):
+        values, notes = read_claims_file(Path(claims), column, **reading)
+        sample = Sample(values, str(claims), notes)
+    else:
+        sample = Sample(checked_claims(claims), "an array")
+    if not (is_number(threshold) and 0 <= threshold <= sample.claims[0]):
+        raise RuinlabError(f"the threshold must lie between 0 and the least claim, {sample.claims[0]:.10g}.")
+    if sample.claims[0] == 0 or np.unique(sample.claims).size < FEWEST_CLAIMS:
+        raise RuinlabError(f"a fit needs at least {FEWEST_CLAIMS} different claims, and none of zero.")
+    fits = []
+    with showing_progress("Fitting") as progress:
+        for name in [laws] if isinstance(laws, str) else laws or FAMILIES:
+            if name not in FAMILIES:
+                raise unknown("law to fit", name, FAMILIES)
+            progress(name)
+            fits.append(fit_family(name, sample.claims, float(threshold)))
+    return Fits(sample, fits)

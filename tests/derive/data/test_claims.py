@@ -1,0 +1,59 @@
+"""Claims files as people save them."""
+
+import pytest
+from openpyxl import Workbook
+
+from derive.data.claims import read_claims_file
+from derive.errors import RuinlabError
+
+CLEAN = "Year,Loss\n1990,1234.5\n1991,20\n"
+
+
+def read(tmp_path, text, codec="utf-8", **options):
+    (path := tmp_path / "claims.csv").write_bytes(text.encode(codec))
+    claims, notes = read_claims_file(path, **{"column": "Loss"} | options)
+    return claims.tolist(), notes
+
+
+@pytest.mark.parametrize(
+    ("text", "codec"),
+    [
+        (CLEAN, "utf-8-sig"),
+        (CLEAN.replace(",", "\t").replace("\n", "\r\n"), "utf-16"),
+        ("Schäden, brutto\n\nJahr; LOSS \n1990;1.234,50 €\n;\n1991;20 €\n", "cp1252"),
+        ('Year,"Loss"\n1990,"$1,234.50"\n\n1991, "$20"\n', "utf-8"),
+        ("Loss\n1 234,5\n20\n", "utf-8"),
+    ],
+)
+def test_the_same_claims(tmp_path, text, codec):
+    assert read(tmp_path, text, codec) == ([1234.5, 20], ())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("Year;Loss\n1990;1,234\n", "row 2: is '1,234' 1234 or 1.234.*decimal="),
+        (CLEAN + "1992,-5\n", "row 4: -5 is negative"),
+        (CLEAN + "1992,n/a\n", "row 4: 'n/a' is not a number"),
+        (CLEAN + "1992,1,234\n", "row 4 has more cells"),
+        ("Loss\n€5\n$6\n", "row 3.*another currency"),
+        ("Loss\n1\n2\n3\n4\n5\n15\n", "row 7 equals the sum"),
+        ("Year,Los\n1990,1\n", "Did you mean 'Los'"),
+    ],
+)
+def test_a_doubt_names_its_row(tmp_path, text, message):
+    with pytest.raises(RuinlabError, match=message):
+        read(tmp_path, text)
+
+
+def test_a_decimal_mark_and_a_total(tmp_path):
+    claims, (note,) = read(tmp_path, "Year;Loss\n1990;1,234\nTotal;1,234\n", decimal=",")
+    assert claims == [1.234] and "row 3" in note
+
+
+def test_a_workbook(tmp_path):
+    book = Workbook()
+    for row in (["Fire claims"], [], ["Year", "Loss"], [1990, 1.234], [1991, 20]):
+        book.active.append(row)
+    book.save(path := tmp_path / "claims.xlsx")
+    assert read_claims_file(path, "loss")[0].tolist() == [1.234, 20]
