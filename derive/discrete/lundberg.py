@@ -1,6 +1,6 @@
 """Net profit, Lundberg's equation and the martingale bound for a step G x - W.
 
-Discounted to time zero, the surplus falls by W/G in the first period. If E exp(R W/G) <= 1 from every state of the chain
+Discounted to time zero, the surplus falls by W/G in the first period. If E exp(R W/G) <= 1 from each state of the chain
 and G >= 1, then by Jensen's inequality exp(-R times the discounted surplus) is a supermartingale.
 """
 

@@ -14,7 +14,7 @@ from derive.linear import linear_split
 
 @dataclass(frozen=True)
 class Outcome:
-    """With the chain moving to `state`, and `probability` for the other discrete variables, the surplus becomes `step`."""
+    """The chain moves to `state` and the surplus to `step`; `probability` is for the other discrete variables."""
 
     state: int
     probability: sp.Expr

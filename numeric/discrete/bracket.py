@@ -171,7 +171,7 @@ def _settled(advance: Callable[[Array], Array], values: Array, upper: bool, most
 
 
 def _maximum_tail(step: Shifts, rate: float, upper: bool, inclusive: bool) -> Array:
-    """Without interest, ruin is the all-time maximum of a random walk passing the surplus. Spitzer's identity gives its law.
+    """Without interest, ruin is a random walk's maximum passing the surplus. Spitzer's identity gives its law.
 
     The transforms are taken on a circle tilted by half the adjustment coefficient, where both ends decay.
     """

@@ -1,6 +1,6 @@
 """A period on a lattice of surplus values, rounded against the insurer or in its favour.
 
-Ruin falls as the surplus grows, so rounding every surplus down gives an upper value for it, and rounding up a lower one.
+Ruin falls as the surplus grows, so rounding every surplus down gives an upper value, and rounding up a lower one.
 """
 
 import math
@@ -130,7 +130,7 @@ class Shifts:
 
 
 class Lookups:
-    """Any step that rises with the surplus. Continuous variables are cut into cells, and each takes its worst or best corner."""
+    """Any step that rises with the surplus. Each cell of the continuous variables takes its worst or best corner."""
 
     def __init__(self, facts: Facts, one: Period, spacing: Fraction, size: int, upper: bool) -> None:
         self.spacing, self.size, self._moves = spacing, size, []
@@ -171,7 +171,7 @@ class Lookups:
 
 
 def kind_spacing(losses: list[tuple[Fraction, float]], least: float, upper: bool) -> Fraction:
-    """A spacing just above `least` at which rounding a few losses changes them least: not at all, if they share a unit."""
+    """A spacing just above `least` that rounds a few losses least: not at all, if they share a unit."""
     unit = (
         Fraction(math.gcd(*(w.numerator for w, _ in losses)), math.lcm(*(w.denominator for w, _ in losses)))
         if losses

@@ -55,7 +55,7 @@ def test_the_check_rejects_a_wrong_answer(monkeypatch):
 
 def test_treaties():
     treaty = ruinlab.Treaty(
-        *(ruinlab.load(name, I="Constant(value=0)") for name in ("chung-cedent", "chung-reinsurer"))
+        *(ruinlab.load(f"chung-{party}", I="Constant(value=0)") for party in ("cedent", "reinsurer"))
     )
     kept, claims, premium = 1.103245 * (1 - 0.390703), 2 * 0.469651 + 4 * 0.139646, 0.366128 + 5 * 0.42876
     assert treaty.profitable({"alpha": (0, 1)}) == pytest.approx((kept / premium, 1 - (claims - kept) / premium))

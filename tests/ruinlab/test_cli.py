@@ -119,3 +119,15 @@ def test_output_is_the_same_in_every_process(tmp_path):
         for _ in range(2)
     }
     assert len(outputs) == 1 and "switch_level" in outputs.pop()
+
+
+def test_an_audit_fails_only_for_a_refuted_claim(run):
+    assert run("audit", "eisenberg-schmidli", "--only", "example-2.2-switch")[0] == 0
+    status, output, _ = run("audit", "eisenberg-schmidli", "--only", "example-2.2-f2", "--json")
+    assert (status, json.loads(output)["verdicts"]) == (1, {"example-2.2-f2": "refuted"})
+
+
+def test_fit(run, tmp_path):
+    (tmp_path / "claims.csv").write_text("Loss\n" + "\n".join(f"{1.1**n:.2f}" for n in range(30)))
+    status, output, _ = run("fit", "claims.csv", "--threshold", "1")
+    assert status == 0 and "30 claims were read" in output and "Best: " in output
