@@ -56,11 +56,12 @@ class Fits:
             raise RuinlabError("the model must have one random claim size for the fitted law to replace.")
         name, chosen = str(*variables), self.best if law is None else self[law]
         empirical, fitted = (solve(model.replace(**{name: claims})) for claims in (self.claims, chosen.law))
+        drawn = 0 if ax is None else len(ax.lines)
         ax = empirical.plot(ax, upto=upto)
-        x = np.asarray(ax.lines[-1].get_xdata())
-        ax.plot(x, fitted.sketch(x)[0], "--")
-        ax.legend(ax.lines[-2:], ["empirical", f"fitted {chosen.name}"], frameon=False)
-        ax.set_ylim(auto=True)
+        ax.lines[drawn].set_label("empirical")
+        x = np.asarray(ax.lines[drawn].get_xdata())
+        ax.plot(x, fitted.sketch(x)[0], label=f"fitted {chosen.name}")
+        ax.legend()
         return ax
 
 

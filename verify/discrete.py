@@ -43,7 +43,7 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
         return None
     base, ruin = Walk(facts.values), mp.mpf(0)
     standing = {(chain.start if chain else 0, Fraction(*map(int, exact(x).as_numer_denom()))): mp.mpf(1)}
-    branches = math.prod(len(law.components()) for law in laws)  # type: ignore[attr-defined]
+    branches = math.prod([len(law.components()) for law in laws if isinstance(law, Composite)])
     for left in range(int(periods), 0, -1):
         if len(standing) * branches * left > MOST_MOVES:
             return None

@@ -55,6 +55,8 @@ def read_claims_file(
                 cells[number] = cell
             elif any(str(other).strip() for other in row):
                 blanks.append(number)
+        if not cells:
+            raise RuinlabError("the column holds no amounts.")
         claims = checked_claims(amounts(cells, decimal), list(cells))
         if claims.size > 5 and np.isclose(claims[-1], claims[:-1].sum(), rtol=1e-4):
             raise RuinlabError(
@@ -73,9 +75,11 @@ def _header(rows: Rows, column: str | None) -> tuple[int, int]:
     """How many rows come before the claims, and the column's index."""
     top = [[cell for cell in row if str(cell).strip()] for row in rows[:HEADER_ROWS]]
     names = [str(cell).strip() for cell in max(top, key=len, default=[])]
+    if not names:
+        raise RuinlabError("the file is empty.")
     if column is None:
         if len(names) != 1:
-            raise RuinlabError(f"name the column, as in column='{names[-1]}'." if names else "the file is empty.")
+            raise RuinlabError(f"name the column, as in column='{names[-1]}'.")
         first = next(i for i, row in enumerate(top) if row)
         return first + bool(re.search(r"[^\W\d]", names[0]) and not re.search(r"\d", names[0])), 0
     # A title may repeat the column's name, so the last row that has it is the header.

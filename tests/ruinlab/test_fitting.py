@@ -17,7 +17,8 @@ def test_estimates_with_closed_forms():
 def test_the_true_law_is_found_from_truncated_claims():
     fits = ruinlab.fit(REPORTED, threshold=0.5, laws=["Gamma", "Lognormal", "Exponential"])
     assert fits.best.parameters == pytest.approx({"mu": 0, "sigma": 1}, abs=0.1)
-    empirical, fitted = fits.plot(ruinlab.load("classical"), Figure().subplots()).lines[-2:]
+    empirical, *_, fitted = fits.plot(ruinlab.load("classical"), Figure().subplots()).lines
+    assert (empirical.get_label(), fitted.get_label()) == ("empirical", "fitted Lognormal")
     assert fitted.get_ydata() == pytest.approx(empirical.get_ydata(), abs=0.05)
 
 
