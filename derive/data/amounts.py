@@ -24,10 +24,21 @@ def _read(digits: str, mark: str) -> float | None:
         return None
 
 
+def _plain(cells: list[Any]) -> list[float] | None:
+    """The quick way, for bare numbers of which one shows that the point is a decimal mark."""
+    try:
+        bare = not re.search(r"[^0-9.eE+-]", "".join(cells))
+        return list(map(float, cells)) if bare and any(_read(cell, ",") is None for cell in cells) else None
+    except (TypeError, ValueError):
+        return None
+
+
 def amounts(cells: Mapping[int, Any], decimal: str | None) -> list[float]:
     """`cells` maps a row's number to its cell."""
     if decimal not in (None, ".", ","):
         raise RuinlabError("decimal must be '.' or ','.")
+    if decimal != "," and (plain := _plain(list(cells.values()))) is not None:
+        return plain
     readings: dict[str, list[float]] = {mark: [] for mark in decimal or ".,"}
     currencies, doubtful = set(), None
     for row, cell in cells.items():
