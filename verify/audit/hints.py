@@ -54,7 +54,11 @@ def hints(point: Point, left: sp.Expr, right: sp.Expr) -> Iterator[str]:
         yield f"The right side is the left plus the constant {digits(offset, 15)}."
     for side, other in ((right, left), (left, right)):
         roots = [p for p in distinct_parts(side) if p.is_Pow and p.exp == sp.S.Half and not p.base.is_Atom][:4]
-        if factor != -1 and any(agree(other, side.xreplace({root: -root})) for root in roots):
+        if (
+            factor != -1
+            and not side.has(sp.Piecewise, sp.Min, sp.Max)
+            and any(agree(other, side.xreplace({root: -root})) for root in roots)
+        ):
             yield "It is the other root: it holds with the opposite sign before the square root."
             break
     parameters = [symbol for symbol in symbols if symbol in point.case.facts.values]

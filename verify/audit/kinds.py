@@ -1,5 +1,6 @@
 """Each kind of claim, reduced to relations."""
 
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -27,6 +28,8 @@ from verify.audit.trends import equivalence, limit, trend
 
 # How well the search places an optimum, as a share of its range.
 OPTIMUM_SHARE = 1e-4
+# The derived expressions that stand for an equation with zero on its right.
+SIDES_OF_EQUATIONS = ("hjb", "generator", "foc")
 
 
 def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model]) -> Finding:
@@ -164,7 +167,15 @@ class _Examination:
         if len(keys := self.entries.keys() & {"latex", "formula"}) != 1:
             raise RuinlabError("'quantity' needs either 'latex' or 'formula'.")
         quantity = self._read("quantity", self.reader.expression)
-        printed = self._read(min(keys), self.reader.latex if "latex" in keys else self.reader.statement)
+        (key,) = keys
+        label, equals, formula = self.entries[key].partition("=" if key == "latex" else "==")
+        name = quantity.name.partition(".")[0] if isinstance(quantity, Derived) else ""
+        # As in "kappa = ...": unless the quantity is an equation, the left side is only the paper's name for it.
+        labelled = equals and name not in SIDES_OF_EQUATIONS and not self._is_equation(quantity)
+        if labelled and re.search(r"[-+<>/]|\\frac", label):
+            raise RuinlabError(f"{key}: give the formula for {quantity} alone, or state the relation under `says`.")
+        read = self.reader.latex if key == "latex" else self.reader.statement
+        printed = self._read(key, read, formula if labelled else None)
         if isinstance(printed, sp.Expr) and not self._is_equation(quantity):
             return self._relation(*self._relations(_same(quantity, printed)))
         self.reading.append(printed)

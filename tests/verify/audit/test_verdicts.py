@@ -26,6 +26,7 @@ CLAIMS = [
     (f'says = "{POLICY}"\nwhere = "0 < x < safe_level"', "refuted", ""),
     (KERNEL.format("Y > u - k*s", ""), "refuted", "holds when k = 1"),
     (KERNEL.format("Y > u - k*s", ", k = 1"), "proved", ""),
+    ("quantity = 'safe_level'\nlatex = '\\bar{x} = \\lambda\\mu(\\theta - \\eta)/m'", "proved", ""),
     ('says = "exponent == 7.49"', "confirmed", "last printed digit"),
     ('says = "exponent == 7.490"', "approximate", ""),
     ('says = "exponent == 7.6"', "refuted", ""),
@@ -77,7 +78,7 @@ def test_an_optimum(tmp_path):
 
 
 def test_no_mutant_of_a_true_claim_holds(tmp_path):
-    audit_of(tmp_path, *(claim for claim, verdict, _ in CLAIMS[:7] + CLAIMS[9:10] if verdict != "refuted"))
+    audit_of(tmp_path, *(claim for claim, verdict, _ in CLAIMS[:7] + CLAIMS[10:11] if verdict != "refuted"))
     true, counts, survivors = mutate(tmp_path / "claims.toml")
     assert (true, survivors) == (4, [])
     assert counts["refuted"] == counts.total() >= 10
