@@ -23,7 +23,8 @@ def test_imports_go_one_way(layer):
 def test_no_text_is_evaluated():
     for layer in LAYERS:
         for file in (ROOT / layer).rglob("*.py"):
-            assert not re.search(r"\b(eval|exec|sympify|parse_expr)\(", file.read_text()), file
+            # SymPy's functions define a method called eval.
+            assert not re.search(r"(?<!def )\b(eval|exec|sympify|parse_expr)\(", file.read_text()), file
 
 
 def test_every_public_name_exists():

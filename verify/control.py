@@ -16,7 +16,7 @@ STANDARD_ERRORS = 4
 # For the bias from steps of finite length, relative to the value.
 STEP_BIAS = 0.005
 # Relative to the size of the equation's terms: its residual, and what another control may gain.
-RESIDUAL, GAIN = 1e-3, 2e-5
+RESIDUAL, GAIN = 1e-4, 2e-5
 
 
 def simulations(
