@@ -12,6 +12,7 @@ from derive.data.table import MOST_ROWS, Rows, read_rows
 from derive.errors import RuinlabError, located, unknown
 
 HEADER_ROWS = 50
+_LIKE_TOTAL = re.compile(r"\W*(grand |sub-?)?(totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 _TOTAL = re.compile(r"\W*(grand |sub-?)?(totals?|sum|summe|gesamt|totale|totaal|totalt|i alt)\W*", re.IGNORECASE)
 
 
@@ -53,6 +54,8 @@ def read_claims_file(
                 notes.append(f"row {number} is labelled as a total, and was left out.")
             elif not isinstance(cell, str) or cell.strip():
                 cells[number] = cell
+                if len(notes) < 10 and any(isinstance(label, str) and _LIKE_TOTAL.match(label) for label in row):
+                    notes.append(f"row {number} was read as a claim; remove it if it is a total.")
             elif any(str(other).strip() for other in row):
                 blanks.append(number)
         if not cells:
@@ -62,6 +65,9 @@ def read_claims_file(
             raise RuinlabError(
                 f"row {max(cells)} equals the sum of the rows above. Remove it, or if it is a claim, move it up."
             )
+    for index, number in ((0, min(cells)), (-1, max(cells))):
+        if claims.size > 2 and np.isclose(2 * claims[index], claims.sum(), rtol=1e-4):
+            notes.append(f"row {number} equals the sum of the others, and was read as a claim. Is it a total?")
     if blanks:
         notes.append(f"{len(blanks):,} rows have no amount and were left out; the first is row {blanks[0]}.")
     return claims, tuple(notes)
@@ -87,5 +93,9 @@ def _header(rows: Rows, column: str | None) -> tuple[int, int]:
         if found := [i for i, cell in enumerate(row) if _plain(cell) == _plain(column)]:
             if found[1:]:
                 raise RuinlabError(f"row {number}: two columns are called '{column}'. Rename one.")
+            for above, earlier in enumerate(rows[: number - 1], 1):
+                if re.fullmatch(r"\W*\d[\d\W]*", str(earlier[found[0]]) if found[0] < len(earlier) else ""):
+                    if any(_plain(cell) == _plain(column) for first in rows[:above] for cell in first):
+                        raise RuinlabError(f"row {number} repeats the header. Remove it.")
             return number, found[0]
     raise unknown("column", column, names)

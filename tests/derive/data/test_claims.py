@@ -57,3 +57,15 @@ def test_a_workbook(tmp_path):
         book.active.append(row)
     book.save(path := tmp_path / "claims.xlsx")
     assert read_claims_file(path, "loss")[0].tolist() == [1.234, 20]
+
+
+def test_a_repeated_header_is_refused(tmp_path):
+    with pytest.raises(RuinlabError, match="row 4 repeats the header"):
+        read(tmp_path, CLEAN + CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("text", "row"), [(CLEAN + "Total 2023,7\n", 4), ("Loss\n10\n20\n35\n65\n", 5), ("Loss\n65\n10\n20\n35\n", 2)]
+)
+def test_a_possible_total_gets_a_note(tmp_path, text, row):
+    assert f"row {row} " in read(tmp_path, text)[1][0]
