@@ -11,9 +11,6 @@ from scipy.optimize import minimize
 
 from numeric.lambdify import Array
 
-# How far the search may go from its start, in natural logarithms.
-REACH = 12
-
 
 @dataclass(frozen=True)
 class Family:
@@ -22,6 +19,8 @@ class Family:
     names: tuple[str, ...]
     distribution: Callable[..., Any]
     start: Callable[[Array], tuple[float, ...]]
+    # How far the search may go from its start, in natural logarithms.
+    reach: float = 12
 
 
 FAMILIES = {
@@ -32,7 +31,9 @@ FAMILIES = {
     "Lognormal": Family(
         ("mu", "sigma"), lambda m, s: stats.lognorm(s, scale=m), lambda y: (np.median(y), np.log(y).std())
     ),
-    "Weibull": Family(("shape", "scale"), lambda k, scale: stats.weibull_min(k, scale=scale), lambda y: (1, y.mean())),
+    "Weibull": Family(
+        ("shape", "scale"), lambda k, scale: stats.weibull_min(k, scale=scale), lambda y: (1, y.mean()), reach=40
+    ),
     "Burr": Family(
         ("shape1", "shape2", "scale"), lambda a, g, s: stats.burr12(g, a, scale=s), lambda y: (1, 2, np.median(y))
     ),
@@ -78,10 +79,14 @@ def fit_family(name: str, claims: Array, threshold: float) -> Fit:
     with warnings.catch_warnings(action="ignore"):
         simplex = start + np.vstack([np.zeros(start.size), np.eye(start.size) / 2])
         options = {"initial_simplex": simplex, "xatol": 1e-7, "fatol": 1e-12, "maxfev": 1500}
-        found = minimize(cost, start, method="Nelder-Mead", bounds=np.c_[start - REACH, start + REACH], options=options)
+        found = minimize(
+            cost, start, method="Nelder-Mead", bounds=np.c_[start - family.reach, start + family.reach], options=options
+        )
         law = distribution(found.x)
         below, ranks = -np.expm1(law.logsf(claims) - law.logsf(threshold)), np.arange(claims.size + 1) / claims.size
-    remark = "the likelihood has no maximum inside this family" * bool(np.any(np.abs(found.x - start) > REACH - 0.5))
+    remark = "the likelihood has no maximum inside this family" * bool(
+        np.any(np.abs(found.x - start) > family.reach - 0.5)
+    )
     parameters = {
         key: float(log if key == "mu" else np.exp(log)) for key, log in zip(family.names, found.x, strict=True)
     }

@@ -1,5 +1,6 @@
 """Choose the solver for a model."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,18 +68,26 @@ def solve(model: Model, options: Options) -> ValueFunction:
                 raise UnsupportedError("block-by-block solves only for the probability of ruin under a fixed policy.")
             return BlockByBlock(facts, tolerance, options.step, options.upper)
         if has_samples(facts):
-            if not ultimate:
-                raise UnsupportedError(
-                    "an empirical law serves the probability of ruin under a fixed policy. Fit a law with ruinlab fit."
-                )
-            from numeric.fixed.rough import Rough
-
-            return Rough(facts, slope_equation(facts), options.tol)
+            return _with_samples(model, options.tol)
         if ultimate and not slope_equation(facts).breaks_move:
             return Adaptive(facts, slope_equation(facts), tolerance)
         from numeric.control.solution import solve_numerically
 
         return solve_numerically(facts, options.tol)
+
+
+def _with_samples(model: Model, tolerance: float | None) -> ValueFunction:
+    from numeric.blurred import Blurred
+    from numeric.control.solution import solve_numerically
+    from numeric.fixed.rough import Rough
+
+    facts = model.facts()
+    if facts.structure.objective.kind == "utility":
+        raise UnsupportedError("with an empirical law, only an exponential utility is solved; fit a law instead.")
+    if asks_for_ultimate_ruin(facts):
+        with suppress(UnsupportedError):
+            return Rough(facts, slope_equation(facts), tolerance)
+    return Blurred(model, tolerance, lambda blurred, inner: solve_numerically(blurred.facts(), inner))
 
 
 def _in_closed_form(facts: Facts, method: str, tolerance: float) -> ValueFunction | None:

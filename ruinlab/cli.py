@@ -272,6 +272,7 @@ def fit(
     threshold: Annotated[float, typer.Option(help="Claims are reported from this size on.")] = 0,
     decimal: Annotated[str | None, typer.Option(help="The decimal mark, where the file leaves it open.")] = None,
     sheet: Annotated[str | None, typer.Option(help="The sheet of a workbook.")] = None,
+    encoding: Annotated[str | None, typer.Option(help="The code page of a text file, such as cp1250.")] = None,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save the empirical and fitted ruin curves.")
     ] = None,
@@ -280,7 +281,7 @@ def fit(
     as_json: AsJson = False,
 ) -> None:
     """Fit claim laws by maximum likelihood, and compare them."""
-    fits = ruinlab.fit(file, column, threshold=threshold, decimal=decimal, sheet=sheet)
+    fits = ruinlab.fit(file, column, threshold=threshold, decimal=decimal, sheet=sheet, encoding=encoding)
     if as_json:
         _print_json({"notes": fits.notes, "fits": [vars(one) | {"law": one.law} for one in fits]})
     else:

@@ -9,7 +9,8 @@ import sympy as sp
 from derive.facts import Facts
 from derive.pieces import switches
 from derive.process import integrated_jump_tail, jump_tail, loss_of, surplus_process
-from numeric.lambdify import precise, precise_number
+from derive.special import Special
+from numeric.lambdify import precise, precise_number, vectorised
 
 FAR = 16
 
@@ -43,7 +44,12 @@ class Coefficients:
             self.grid + [point * (1 + side * mp.mpf("1e-9")) for point in self.switches for side in (-1, 1)]
         )
         self.falling = [point for point in self.grid if self.b(point) < self.outflow(point)]
+        costly = tail.has(Special) or any(loss_of(facts, jump).breaks for jump in process.jumps)
+        rounded = vectorised(facts, tail, x, z)
+        self._tail = (lambda *at: mp.mpf(float(rounded(*map(float, at))))) if tail.has(Special) else self.tail
         self.smooth_width = lru_cache(maxsize=256)(self._smooth_width)
+        singular = self.has_jumps and self.smooth_width(self.scale, mp.mpf(0)) < self.scale / 1000
+        self.rounded_tail = rounded if costly or singular else None
 
     def _zeros(self, function: mp.mpf) -> list[mp.mpf]:
         positive = [function(point) > 0 for point in self.grid]
@@ -55,7 +61,9 @@ class Coefficients:
         width = min([2 * self.scale, *(size - origin for size in self.breaks if size > origin)])
         while width > self.scale * 1e-12:
             points = [origin + width * (1 - mp.cospi((i + mp.mpf(0.5)) / 16)) / 2 for i in range(16)]
-            last = mp.fsum((-1) ** i * mp.sinpi((i + mp.mpf(0.5)) / 16) * self.tail(x, z) for i, z in enumerate(points))
+            last = mp.fsum(
+                (-1) ** i * mp.sinpi((i + mp.mpf(0.5)) / 16) * self._tail(x, z) for i, z in enumerate(points)
+            )
             if abs(last) * width <= 1e-11 * self.tail(x, 0) * self.scale:
                 break
             width /= 2

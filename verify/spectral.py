@@ -7,7 +7,6 @@ is summed by Shanks' transformation. Solves of rising degree are compared until 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 
 import mpmath as mp
@@ -16,12 +15,14 @@ from derive.errors import UnsupportedError
 from derive.facts import Facts
 from verify.chebyshev import Chebyshev, Vector, solve_linear
 from verify.coefficients import Coefficients
+from verify.convolution import Convolution, Panel, RoundedConvolution
 from verify.reference import DIGITS, Goal, Progress, Reference, flat
 
 METHOD = "a Chebyshev solve in high precision"
 MOST_PANELS = 600
 LEVELS = 4
-NEGLIGIBLE = mp.mpf("1e-24")
+# The tightest goal that integrals in double precision can serve.
+ROUNDED_GOAL = 1e-11
 
 
 def spectral_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference:
@@ -35,28 +36,16 @@ def spectral_reference(facts: Facts, points: Sequence[float], goal: Goal, progre
             )
         if coefficients.never_escapes():
             return flat(xs, 1, "the sign of the net drift far out")
-        previous, _ = _Solve(coefficients, goal, 0, progress).ruin(xs)
+        previous, _ = (first := _Solve(coefficients, goal, 0, progress)).ruin(xs)
+        rounded = isinstance(first.jumps, RoundedConvolution)
+        method = "a Chebyshev solve with its jump integrals in double precision" if rounded else METHOD
         for level in range(1, LEVELS):
             values, ends = _Solve(coefficients, goal, level, progress).ruin(xs)
-            errors = [abs(a - b) + end for a, b, end in zip(values, previous, ends, strict=True)]
-            reference, previous = Reference(values, errors, METHOD, DIGITS), values
+            errors = [abs(a - b) + end + rounded * 1e-14 * a for a, b, end in zip(values, previous, ends, strict=True)]
+            reference, previous = Reference(values, errors, method, DIGITS), values
             if goal.is_met(reference):
                 break
         return reference
-
-
-@dataclass
-class _Panel:
-    left: mp.mpf
-    width: mp.mpf
-    values: Vector
-    mass: mp.mpf
-    mass_so_far: mp.mpf
-    weighted: dict[tuple[mp.mpf, mp.mpf], Vector] = field(default_factory=dict)
-
-    @property
-    def right(self) -> mp.mpf:
-        return self.left + self.width
 
 
 class _Solve:
@@ -64,8 +53,10 @@ class _Solve:
         self.c, self.progress, self.level = coefficients, progress, level
         self.accuracy = mp.mpf(min(goal.absolute, 1e-7)) / 30**level
         self.basis = Chebyshev(int(-mp.log10(self.accuracy) + 4.5) + level)
-        self.panels: list[_Panel] = []
-        self._rows: dict[tuple[mp.mpf, ...], Vector] = {}
+        self.panels: list[Panel] = []
+        self.jumps = Convolution(coefficients, self.basis)
+        if coefficients.rounded_tail is not None and goal.absolute >= ROUNDED_GOAL:
+            self.jumps = RoundedConvolution(coefficients, self.basis, coefficients.rounded_tail)
         self._begin()
         kinks = latest = {self.start, *(point for point in self.c.switches if point > self.start)}
         for _ in range(10):
@@ -180,7 +171,7 @@ class _Solve:
             raise UnsupportedError(
                 f"the reference solve cannot pass the point {mp.nstr(left, 6)}, so there is no check."
             )
-        self.panels.append(_Panel(left, width, values, mass, total + mass))
+        self.panels.append(Panel(left, width, values, mass, total + mass))
         growth = 16 if last * 1e7 < allowed else 2 if last * 300 < allowed or 3 * width >= left else 1
         self.width = min(growth * self.width, max(left + width, self.c.scale))
 
@@ -200,54 +191,9 @@ class _Solve:
             row[i] += c.b(x)
             history = mp.mpf(0)
             if c.has_jumps:
-                kernel, columns = self._own_rule(x, node, width)
-                row = [entry - width * mp.fdot(kernel, column) for entry, column in zip(row, columns, strict=True)]
-                history = self._history(x, left, width * node)
+                row = [entry - part for entry, part in zip(row, self.jumps.own(x, node, width), strict=True)]
+                history = self.value * c.tail(x, x - self.start) + self.jumps.history(self.panels, x, width * node)
             size = max(map(abs, row))
             rows.append([entry / size for entry in row])
             known.append(history / size)
         return solve_linear(rows, known)
-
-    def _own_rule(self, x: mp.mpf, node: mp.mpf, width: mp.mpf) -> tuple[Vector, list[Vector]]:
-        kernel, table = [], []
-        for low, high in self._pieces(x, mp.mpf(0), node, width):
-            kernel += self._kernel_row(x, mp.mpf(0), width, low, high)
-            table += self.basis.rule(node, low, high)
-            if kernel[-1] <= NEGLIGIBLE * kernel[0]:
-                break
-        return kernel, [[row[j] for row in table] for j in range(len(self.basis.nodes))]
-
-    def _history(self, x: mp.mpf, left: mp.mpf, offset: mp.mpf) -> mp.mpf:
-        total = self.value * self.c.tail(x, x - self.start)
-        for panel in reversed(self.panels):
-            nearest = (left - panel.right) + offset
-            for piece in self._pieces(x, nearest, mp.mpf(1), panel.width):
-                if piece not in panel.weighted:
-                    table = self.basis.rule(mp.mpf(1), *piece)
-                    panel.weighted[piece] = [panel.width * mp.fdot(row, panel.values) for row in table]
-                kernel = self._kernel_row(x, nearest, panel.width, *piece)
-                total += mp.fdot(kernel, panel.weighted[piece])
-                if kernel[-1] * panel.mass_so_far <= NEGLIGIBLE * total:
-                    return total
-        return total
-
-    def _pieces(self, x: mp.mpf, nearest: mp.mpf, length: mp.mpf, width: mp.mpf) -> list[tuple[mp.mpf, mp.mpf]]:
-        """Cut [0, length], in panel widths beyond the distance `nearest`, finely where the tail begins or breaks."""
-        cuts = {mp.mpf(0), length}
-        for origin in (mp.mpf(0), *self.c.breaks):
-            begin = max(origin - nearest, 0) / width
-            if begin < length:
-                fine = max(2 * (nearest - origin), self.c.smooth_width(x if self.c.tail_varies else 1, origin)) / width
-                cuts.add(begin)
-                piece = length - begin
-                while piece > fine:
-                    piece /= 3
-                    cuts.add(begin + piece)
-        return list(pairwise(sorted(cuts)))
-
-    def _kernel_row(self, x: mp.mpf, nearest: mp.mpf, width: mp.mpf, low: mp.mpf, high: mp.mpf) -> Vector:
-        key = (x if self.c.tail_varies else 0, nearest, width, low, high)
-        if key not in self._rows:
-            distances = self.basis.distances(low, high)
-            self._rows[key] = [self.c.tail(x, nearest + width * distance) for distance in distances]
-        return self._rows[key]

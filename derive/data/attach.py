@@ -8,13 +8,13 @@ import numpy as np
 import sympy as sp
 
 from derive.data.claims import checked_claims, read_claims_file
-from derive.data.sample import Sample
+from derive.data.sample import BlurredSample, Sample
 from derive.errors import RuinlabError, unknown
 from derive.language.parser import Scope, parse_call
+from derive.laws.discrete import MOST_VALUES
 
 _EMPIRICAL = re.compile(r"""\bEmpirical\s*\((?:'[^']*'|"[^"]*"|[^()'"])*\)""")
 _OPTIONS = ("file", "column", "decimal", "sheet", "encoding")
-MOST_VALUES = 2000
 # SciPy's laws that have formulas here, when they are not shifted.
 _NATIVE = {
     "expon": "Exponential(mean={scale})",
@@ -39,6 +39,12 @@ class LawText(str):
     def of(cls, text: str, samples: list[Sample]) -> "LawText":
         (made := cls(text)).samples = tuple(samples)
         return made
+
+    def blurred(self, spread: float) -> "LawText":
+        text, samples = str(self), {sample.key: BlurredSample(sample, spread) for sample in self.samples}
+        for key, sample in samples.items():
+            text = text.replace(f"sample={key})", f"sample={sample.key})")
+        return LawText.of(text, list(samples.values()))
 
 
 def attached(law: Any, folder: Path) -> Any:

@@ -1,6 +1,7 @@
 """A column of claim sizes, from a file or from Python."""
 
 import re
+from itertools import dropwhile
 from pathlib import Path
 from typing import Any
 
@@ -61,13 +62,13 @@ def read_claims_file(
         if not cells:
             raise RuinlabError("the column holds no amounts.")
         claims = checked_claims(amounts(cells, decimal), list(cells))
-        if claims.size > 5 and np.isclose(claims[-1], claims[:-1].sum(), rtol=1e-4):
-            raise RuinlabError(
-                f"row {max(cells)} equals the sum of the rows above. Remove it, or if it is a claim, move it up."
-            )
-    for index, number in ((0, min(cells)), (-1, max(cells))):
-        if claims.size > 2 and np.isclose(2 * claims[index], claims.sum(), rtol=1e-4):
-            notes.append(f"row {number} equals the sum of the others, and was read as a claim. Is it a total?")
+        for index, number in ((0, min(cells)), (-1, max(cells))):
+            if claims.size > 2 and np.isclose(claims[index], claims.sum() - claims[index], rtol=1e-4):
+                if index and claims.size > 5:
+                    raise RuinlabError(
+                        f"row {number} equals the sum of the rows above. Remove it, or if it is a claim, move it up."
+                    )
+                notes.append(f"row {number} equals the sum of the others, and was read as a claim. Is it a total?")
     if blanks:
         notes.append(f"{len(blanks):,} rows have no amount and were left out; the first is row {blanks[0]}.")
     return claims, tuple(notes)
@@ -93,9 +94,12 @@ def _header(rows: Rows, column: str | None) -> tuple[int, int]:
         if found := [i for i, cell in enumerate(row) if _plain(cell) == _plain(column)]:
             if found[1:]:
                 raise RuinlabError(f"row {number}: two columns are called '{column}'. Rename one.")
-            for above, earlier in enumerate(rows[: number - 1], 1):
-                if re.fullmatch(r"\W*\d[\d\W]*", str(earlier[found[0]]) if found[0] < len(earlier) else ""):
-                    if any(_plain(cell) == _plain(column) for first in rows[:above] for cell in first):
-                        raise RuinlabError(f"row {number} repeats the header. Remove it.")
+            if _has_amounts_under(rows[: number - 1], column, found[0]):
+                raise RuinlabError(f"row {number} repeats the header. Remove it.")
             return number, found[0]
     raise unknown("column", column, names)
+
+
+def _has_amounts_under(rows: Rows, column: str, index: int) -> bool:
+    under = dropwhile(lambda row: _plain(column) not in map(_plain, row), rows)
+    return any(re.fullmatch(r"\W*\d[\d\W]*", str(cell)) for row in under for cell in row[index : index + 1])

@@ -66,6 +66,30 @@ class Sample(Source):
         return np.vectorize(tilted, otypes=[float])(tilt, first, last)
 
 
+class BlurredSample(Sample):
+    """Each claim times a factor that is uniform within `spread` of 1."""
+
+    def __init__(self, sample: Sample, spread: float) -> None:
+        self.claims, self.origin, self.notes, self._spread = sample.claims, sample.origin, sample.notes, spread
+        Source.__init__(self, f"{sample.key} {spread}".encode())
+        self._sums = sample._sums
+        # From the top down, as the reciprocals of small claims would swamp the rest.
+        self._reciprocals = np.r_[np.cumsum(1 / np.where(self.claims > 0, self.claims, np.inf)[::-1])[::-1], 0]
+
+    def _beyond(self, order: float, y: ArrayLike) -> Array:
+        low, high, sums = 1 - self._spread, 1 + self._spread, self._sums(order)
+        y = np.minimum(y, 2 * self.claims[-1])
+        first, last = (np.searchsorted(self.claims, y / end, "right") for end in (high, low))
+        whole = high ** (order + 1) * (sums[-1] - sums[first]) - low ** (order + 1) * (sums[-1] - sums[last])
+        cut = np.maximum(y, 0) ** (order + 1) * (self._reciprocals[first] - self._reciprocals[last])
+        return ((whole - cut) / ((order + 1) * (high - low) * self.claims.size)).astype(float)
+
+    def moment(self, order: float, tilt: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+        if np.any(tilt):
+            raise UnsupportedError("exponential moments of an empirical law cannot be used here; fit a law instead.")
+        return self._beyond(order, low) - self._beyond(order, high)
+
+
 class Frozen(Source):
     def __init__(self, distribution: Any, text: str) -> None:
         self.distribution = distribution

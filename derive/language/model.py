@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import sympy as sp
 
-from derive.data.attach import attached
+from derive.data.attach import LawText, attached
 from derive.errors import RuinlabError, located
 from derive.evaluate import Evaluator
 from derive.facts import Facts
@@ -101,9 +101,12 @@ class Model:
     @property
     def notes(self) -> tuple[str, ...]:
         """What was read from each sample of claims."""
-        laws = dict(self._document.blueprint.random) | self._overrides
-        samples = (sample for law in laws.values() for sample in getattr(law, "samples", ()))
+        samples = (sample for law in self._sampled_laws().values() for sample in law.samples)
         return tuple(note for sample in samples for note in (sample.summary, *sample.notes))
+
+    def _sampled_laws(self) -> dict[str, LawText]:
+        laws = dict(self._document.blueprint.random) | self._overrides
+        return {name: law for name, law in laws.items() if isinstance(law, LawText)}
 
     def facts(self) -> Facts:
         """A fresh handle on the structure and the values, for one derivation."""
@@ -129,6 +132,10 @@ class Model:
         )
         values = ", ".join(f"{name}={float(value):g}" for name, value in self._parameters.items())
         return f"<Model {motion}" + (f"; {values}>" if values else ">")
+
+
+def with_blurred_samples(model: Model, spread: float) -> Model:
+    return model.replace(**{name: law.blurred(spread) for name, law in model._sampled_laws().items()})
 
 
 def require_model(model: object) -> None:

@@ -12,6 +12,8 @@ from numeric.lambdify import Array
 
 MOST_ROUNDS = 30
 MOST_UNKNOWNS = 1600
+# A sample leaves wiggles at every scale, and resolving them gains nothing.
+MOST_ROUGH_PANELS = 30
 
 
 @dataclass(frozen=True)
@@ -170,13 +172,16 @@ class Adapter:
     def _refined(self, iterate: Iterate) -> Array:
         field = iterate.field
         mesh, values, tolerance = field.mesh, np.abs(field.at_edges), self.equation.tolerance
+        if self.equation.is_rough and mesh.count > MOST_ROUGH_PANELS:
+            return mesh.edges
         allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
         excess = self._local_errors(iterate) / np.maximum(allowed, 1e-300)
         if self.equation.chooser.names:
             # The policy reads w and its slope, which need more than their integral does, except right at a kink.
+            slack = max(3e-4, 30 * tolerance)
             matters = (np.abs(field.series[:, 0]) * mesh.widths > 0.05 * values[:-1]) * 1.0
             excess = np.maximum(
-                excess, matters * field.roughness / np.maximum(np.abs(field.series[:, 0]), 1e-300) / 3e-4
+                excess, matters * field.roughness / np.maximum(np.abs(field.series[:, 0]), 1e-300) / slack
             )
         excess[-1:] = 0
         pieces = [mesh.edges]

@@ -11,6 +11,7 @@ import numpy as np
 
 from derive.control.problem import control_problem
 from derive.facts import Facts
+from derive.process import has_samples
 from numeric.control.chooser import Chooser
 from numeric.control.jumps import JumpIntegral, Kernel
 from numeric.control.mesh import Field, Mesh
@@ -29,6 +30,7 @@ class Equation:
         problem = control_problem(facts)
         self.chooser, self.kernel = Chooser(facts), Kernel(facts)
         self.is_ruin, self.discount, self.tolerance = problem.kind == "ruin", facts.number(problem.discount), tolerance
+        self.is_rough = has_samples(facts)
         self.chooser.money = self.scale = self._scale()
 
     def _scale(self) -> float:

@@ -56,6 +56,18 @@ def test_the_check_and_the_adjustment_coefficient():
     assert ruinlab.check(ruinlab.solve(model), [2]).passed
 
 
-def test_a_drift_that_starts_downward_is_refused():
-    with pytest.raises(ruinlab.RuinlabError, match="must be positive"):
-        ruinlab.solve(ruinlab.load("kasumo", Y=SAMPLE, k=0.1, sigma1=0, sigma2=0))
+@pytest.mark.parametrize(
+    ("name", "settings"), [("kasumo", {"k": 0.3, "sigma1": 0, "sigma2": 0}), ("classical", {"discount": 0.05})]
+)
+def test_the_error_covers_what_blurring_changes(name, settings):
+    solution = ruinlab.solve(ruinlab.load(name, Y=[1, 0.7, 0, 1, 3.1], **settings))
+    miss = np.abs(solution.value(X) - ruinlab.solve(ruinlab.load(name, Y=ATOMS, **settings)).value(X))
+    assert np.all(miss <= solution.error(X))
+
+
+def test_a_sample_serves_a_control_problem():
+    model, x = ruinlab.load("eisenberg-schmidli-classical"), [0, 1, 3]
+    solution, truth = ruinlab.solve(model.replace(Z=-np.log((np.arange(5000) + 0.5) / 5000))), ruinlab.solve(model)
+    assert np.all(np.abs(solution.value(x) - truth.value(x)) <= solution.error(x))
+    assert solution.policy(x)["b"] == pytest.approx(truth.policy(x)["b"], abs=0.02)
+    assert "spread evenly" in solution.notes[-1]

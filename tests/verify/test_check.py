@@ -68,3 +68,9 @@ def test_the_residual_rejects_another_models_solution():
     jets = (_claimed(ruinlab.solve(solved), [2], 0)[0].jet(2.0) for solved in (model, model.replace(k=0.81)))
     right, wrong = (Hamiltonian(model.facts()).residual(jet, {}) for jet in jets)
     assert right.relative < 1e-9 and wrong.relative > max(1e-4, 100 * wrong.relative_error)
+
+
+@pytest.mark.parametrize("law", ["Pareto(shape=3, min=1)", "Weibull(shape=0.6, scale=1)"])
+def test_kinked_and_singular_laws_are_checked(law):
+    check = ruinlab.check(ruinlab.solve(ruinlab.load("classical", Y=law)), [0, 5])
+    assert check.passed and "double precision" in check.method

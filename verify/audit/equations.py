@@ -8,7 +8,7 @@ from derive.errors import RuinlabError
 from derive.evaluate import UndefinedError
 from derive.nodes import Implicit
 from verify.audit.points import Point, distinct_parts
-from verify.audit.symbols import Printed, Unknown
+from verify.audit.symbols import Printed, Unknown, with_exact_decimals
 
 
 def residual(equation: sp.Basic) -> sp.Expr:
@@ -47,7 +47,7 @@ def _ratios(first: sp.Basic, second: sp.Basic, constants: frozenset[sp.Symbol], 
 
 def _cleared(expression: sp.Expr) -> sp.Expr:
     """The numerator, without the factors that are single symbols, values of V or exponentials."""
-    expression = expression.xreplace({s: s.exact for s in expression.atoms(Printed)})
+    expression = with_exact_decimals(expression)
     hidden = {
         part: sp.Dummy() for part in distinct_parts(expression) if isinstance(part, sp.Integral | Implicit | Unknown)
     }

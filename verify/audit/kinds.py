@@ -23,7 +23,7 @@ from verify.audit.points import Point
 from verify.audit.reading import Reader
 from verify.audit.region import Region
 from verify.audit.relations import APPROXIMATE, is_printed, judge
-from verify.audit.symbols import Derived, Printed, Unknown, with_function
+from verify.audit.symbols import Derived, Printed, Unknown, with_exact_decimals, with_function
 from verify.audit.trends import equivalence, limit, trend
 
 # How well the search places an optimum, as a share of its range.
@@ -94,15 +94,11 @@ class _Examination:
             if isinstance(self.where, sp.Expr):
                 raise RuinlabError("expected a condition such as 0 < x < safe_level.")
         ties = {
-            part.lhs.name: self._exact(part.rhs)
-            for part in sp.And.make_args(self.where)
-            if isinstance(part, sp.Eq) and part.lhs in self.case.facts.values and self._exact(part.rhs).is_number
+            part.lhs.name: part.rhs
+            for part in sp.And.make_args(with_exact_decimals(self.where))
+            if isinstance(part, sp.Eq) and part.lhs in self.case.facts.values and part.rhs.is_number
         }
         self.case, self.fixed = self.case.replace(ties), self.fixed.union(ties)
-
-    @staticmethod
-    def _exact(expression: sp.Expr) -> sp.Expr:
-        return expression.xreplace({number: number.exact for number in expression.atoms(Printed)})
 
     def _read(self, key: str, read: Callable[[str], Any], text: Any = None) -> Any:
         with located(key):
@@ -253,7 +249,7 @@ class _Examination:
             for name, text in self.entries["optimal"].items()
         }
         ranges = {canonical_name(name): ends for name, ends in self.entries["over"].items()}
-        values = {name: self._exact(number) for name, number in printed.items()}
+        values = {name: with_exact_decimals(number) for name, number in printed.items()}
         if not printed or printed.keys() - ranges.keys() or not all(value.is_number for value in values.values()):
             raise RuinlabError("optimal: give a number for each parameter, and its range under `over`.")
         at = self.entries.get("at")

@@ -104,3 +104,7 @@ def with_function(expression: sp.Basic, functions: dict[int, sp.Lambda]) -> sp.B
         return body.diff(x, i, t, j).xreplace(dict(zip((x, t), [*at, sp.S.Zero], strict=False)))
 
     return expression.replace(lambda part: isinstance(part, Unknown) and part.args[0] in functions, put)
+
+
+def with_exact_decimals(expression: sp.Basic) -> sp.Basic:
+    return expression.xreplace({number: number.exact for number in expression.atoms(Printed)})

@@ -15,6 +15,7 @@ from verify.audit.finding import Finding
 from verify.audit.points import Point, digits
 from verify.audit.region import Region
 from verify.audit.relations import AGREEMENT, Comparison, compare, derived_formulas, is_printed
+from verify.audit.symbols import with_exact_decimals
 
 STATIONS = 7
 NEAR, NEARER = sp.Integer(10) ** 33, sp.Integer(10) ** 66
@@ -71,7 +72,7 @@ def limit(region: Region, relation: sp.Eq, symbol: sp.Symbol, target: sp.Expr) -
 
     def approach(point: Point, side: int = 1) -> list[Comparison]:
         end = point.case.facts.at_values(point.case.resolved(target)[0])
-        end = end.xreplace({s: getattr(s, "exact", s) for s in end.free_symbols}).xreplace(point.variables)
+        end = with_exact_decimals(end).xreplace(point.variables)
         try:
             stations = [
                 point.moved(symbol, sp.sign(end) * far if end.is_infinite else end + side / far)
@@ -116,7 +117,7 @@ def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding
         ):
             return False
         ratio = ((one.gts - one.lts) / (other.gts - other.lts)).xreplace(fixed)
-        ratio = sp.factor(ratio.xreplace({s: getattr(s, "exact", s) for s in ratio.free_symbols}))
+        ratio = sp.factor(with_exact_decimals(ratio))
         return not ratio.has(sp.nan, sp.zoo) and implied(facts.structure, sp.Gt(ratio, 0, evaluate=False))
 
     if within(PROOF_SECONDS, lambda: all(alike(*form) for form in forms)):
