@@ -15,6 +15,7 @@ import mpmath as mp
 import sympy as sp
 
 from derive.errors import RuinlabError
+from derive.estimate import Estimates, compiled
 from derive.exact import LARGEST_EXPONENT, MOST_EXACT_BITS, out_of_range
 from derive.mpsolve import crossing, integral, polynomial_roots, repeated_normal_tail, upper_gamma
 from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OverRoots, Root, Table, Transposed
@@ -206,17 +207,27 @@ def _power(base: Value, exponent: Value) -> Value:
 class Evaluator:
     """Values for some symbols, which may be expressions in each other, and all that has been computed from them."""
 
-    def __init__(self, known: Mapping[sp.Basic, Value]) -> None:
-        self.known = known
+    def __init__(
+        self, known: Mapping[sp.Basic, Value], estimates: Estimates | None = None, points: Points = ()
+    ) -> None:
+        self.known, self.points = known, points
+        self.estimates = Estimates(known) if estimates is None else estimates
         self._walks: dict[int, Walk] = {}
         self._extensions: dict[Points, Evaluator] = {}
 
     def given(self, points: Points) -> "Evaluator":
-        if points and points not in self._extensions:
+        if not points:
+            return self
+        if (extension := self._extensions.get(points)) is None:
             if len(self._extensions) > MOST_EXTENSIONS:
                 self._extensions.clear()
-            self._extensions[points] = Evaluator({**self.known, **dict(points)})
-        return self._extensions[points] if points else self
+            extension = Evaluator({**self.known, **dict(points)}, self.estimates, self.points + points)
+            self._extensions[points] = extension
+        return extension
+
+    def estimate(self, expression: sp.Basic) -> tuple[float, float]:
+        """The value in double precision, and a bound on its error, which is not finite if there is no estimate."""
+        return self.estimates[compiled(expression, self.points)]
 
     def __call__(self, expression: sp.Basic, bits: int = 60) -> Value:
         """A real number that is right to `bits`, or a truth value. Raises UndefinedError if there is none."""

@@ -11,7 +11,8 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import sympy as sp
 
 from derive.errors import shortened
-from derive.evaluate import Evaluator, UndefinedError, as_float, symbols_of
+from derive.estimate import Node, compiled
+from derive.evaluate import Evaluator, Points, UndefinedError, as_float, symbols_of
 from derive.exact import substitute
 from derive.language.structure import Structure
 from derive.language.unparse import unparse
@@ -63,7 +64,13 @@ class Facts:
             raise UndefinedError(f"{shortened(unparse(expression))} has no real value for this model.") from None
 
     def number(self, expression: sp.Expr) -> float:
+        if expression.is_Symbol and isinstance(known := self.values.get(expression), sp.Rational):
+            return known.p / known.q
         return as_float(self.value(expression))
+
+    def estimate(self, expression: sp.Expr) -> tuple[float, float]:
+        """A quick value, and a bound on its error, which is not finite if there is none. Nothing is recorded."""
+        return self._evaluator.estimate(expression)
 
     def pin(self, expression: sp.Basic) -> sp.Basic:
         """Put in the values, and record that what follows holds for these values only."""
@@ -101,6 +108,8 @@ class Facts:
 
     def vanishes(self, expression: sp.Expr) -> bool:
         """Whether the expression is zero at the values, whatever the state and the controls."""
+        if expression.is_Number:
+            return bool(expression.is_zero)
         if expression.is_number:
             return bool(self._decide(sp.Eq(expression, 0, evaluate=False)))
         question = sp.Eq(expression, 0, evaluate=False)
@@ -111,21 +120,34 @@ class Facts:
                 return all(self.holds(sp.Eq(parameter, 0)) for parameter in zeros)
         return self.holds(question)
 
+    def sampled(self, condition: sp.Basic) -> Points:
+        """An arbitrary value for each symbol in the condition that has none."""
+        free = sorted(symbols_of(condition) - self.values.keys(), key=str)
+        return tuple((symbol, SAMPLE + i) for i, symbol in enumerate(free))
+
+    def quick_test(self, condition: sp.Basic) -> tuple[Node, tuple[int, ...]]:
+        """The estimate that may settle a question, and those of its truth values that do."""
+        known = self._evaluator.points
+        if isinstance(condition, Guard):
+            return compiled(condition.args[0], known + tuple(point.args for point in condition.args[1:])), (1, -1)
+        if not (sample := self.sampled(condition)):
+            return compiled(condition, known), (1, -1) * isinstance(condition, sp.Rel)
+        # One point at which the sides differ settles an equation, and saves expanding them.
+        return compiled(condition, known + sample), {sp.Eq: (-1,), sp.Ne: (1,)}.get(type(condition), ())
+
     def _decide(self, condition: sp.Basic) -> bool | None:
+        tests = {} if self._evaluator.points else self.structure.memory.setdefault(Facts, {})
+        node, conclusive = tests.get(condition) or tests.setdefault(condition, self.quick_test(condition))
+        if (truth := self._evaluator.estimates[node][0]) in conclusive:
+            return bool(truth > 0)
         if isinstance(condition, Guard):
             return self._test(condition.args[0], tuple(point.args for point in condition.args[1:]))
         if not isinstance(condition, sp.Rel):
             return None
-        if symbols_of(condition) <= self.values.keys():
+        if not (sample := self.sampled(condition)):
             return self._test(condition)
-        if isinstance(condition, sp.Eq | sp.Ne):
-            # One point at which the sides differ settles it, and saves expanding them.
-            sample = tuple(
-                (symbol, SAMPLE + i)
-                for i, symbol in enumerate(sorted(symbols_of(condition) - self.values.keys(), key=str))
-            )
-            if self._test(condition, sample) is isinstance(condition, sp.Ne):
-                return isinstance(condition, sp.Ne)
+        if isinstance(condition, sp.Eq | sp.Ne) and self._test(condition, sample) is isinstance(condition, sp.Ne):
+            return isinstance(condition, sp.Ne)
         difference = self.at_values(condition.lhs - condition.rhs)
         if difference.is_number:
             return self._test(condition.func(difference, 0, evaluate=False))
@@ -137,7 +159,7 @@ class Facts:
                 return bool(verdict)
         return None
 
-    def _test(self, condition: sp.Basic, points: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()) -> bool | None:
+    def _test(self, condition: sp.Basic, points: Points = ()) -> bool | None:
         try:
             return bool(self._evaluator.given(points)(condition))
         except UndefinedError:
@@ -168,8 +190,11 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
         branches: list[tuple[Answers, T]] = facts.structure.memory.setdefault((derive, arguments), [])
         for answers, result in branches:
             known = facts.answers
-            if all((known[q] if q in known else facts._decide(q)) is answer for q, answer in answers.items()):
-                facts.answers.update(answers)
+            for question, answer in answers.items():
+                if (known[question] if question in known else facts._decide(question)) is not answer:
+                    break
+            else:
+                known.update(answers)
                 return result
         branch = facts.branch()
         try:

@@ -42,12 +42,17 @@ IN_STEPS: Plan = (loss_section, lambda facts: outlook(facts).section)
 UTILITY: Plan = (generator_section, hjb_section, lambda facts: closed_form(facts).section)
 
 
+def plan_of(facts: Facts) -> Plan:
+    if facts.structure.step is not None:
+        return IN_STEPS
+    if facts.structure.objective.kind == "utility":
+        return UTILITY
+    return ULTIMATE_RUIN if asks_for_ultimate_ruin(facts) else CONTROL
+
+
 def sections(model: Model) -> Iterator[Section]:
     with located(model.source):
-        facts = model.facts()
-        plan = ULTIMATE_RUIN if asks_for_ultimate_ruin(facts) else CONTROL
-        plan = UTILITY if facts.structure.objective.kind == "utility" else plan
-        for derive in plan if facts.structure.step is None else IN_STEPS:
+        for derive in plan_of(model.facts()):
             yield derive(model.facts())
 
 

@@ -125,6 +125,7 @@ def levy_process(facts: Facts) -> Process | None:
     return Process(process.state, drift, variance, tuple(map(Jump, parts[::2], parts[1::2])))
 
 
+@remembered
 def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
     """The random variables of the process whose law is Any()."""
     step = facts.structure.step
@@ -132,6 +133,7 @@ def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
     return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]
 
 
+@remembered
 def has_samples(facts: Facts) -> bool:
     """Whether some claims follow an empirical law."""
     coefficients = surplus_process(facts).coefficients

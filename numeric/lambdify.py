@@ -23,6 +23,8 @@ from derive.tidy import hoist_constants
 
 Array = NDArray[Any]
 Function = Callable[..., Array]
+# Values, with their errors.
+Values = Callable[[Array], tuple[Array, Array]]
 
 
 @lru_cache(maxsize=2048)

@@ -36,9 +36,7 @@ class Ladder:
     def __init__(self, kernel: Callable[[Array], Array], breaks: Sequence[float], scale: float) -> None:
         self.origins = np.array([0.0, *breaks])
         spans = np.diff(self.origins, append=np.inf)
-        self.first = np.array(
-            [_first_rung(kernel, o, span, scale) for o, span in zip(self.origins, spans, strict=True)]
-        )
+        self.first = np.array([first_rung(kernel, o, span, scale) for o, span in zip(self.origins, spans, strict=True)])
         rungs = [first * 2.0 ** np.arange(400) for first in self.first]
         edges = [origin + np.r_[0, r[r < span]] for origin, span, r in zip(self.origins, spans, rungs, strict=True)]
         self.edges = np.unique(np.concatenate(edges))
@@ -57,7 +55,7 @@ class Ladder:
         return np.all(resolved | (farthest[:, None] <= self.origins), axis=1)
 
 
-def _first_rung(kernel: Callable[[Array], Array], origin: float, span: float, scale: float) -> float:
+def first_rung(kernel: Callable[[Array], Array], origin: float, span: float, scale: float) -> float:
     widths = scale * 2.0 ** np.arange(FINEST_RUNG, 20)
     widths = np.r_[widths[widths < span], span if np.isfinite(span) else []]
     nodes, weights = gauss(8)

@@ -17,6 +17,7 @@ from derive.language.model import Model
 from derive.process import has_samples, unspecified_laws
 from numeric.closed.solution import OverStates, OverTime
 from numeric.fixed.adaptive import Adaptive
+from numeric.fixed.graded import solve_graded
 from numeric.value import DEFAULT_TOLERANCE, Constant, ValueFunction
 
 METHODS = ("auto", "closed-form", "adaptive", "block-by-block")
@@ -69,8 +70,9 @@ def solve(model: Model, options: Options) -> ValueFunction:
             return BlockByBlock(facts, tolerance, options.step, options.upper)
         if has_samples(facts):
             return _with_samples(model, options.tol)
-        if ultimate and not slope_equation(facts).breaks_move:
-            return Adaptive(facts, slope_equation(facts), tolerance)
+        if ultimate and not (equation := slope_equation(facts)).breaks_move:
+            quick = options.method == "auto" and verdict.fate is Fate.POSSIBLE
+            return (quick and solve_graded(facts, equation, tolerance)) or Adaptive(facts, equation, tolerance)
         from numeric.control.solution import solve_numerically
 
         return solve_numerically(facts, options.tol)

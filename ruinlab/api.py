@@ -3,19 +3,20 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-import numeric.solve
 from derive.errors import AccuracyWarning, RuinlabError
 from derive.exact import is_number
 from derive.language.model import Model, require_model
+from numeric.solve import Options
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.progress import showing_progress
-from ruinlab.solution import Solution, as_numbers
+from ruinlab.solution import Solution, as_numbers, solved
 
 if TYPE_CHECKING:
     from numeric.optimize import Optimum
@@ -24,7 +25,7 @@ if TYPE_CHECKING:
     from verify.simulation import Simulation
 
 MOST_CHECKED_POINTS = 200
-MOST_PATHS = 10_000_000
+MOST_PATHS, BATCH = 10_000_000, 20_000
 
 
 def derive(model: Model) -> Derivation:
@@ -51,7 +52,7 @@ def solve(
     `method="block-by-block"` solves the Volterra equation on a uniform grid, with the given `step`, up to `upper`.
     """
     require_model(model)
-    return Solution(model, numeric.solve.solve(model, numeric.solve.Options(tol, method, step, upper)))
+    return solved(model, Options(tol, method, step, upper))
 
 
 def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claimed", list[float]]:
@@ -91,11 +92,21 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
 
 
 def simulate(
-    subject: Model | Solution, x: float, *, t: float = 0, paths: int = 20_000, seed: int = 0, keep: int = 10
+    subject: Model | Solution,
+    x: float,
+    *,
+    t: float = 0,
+    paths: int = 20_000,
+    seed: int = 0,
+    keep: int = 10,
+    executor: Any = None,
 ) -> "Simulation":
-    """Simulate the surplus from `x` under a solution's or a model's policy. The first `keep` paths are returned."""
-    from verify.control import simulations
-    from verify.discrete import simulated
+    """Simulate the surplus from `x` under a solution's or a model's policy. The first `keep` paths are returned.
+
+    The paths run in batches, on `executor` if there is one; the result does not depend on that.
+    """
+    from numeric.parallel import as_executor, completed
+    from verify.simulation import pooled
 
     for name, number, least, most in (
         ("paths", paths, 2, MOST_PATHS),
@@ -106,11 +117,37 @@ def simulate(
             raise RuinlabError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
     if not is_number(x):
         raise RuinlabError(f"x must be one surplus, not {x!r}.")
+    solution, pool = solve(subject) if isinstance(subject, Model) else subject, as_executor(executor)
+    count = -(-paths // BATCH)
+    batches = [((paths + i) // count, int(seed) + (i << 64), 0 if i else keep) for i in range(count)]
     with _quietly("Simulating") as progress:
-        claimed, points = _claimed(solve(subject) if isinstance(subject, Model) else subject, x, t)
+        _claimed(solution, x, t)
+        if pool is None:
+            return pooled([_simulated(solution, x, t, batch, progress) for batch in batches])
+        runs = {}
+        for i, run in completed(pool, partial(_simulated, solution, x, t), batches):
+            if isinstance(run, Exception):
+                raise run
+            runs[i] = run
+            progress(f"{len(runs)} of {len(batches)} batches")
+        return pooled([runs[i] for i in sorted(runs)])
+
+
+def _simulated(
+    solution: Solution,
+    x: float,
+    t: float,
+    batch: tuple[int, int, int],
+    progress: Callable[[str], None] = lambda _: None,
+) -> "Simulation":
+    from verify.control import simulations
+    from verify.discrete import simulated
+
+    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+        claimed, points = _claimed(solution, x, t)
         if claimed.model.facts().structure.step is not None:
-            return simulated(claimed, points[0], paths, seed, keep, progress)
-        return simulations(claimed, points, paths, seed, keep, progress)[0]
+            return simulated(claimed, points[0], *batch, progress)
+        return simulations(claimed, points, *batch, progress)[0]
 
 
 def optimize(
@@ -121,4 +158,4 @@ def optimize(
 
     require_model(model)
     with showing_progress("Optimising") as progress:
-        return search(model, over, at, numeric.solve.Options(tol), progress)
+        return search(model, over, at, Options(tol), progress)

@@ -4,8 +4,8 @@ The engine is imported inside each command, so that --help is quick.
 """
 
 import json
-import math
 import sys
+import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import ruinlab
-from derive.errors import RuinlabError, shortened
+from derive.errors import RuinlabError
+from ruinlab.options import grid_values, numbers_in, pairs, ranges
 
 if TYPE_CHECKING:
     from derive.language.model import Model
@@ -33,6 +34,7 @@ Settings = Annotated[
     typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter, definition, law or objective key."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+Time = Annotated[float, typer.Option("--t", help="The present time, where there is a horizon.")]
 Tolerance = Annotated[
     float | None,
     typer.Option(help="The absolute error to aim for. Default: 1e-8, or 1e-5 for a numerical control problem."),
@@ -54,40 +56,14 @@ class AuditFormat(StrEnum):
     HTML = "html"
 
 
-def _pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str]:
-    pairs = {}
-    for entry in entries or []:
-        name, equals, value = entry.partition("=")
-        if not (equals and name.strip() and value.strip()):
-            raise RuinlabError(f"{option}: cannot read '{shortened(entry)}'; write it as in {option} {example}.")
-        pairs[name.strip()] = value.strip()
-    return pairs
-
-
-def _numbers(option: str, text: str) -> list[float]:
-    try:
-        numbers = [float(part) for part in text.replace("−", "-").split(",")]
-    except ValueError:
-        numbers = [math.nan]
-    if not all(map(math.isfinite, numbers)):
-        raise RuinlabError(f"{option}: cannot read '{shortened(text)}'; give finite numbers, with commas between them.")
-    return numbers
-
-
-def _ranges(entries: list[str]) -> dict[str, list[float]]:
-    return {
-        name: _numbers("--over", ends.replace(":", ",")) for name, ends in _pairs("--over", entries, "k=0.2,1").items()
-    }
-
-
 def _load(source: str, settings: list[str] | None) -> "Model":
-    return ruinlab.load(source, **_pairs("--set", settings, "k=0.6"))
+    return ruinlab.load(source, **pairs("--set", settings, "k=0.6"))
 
 
 def _alternative(model: "Model", entry: str, x: float, tol: float | None) -> tuple[str, "Solution"]:
     """A labelled solution to show beside the main one."""
     if entry != "fixed":
-        return entry, ruinlab.solve(model.replace(**_pairs("--beside", [entry], "k=0.6")), tol)
+        return entry, ruinlab.solve(model.replace(**pairs("--beside", [entry], "k=0.6")), tol)
     facts = model.facts()
     bounds = {u.name: [facts.at_values(end) for end in ends] for u, ends in facts.structure.controls.items()}
     if not bounds or not all(end.is_finite for ends in bounds.values() for end in ends):
@@ -157,7 +133,7 @@ def solve(
             metavar="NAME=VALUE", help="Also solve with this override, or with 'fixed' for the best constant controls."
         ),
     ] = None,
-    t: Annotated[float, typer.Option("--t", help="The time, where there is a horizon.")] = 0,
+    t: Time = 0,
     tol: Tolerance = None,
     method: Annotated[str, typer.Option(help="auto, closed-form, adaptive or block-by-block.")] = "auto",
     step: Annotated[float | None, typer.Option(help="The step of block-by-block.")] = None,
@@ -168,7 +144,7 @@ def solve(
     from ruinlab.reports import numbers
 
     points, targets = (
-        None if text is None else _numbers(o, text) for o, text in (("--at", at), ("--capital", capital))
+        None if text is None else numbers_in(o, text) for o, text in (("--at", at), ("--capital", capital))
     )
     solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
     points = points or solution.default_points().tolist()
@@ -201,11 +177,55 @@ def optimize(
     """Find the best fixed values of some parameters."""
     from ruinlab.reports import numbers
 
-    optimum = ruinlab.optimize(_load(model, settings), _ranges(over), at, tol=tol)
+    optimum = ruinlab.optimize(_load(model, settings), ranges(over), at, tol=tol)
     if as_json:
         _print_json(numbers.optimum_report(optimum))
     else:
         _print(numbers.optimum_text(optimum))
+
+
+@app.command()
+def sweep(
+    model: Source,
+    over: Annotated[
+        list[str],
+        typer.Option(metavar="NAME=VALUES", help="A list (k=0.5,0.8,1) or LOW:HIGH:COUNT (k=0.5:1:11). Repeatable."),
+    ],
+    at: Annotated[str | None, typer.Option(metavar="X,X,...", help="Give the value and the policy here.")] = None,
+    derived: Annotated[list[str] | None, typer.Option(metavar="NAME", help="A derived quantity. Repeatable.")] = None,
+    settings: Settings = None,
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the CSV here instead of printing it.")] = None,
+    plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save lines or a heat map.")] = None,
+    t: Time = 0,
+    tol: Tolerance = None,
+    workers: Annotated[int | None, typer.Option(help="Processes to use. Default: one for each core.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Run every combination of some parameters' values, and print a table as CSV."""
+    if at is None and not derived:
+        raise RuinlabError("give surplus values with --at, or a quantity with --derived.")
+    grid = {name: grid_values(text) for name, text in pairs("--over", over, "k=0.5:1:11").items()}
+    points, loaded = None if at is None else numbers_in("--at", at), _load(model, settings)
+    with warnings.catch_warnings(action="ignore"):
+        table = ruinlab.sweep(loaded, grid, points, derived=derived or (), t=t, tol=tol, workers=workers)
+    if as_json:
+        columns = {name: column.tolist() for name, column in table.columns.items()}
+        _print_json({"title": table.model.title, "columns": columns, "notes": table.notes})
+    written = False
+    try:
+        written = out is not None and bool(table.to_csv(out))
+    finally:
+        # The rows are not lost if the file cannot be written.
+        if not (written or as_json):
+            _print(table.to_csv().rstrip("\n"))
+    for note in table.notes:
+        print(f"ruinlab: {note}", file=sys.stderr)
+    if plot is not None:
+        from ruinlab.plots import save_axis
+
+        save_axis(table.plot, plot)
+    if table.interrupted or all(table["status"] == "failed"):
+        raise typer.Exit(130 if table.interrupted else 2)
 
 
 @app.command()
@@ -223,25 +243,25 @@ def treaty(
     as_json: AsJson = False,
 ) -> None:
     """Design a treaty for both parties at once."""
-    parties, ranges = ruinlab.Treaty(_load(cedent, settings), _load(reinsurer, settings)), _ranges(over)
+    parties, shared = ruinlab.Treaty(_load(cedent, settings), _load(reinsurer, settings)), ranges(over)
     if at is None:
-        low, high = parties.profitable(ranges)
+        low, high = parties.profitable(shared)
         report, line = (
             {"profitable": [low, high]},
-            f"Both have a net profit for {low:.9g} < {next(iter(ranges))} < {high:.9g}.",
+            f"Both have a net profit for {low:.9g} < {next(iter(shared))} < {high:.9g}.",
         )
     else:
-        surpluses = _numbers("--at", at)
-        found = parties.balance(ranges, surpluses, by) if target is None else parties.within(target, ranges, surpluses)
+        surpluses = numbers_in("--at", at)
+        found = parties.balance(shared, surpluses, by) if target is None else parties.within(target, shared, surpluses)
         report = {field: getattr(found, field) for field in ("parameters", "measure", "values", "errors")}
         chosen = ", ".join(f"{name} = {value:.6g}" for name, value in found.parameters.items())
         line = "{}: the {} is {:.6g} for the cedent and {:.6g} for the reinsurer.".format(
             chosen, found.measure, *found.values
         )
         if plot is not None:
-            from ruinlab.plots import Figure, save
+            from ruinlab.plots import save_axis
 
-            save(parties.plot(found, Figure(layout="constrained", dpi=150).subplots()).figure, plot)
+            save_axis(lambda ax: parties.plot(found, ax), plot)
     if as_json:
         _print_json(report)
     else:
@@ -259,7 +279,7 @@ def audit(
     as_json: AsJson = False,
 ) -> None:
     """Give a verdict on each of a paper's printed formulas and numbers."""
-    report = ruinlab.audit(claims, only=only, overrides=_pairs("--set", settings, "k=0.6"))
+    report = ruinlab.audit(claims, only=only, overrides=pairs("--set", settings, "k=0.6"))
     _print(getattr(report, AuditFormat.JSON if as_json else form)().rstrip())
     if "refuted" in report.verdicts.values():
         raise typer.Exit(1)
@@ -287,9 +307,9 @@ def fit(
     else:
         _print(repr(fits))
     if plot is not None:
-        from ruinlab.plots import Figure, save
+        from ruinlab.plots import save_axis
 
-        save(fits.plot(_load(model, settings), Figure(layout="constrained", dpi=150).subplots()).figure, plot)
+        save_axis(lambda ax: fits.plot(_load(model, settings), ax), plot)
 
 
 @app.command()

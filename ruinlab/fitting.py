@@ -13,9 +13,9 @@ from derive.errors import RuinlabError, unknown
 from derive.exact import is_number
 from derive.language.model import Model, require_model
 from numeric.fit import FAMILIES, Fit, fit_family
+from numeric.table import Table, Tabular, aligned, sentence
 from ruinlab.api import solve
 from ruinlab.progress import showing_progress
-from ruinlab.reports.numbers import sentence, table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 FEWEST_CLAIMS = 5
 
 
-class Fits:
+class Fits(Tabular):
     """The fits in the order of their AIC, with the doubtful ones last. `fits["Lognormal"]` picks one."""
 
     def __init__(self, sample: Sample, fits: Sequence[Fit]) -> None:
@@ -39,10 +39,14 @@ class Fits:
     def __iter__(self) -> Iterator[Fit]:
         return iter(self._fits.values())
 
+    def _table(self) -> Table:
+        keys = ("name", "log_likelihood", "aic", "distance", "remark", "law")
+        return Table({key: [getattr(fit, key) for fit in self] for key in keys}, "fitted laws, best first", self.notes)
+
     def __repr__(self) -> str:
         rows = [(fit.name, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}", f"{fit.distance:.4f}") for fit in self]
         remarks = [f"{fit.name}: {fit.remark}." for fit in self if fit.remark]
-        shown = table(("law", "log-likelihood", "AIC", "KS distance"), rows)
+        shown = aligned(("law", "log-likelihood", "AIC", "KS distance"), rows)
         return "\n".join([*map(sentence, self.notes), "", shown, "", *remarks, f"Best: {self.best.law}"])
 
     def plot(

@@ -2,21 +2,25 @@
 
 import textwrap
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from itertools import product
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from derive.errors import AccuracyWarning, RuinlabError
+from derive.errors import AccuracyWarning, RuinlabError, unknown
 from derive.exact import is_number
 from numeric.lambdify import Array
+from numeric.value import quantity_of
 
 if TYPE_CHECKING:
     from numeric.treaty import Agreement
     from ruinlab.solution import Solution
+    from ruinlab.sweeping import Sweep
 
 MOST_LEGEND_ENTRIES = 12
 
@@ -84,6 +88,49 @@ def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: fl
     )
 
 
+def _cell_label(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def plot_sweep(
+    sweep: "Sweep", ax: Axes | None, column: str | None, against: str | None, heat: bool | None, log: bool
+) -> Axes:
+    column = column or next(name for name in sweep.columns if name not in sweep.axes)
+    axes, values = sweep.axes, sweep.grid(column)
+    against = against or max(axes, key=lambda name: (axes[name].dtype != object, len(axes[name])))
+    if against not in axes:
+        raise unknown("axis", str(against), axes)
+    others = [name for name in axes if name != against and len(axes[name]) > 1]
+    values = np.moveaxis(values, list(axes).index(against), -1).reshape(-1, len(axes[against]))
+    heat = len(others) == 1 and len(values) > MOST_LEGEND_ENTRIES if heat is None else heat
+    if len(others) != 1 if heat else len(values) > MOST_LEGEND_ENTRIES:
+        raise RuinlabError(f"a heat map needs two axes, and lines at most {MOST_LEGEND_ENTRIES} values of the others.")
+    if not (values > 0 if log else np.isfinite(values)).any():
+        raise RuinlabError(f"the column {column} has no numbers to draw.")
+    ax, label = axis_or_new(ax), quantity_of(sweep.model.facts()) if column == "value" else column
+    label += "".join(f", {n} = {_cell_label(v.item(0))}" for n, v in axes.items() if n not in (against, *others))
+    x = _positions(ax.xaxis, axes[against])
+    if heat:
+        y = _positions(ax.yaxis, axes[others[0]])
+        mesh = ax.pcolormesh(x, y, values, norm="log" if log else None, shading="nearest", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=literal(label))
+        finish(ax, sweep.model.title, against, others[0]).grid(visible=False)
+        return ax
+    for row, settings in zip(values, product(*(axes[name].tolist() for name in others)), strict=True):
+        named = ", ".join(f"{name} = {_cell_label(value)}" for name, value in zip(others, settings, strict=True))
+        ax.plot(x, row, marker="o" if x.size < 15 else "", markersize=4, label=literal(named))
+    ax.set_yscale("log" if log else "linear")
+    return finish(ax, sweep.model.title, against, label)
+
+
+def _positions(axis: Axis, values: Array) -> Array:
+    """Numbers stand at their values, and anything else, such as laws, at labelled ticks."""
+    if values.dtype != object:
+        return values
+    axis.set_ticks(np.arange(values.size), [literal(textwrap.fill(_cell_label(value), 20)) for value in values])
+    return np.arange(values.size)
+
+
 def plot_trade_off(agreement: "Agreement", ax: Axes | None) -> Axes:
     ax, tried = axis_or_new(ax), agreement.tried[np.all((agreement.tried > 0) & (agreement.tried < 1), axis=1)]
     tried = tried[np.lexsort(tried.T[::-1])]
@@ -101,6 +148,11 @@ def plot_trade_off(agreement: "Agreement", ax: Axes | None) -> Axes:
         f"the cedent's {agreement.measure}",
         f"the reinsurer's {agreement.measure}",
     )
+
+
+def save_axis(draw: Callable[[Axes], Axes], path: Path) -> None:
+    draw((figure := Figure(layout="constrained", dpi=150)).subplots())
+    save(figure, path)
 
 
 def save(figure: Figure, path: Path) -> None:

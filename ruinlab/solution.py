@@ -14,6 +14,8 @@ from derive.language.model import Model
 from derive.plan import bound_of
 from numeric.capital import capital, extent
 from numeric.lambdify import Array, vectorised
+from numeric.solve import Options, solve
+from numeric.table import Table, Tabular
 from numeric.value import ValueFunction, quantity_of
 
 if TYPE_CHECKING:
@@ -32,11 +34,15 @@ def as_numbers(values: ArrayLike, name: str) -> Array:
     return numbers
 
 
-class Solution:
+class Solution(Tabular):
     """The value of the objective and the policy, as functions of the surplus."""
 
-    def __init__(self, model: Model, function: ValueFunction) -> None:
-        self.model, self._function = model, function
+    def __init__(self, model: Model, function: ValueFunction, options: Options | None = None) -> None:
+        self.model, self._function, self._options = model, function, options or Options()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """It holds compiled functions, so it travels as its model, and is solved again."""
+        return solved, (self.model, self._options)
 
     @property
     def method(self) -> str:
@@ -70,13 +76,16 @@ class Solution:
         self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]
     ) -> dict[str, Array]:
         """Arrays of the shape to which x and t broadcast."""
-        points, times, horizon = as_numbers(x, "the surplus"), as_numbers(t, "t"), self._function.horizon
+        points, horizon = np.minimum(np.maximum(as_numbers(x, "the surplus"), -1e300), 1e300), self._function.horizon
+        if type(t) is int and t == 0:
+            return {name: np.array(part).reshape(points.shape) for name, part in compute(points.ravel(), 0.0).items()}
+        times = as_numbers(t, "t")
         if ((times < 0) | (times > (horizon or 0))).any():
             raise RuinlabError(
                 "t applies only where there is a horizon." if horizon is None else f"t must lie in [0, {horizon:g}]."
             )
         try:
-            points, every = np.broadcast_arrays(np.clip(points, -1e300, 1e300), times)
+            points, every = np.broadcast_arrays(points, times)
         except ValueError:
             raise RuinlabError(
                 f"the shapes of the surplus, {points.shape}, and of t, {times.shape}, do not match."
@@ -92,7 +101,10 @@ class Solution:
 
     def value(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
         """The value at each surplus and time t. Warns with AccuracyWarning where its error exceeds the tolerance."""
-        value, error = self._evaluate(x, t).values()
+        return self._warily(x, t)["value"][()]
+
+    def _warily(self, x: ArrayLike, t: ArrayLike) -> dict[str, Array]:
+        value, error = (found := self._evaluate(x, t)).values()
         if (missed := ~(error <= self._function.allowed_error(value)) & np.isfinite(value)).any():
             worst = np.argmax(np.where(missed, error, -1))
             warnings.warn(
@@ -100,9 +112,9 @@ class Solution:
                 f"at {self.model.state} = {np.broadcast_to(as_numbers(x, 'x'), value.shape).flat[worst]:g} "
                 f"the value {value.flat[worst]:.3g} has an error of up to {error.flat[worst]:.1e}.",
                 AccuracyWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
-        return value[()]
+        return found
 
     def error(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
         """An estimate that covers the absolute error of `value`."""
@@ -143,6 +155,19 @@ class Solution:
         return rules | {
             name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules
         }
+
+    def table(self, x: ArrayLike | None = None, t: float = 0) -> Table:
+        """The value, its error and the policy at each surplus, to show or to convert."""
+        points = as_numbers(self.default_points() if x is None else x, "the surplus").ravel()
+        structure = self.model.facts().structure
+        state = self.model.state if self.model.state not in ("value", "error") else "surplus"
+        rules = self.policy(points, t) if structure.controls or structure.frozen_controls else {}
+        policy = {f"policy.{name}": rule for name, rule in rules.items() if rule.ndim == 1}
+        how = f"{self.quantity}, by {self.method}: {'exact' if self.status == 'exact' else 'a bound'} up to the error"
+        return Table({state: points, **self._warily(points, t), **policy}, how, self.notes)
+
+    def _table(self) -> Table:
+        return self.table()
 
     def _capital(self, target: ArrayLike) -> Array:
         targets = as_numbers(target, "the target")
@@ -186,3 +211,7 @@ class Solution:
     def __repr__(self) -> str:
         notes = "".join(f"; {note.rstrip('.')}" for note in self.notes)
         return f"<Solution: {self.quantity}, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"
+
+
+def solved(model: Model, options: Options) -> Solution:
+    return Solution(model, solve(model, options), options)

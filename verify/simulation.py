@@ -4,7 +4,7 @@ Jumps fall at their exact times. Between them a step is as long as the coefficie
 way is drawn from the Brownian bridge, so no crossing of zero is missed. The policy is read from a fine table.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -49,6 +49,16 @@ class Simulation:
             f"<Simulation {self.estimate:.5g} ± {self.standard_error:.1e} from {self.paths:,} paths; "
             f"left out by stopping: {self.bias:.1e}>"
         )
+
+
+def pooled(runs: Sequence[Simulation]) -> Simulation:
+    """Independent runs from one start, as one."""
+    paths = sum(run.paths for run in runs)
+    shares = np.array([run.paths / paths for run in runs])
+    estimate, bias = shares @ [(run.estimate, run.bias) for run in runs]
+    errors = np.sqrt(shares**2 @ np.square([(run.standard_error, run.total_error) for run in runs])).tolist()
+    latest = max(run.stopped_by for run in runs)
+    return Simulation(runs[0].x, float(estimate), errors[0], float(bias), errors[1], paths, latest, runs[0].samples)
 
 
 class Motion:

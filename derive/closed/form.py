@@ -3,10 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import sympy as sp
 
 from derive.control.problem import Problem
+from derive.nodes import Hh
 from derive.steps import Record
 
 
@@ -20,6 +22,10 @@ class Stretch:
     policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     # -V''/V', given where the value is in quadratures.
     aversion: sp.Expr | None = None
+
+    @cached_property
+    def is_special(self) -> bool:
+        return self.value.has(Hh, sp.uppergamma)
 
 
 class NoClosedFormError(Exception):

@@ -14,7 +14,8 @@ from derive.control.problem import Problem, control_problem
 from derive.control.regimes import Regime, admissible, holds_at, less, regimes
 from derive.control.safe import SafeLevel, safety
 from derive.facts import Facts
-from derive.roots import root_between
+from derive.nodes import Root
+from derive.roots import closed_roots, root_between
 from derive.steps import Record, equation
 from derive.tidy import algebraically, tidy
 
@@ -41,6 +42,8 @@ def _outer_regime(facts: Facts, safe: SafeLevel, power: sp.Symbol) -> tuple[Regi
         if (condition := _exponent_equation(facts, regime, safe.level, power)) is None:
             continue
         root = root_between(facts, condition, power, sp.S.One, sp.oo)
+        if isinstance(root, Root) and closed_roots(facts, condition, power) is not None:
+            continue  # all of its roots are known, and none is above 1
         near = safe.level * (1 - sp.Rational(1, 10**12))
         here = {problem.x: near, problem.aversion: (root - 1) / (safe.level - near)}
         if holds_at(facts, {}, less(1, root)) and admissible(facts, regime, regime.policy, here):

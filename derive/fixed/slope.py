@@ -7,6 +7,7 @@ beyond x, so it keeps its relative accuracy far into the tail.
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import sympy as sp
 
@@ -38,10 +39,17 @@ class SlopeEquation:
     outflow: sp.Expr | None
     section: Section = field(default_factory=lambda: Section(""))
 
-    @property
+    @cached_property
     def breaks_move(self) -> bool:
         """Whether a cap, a deductible or a sure loss depends on the state."""
         return any(size.has(self.x) for size in self.breaks)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the kernel is smooth and free of the state, and the drift and the volatility are linear."""
+        x, smooth = self.x, not (self.breaks or self.switches or self.kernel.has(self.x, sp.Integral))
+        degrees = ((self.drift, 1), (self.diffusion, 2))
+        return smooth and self.kernel != 0 and all(c.is_polynomial(x) and c.diff(x, n + 1) == 0 for c, n in degrees)
 
 
 def pure_diffusion(x: sp.Symbol, aversion: sp.Expr) -> SlopeEquation:

@@ -1,33 +1,39 @@
 """Refuse parameter values for which the model makes no sense."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.exact import has_infinity, is_finite_real, substitute
 from derive.expect import spelled_out
-from derive.facts import Facts
+from derive.facts import Facts, Guard, remembered
 from derive.language.expectation import Expectation
 from derive.language.structure import Dynamics, Requirement
 from derive.language.unparse import unparse
+from derive.roots import between
 
 # Where a requirement involves the state and cannot be proved, it is tried at these values.
 PROBES = tuple(sp.Integer(10) ** n for n in range(-6, 13, 2))
+LARGE = sp.Integer(10) ** 100
 
 
+@remembered
 def validate(facts: Facts) -> None:
+    """A check that cannot be put as a question pins the values, and so is made anew for any others."""
     structure = facts.structure
     for requirement in structure.requirements:
         with located(requirement.place):
             _check(facts, requirement)
     if structure.step is not None:
-        _check_finite(facts, structure.step, "step")
+        _require_finite(facts, structure.step, "step")
     if structure.dynamics is not None:
         with located("correlations"):
             _check_correlations(facts, structure.dynamics)
-        _check_finite(facts, structure.dynamics.written, "dynamics")
+        _require_finite(facts, structure.dynamics.written, "dynamics")
 
 
 def _values_in(facts: Facts, expression: sp.Basic, extra: Mapping[sp.Symbol, sp.Expr]) -> str:
@@ -38,7 +44,9 @@ def _values_in(facts: Facts, expression: sp.Basic, extra: Mapping[sp.Symbol, sp.
 
 def _check(facts: Facts, requirement: Requirement) -> None:
     condition = spelled_out(facts, requirement.condition)
-    truth, state = facts.at_values(condition), facts.structure.state
+    if not facts.sampled(condition) and facts.holds(condition):
+        return
+    truth, state = facts.pin(condition), facts.structure.state
     for probe in PROBES if truth.has(state) else PROBES[:1]:
         if substitute(truth, {state: probe}) is sp.false:
             raise RuinlabError(f"{requirement.message}{_values_in(facts, condition, {state: probe})}.")
@@ -48,12 +56,24 @@ def _check_correlations(facts: Facts, dynamics: Dynamics) -> None:
     brownians = list(dynamics.volatilities)
     if len(dynamics.correlations) < 2:
         return
-    matrix = [[facts.number(spelled_out(facts, dynamics.correlation(i, j))) for i in brownians] for j in brownians]
+    matrix = [[float(facts.pin(spelled_out(facts, dynamics.correlation(i, j)))) for i in brownians] for j in brownians]
     if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-13:
         raise RuinlabError(
             f"they do not form a correlation matrix: it has the negative eigenvalue {least:.3g}. "
             "Remember that unlisted pairs are independent."
         )
+
+
+def _require_finite(facts: Facts, expression: sp.Expr, place: str) -> None:
+    """A smooth expression that is finite at one arbitrary point has no constant part that is not."""
+    with located(place), suppress(UnsupportedError):
+        spelled = spelled_out(facts, expression)
+        if not spelled.has(sp.Piecewise, sp.Integral, Expectation, AppliedUndef) and not has_infinity(spelled):
+            sample = (sp.Tuple(*pair) for pair in facts.sampled(spelled))
+            if facts.holds(Guard(between(-LARGE, spelled, LARGE), *sample)):
+                return
+    facts.pin(sp.Tuple(*facts.structure.parameters))
+    _check_finite(facts, expression, place)
 
 
 def _check_finite(facts: Facts, expression: sp.Expr, place: str) -> None:

@@ -1,6 +1,5 @@
 """A closed form as a value function."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -15,12 +14,14 @@ from derive.exact import exact
 from derive.facts import Facts
 from derive.fixed.slope import pure_diffusion
 from derive.language.structure import TIME
-from numeric.closed.stable import Stable
+from numeric.closed.proxy import interpolated
+from numeric.closed.stable import stable
 from numeric.fixed.adaptive import Adaptive
-from numeric.lambdify import Array, vectorised
+from numeric.lambdify import Array, Values, vectorised
 from numeric.value import ValueFunction
 
-Values = Callable[[Array], tuple[Array, Array]]
+# The share of the tolerance that rounding in a constant may take.
+SLACK = 1e-3
 
 
 class ClosedFormSolution(ValueFunction):
@@ -44,9 +45,16 @@ class OverStates(ClosedFormSolution):
         if any(stretch.aversion is not None for stretch in form.stretches):
             self._parts = self._by_quadratures(facts)
         else:
-            self._parts = [Stable(self._facts, stretch.value, self._x) for stretch in form.stretches]
+            self._parts = [self._formula(i, stretch) for i, stretch in enumerate(form.stretches)]
         self.switches = tuple(self._edges.tolist()) if form.stretches[0].policy else ()
         self.magnitude = float(self.evaluate(np.zeros(1))[0][0]) if self.kind != "ruin" else 1.0
+
+    def _formula(self, index: int, stretch: Stretch) -> Values:
+        formula = stable(self._facts, stretch.value, self._x, SLACK * self.tolerance)
+        if index == self._edges.size or not stretch.is_special:
+            return formula
+        low = self._edges[index - 1] if index else 0.0
+        return interpolated(formula, low, self._edges[index], 10 * SLACK * self.tolerance)
 
     def _by_quadratures(self, facts: Facts) -> list[Values]:
         """The integrals are those of a diffusion's scale function, which the adaptive solver takes to any tolerance.
@@ -78,15 +86,18 @@ class OverStates(ClosedFormSolution):
 
             return values
 
-        relative = (Stable(self._facts, shape / shapes[0].subs(x, top), x) for shape in shapes)
+        relative = (stable(self._facts, shape / shapes[0].subs(x, top), x) for shape in shapes)
         return [integrated] * len(inner) + [pasted(shape) for shape in relative]
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
-        value, error, index = np.empty(x.shape), np.empty(x.shape), np.searchsorted(self._edges, x, "right")
-        for i, part in enumerate(self._parts):
-            if (inside := index == i).any():
-                value[inside], error[inside] = part(x[inside])
-        return np.clip(value, 0, 1 if self.kind == "ruin" else None), error
+        if self._edges.size:
+            value, error, index = np.empty(x.shape), np.empty(x.shape), self._edges.searchsorted(x, "right")
+            for i, part in enumerate(self._parts):
+                if (inside := index == i).any():
+                    value[inside], error[inside] = part(x[inside])
+        else:
+            value, error = self._parts[0](x)
+        return np.minimum(np.maximum(value, 0), 1 if self.kind == "ruin" else np.inf), error
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         rules = [self._policy(self._facts, stretch, x) for stretch in self.form.stretches]
@@ -103,12 +114,12 @@ class OverTime(ClosedFormSolution):
         self.horizon, self.magnitude = self._edges[-1], None
         self._at = lru_cache(maxsize=64)(self._prepare)
 
-    def _prepare(self, t: float) -> tuple[Facts, Stretch, Stable]:
+    def _prepare(self, t: float) -> tuple[Facts, Stretch, Values]:
         facts, stretch = (
             self._facts.given({TIME: exact(t)}),
             self.form.stretches[np.searchsorted(self._edges[:-1], t, "right")],
         )
-        return facts, stretch, Stable(facts, stretch.value, self._x)
+        return facts, stretch, stable(facts, stretch.value, self._x)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         value, error = self._at(t)[2](x)

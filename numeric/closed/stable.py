@@ -4,7 +4,7 @@ So a ratio of two functions that each overflow comes out right, and cancellation
 """
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import mpmath as mp
@@ -16,7 +16,7 @@ from derive.facts import Facts
 from derive.nodes import Hh, OverRoots
 from derive.tidy import hoist_constants
 from numeric.closed.special import log_hh, log_uppergamma
-from numeric.lambdify import Array
+from numeric.lambdify import Array, Values
 
 EPS = float(np.finfo(float).eps)
 # Each with a bound on the size of its logarithmic derivative.
@@ -64,19 +64,62 @@ def _constant(value: Any) -> Scaled:
     return Scaled(float(mp.sign(real(value))), logarithm, EPS * abs(logarithm))
 
 
-class Stable:
-    """A function of one variable. Parts that are free of it are evaluated once, in high precision."""
+@lru_cache(maxsize=512)
+def _prepared(expression: sp.Expr, x: sp.Symbol) -> tuple[sp.Expr, dict[sp.Symbol, sp.Expr], dict[sp.Symbol, Any]]:
+    """The shape, and what its constants and its sums over roots stand for."""
+    sums = {sp.Dummy(): part for part in expression.atoms(OverRoots) if part.has(x)}
+    return *hoist_constants(expression.xreplace({part: name for name, part in sums.items()}), [x, *sums]), sums
 
-    def __init__(self, facts: Facts, expression: sp.Expr, variable: sp.Symbol) -> None:
-        self._variable = variable
-        self._sums = {sp.Dummy(): part for part in expression.atoms(OverRoots) if part.has(variable)}
-        marked = expression.xreplace({part: name for name, part in self._sums.items()})
-        self._shape, constants = hoist_constants(marked, [variable, *self._sums])
-        self._known = {name: _constant(facts.value(constant)) for name, constant in constants.items()}
-        self._terms = {name: _exponentials(facts, part, variable) for name, part in self._sums.items()}
+
+@lru_cache(maxsize=512)
+def _as_exponentials(expression: sp.Expr, x: sp.Symbol) -> list[tuple[sp.Expr, sp.Expr]] | None:
+    """The weights and the rates, if the expression is a sum of weight * exp(rate x)."""
+    terms = []
+    for term in sp.Add.make_args(expression):
+        weight, rest = term.as_independent(x, as_Add=False)
+        if not isinstance(rest, sp.exp) or (parts := rest.args[0].as_independent(x, as_Add=False))[1] != x:
+            return None
+        terms.append((weight, parts[0]))
+    return terms
+
+
+def _rounded(facts: Facts, constant: sp.Expr, slack: float) -> Scaled:
+    value, error = facts.estimate(constant)
+    if error <= slack * abs(value) and 1e-100 < abs(value) < 1e100:
+        return Scaled(value, 0.0, error)
+    return _constant(facts.value(constant))
+
+
+def stable(facts: Facts, expression: sp.Expr, variable: sp.Symbol, slack: float = 0) -> Values:
+    """The expression's values and bounds on their errors. Its constants may have the relative error `slack`."""
+    terms = [[_rounded(facts, c, slack) for c in pair] for pair in _as_exponentials(expression, variable) or ()]
+    if not terms or any(weight.scale or rate.scale or rate.mantissa >= 0 for weight, rate in terms):
+        return Stable(facts, expression, variable, slack)
+    # Decaying exponentials with moderate weights need no scaling.
+    rates = np.array([[rate.mantissa] for _, rate in terms])
+    weights = np.array(
+        [
+            (w.mantissa, 2 * w.error + 4 * EPS * abs(w.mantissa), 2 * abs(w.mantissa) * (r.error - EPS * r.mantissa))
+            for w, r in terms
+        ]
+    ).T
+
+    def values(x: Array) -> tuple[Array, Array]:
+        value, error, growth = weights @ np.exp(rates * np.minimum(x, 1e200))
+        return value, error + growth * x
+
+    return values
+
+
+class Stable:
+    """Parts that are free of the variable are evaluated once."""
+
+    def __init__(self, facts: Facts, expression: sp.Expr, variable: sp.Symbol, slack: float) -> None:
+        self._variable, (self._shape, constants, sums) = variable, _prepared(expression, variable)
+        self._known = {name: _rounded(facts, constant, slack) for name, constant in constants.items()}
+        self._terms = {name: _exponentials(facts, part, variable) for name, part in sums.items()}
 
     def __call__(self, x: Array) -> tuple[Array, Array]:
-        """The values, and bounds on their rounding errors."""
         with np.errstate(all="ignore"):
             value, error = self._walk(self._shape, x).plain()
         return np.broadcast_to(value, x.shape), np.broadcast_to(2 * error, x.shape)

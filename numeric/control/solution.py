@@ -15,13 +15,14 @@ from numeric.control.adapt import Adapter, Resolved
 from numeric.control.domain import Domain
 from numeric.control.howard import Equation, Policy, View
 from numeric.control.switches import find_switches
-from numeric.fixed.problem import SURVEY, zeros
+from numeric.fixed.problem import SURVEY, sums_of, zeros
 from numeric.lambdify import Array, vectorised
 from numeric.value import DEFAULT_TOLERANCE, RELATIVE_FACTOR, Constant, ValueFunction
 
 CONTROL_TOLERANCE = 1e-5
 DEEPEST = 1e-120
 CHUNK = 2000
+MOST_KINKS = 40
 
 
 def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
@@ -94,14 +95,12 @@ class Stationary(ValueFunction):
         self.magnitude = 1.0 if self.kind == "ruin" else float(self._tiers[0].iterate.field.at_edges[0])
 
     def _kinks(self, facts: Facts) -> Array:
-        """Where the coefficients switch, and at the first multiples of each fixed cap."""
+        """Where the coefficients switch, and a few fixed caps further on."""
         x, grid, chooser = facts.structure.state, self.scale * SURVEY[::10], self._equation.chooser
         found = [zero for switch in state_switches(facts) for zero in zeros(vectorised(facts, switch, x), grid)]
         probes = self.scale * np.array([0.37, 1.91])
-        for size in self._equation.kernel.breaks:
-            first, second = size(probes, *(chooser.plain(probes) * [0.9, 0.8]))
-            found += [first * n for n in range(1, 7) if first == second > 0]
-        return np.unique(found)
+        sizes = (size(probes, *(chooser.plain(probes) * [0.9, 0.8])) for size in self._equation.kernel.breaks)
+        return sums_of(np.array(found), [first for first, second in sizes if first == second > 0], 6, MOST_KINKS)
 
     def _tier_for(self, x: float) -> None:
         while (

@@ -1,6 +1,6 @@
 """The slope equation in numbers, and a survey of its coefficients over many orders of magnitude."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy.optimize import brentq, minimize_scalar
@@ -98,14 +98,7 @@ class SlopeProblem:
 
     def kinks(self, start: float) -> Array:
         """Where the solution is not smooth: a whole number of capped jumps above the start or a switch."""
-        kinks = latest = np.r_[start, self.switches[self.switches > start]]
-        for _ in range(12 if self.breaks else 0):
-            latest = np.unique(np.add.outer(latest, self.breaks))
-            if kinks.size + latest.size > MOST_KINKS:
-                break
-            kinks = np.r_[kinks, latest]
-        kinks = np.sort(kinks)
-        return kinks[1:][np.diff(kinks) > 1e-12 * kinks[1:]]
+        return sums_of(self.switches[self.switches > start], self.breaks, 12, MOST_KINKS, start)
 
     def settles_at(self) -> float:
         """Beyond this point the coefficients are smooth and the surplus tends upward, so g can only decay."""
@@ -116,6 +109,18 @@ class SlopeProblem:
         if changes.size > MOST_SIGN_CHANGES:
             return float(self.survey[changes[MOST_SIGN_CHANGES]])
         return float(self.survey[min(np.flatnonzero(~rising).max(initial=-1) + 1, self.survey.size - 1)])
+
+
+def sums_of(switches: Array, breaks: Sequence[float], depth: int, most: int, start: float = 0.0) -> Array:
+    """The switches, and the points up to `depth` breaks above them or the start, for as long as there are few."""
+    kinks = latest = np.r_[start, switches]
+    for _ in range(depth if breaks else 0):
+        latest = np.unique(np.add.outer(latest, breaks))
+        if kinks.size + latest.size > most:
+            break
+        kinks = np.r_[kinks, latest]
+    kinks = np.sort(kinks)
+    return kinks[1:][np.diff(kinks) > 1e-12 * kinks[1:]]
 
 
 def zeros(function: Callable[[Array], Array], grid: Array) -> list[float]:

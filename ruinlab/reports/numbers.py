@@ -11,26 +11,17 @@ import numpy as np
 
 from derive.errors import AccuracyWarning
 from numeric.optimize import Optimum
+from numeric.table import aligned, sentence
 from ruinlab.solution import Solution
 from verify.result import Check
 
 Report = dict[str, Any]
 
 
-def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
-    lines = ("  ".join(cell.rjust(w) for cell, w in zip(row, widths, strict=True)) for row in (header, *rows))
-    return "\n".join(line.rstrip() for line in lines)
-
-
 def with_digits(value: float, error: float) -> str:
     """The value to the digits that its error leaves meaningful, and twelve at the most."""
     known = 12 if not 0 < error < math.inf or value == 0 else math.ceil(math.log10(abs(value) / error))
     return f"{value:.{min(max(known, 1), 12)}g}"
-
-
-def sentence(note: str) -> str:
-    return note[0].upper() + note[1:]
 
 
 def solution_report(
@@ -83,7 +74,7 @@ def solution_text(report: Report) -> str:
         *filter(None, [report["title"]]),
         f"Method: {report['method']}. The result is {report['status']} up to its error; tolerance {report['tol']:g}.",
         "",
-        table([name.strip() for name in columns], list(zip(*columns.values(), strict=True))),
+        aligned([name.strip() for name in columns], list(zip(*columns.values(), strict=True))),
     ]
     remarks = [
         f"Capital for a ruin probability of {row['target']:g}: {with_digits(row['capital'], row['error'])} "
@@ -131,7 +122,7 @@ def check_text(check: Check, state: str) -> str:
         [
             f"Cross-check by {check.method} (mpmath, {check.digits} digits)",
             "",
-            table([state, "value", "reference", "difference", "reference error", "residual"], rows),
+            aligned([state, "value", "reference", "difference", "reference error", "residual"], rows),
             "",
             *faults,
             "The check passed." if check.passed else "The check FAILED.",

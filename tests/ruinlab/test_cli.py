@@ -131,3 +131,12 @@ def test_fit(run, tmp_path):
     (tmp_path / "claims.csv").write_text("Loss\n" + "\n".join(f"{1.1**n:.2f}" for n in range(30)))
     status, output, _ = run("fit", "claims.csv", "--threshold", "1")
     assert status == 0 and "30 claims were read" in output and "Best: " in output
+
+
+def test_sweep(run):
+    laws = "Y=Exponential(mean=1),Lomax(shape=3, scale=2)"
+    status, out, _ = run("sweep", "classical", "--over", "loading=0.1:0.3:3", "--over", laws, "--at", "0")
+    assert status == 0 and out.splitlines()[0] == "loading,Y,x,value,error,status,note"
+    assert out.splitlines()[4].startswith('0.2,"Lomax(shape=3, scale=2)",0.0,0.83333333')
+    status, out, err = run("sweep", "classical", "--over", "loading=1,3", "--at", "0", "--out", "no/such.csv")
+    assert status == 2 and "cannot write" in err and "3.0,0.0,0.25" in out

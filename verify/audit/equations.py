@@ -5,7 +5,7 @@ from functools import lru_cache
 import sympy as sp
 
 from derive.errors import RuinlabError
-from derive.evaluate import UndefinedError
+from derive.evaluate import UndefinedError, symbols_of
 from derive.nodes import Implicit
 from verify.audit.points import Point, distinct_parts
 from verify.audit.symbols import Printed, Unknown, with_exact_decimals
@@ -20,9 +20,11 @@ def residual(equation: sp.Basic) -> sp.Expr:
 
 
 def as_equations(point: Point, pair: sp.Rel) -> sp.Rel:
-    """A parameter that is zero may leave a factor common to all terms, so it is put in first."""
+    """A parameter or a sum of them that is zero may leave a factor common to all terms, so it is put in first."""
     facts = point.case.facts
     zeros = {symbol: value for symbol, value in facts.values.items() if value == 0}
+    sums = (part for part in distinct_parts(pair) if part.is_Add and symbols_of(part) <= facts.values.keys())
+    zeros |= {part: sp.S.Zero for part in sums if not part.has(Unknown) and facts.branch().vanishes(part)}
     first, second = (residual(side).xreplace(zeros) for side in pair.args)
     if first.has(sp.zoo, sp.nan) or second.has(sp.zoo, sp.nan):
         raise UndefinedError("an equation divides by a parameter that is zero.")

@@ -1,0 +1,1 @@
+"""ruinlab timed beside its peers. Run `python -m benchmarks` from a clone."""

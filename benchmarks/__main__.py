@@ -1,0 +1,55 @@
+"""Time ruinlab beside its peers. Name parts to run only those: A to F, start, growth, sweep."""
+
+import sys
+import warnings
+from statistics import median
+
+import numpy as np
+
+import ruinlab
+from benchmarks import baselines, growth, peers
+from benchmarks.jobs import JOBS, seconds
+from numeric.table import aligned
+
+RIVALS = {
+    "A": ("actuar", peers.actuar),
+    "B": ("voles", peers.voles_renewal),
+    "C": ("voles", peers.voles_interest),
+    "D": ("block-by-block", baselines.paper_method),
+    "E": ("finhjb", peers.finhjb),
+    "F": ("upwind", baselines.policy_iteration),
+}
+# Memory is read before the peers are loaded.
+PARTS = {"start": growth.start_up, "growth": growth.growth, "sweep": growth.sweep, "memory": growth.peak_memory}
+ROUNDS = 3
+
+
+def race(name: str) -> list[str]:
+    job, (rival, enter) = JOBS[name], RIVALS[name]
+    truth, run = job.truth(), job.timed()
+    own = f"{np.abs(ruinlab.solve(job.model(), job.tol).value(job.x) - truth(job.x)).max():.0e}"
+    try:
+        entry = enter(job)
+    except ImportError as absent:
+        print(f"{name}: {rival} is skipped, as {absent.name} is not installed.")
+        return [f"{name}. {job.title}", f"{1e3 * median(seconds(run)):.3g}", own, rival, *["-"] * 4]
+    # The two take turns, so that a change in the machine's load falls on both.
+    ours, theirs = (
+        median(np.concatenate(t)) for t in zip(*((seconds(run), entry.times()) for _ in range(ROUNDS)), strict=True)
+    )
+    error, verdict = np.abs(entry.values - truth(entry.x)).max(), "met" if theirs / ours >= job.target else "missed"
+    timings = f"{1e3 * ours:.3g}", own, rival, f"{1e3 * theirs:.4g}", f"{error:.0e}", f"{theirs / ours:.1f}"
+    return [f"{name}. {job.title}", *timings, f"{job.target:g}, {verdict}"]
+
+
+def main(chosen: list[str]) -> None:
+    if set(chosen) - {*PARTS, *JOBS}:
+        sys.exit(__doc__)
+    warnings.simplefilter("error", ruinlab.AccuracyWarning)
+    for name in (name for name in PARTS if name in chosen):
+        print(*PARTS[name](), "", sep="\n", flush=True)
+    if rows := [race(name) for name in JOBS if name in chosen]:
+        print(aligned(["job", "ms", "error", "peer", "ms", "error", "times faster", "target"], rows))
+
+
+main(sys.argv[1:] or [*PARTS, *JOBS])

@@ -1,0 +1,192 @@
+"""The adaptive solver's first stage: the slope equation on panels that double in width, with nothing to adapt.
+
+It serves a smooth kernel that is free of the state, under polynomial coefficients. Every panel is then a scaled copy
+of the one before, so the integrals of the basis against the kernel's own interpolant are the same for all, and a
+solve is a few array operations. Points at which it misses the tolerance are passed on to the marching solver.
+"""
+
+from functools import cache, cached_property
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from derive.facts import Facts
+from derive.fixed.slope import SlopeEquation
+from numeric.fixed.adaptive import Adaptive
+from numeric.fixed.march import EPS, basis_of
+from numeric.lambdify import Array, vectorised
+from numeric.quadrature import first_rung, gauss
+from numeric.value import ValueFunction
+
+# Below this many halvings of a panel's width, the kernel acts through its first two moments.
+RUNGS = 20
+# The halvings of the first panel from which those moments are summed.
+DEPTH = 52
+MOST_PANELS = 64
+SIZES = 2.0 ** np.arange(-100, 140)
+PROBES = np.linspace(0, 0.999, 7)
+
+
+class Rules:
+    """What depends on the degree alone. The unknowns are g's values at the Gauss points of each panel."""
+
+    def __init__(self, degree: int) -> None:
+        basis, self.size = basis_of(degree), degree + 1
+        self.points, self.weights = gauss(self.size)
+        self._to_series = np.linalg.inv(basis.at_gauss)
+        self.nodes, self.values = basis.nodes, basis.values @ self._to_series
+        self.slopes = basis.slopes @ self._to_series
+        # In powers of the place from -1 to 1: the integral from there to the end of a panel of width 1.
+        primitives = -legendre.legint(self._to_series, lbnd=1) / 2
+        powers = [np.pad(legendre.leg2poly(row), (0, self.size - i)) for i, row in enumerate(np.eye(self.size + 1))]
+        self.to_primitive, self.to_powers = primitives.T, np.array(powers)
+        # A panel is twice as wide as the previous one, except that the second is as wide as the first.
+        self.own, self.second, self.previous = (self._near(*ends) for ends in ((0, 1), (-1, 0), (-0.5, 0)))
+
+    def _lagrange(self, place: Array) -> Array:
+        return basis_of(self.size - 1).at(place) @ self._to_series
+
+    def _near(self, start: float, end: float) -> Array:
+        """From the kernel's values on the rungs to its integrals against the basis of the panel [start, end]."""
+        rungs, x = 2.0 ** np.arange(-RUNGS, 1)[:, None, None], self.nodes[:, None]
+        low, high = (np.clip(x - edge, rungs, 2 * rungs) for edge in (end, start))
+        z = low + (high - low) * self.points
+        kernel = self._lagrange(z / rungs - 1) * ((high - low) * self.weights)[..., None]
+        slope = self._lagrange(np.clip((x - z - start) / (end - start), 0, 1))
+        return np.einsum("kiqg,kiqc->kgic", kernel, slope).reshape(-1, self.size**2)
+
+
+rules_of = cache(Rules)
+
+
+@cache
+def _layout(count: int) -> tuple[Array, Array, Array, Array]:
+    """The edges in units of the first; each panel's rungs; and the pairs of panels that are not neighbours."""
+    rungs = DEPTH + np.maximum(np.arange(count) - 1, 0)[:, None] + np.arange(-RUNGS, 1)
+    return np.r_[0, 2.0 ** np.arange(count)], rungs, *np.tril_indices(count, -2)
+
+
+class Coefficients:
+    def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float) -> None:
+        self.a, self.b = (vectorised(facts, c, equation.x) for c in (equation.diffusion, equation.drift))
+        self.kernel = vectorised(facts, equation.kernel, equation.z)
+        self.outflow = None if equation.outflow is None else facts.number(equation.outflow)
+        x = np.concatenate([[0], SIZES])
+        a, b, tail = self.a(x), self.b(x), self.kernel(x)
+        self.scale = float(x[np.argmax(tail <= tail[0] / 2)])
+        self.start = (0.0, 1.0) if a[0] > 0 else (1.0, tail[0] / b[0])
+        self.push = a[0] * self.start[1] + b[0] * self.start[0]
+        # A variance that grows like x from zero makes the start singular.
+        self.is_regular = b.min() > 0 and self.scale > SIZES[40] and (a[0] > 0 or a[2] >= 3.99 * a[1])
+        self.first = max(first_rung(self.kernel, 0.0, 2 * self.scale, self.scale), self.scale * 2.0**-24)
+        self.first = min(self.first, a[0] / b[0]) if a[0] > 0 else self.first
+        # About the chance of ruin by one jump, from each octave.
+        self.ruinous = np.nan_to_num(tail[1:] * SIZES / (b[1:] + a[1:] / SIZES))
+        felt = SIZES[self.ruinous * self.scale > 1e-6 * tolerance * SIZES].max(initial=0)
+        self.reach = 1024 * self.scale if self.outflow else max(8192 * self.scale, felt)
+
+
+class Panels:
+    def __init__(self, c: Coefficients, degree: int, first: float, nudge: float) -> None:
+        rules, count = rules_of(degree), int(min(np.ceil(np.log2(c.reach / first)) + 1, MOST_PANELS))
+        self.edges = first * _layout(count)[0]
+        self.widths = np.diff(self.edges)
+        slope = self._solved(c, rules, nudge)
+        masses = self.widths * (slope @ rules.weights)
+        found = c.start[0] + masses.sum()
+        rest, doubt = (c.push / c.outflow - found, 0.0) if c.outflow else self._rest(c, masses, found)
+        total = found + rest
+        self.powers = (slope @ rules.to_primitive @ rules.to_powers).T * (self.widths / total)
+        self.powers[0] += (rest + np.cumsum(masses[::-1])[::-1] - masses) / total
+        self.at_zero, self.doubt = 1 - c.start[0] / total, abs(doubt / total)
+
+    def _solved(self, c: Coefficients, rules: Rules, nudge: float) -> Array:
+        count, size, left, widths = self.widths.size, rules.size, self.edges[:-1, None], self.widths[:, None]
+        _, rungs, later, earlier = _layout(count)
+        starts = self.widths[0] * 2.0 ** np.arange(-DEPTH, count - 1)[:, None]
+        z = starts * (1 + rules.points)
+        tail = c.kernel(z)
+        mass, moment = (np.cumsum((part * starts) @ rules.weights)[rungs[:, 0] - 1, None] for part in (tail, tail * z))
+        near, x = tail[rungs].reshape(count, -1) * widths, left + widths * rules.nodes
+
+        local = ((c.a(x) + moment) / widths)[..., None] * rules.slopes
+        local += (c.b(x) * (1 + nudge) - mass)[..., None] * rules.values - (near @ rules.own).reshape(local.shape)
+        history = np.zeros((count, size, count, size))
+        distances = x[later, :, None] - (left + widths * rules.points)[earlier, None, :]
+        history[later, :, earlier] = c.kernel(distances) * (widths * rules.weights)[earlier, None, :]
+        following = np.arange(1, count)
+        history[following, :, following - 1] = (near[1:] @ rules.previous).reshape(-1, size, size)
+        history[1, :, 0] = (near[1] @ rules.second).reshape(size, size)
+        known = c.start[0] * c.kernel(x)
+
+        # Each panel's first row joins it to the one before.
+        local[:, 0], history[:, 0], known[:, 0], known[0, 0] = rules.values[0], 0, 0, c.start[1]
+        history[following, 0, following - 1] = rules.values[-1]
+        norms = np.abs(local).max(axis=2)
+        inverses = np.linalg.inv(local / norms[..., None]) / norms[:, None]
+        slope, rows = np.zeros(count * size), history.reshape(count, size, -1)
+        for i in range(count):
+            slope[i * size : (i + 1) * size] = inverses[i] @ (known[i] + rows[i] @ slope)
+        return slope.reshape(count, size)
+
+    def _rest(self, c: Coefficients, masses: Array, found: float) -> tuple[float, float]:
+        """The mass beyond the panels, summed as a power tail, and its error."""
+        a, b, last = masses[-3:]
+        rest, doubt = 0.0, 30 * (abs(b) + abs(last))
+        if a > b > last > 0:
+            rest = last**2 / (b - last)
+            doubt = 3 * abs(b**2 / (a - b) - last - rest) * b / (b - last)
+        least = found * c.ruinous[self.edges[-1] <= SIZES].sum()
+        return rest, doubt + 30 * least * (least > 4 * rest)
+
+    def ruin(self, x: Array) -> tuple[Array, Array]:
+        """psi, and the panel of each point, for points within the last edge."""
+        panel = np.searchsorted(self.edges[1:-1], x, "right")
+        place, powers = 2 * (x - self.edges[panel]) / self.widths[panel] - 1, self.powers.take(panel, axis=1)
+        psi = powers[-1]
+        for row in powers[-2::-1]:
+            psi *= place
+            psi += row
+        return psi, panel
+
+
+class Graded(ValueFunction):
+    """The error is the gap to a solve of lower degree, on other panels, with the drift nudged by a few roundings."""
+
+    method = Adaptive.method
+
+    def __init__(self, facts: Facts, equation: SlopeEquation, c: Coefficients, tolerance: float) -> None:
+        self._arguments, self.tolerance, self.scale = (facts, equation), tolerance, c.scale
+        self._panels = fine = Panels(c, 14, c.first, 0)
+        coarse = Panels(c, 12, 1.4 * c.first, 8 * EPS)
+        self._end = min(fine.edges[-1], coarse.edges[-1])
+        probes = np.minimum(fine.edges[:-1, None] + fine.widths[:, None] * PROBES, self._end).ravel()
+        gaps = np.abs(fine.ruin(probes)[0] - coarse.ruin(probes)[0]).reshape(-1, PROBES.size).max(axis=1)
+        # What is wrong further out passes into the mass beyond every point.
+        gaps = gaps if c.outflow else np.maximum.accumulate(gaps[::-1])[::-1]
+        self._errors = 3 * gaps + fine.doubt + 200 * EPS
+        self.is_sound = bool(self._errors.max() < tolerance)
+
+    @cached_property
+    def _marched(self) -> Adaptive:
+        return Adaptive(*self._arguments, self.tolerance)
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        psi, panel = self._panels.ruin(np.minimum(x, self._end))
+        psi[x == 0] = self._panels.at_zero
+        error = self._errors[panel]
+        if (wanting := (error > self.allowed_error(np.maximum(psi, 0))) | (x > self._end)).any():
+            psi[wanting], error[wanting] = self._marched.evaluate(x[wanting])
+        return np.minimum(psi, 1), error
+
+
+def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> Graded | None:
+    """None where the equation is not of this kind, or is not resolved."""
+    if not equation.is_plain:
+        return None
+    with np.errstate(all="ignore"):
+        c = Coefficients(facts, equation, tolerance)
+        if not c.is_regular or c.reach > c.first * 2.0 ** (MOST_PANELS - 1):
+            return None
+        solution = Graded(facts, equation, c, tolerance)
+    return solution if solution.is_sound else None

@@ -1,0 +1,96 @@
+"""What a sweep computes for its scenarios: one at a time, or many at once where there are formulas."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from derive.errors import AccuracyWarning, RuinlabError
+from derive.expect import spelled_out
+from derive.language.model import Model
+from derive.language.structure import TIME
+from derive.language.validate import validate
+from derive.plan import plan_of
+from derive.steps import Result
+from numeric.broadcast import ACCURACY, broadcast
+from numeric.lambdify import Array
+from ruinlab.api import derive, solve
+
+Scenario = Mapping[str, Any]
+# Each column's entries: one for every surplus, or one for all.
+Outcome = dict[str, Any]
+
+
+def failure(error: Exception) -> Outcome:
+    reason = str(error) if isinstance(error, RuinlabError) else f"{type(error).__name__}: {error}"
+    return {"status": "failed", "note": reason}
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model
+    at: Array | None
+    derived: tuple[str, ...]
+    t: float
+    tol: float | None
+
+    def __call__(self, scenarios: Sequence[Scenario]) -> list[Outcome]:
+        return [self.outcome(scenario) for scenario in scenarios]
+
+    def outcome(self, scenario: Scenario) -> Outcome:
+        # Whatever goes wrong at one point, the study goes on.
+        try:
+            model = self.model.replace(**scenario)
+            found = {"status": "exact", "note": ""} if self.at is None else self._solved(model, self.at)
+        except Exception as error:
+            return failure(error)
+        for name in self.derived:
+            try:
+                found[name] = self._derived(model, name)
+            except Exception as error:
+                found["note"] = f"{found['note']} {failure(error)['note']}".strip()
+        return found if found.keys() - {"status", "note"} else found | {"status": "failed"}
+
+    def _solved(self, model: Model, at: Array) -> Outcome:
+        with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+            solution = solve(model, self.tol)
+            columns = solution.table(at, self.t).columns
+        notes = " ".join(str(warning.message) for warning in caught or ())
+        return {**dict(list(columns.items())[1:]), "status": solution.status, "note": notes}
+
+    def _derived(self, model: Model, name: str) -> Any:
+        derivation = derive(model)
+        if not isinstance(derivation.result(name).shown, sp.Lambda) or self.at is None:
+            return float(derivation.evaluate(name))
+        times = [self.t] * (TIME in derivation.result(name).shown.variables)
+        return np.array([derivation.evaluate(name, x, *times) for x in self.at.tolist()], float)
+
+    def by_formulas(self, scenario: Scenario, grid: Mapping[str, Array]) -> tuple[Array, Outcome] | None:
+        """Those of the grid's scenarios that share this one's formulas, and their columns. None without formulas."""
+        model = self.model.replace(**scenario)
+        validate(facts := model.facts())
+        results = {name: r for derive in plan_of(facts) for name, r in derive(facts).results.items()}
+        names = [*self.derived]
+        if self.at is not None:
+            plain = (self.at >= 0).all() and (self.tol or 1) >= ACCURACY and not facts.structure.frozen_controls
+            if not plain or (self.t and not facts.structure.objective.horizon):
+                return None
+            names += ["value", *(f"policy.{u}" for u in facts.structure.controls)]
+        if not all(name in results and self._is_number(results[name]) for name in names):
+            return None
+        if self.t and not (self.t > 0 and facts.holds(spelled_out(facts, facts.structure.objective.horizon) >= self.t)):
+            return None
+        columns, x = {sp.Symbol(name): grid[name] for name in grid}, np.zeros(1) if self.at is None else self.at
+        served, found = broadcast(facts, {name: results[name] for name in names}, columns, x, self.t)
+        if not served.any():
+            return None
+        outcome = {name: value[served] for name, (value, _) in found.items()} | {"status": "exact", "note": ""}
+        return served, outcome if self.at is None else outcome | {"error": found["value"][1][served]}
+
+    def _is_number(self, result: Result) -> bool:
+        if isinstance(result.shown, sp.Lambda):
+            return self.at is not None and {v.name for v in result.shown.variables} <= {self.model.state, TIME.name}
+        return isinstance(result.shown, sp.Expr) and self.model.state not in map(str, result.shown.free_symbols)
