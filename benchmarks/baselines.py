@@ -52,8 +52,11 @@ def _upwind(cells: int, shares: Array) -> Array:
     return value
 
 
-def policy_iteration(job: Job, cells: int = 800, count: int = 500) -> Entry:
-    """Upwind policy iteration over a list of retentions, on three grids, with two steps of extrapolation."""
+def policy_iteration(job: Job, cells: int = 100, count: int = 200) -> Entry:
+    """Upwind policy iteration over a list of retentions, on three grids, with two steps of extrapolation.
+
+    These are about the coarsest grids that reach 1e-5.
+    """
 
     def run() -> Array:
         shares = np.linspace(1e-9, 1, count)

@@ -8,7 +8,6 @@ A truth value is 1, -1, or 0 where the error leaves it open.
 """
 
 import math
-import operator
 from collections.abc import Callable, Mapping
 from functools import lru_cache, reduce
 from typing import Any
@@ -162,8 +161,10 @@ def _function(values: Estimates, kind: type, argument: Node) -> Bounded:
 
 def _extreme(values: Estimates, pick: np.ufunc, *arguments: Node) -> Bounded:
     numbers, errors = zip(*(values[argument] for argument in arguments), strict=True)
-    best = reduce(pick, numbers)
-    return best if values.arrays else float(best), reduce(operator.add, errors)
+    error = sum(errors)
+    if values.arrays:
+        return reduce(pick, numbers), error
+    return (min if pick is np.minimum else max)(numbers), error
 
 
 def _comparison(values: Estimates, left: Node, right: Node, kind: str) -> Bounded:
@@ -213,8 +214,9 @@ def _hh_weights(values: Estimates, order: Node, shift: int) -> Any:
 
 
 def _hh_factors(values: Estimates, argument: Node) -> Any:
-    z = np.asarray(values[argument][0])[..., None]
-    z = np.where(abs(z) <= HH_ARGUMENTS, z, np.nan)
+    z = values[argument][0]
+    if values.arrays:
+        z = np.where(abs(z) <= HH_ARGUMENTS, z, np.nan)[..., None]
     return np.exp(-z * (_T + z / 2))
 
 

@@ -22,6 +22,8 @@ def is_number(value: object) -> bool:
 
 def exact(value: object) -> sp.Rational:
     """A number as an exact rational. A float means its shortest decimal, so 0.03 is 3/100."""
+    if isinstance(value, float) and 1e-290 < abs(value) < 1e15:
+        return sp.Rational.from_coprime_ints(*Decimal(str(value)).as_integer_ratio())
     if not is_number(value):
         raise RuinlabError(f"expected a number, not {shortened(repr(value))}.")
     if isinstance(value, Integral):

@@ -27,6 +27,18 @@ Function = Callable[..., Array]
 Values = Callable[[Array], tuple[Array, Array]]
 
 
+_POWER = sp.Function("integer_power")
+
+
+def _integer_power(base: Array, exponent: int) -> Array:
+    """Several times quicker than NumPy's general power."""
+    factor = base if exponent > 0 else 1 / base
+    result = factor * factor
+    for _ in range(abs(exponent) - 2):
+        result *= factor
+    return result
+
+
 @lru_cache(maxsize=2048)
 def _compiled(expression: sp.Expr, variables: tuple[sp.Symbol, ...], library: str) -> tuple[Any, tuple[sp.Expr, ...]]:
     if is_unspecified(expression):
@@ -37,12 +49,20 @@ def _compiled(expression: sp.Expr, variables: tuple[sp.Symbol, ...], library: st
     # No name of the user's reaches the generated code.
     arguments = [sp.Symbol(f"_v{i}") for i in range(len(variables))]
     shape = shape.xreplace(dict(zip(variables, arguments, strict=True)))
-    return sp.lambdify([*constants, *arguments], shape, library, cse=True), tuple(constants.values())
+    if library == "scipy":
+        shape = shape.replace(lambda e: e.is_Pow and e.exp.is_Integer and 2 < abs(e.exp) < 7, lambda e: _POWER(*e.args))
+    modules = [{_POWER.__name__: _integer_power}, library]
+    return sp.lambdify([*constants, *arguments], shape, modules, cse=True), tuple(constants.values())
+
+
+@lru_cache(maxsize=2048)
+def _open_integrals(expression: sp.Expr, variables: tuple[sp.Symbol, ...]) -> list[sp.Integral]:
+    return [i for i in sp.S(expression).atoms(sp.Integral) if i.free_symbols & {*variables}]
 
 
 def vectorised(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Function:
     """A NumPy function of the variables, whose result always has their broadcast shape."""
-    if open_integrals := [i for i in sp.S(expression).atoms(sp.Integral) if i.free_symbols & {*variables}]:
+    if open_integrals := _open_integrals(expression, variables):
         return _with_integrals(facts, expression, open_integrals, variables)
     function, constants = _compiled(sp.S(expression), variables, "scipy")
     numbers = [np.float64(facts.number(constant)) for constant in constants]
@@ -53,7 +73,7 @@ def vectorised(facts: Facts, expression: sp.Expr, *variables: sp.Symbol) -> Func
         with np.errstate(all="ignore"):
             result = np.asarray(function(*numbers, *arrays), float)
         shape = np.broadcast(*arrays).shape
-        return result if result.shape == shape else np.broadcast_to(result, shape).copy()
+        return result if result.shape == shape else np.full(shape, result)
 
     return evaluate
 

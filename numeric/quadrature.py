@@ -9,7 +9,7 @@ from scipy.special import roots_legendre
 from numeric.lambdify import Array
 
 # A kernel with a singular slope is never resolved; this far below its scale the rest is lost in rounding.
-FINEST_RUNG = -50
+_OCTAVES = 2.0 ** np.arange(-50, 20)
 
 
 @cache
@@ -56,11 +56,14 @@ class Ladder:
 
 
 def first_rung(kernel: Callable[[Array], Array], origin: float, span: float, scale: float) -> float:
-    widths = scale * 2.0 ** np.arange(FINEST_RUNG, 20)
-    widths = np.r_[widths[widths < span], span if np.isfinite(span) else []]
+    widths = scale * _OCTAVES
+    if span < np.inf:
+        widths = np.append(widths[widths < span], span)
     nodes, weights = gauss(8)
-    starts = np.r_[0, widths[:-1]]
-    rungs = kernel(origin + starts[:, None] + (widths - starts)[:, None] * nodes) @ weights * (widths - starts)
-    whole = kernel(origin + widths[:, None] * nodes) @ weights * widths
+    starts = np.append(0, widths[:-1])
+    spans = np.array([widths - starts, widths])
+    rungs, whole = (
+        kernel(origin + np.array([starts, 0 * starts])[..., None] + spans[..., None] * nodes) @ weights * spans
+    )
     failed = np.flatnonzero(np.abs(whole - np.cumsum(rungs)) > 1e-14 * (1 + origin / widths) * whole)
     return float(widths[max(failed[0] - 1, 0) if failed.size else -1])

@@ -72,7 +72,7 @@ def solve(model: Model, options: Options) -> ValueFunction:
             return _with_samples(model, options.tol)
         if ultimate and not (equation := slope_equation(facts)).breaks_move:
             quick = options.method == "auto" and verdict.fate is Fate.POSSIBLE
-            return (quick and solve_graded(facts, equation, tolerance)) or Adaptive(facts, equation, tolerance)
+            return (solve_graded if quick else Adaptive)(facts, equation, tolerance)
         from numeric.control.solution import solve_numerically
 
         return solve_numerically(facts, options.tol)
@@ -104,13 +104,14 @@ def _in_closed_form(facts: Facts, method: str, tolerance: float) -> ValueFunctio
     if not demanded and form.stretches[0].aversion is not None and asks_for_ultimate_ruin(facts):
         return None
     try:
-        solution = OverStates(facts, form, tolerance)
+        # Constants in double precision are quicker, and mostly good enough.
+        if not (solution := OverStates(facts, form, tolerance, tolerance / 100)).is_accurate:
+            solution = OverStates(facts, form, tolerance, 0)
     except UndefinedError:
         if demanded:
             raise
         return None
-    value, error = solution.evaluate(np.zeros(1))
-    return solution if demanded or error <= solution.allowed_error(value) / 10 else None
+    return solution if demanded or solution.is_accurate else None
 
 
 def starting_values(model: Model) -> tuple[float, float]:

@@ -1,6 +1,7 @@
 """The model: a structure, with a checked value for each parameter."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from types import MappingProxyType
 from typing import Any, Self
 
@@ -9,6 +10,7 @@ import sympy as sp
 from derive.data.attach import LawText, attached
 from derive.errors import RuinlabError, located
 from derive.evaluate import Evaluator
+from derive.exact import exact
 from derive.facts import Facts
 from derive.language.document import HERE, Document, override, read_document
 from derive.language.elaborate import elaborate
@@ -78,7 +80,20 @@ class Model:
 
     def replace(self, /, **overrides: Any) -> Self:
         """A model with other parameters, definitions, laws or objective keys, or with a control frozen."""
+        overrides = {canonical_name(name): value for name, value in overrides.items()}
+        if all(name in self._parameters and isinstance(value, float) for name, value in overrides.items()):
+            with suppress(RuinlabError):
+                return self._revalued(overrides)
         return self.from_document(self._document, self._overrides | overrides, self._source)
+
+    def _revalued(self, numbers: Mapping[str, float]) -> Self:
+        """The quick way, where the structure stays. Errors are left for the long way to word."""
+        model = object.__new__(type(self))
+        vars(model).update(vars(self), _overrides=self._overrides | dict(numbers))
+        model._parameters = self._parameters | {name: exact(value) for name, value in numbers.items()}
+        model._values = Evaluator(dict(zip(self._values.known, model._parameters.values(), strict=True)))
+        validate(model.facts())
+        return model
 
     @property
     def title(self) -> str:

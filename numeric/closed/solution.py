@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 import sympy as sp
@@ -18,10 +19,7 @@ from numeric.closed.proxy import interpolated
 from numeric.closed.stable import stable
 from numeric.fixed.adaptive import Adaptive
 from numeric.lambdify import Array, Values, vectorised
-from numeric.value import ValueFunction
-
-# The share of the tolerance that rounding in a constant may take.
-SLACK = 1e-3
+from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction
 
 
 class ClosedFormSolution(ValueFunction):
@@ -37,24 +35,33 @@ class ClosedFormSolution(ValueFunction):
 
 
 class OverStates(ClosedFormSolution):
-    """A formula for each stretch of the surplus."""
+    """A formula for each stretch of the surplus. Its constants may have the relative error `slack`."""
 
-    def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
+    def __init__(self, facts: Facts, form: ClosedForm, tolerance: float, slack: float) -> None:
         super().__init__(facts, form, tolerance)
-        self._edges = np.array([self._facts.number(stretch.high) for stretch in form.stretches[:-1]])
+        self._slack = slack
+        self._edges = np.array([self._edge(*pair) for pair in pairwise(form.stretches)])
         if any(stretch.aversion is not None for stretch in form.stretches):
             self._parts = self._by_quadratures(facts)
         else:
             self._parts = [self._formula(i, stretch) for i, stretch in enumerate(form.stretches)]
         self.switches = tuple(self._edges.tolist()) if form.stretches[0].policy else ()
-        self.magnitude = float(self.evaluate(np.zeros(1))[0][0]) if self.kind != "ruin" else 1.0
+        value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
+        self.magnitude = value if self.kind != "ruin" else 1.0
+        self.is_accurate = error <= tolerance / 10 * min(self.magnitude, RELATIVE_FACTOR * value) + NEGLIGIBLE
+
+    def _edge(self, below: Stretch, above: Stretch) -> float:
+        """Where two formulas are pasted, a rounding or two does no harm. The end of a constant stretch is exact."""
+        value, error = self._facts.estimate(below.high)
+        pasted = not (below.value.is_Number or above.value.is_Number)
+        return value if pasted and error <= self._slack * value / 10 else self._facts.number(below.high)
 
     def _formula(self, index: int, stretch: Stretch) -> Values:
-        formula = stable(self._facts, stretch.value, self._x, SLACK * self.tolerance)
+        formula = stable(self._facts, stretch.value, self._x, self._slack)
         if index == self._edges.size or not stretch.is_special:
             return formula
         low = self._edges[index - 1] if index else 0.0
-        return interpolated(formula, low, self._edges[index], 10 * SLACK * self.tolerance)
+        return interpolated(formula, low, self._edges[index], 3 * self._slack)
 
     def _by_quadratures(self, facts: Facts) -> list[Values]:
         """The integrals are those of a diffusion's scale function, which the adaptive solver takes to any tolerance.

@@ -26,7 +26,7 @@ SPECIAL = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Scaled:
     mantissa: Any
     scale: Any
@@ -34,12 +34,12 @@ class Scaled:
     error: Any
 
     def plain(self) -> tuple[Array, Array]:
-        if np.ndim(self.scale) == 0 and self.scale == 0:
+        if isinstance(self.scale, float) and self.scale == 0:
             return self.mantissa, self.error
         # Half the scale at a time, so that a large mantissa can make up for a small scale.
         half = np.exp(self.scale / 2)
         value = self.mantissa * half * half
-        return value, np.nan_to_num(self.error * half * half + EPS * np.abs(self.scale * value), posinf=np.inf)
+        return value, np.fmax(self.error * half * half + EPS * np.abs(self.scale * value), 0)
 
     def __mul__(self, other: "Scaled") -> "Scaled":
         mantissa = self.mantissa * other.mantissa
@@ -47,6 +47,9 @@ class Scaled:
         return Scaled(mantissa, self.scale + other.scale, error)
 
     def __add__(self, other: "Scaled") -> "Scaled":
+        if isinstance(self.scale, float) and isinstance(other.scale, float) and self.scale == other.scale:
+            total = self.mantissa + other.mantissa
+            return Scaled(total, self.scale, self.error + other.error + EPS * np.abs(total))
         scale = np.maximum(self.scale, other.scale)
         a, b = (np.exp(np.where(part.scale == scale, 0, part.scale - scale)) for part in (self, other))
         first, second = a * self.mantissa, b * other.mantissa
@@ -54,7 +57,7 @@ class Scaled:
 
 
 def _from_logarithm(logarithm: Array, error: Array, sign: Any = 1.0) -> Scaled:
-    return Scaled(sign, logarithm, np.nan_to_num(np.minimum(error + 2 * EPS * np.abs(logarithm), 1), nan=1))
+    return Scaled(sign, logarithm, np.fmin(error + 2 * EPS * np.abs(logarithm), 1))
 
 
 def _constant(value: Any) -> Scaled:
@@ -62,6 +65,11 @@ def _constant(value: Any) -> Scaled:
         return Scaled(float(value), 0.0, EPS * abs(float(value)))
     logarithm = float(mp.log(abs(real(value))))
     return Scaled(float(mp.sign(real(value))), logarithm, EPS * abs(logarithm))
+
+
+@lru_cache(maxsize=512)
+def _number(number: sp.Number) -> Scaled:
+    return _constant(mp.mpf(number))
 
 
 @lru_cache(maxsize=512)
@@ -122,13 +130,13 @@ class Stable:
     def __call__(self, x: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
             value, error = self._walk(self._shape, x).plain()
-        return np.broadcast_to(value, x.shape), np.broadcast_to(2 * error, x.shape)
+        return np.full(x.shape, value), np.full(x.shape, 2 * error)
 
     def _walk(self, e: sp.Expr, x: Array) -> Scaled:
         if e == self._variable:
             return Scaled(x, 0.0, 0.0)
         if e.is_Number:
-            return _constant(mp.mpf(e))
+            return _number(e)
         if e.is_Symbol:
             return self._known.get(e) or _exponential_sum(*self._terms[e], x)
         parts = [self._walk(argument, x) for argument in e.args]
@@ -152,7 +160,7 @@ class Stable:
             return Scaled(np.where(base.mantissa < 0, np.nan, logarithm), 0.0, doubt + EPS * np.abs(logarithm))
         if not e.is_Pow:
             raise NotImplementedError(type(e).__name__)
-        sign = np.where(base.mantissa < 0, np.power(-1.0, last), 1.0)
+        sign = np.where(base.mantissa < -base.error, np.power(-1.0, last), 1.0)
         return _from_logarithm(last * logarithm, np.abs(last) * doubt + error * np.abs(logarithm), sign)
 
 

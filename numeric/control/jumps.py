@@ -80,7 +80,7 @@ class JumpIntegral:
         return tails
 
     def _nearest(self, controls: Array) -> Array:
-        return np.nan_to_num(self._kernel.integrated(self._x, *controls, self._first))
+        return np.fmax(self._kernel.integrated(self._x, *controls, self._first), 0)
 
     def prepare(self, series: Array) -> None:
         """Fix w for the calls of `value` that follow."""

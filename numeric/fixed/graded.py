@@ -2,9 +2,10 @@
 
 It serves a smooth kernel that is free of the state, under polynomial coefficients. Every panel is then a scaled copy
 of the one before, so the integrals of the basis against the kernel's own interpolant are the same for all, and a
-solve is a few array operations. Points at which it misses the tolerance are passed on to the marching solver.
+solve is a few array operations. Points at which it misses the tolerance go to a higher degree, and then to the march.
 """
 
+from collections.abc import Callable
 from functools import cache, cached_property
 
 import numpy as np
@@ -19,11 +20,11 @@ from numeric.quadrature import first_rung, gauss
 from numeric.value import ValueFunction
 
 # Below this many halvings of a panel's width, the kernel acts through its first two moments.
-RUNGS = 20
+RUNGS = 18
 # The halvings of the first panel from which those moments are summed.
 DEPTH = 52
 MOST_PANELS = 64
-SIZES = 2.0 ** np.arange(-100, 140)
+SIZES = 2.0 ** np.arange(-80, 120)
 PROBES = np.linspace(0, 0.999, 7)
 
 
@@ -39,7 +40,7 @@ class Rules:
         # In powers of the place from -1 to 1: the integral from there to the end of a panel of width 1.
         primitives = -legendre.legint(self._to_series, lbnd=1) / 2
         powers = [np.pad(legendre.leg2poly(row), (0, self.size - i)) for i, row in enumerate(np.eye(self.size + 1))]
-        self.to_primitive, self.to_powers = primitives.T, np.array(powers)
+        self.to_powers = primitives.T @ np.array(powers)
         # A panel is twice as wide as the previous one, except that the second is as wide as the first.
         self.own, self.second, self.previous = (self._near(*ends) for ends in ((0, 1), (-1, 0), (-0.5, 0)))
 
@@ -77,26 +78,26 @@ class Coefficients:
         self.start = (0.0, 1.0) if a[0] > 0 else (1.0, tail[0] / b[0])
         self.push = a[0] * self.start[1] + b[0] * self.start[0]
         # A variance that grows like x from zero makes the start singular.
-        self.is_regular = b.min() > 0 and self.scale > SIZES[40] and (a[0] > 0 or a[2] >= 3.99 * a[1])
+        self.is_regular = b.min() > 0 and self.scale > SIZES[30] and (a[0] > 0 or a[2] >= 3.99 * a[1])
         self.first = max(first_rung(self.kernel, 0.0, 2 * self.scale, self.scale), self.scale * 2.0**-24)
         self.first = min(self.first, a[0] / b[0]) if a[0] > 0 else self.first
         # About the chance of ruin by one jump, from each octave.
-        self.ruinous = np.nan_to_num(tail[1:] * SIZES / (b[1:] + a[1:] / SIZES))
+        self.ruinous = np.fmax(tail[1:] * SIZES / (b[1:] + a[1:] / SIZES), 0)
         felt = SIZES[self.ruinous * self.scale > 1e-6 * tolerance * SIZES].max(initial=0)
-        self.reach = 1024 * self.scale if self.outflow else max(8192 * self.scale, felt)
+        self.reach = 512 * self.scale if self.outflow else max(8192 * self.scale, felt)
 
 
 class Panels:
     def __init__(self, c: Coefficients, degree: int, first: float, nudge: float) -> None:
         rules, count = rules_of(degree), int(min(np.ceil(np.log2(c.reach / first)) + 1, MOST_PANELS))
         self.edges = first * _layout(count)[0]
-        self.widths = np.diff(self.edges)
+        self.widths = self.edges[1:] - self.edges[:-1]
         slope = self._solved(c, rules, nudge)
         masses = self.widths * (slope @ rules.weights)
         found = c.start[0] + masses.sum()
         rest, doubt = (c.push / c.outflow - found, 0.0) if c.outflow else self._rest(c, masses, found)
         total = found + rest
-        self.powers = (slope @ rules.to_primitive @ rules.to_powers).T * (self.widths / total)
+        self.powers = (slope @ rules.to_powers).T * (self.widths / total)
         self.powers[0] += (rest + np.cumsum(masses[::-1])[::-1] - masses) / total
         self.at_zero, self.doubt = 1 - c.start[0] / total, abs(doubt / total)
 
@@ -155,10 +156,10 @@ class Graded(ValueFunction):
 
     method = Adaptive.method
 
-    def __init__(self, facts: Facts, equation: SlopeEquation, c: Coefficients, tolerance: float) -> None:
-        self._arguments, self.tolerance, self.scale = (facts, equation), tolerance, c.scale
-        self._panels = fine = Panels(c, 14, c.first, 0)
-        coarse = Panels(c, 12, 1.4 * c.first, 8 * EPS)
+    def __init__(self, c: Coefficients, degree: int, tolerance: float, successor: Callable[[], ValueFunction]) -> None:
+        self._successor, self.tolerance, self.scale = successor, tolerance, c.scale
+        self._panels = fine = Panels(c, degree, c.first, 0)
+        coarse = Panels(c, degree - 2, 1.4 * c.first, 8 * EPS)
         self._end = min(fine.edges[-1], coarse.edges[-1])
         probes = np.minimum(fine.edges[:-1, None] + fine.widths[:, None] * PROBES, self._end).ravel()
         gaps = np.abs(fine.ruin(probes)[0] - coarse.ruin(probes)[0]).reshape(-1, PROBES.size).max(axis=1)
@@ -168,25 +169,32 @@ class Graded(ValueFunction):
         self.is_sound = bool(self._errors.max() < tolerance)
 
     @cached_property
-    def _marched(self) -> Adaptive:
-        return Adaptive(*self._arguments, self.tolerance)
+    def _better(self) -> ValueFunction:
+        return self._successor()
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         psi, panel = self._panels.ruin(np.minimum(x, self._end))
         psi[x == 0] = self._panels.at_zero
         error = self._errors[panel]
         if (wanting := (error > self.allowed_error(np.maximum(psi, 0))) | (x > self._end)).any():
-            psi[wanting], error[wanting] = self._marched.evaluate(x[wanting])
+            psi[wanting], error[wanting] = self._better.evaluate(x[wanting])
         return np.minimum(psi, 1), error
 
 
-def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> Graded | None:
-    """None where the equation is not of this kind, or is not resolved."""
+def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> ValueFunction:
+    """The first of the degrees that resolves the equation, and failing all, the march."""
+
+    def first_of(*degrees: int) -> ValueFunction:
+        if not degrees:
+            return Adaptive(facts, equation, tolerance)
+        with np.errstate(all="ignore"):
+            solution = Graded(c, degrees[0], tolerance, lambda: first_of(*degrees[1:]))
+        return solution if solution.is_sound else first_of(*degrees[1:])
+
     if not equation.is_plain:
-        return None
+        return first_of()
     with np.errstate(all="ignore"):
         c = Coefficients(facts, equation, tolerance)
-        if not c.is_regular or c.reach > c.first * 2.0 ** (MOST_PANELS - 1):
-            return None
-        solution = Graded(facts, equation, c, tolerance)
-    return solution if solution.is_sound else None
+    if not c.is_regular or c.reach > c.first * 2.0 ** (MOST_PANELS - 1):
+        return first_of()
+    return first_of(12 if c.outflow else 14, 18)
