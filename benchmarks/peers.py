@@ -103,7 +103,7 @@ def finhjb(job: Job) -> Entry:
             return policy["b"] ** 2 * d2v + (0.03 * s + 0.8 * policy["b"] - 0.5) * dv - p.delta * v
 
     ends = library.AbstractBoundary(p=Parameters(), s_min=0.0, s_max=0.5 / 0.03, v_left=1.0, v_right=0.0)
-    solver = library.Solver(boundary=ends, model=Diffusion(policy=Retention()), number=16_000, config=config)
+    solver: Any = library.Solver(boundary=ends, model=Diffusion(policy=Retention()), number=16_000, config=config)
     compiled = jax.jit(lambda grid: solver.policy_iteration.policy_iteration(grid=grid, jit=False)[0].grid)
 
     def run() -> Array:

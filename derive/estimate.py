@@ -81,7 +81,7 @@ def _assembled(e: sp.Basic, build: Callable[[Any], Node]) -> Node:
     if isinstance(e, Named):
         return build(e.written_out())
     if type(e) in _FUNCTIONS:
-        return _node(_function, type(e), build(e.args[0]))
+        return _node(_function, _FUNCTIONS[type(e)], build(e.args[0]))
     if type(e) in _EXTREMES:
         return _node(_extreme, _EXTREMES[type(e)], *map(build, e.args))
     if isinstance(e, Hh | sp.uppergamma):
@@ -155,8 +155,8 @@ _FUNCTIONS: dict[type, Callable[..., Bounded]] = {
 _EXTREMES = {sp.Min: np.minimum, sp.Max: np.maximum, sp.And: np.minimum, sp.Or: np.maximum}
 
 
-def _function(values: Estimates, kind: type, argument: Node) -> Bounded:
-    return _FUNCTIONS[kind](values.library, *values[argument])
+def _function(values: Estimates, function: Callable[..., Bounded], argument: Node) -> Bounded:
+    return function(values.library, *values[argument])
 
 
 def _extreme(values: Estimates, pick: np.ufunc, *arguments: Node) -> Bounded:
@@ -177,7 +177,7 @@ def _comparison(values: Estimates, left: Node, right: Node, kind: str) -> Bounde
 
 
 def _piecewise(values: Estimates, *pieces: tuple[Node, Node]) -> Bounded:
-    result = UNKNOWN
+    result: Bounded = UNKNOWN
     for piece, test in reversed(pieces):
         truth = values[test][0]
         value, error = (

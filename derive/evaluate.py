@@ -18,7 +18,7 @@ from derive.errors import RuinlabError
 from derive.estimate import Estimates, compiled
 from derive.exact import LARGEST_EXPONENT, MOST_EXACT_BITS, out_of_range
 from derive.mpsolve import crossing, integral, polynomial_roots, repeated_normal_tail, upper_gamma
-from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OverRoots, Root, Table, Transposed
+from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OtherRoots, OverRoots, Root, Table, Transposed
 from derive.special import Special
 
 Value = Any
@@ -136,6 +136,9 @@ class Walk:
             case OverRoots():
                 roots, term = self.roots(e.args[1:]), self.of(e.term)
                 return mp.re(self._sum([term(root) for root in roots]))
+            case OtherRoots():
+                root = self(e.args[0])
+                return mp.fprod(q / (q - root) for q in sorted(self.roots(e.args[1:]), key=lambda q: abs(q - root))[1:])
             case Entry():
                 return self._product(e.args[1:])[max(int(e.args[0]) - 1, 0)]
             case Table():

@@ -131,8 +131,8 @@ def loss_law(facts: Facts, loss: sp.Expr) -> Loss:
     for segment in segments:
         if not (facts.holds(segment.slope >= 0) and facts.holds(sp.expand(segment.bottom - reached) >= 0)):
             raise UnsupportedError(
-                f"{written} may be upward, or smaller for a larger claim. Only downward jumps that grow with the "
-                "claim are supported; a claim is written as - Y*dN."
+                f"{written} may go either way, or be smaller for a larger claim. A jump keeps one direction and grows "
+                "with its variable: write a claim as - Y*dN, and a gain as + G*dM."
             )
         reached = segment.top
     return Loss(law, tuple(segments))

@@ -81,6 +81,18 @@ class OverRoots(Implicit):
         return r"\sum_{{\substack{{\operatorname{{Re}} {1} < 0 \\ {2} = 0}}}} {0}".format(*self._parts(printer))
 
 
+class OtherRoots(Implicit):
+    """OtherRoots(r, c_n, ..., c_0): the product of q/(q - r) over the other roots q with negative real part."""
+
+    is_real = None  # type: ignore[assignment]
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"product(q/(q - {printer._print(self.args[0])}) over the other roots q)"
+
+    def _latex(self, printer: Any) -> str:
+        return r"\prod_{{q \ne {0}}} \frac{{q}}{{q - {0}}}".format(printer._print(self.args[0]))
+
+
 class Named(Implicit):
     """Named(name, Lambda(x, f), point): f at the point, printed as name(point)."""
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from derive.closed.rules import closed_form
 from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
-from derive.control.problem import asks_for_ultimate_ruin
+from derive.control.problem import asks_for_ruin_ever, checked_process
 from derive.control.safe import safety
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import outlook
@@ -18,36 +18,55 @@ from derive.fixed.slope import slope_equation
 from derive.fixed.volterra import volterra_section
 from derive.generator import generator_section
 from derive.language.model import Model
+from derive.questions.asymptotes import asymptote_section
+from derive.questions.dividends import dividend_section
+from derive.questions.renewal import renewal_lundberg, renewal_section
 from derive.steps import Result, Section
+from derive.support import features
 
 Plan = tuple[Callable[[Facts], Section], ...]
 
+
+def _long_run(facts: Facts) -> Section:
+    return long_run(facts).section
+
+
+def _closed_form(facts: Facts) -> Section:
+    return closed_form(facts).section
+
+
 ULTIMATE_RUIN: Plan = (
-    generator_section,
-    equation_section,
-    volterra_section,
-    lambda facts: slope_equation(facts).section,
-    lambda facts: long_run(facts).section,
-    lundberg_section,
-    lambda facts: closed_form(facts).section,
+    *(generator_section, equation_section, volterra_section, lambda facts: slope_equation(facts).section),
+    *(_long_run, lundberg_section, asymptote_section, _closed_form),
 )
-CONTROL: Plan = (
+UPWARD: Plan = (
     generator_section,
     hjb_section,
-    lambda facts: safety(facts).section,
-    lambda facts: adjustment(facts).section,
-    lambda facts: closed_form(facts).section,
+    volterra_section,
+    _long_run,
+    lundberg_section,
+    asymptote_section,
+    _closed_form,
 )
+RENEWAL: Plan = (renewal_section, _long_run, renewal_lundberg, asymptote_section, _closed_form)
+BOUNDS: Plan = (lambda facts: safety(facts).section, lambda facts: adjustment(facts).section, _closed_form)
+CHARGED_RUIN: Plan = (generator_section, hjb_section, volterra_section, *BOUNDS)
+CONTROL: Plan = (generator_section, hjb_section, *BOUNDS)
+UTILITY: Plan = (generator_section, hjb_section, _closed_form)
+DIVIDENDS: Plan = (generator_section, hjb_section, dividend_section, _closed_form)
 IN_STEPS: Plan = (loss_section, lambda facts: outlook(facts).section)
-UTILITY: Plan = (generator_section, hjb_section, lambda facts: closed_form(facts).section)
 
 
 def plan_of(facts: Facts) -> Plan:
     if facts.structure.step is not None:
         return IN_STEPS
-    if facts.structure.objective.kind == "utility":
-        return UTILITY
-    return ULTIMATE_RUIN if asks_for_ultimate_ruin(facts) else CONTROL
+    checked_process(facts)
+    asked = features(facts)
+    if asks_for_ruin_ever(facts):
+        return RENEWAL if "renewal" in asked else UPWARD if "upward" in asked else ULTIMATE_RUIN
+    if "ruin" in asked and "controls" not in asked:
+        return CHARGED_RUIN
+    return UTILITY if "utility" in asked else DIVIDENDS if "dividends" in asked else CONTROL
 
 
 def sections(model: Model) -> Iterator[Section]:
@@ -62,7 +81,9 @@ def exponent_section(facts: Facts) -> Section:
         return outlook(facts).section
     if facts.structure.objective.kind == "utility":
         return Section("", refusals={"adjustment_coefficient": "the objective is a utility."})
-    return lundberg_section(facts) if asks_for_ultimate_ruin(facts) else adjustment(facts).section
+    if not asks_for_ruin_ever(facts):
+        return adjustment(facts).section
+    return renewal_lundberg(facts) if "renewal" in features(facts) else lundberg_section(facts)
 
 
 def bound_of(facts: Facts) -> Result | None:

@@ -1,5 +1,6 @@
 """The surplus process in the model's parameters: drift, variance and jump sources."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import sympy as sp
@@ -9,7 +10,8 @@ from derive.exact import finite_at
 from derive.expect import spelled_out, unfolded
 from derive.facts import Facts, remembered
 from derive.language.structure import Dynamics
-from derive.laws import Any, Empirical, MarkovChain
+from derive.laws import Any, Empirical, MarkovChain, Renewal
+from derive.laws.continuous import Exponential
 from derive.loss import Loss, loss_law
 from derive.pieces import settled
 
@@ -30,6 +32,8 @@ class Process:
     drift: sp.Expr
     variance: sp.Expr
     jumps: tuple[Jump, ...]
+    # The upward jumps. The `loss` of each is the size of the gain.
+    gains: tuple[Jump, ...] = ()
 
     @property
     def diffusion(self) -> sp.Expr:
@@ -38,7 +42,13 @@ class Process:
 
     @property
     def coefficients(self) -> sp.Tuple:
-        return sp.Tuple(self.drift, self.variance, *(part for jump in self.jumps for part in (jump.rate, jump.loss)))
+        sources = (*self.jumps, *self.gains)
+        return sp.Tuple(self.drift, self.variance, *(part for jump in sources for part in (jump.rate, jump.loss)))
+
+    @property
+    def signed_jumps(self) -> tuple[Jump, ...]:
+        """All of them, with a gain as a negative loss."""
+        return (*self.jumps, *(Jump(gain.rate, -gain.loss) for gain in self.gains))
 
 
 def dynamics_of(facts: Facts) -> Dynamics:
@@ -71,12 +81,37 @@ def surplus_process(facts: Facts) -> Process:
             for n, jump in dynamics.jumps.items()
             for share, size in unfolded(facts, spelled(jump))
         ]
+        jumps = [jump for jump in jumps if not never_falls(facts, jump)]
+        # Regimes and utilities take every jump as a loss, which is all that their derivations need.
+        apart = not facts.structure.controls and facts.structure.objective.kind != "utility"
+        rising = [jump for jump in jumps if apart and is_upward(facts, jump)]
         return Process(
             state=facts.structure.state,
             drift=spelled(dynamics.drift),
             variance=sp.S.Zero if facts.vanishes(variance) else variance,
-            jumps=tuple(jump for jump in jumps if not never_falls(facts, jump)),
+            jumps=tuple(jump for jump in jumps if jump not in rising),
+            gains=tuple(Jump(jump.rate, -jump.loss) for jump in rising),
         )
+
+
+@remembered
+def is_upward(facts: Facts, jump: Jump) -> bool:
+    """A jump that is neither plainly downward nor plainly upward counts as downward, and is refused as such."""
+    for upward, loss in ((False, jump.loss), (True, -jump.loss)):
+        with suppress(UnsupportedError):
+            loss_of(facts, Jump(jump.rate, loss))
+            return upward
+    return False
+
+
+@remembered
+def renewal_wait(facts: Facts) -> sp.Symbol | None:
+    """The wait between claims, unless they all arrive as Poisson processes."""
+    counters = [facts.structure.counters[n] for n in dynamics_of(facts).jumps]
+    waits = [c.wait for c in counters if isinstance(c, Renewal) and not isinstance(c.wait, Exponential)]
+    if waits and counters[1:]:
+        raise UnsupportedError("renewal arrivals cannot be combined with a second counting process.")
+    return waits[0].variable if waits else None
 
 
 def never_falls(facts: Facts, jump: Jump) -> bool:
@@ -122,7 +157,8 @@ def levy_process(facts: Facts) -> Process | None:
             return None
         constants.append(constant)
     drift, variance, *parts = constants
-    return Process(process.state, drift, variance, tuple(map(Jump, parts[::2], parts[1::2])))
+    sources, count = tuple(map(Jump, parts[::2], parts[1::2])), len(process.jumps)
+    return Process(process.state, drift, variance, sources[:count], sources[count:])
 
 
 @remembered
@@ -136,5 +172,6 @@ def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
 @remembered
 def has_samples(facts: Facts) -> bool:
     """Whether some claims follow an empirical law."""
-    coefficients = surplus_process(facts).coefficients
+    waits = unfolded(facts, renewal_wait(facts) or sp.S.One)
+    coefficients = sp.Tuple(surplus_process(facts).coefficients, *(wait for _, wait in waits))
     return any(isinstance(law, Empirical) and coefficients.has(y) for y, law in facts.structure.laws.items())

@@ -26,7 +26,7 @@ class Blurred(ValueFunction):
         self._fine, self._coarse = (solve(blurred, BLURRED_TOLERANCE / 4) for blurred in self._models)
         fine = self._fine
         self.method, self.kind, self.magnitude, self.horizon = fine.method, fine.kind, fine.magnitude, fine.horizon
-        self.status, self.scale = fine.status, fine.scale
+        self.status, self.scale, self.barrier, self.penalty = fine.status, fine.scale, fine.barrier, fine.penalty
         blurring = f"each claim is spread evenly by {SPREAD:.0%} either way; the error includes what that changes."
         self.notes = (*fine.notes, blurring)
 

@@ -22,7 +22,7 @@ ACCURACY = 1e-10
 
 def broadcast(
     facts: Facts, results: Mapping[str, Result], grid: Mapping[sp.Symbol, Array], x: Array, t: float
-) -> tuple[Array, dict[str, tuple[Array, Array]]]:
+) -> tuple[Array, dict[str, tuple[Array, ...]]]:
     """Which scenarios are served, and each result's values and errors, shaped (scenario, surplus).
 
     `facts` holds the questions on which the results rest, and `grid` a column of values for some parameters.
@@ -45,4 +45,4 @@ def broadcast(
             parts = estimates[compiled(formula, tuple(result.branch.names.items()))]
             value, error = found[name] = tuple(np.broadcast_to(part, shape) for part in parts)
             served &= np.isfinite(error) & (error <= ACCURACY * np.abs(value) + 1e-280)
-    return served.all(axis=1), found
+    return np.all(served, axis=1), found

@@ -43,9 +43,13 @@ def extent(function: ValueFunction) -> float:
     """A round surplus by which the value has fallen to a fiftieth, or has at least gone some way there."""
     if function.kind == "utility":
         return 10 * function.scale
-    start = _value(function, 0.0)
-    reach = _least_surplus(function, start / 50, 1e2)
-    if np.isinf(reach):
+    if function.kind == "dividends":
+        reach = 1.5 * (function.barrier or 0)
+    elif function.kind == "penalty":
+        x = function.scale * np.r_[0, 1.5 ** np.arange(-4, 12)]
+        sizes = np.abs(function.sketch(x)[0])
+        reach = x[sizes >= sizes.max() / 50].max()
+    elif np.isinf(reach := _least_surplus(function, (start := _value(function, 0.0)) / 50, 1e2)):
         reach = max(_least_surplus(function, start * 0.7, 1e9), 50 * function.scale)
     if not 0 < reach < np.inf:
         reach = 10 * function.scale

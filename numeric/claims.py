@@ -58,7 +58,23 @@ class ClaimRule:
             )
             hazards = np.r_[10.0 ** np.arange(-9, 0, 1.5), 0.4, 1, 2, 4, 6, 9, 12, 16, 22, 30, 42, 60, 90]
             self._edges = np.r_[quantiles.low, quantiles(np.exp(-hazards))]
-            self.scale = float(quantiles(np.array(0.5)))
+            self.scale, self._high = float(quantiles(np.array(0.5))), quantiles.high
+
+    def finely(self, losses: Array) -> tuple[Array, Array]:
+        """Like `at`, to near rounding, for a multiple of the variable. Each row is cut at the given losses."""
+        if self._law is None:
+            return self.at(np.zeros(len(losses)))
+        low, high = self._edges[0], min(self._high, 2 * self._edges[-1])
+        edges = np.unique(
+            np.minimum(np.r_[self._edges, low + (self.scale - low) * 2.0 ** np.arange(-40, 60), high], high)
+        )
+        cuts = np.clip(losses / self._loss(0.0, 1.0), edges[0], edges[-1])
+        edges = np.sort(np.hstack([np.tile(edges, (len(losses), 1)), cuts]), axis=1)
+        claims, weights = composite(edges, 12)
+        weights = np.nan_to_num(weights * self._density(claims), posinf=0)
+        # Next to a singular density, the first interval takes the mass that the rule misses.
+        weights[:, 0] += 1 - weights.sum(axis=1)
+        return self._loss(0.0, claims), self._rate(0.0) * weights
 
     def at(self, *arguments: Array) -> tuple[Array, Array]:
         """The losses and their rates, shaped (state, node)."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from derive.control.problem import asks_for_ultimate_ruin
+from derive.control.problem import asks_for_ruin_ever
 from derive.discrete.lundberg import outlook
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.exact import is_number
@@ -20,7 +20,7 @@ from numeric.solve import Options, solve
 from numeric.value import NEGLIGIBLE, quantity_of
 
 MOST_PARAMETERS = 8
-MAXIMISED = ("utility",)
+MAXIMISED = ("utility", "dividends")
 # Scores: a trial with a chance of survival scores below zero, certain ruin in [0, 2), and an impossible trial this.
 IMPOSSIBLE = 10.0
 
@@ -123,7 +123,7 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
     try:
         model = model.replace(**parameters)
         facts = model.facts()
-        if asks_for_ultimate_ruin(facts) and (verdict := long_run(facts).verdict).fate is Fate.CERTAIN:
+        if asks_for_ruin_ever(facts) and (verdict := long_run(facts).verdict).fate is Fate.CERTAIN:
             # The shortfall in the net profit condition gives the flat region a slope that leads out of it.
             return Trial(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
         if facts.structure.step is not None and (verdict := outlook(facts).verdict).fate is Fate.CERTAIN:
@@ -150,4 +150,4 @@ def _score(kind: str, value: float) -> float:
     size = math.log(min(max(abs(value), 1e-300), 1e300))
     if kind == "ruin":
         return size
-    return -3000 - size if kind in MAXIMISED and value > 0 else size - 1000
+    return -3000 - size if (value > 0 if kind in MAXIMISED else value < 0) else size - 1000

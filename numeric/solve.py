@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from derive.closed.rules import closed_form
-from derive.control.problem import asks_for_ultimate_ruin
+from derive.control.problem import asks_for_ruin_ever, asks_for_ultimate_ruin, checked_process, control_problem
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.evaluate import UndefinedError
 from derive.exact import is_number
@@ -15,6 +15,8 @@ from derive.fixed.long_run import Fate, long_run
 from derive.fixed.slope import slope_equation
 from derive.language.model import Model
 from derive.process import has_samples, unspecified_laws
+from derive.questions.dividends import require_finite_dividends
+from derive.support import require_support
 from numeric.closed.solution import OverStates, OverTime
 from numeric.fixed.adaptive import Adaptive
 from numeric.fixed.graded import solve_graded
@@ -57,8 +59,10 @@ def solve(model: Model, options: Options) -> ValueFunction:
             if options.method != "auto":
                 raise UnsupportedError(f"the method {options.method} is for continuous time.")
             return solve_in_steps(facts, options.tol)
+        checked_process(facts)
+        require_support(facts, True)
         ultimate = asks_for_ultimate_ruin(facts)
-        if ultimate and (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
+        if asks_for_ruin_ever(facts) and (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
             return Constant(float(verdict.fate is Fate.CERTAIN), str(verdict), tolerance)
         if options.method in ("auto", "closed-form") and (found := _in_closed_form(facts, options.method, tolerance)):
             return found
@@ -73,23 +77,46 @@ def solve(model: Model, options: Options) -> ValueFunction:
         if ultimate and not (equation := slope_equation(facts)).breaks_move:
             quick = options.method == "auto" and verdict.fate is Fate.POSSIBLE
             return (solve_graded if quick else Adaptive)(facts, equation, tolerance)
-        from numeric.control.solution import solve_numerically
+        return _numerically(facts, options.tol)
 
-        return solve_numerically(facts, options.tol)
+
+def _numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
+    """The solvers are imported as they are needed, which keeps the first solve quick."""
+    problem = control_problem(facts)
+    if "horizon" in problem.extras:
+        from numeric.horizon.solution import solve_within_horizon
+
+        return solve_within_horizon(facts, tolerance)
+    if problem.kind == "dividends":
+        from numeric.dividends.controlled import ControlledDividends
+        from numeric.dividends.fixed import FixedPolicyDividends
+
+        require_finite_dividends(facts)
+        if problem.bounds:
+            return ControlledDividends(facts, tolerance)
+        return FixedPolicyDividends(facts, tolerance or DEFAULT_TOLERANCE)
+    from numeric.control.solution import solve_numerically
+
+    return solve_numerically(facts, tolerance)
 
 
 def _with_samples(model: Model, tolerance: float | None) -> ValueFunction:
     from numeric.blurred import Blurred
-    from numeric.control.solution import solve_numerically
     from numeric.fixed.rough import Rough
+    from numeric.horizon.solution import solve_within_horizon, suits_a_lattice
+
+    def blurred() -> ValueFunction:
+        return Blurred(model, tolerance, lambda smooth, inner: _numerically(smooth.facts(), inner))
 
     facts = model.facts()
     if facts.structure.objective.kind == "utility":
         raise UnsupportedError("with an empirical law, only an exponential utility is solved; fit a law instead.")
+    if suits_a_lattice(facts):
+        return solve_within_horizon(facts, tolerance, blurred)
     if asks_for_ultimate_ruin(facts):
         with suppress(UnsupportedError):
             return Rough(facts, slope_equation(facts), tolerance)
-    return Blurred(model, tolerance, lambda blurred, inner: solve_numerically(blurred.facts(), inner))
+    return blurred()
 
 
 def _in_closed_form(facts: Facts, method: str, tolerance: float) -> ValueFunction | None:
@@ -117,6 +144,14 @@ def _in_closed_form(facts: Facts, method: str, tolerance: float) -> ValueFunctio
 def starting_values(model: Model) -> tuple[float, float]:
     """phi(0) and phi'(0), which the Volterra equation's forcing leaves open."""
     function = solve(model, Options(method="adaptive"))
-    if isinstance(function, Adaptive):
-        return function.starting_values()
-    return 1 - float(function.evaluate(np.zeros(1))[0][0]), 0.0
+    if isinstance(function, Constant) or has_samples(model.facts()):
+        value = float(function.evaluate(np.zeros(1))[0][0])
+        return 1 - value if asks_for_ultimate_ruin(model.facts()) else value, 0.0
+    return function.starting_values()
+
+
+def best_barrier(model: Model) -> float:
+    function = solve(model, Options(None if model.facts().structure.controls else 1e-9))
+    if function.status != "exact" or function.barrier is None:
+        raise RuinlabError(function.notes[0])
+    return function.barrier

@@ -5,25 +5,45 @@ from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
+import sympy as sp
 
+from derive.control.problem import control_problem
+from derive.errors import UnsupportedError
 from derive.expect import spelled_out
 from derive.facts import Facts
+from derive.language.structure import DEFICIT
+from derive.questions.penalty import charged
 from derive.steps import Status
-from numeric.lambdify import Array, Function
+from numeric.lambdify import Array, Function, vectorised
 
 DEFAULT_TOLERANCE = 1e-8
 # The relative tolerance, far into the tail, as a multiple of the absolute one.
 RELATIVE_FACTOR = 100
 # Below this a value counts as zero, and has no relative accuracy.
 NEGLIGIBLE = 1e-250
-QUANTITIES = {"ruin": "ruin probability", "capital_injections": "capital injections", "utility": "expected utility"}
+QUANTITIES = {
+    "ruin": "ruin probability",
+    "capital_injections": "capital injections",
+    "utility": "expected utility",
+    "dividends": "dividends",
+}
 
 
 def quantity_of(facts: Facts) -> str:
     objective = facts.structure.objective
     discounted = facts.number(spelled_out(facts, objective.discount)) != 0
-    best = ("maximal " if objective.kind == "utility" else "minimal ") * bool(facts.structure.controls)
-    return best + "discounted " * discounted + QUANTITIES[objective.kind]
+    chosen = bool(facts.structure.controls) or (objective.kind == "dividends" and objective.barrier is None)
+    best = ("maximal " if objective.kind in ("utility", "dividends") else "minimal ") * chosen
+    what = QUANTITIES[objective.kind] if objective.penalty is None else "penalty at ruin"
+    timed = objective.kind == "ruin" and objective.horizon is not None and facts.structure.step is None
+    return best + "discounted " * discounted + what + " before the horizon" * timed
+
+
+def penalty_below_zero(facts: Facts) -> Function | None:
+    """The penalty, if there is one, as a function of the deficit with which the process starts."""
+    if control_problem(facts).penalty is None:
+        return None
+    return vectorised(facts, charged(facts, sp.S.Zero, DEFICIT), DEFICIT)
 
 
 class ValueFunction(ABC):
@@ -41,6 +61,8 @@ class ValueFunction(ABC):
     horizon: float | None = None
     # The states at which the policy jumps, or meets or leaves a bound.
     switches: tuple[float, ...] = ()
+    barrier: float | None = None
+    penalty: Function | None = None
 
     @abstractmethod
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
@@ -59,11 +81,18 @@ class ValueFunction(ABC):
         if self.kind == "utility" or not (below := x < 0).any():
             return self.evaluate(x, t)
         value, error = self.evaluate(np.maximum(x, 0), t)
-        if self.kind == "ruin":
-            return np.where(below, 1, value), np.where(below, 0, error)
-        return value - np.minimum(x, 0), error
+        if self.kind == "capital_injections":
+            return value - np.minimum(x, 0), error
+        ruined = float(self.kind == "ruin") if self.penalty is None else self.penalty(np.abs(x))
+        return np.where(below, ruined, value), np.where(below, 0, error)
+
+    def starting_values(self) -> tuple[float, float]:
+        """The unknown of the Volterra equation and its slope at zero, which the forcing leaves open."""
+        raise UnsupportedError("it needs the value's slope at zero, which this solver does not give.")
 
     def allowed_error(self, value: Array) -> Array:
+        if self.kind == "dividends":
+            return self.tolerance * np.maximum(value, self.scale)
         if self.magnitude is None:
             return np.maximum(self.tolerance * np.abs(value), NEGLIGIBLE if self.keeps_tail else self.tolerance)
         relative = RELATIVE_FACTOR * self.tolerance * np.abs(value) if self.keeps_tail else np.full(value.shape, np.inf)
@@ -74,6 +103,8 @@ class ValueFunction(ABC):
         """A distance over which the value changes visibly, in the model's money."""
         if self.kind == "utility":
             return 1.0
+        if self.kind == "dividends":
+            return (self.barrier or float(self.evaluate(np.zeros(1))[0][0]) or 1.0) / 4
         x = np.r_[0, 2.0 ** np.arange(-60, 61)]
         value = self.evaluate(x)[0]
         # A boundary layer may take much of the value at once, so it is the last tenth that sets the scale.

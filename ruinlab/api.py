@@ -73,7 +73,8 @@ def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claim
         solution.allowed_error,
         lambda x: solution.sketch(x, t)[0],
     )
-    return Claimed(solution.model, float(t), *functions, solution.tol, float(spread[-1])), points.tolist()
+    claims = solution.tol, float(spread[-1]), solution.barrier, solution.status
+    return Claimed(solution.model, float(t), *functions, *claims), points.tolist()
 
 
 @contextmanager

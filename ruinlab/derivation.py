@@ -13,8 +13,9 @@ from derive.language.model import Model
 from derive.language.structure import TIME
 from derive.plan import sections
 from derive.process import unspecified_laws
+from derive.questions.dividends import scale_function
 from derive.steps import Result, Section, Step
-from numeric.solve import Options, solve, starting_values
+from numeric.solve import Options, best_barrier, solve, starting_values
 from ruinlab.reports import documents
 from ruinlab.reports.module import module_source
 
@@ -74,7 +75,7 @@ class Derivation:
         return self.result(name).conditions
 
     def status(self, name: str) -> str:
-        """'exact' or 'bound'."""
+        """'exact', 'bound' or 'approximation'."""
         return self.result(name).status
 
     def evaluate(self, name: str, *arguments: float) -> float | bool:
@@ -90,6 +91,8 @@ class Derivation:
                 raise RuinlabError(f"it takes {wanted}.")
             if laws := unspecified_laws(self.model.facts()):
                 raise RuinlabError(f"it has no value while the law of {laws[0]} is Any().")
+            if name == "barrier" and expression.has(scale_function(facts)):
+                return best_barrier(self.model)
             if name == "value" and (exact(arguments[0]) < 0 or closed_form(self.model.facts()).is_nested):
                 x, *t = map(float, map(exact, arguments))
                 return float(solve(self.model, Options(1e-11, "closed-form")).anywhere(np.array([x]), *t)[0][0])

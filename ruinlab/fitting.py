@@ -55,7 +55,8 @@ class Fits(Tabular):
         """The model's ruin probability under the claims themselves, and under the best fit or the one named."""
         require_model(model)
         laws = model.facts().structure.laws
-        variables = laws.keys() - {part.variable for whole in laws.values() for part in whole.parts()}
+        wholes = (*laws.values(), *model.facts().structure.counters.values())
+        variables = laws.keys() - {part.variable for whole in wholes for part in whole.parts()}
         if len(variables) != 1:
             raise RuinlabError("the model must have one random claim size for the fitted law to replace.")
         name, chosen = str(*variables), self.best if law is None else self[law]

@@ -11,6 +11,7 @@ from derive.errors import AccuracyWarning, RuinlabError, shortened
 from derive.expect import spelled_out
 from derive.language.arrays import entry_names, natural
 from derive.language.model import Model
+from derive.language.unparse import unparse
 from derive.plan import bound_of
 from numeric.capital import capital, extent
 from numeric.lambdify import Array, vectorised
@@ -72,6 +73,11 @@ class Solution(Tabular):
         """The surplus levels at which the optimal policy jumps, or meets or leaves a bound."""
         return self._function.switches
 
+    @property
+    def barrier(self) -> float | None:
+        """The surplus above which dividends are paid."""
+        return self._function.barrier
+
     def _by_time(
         self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]
     ) -> dict[str, Array]:
@@ -119,6 +125,26 @@ class Solution(Tabular):
     def error(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
         """An estimate that covers the absolute error of `value`."""
         return self._evaluate(x, t)["error"][()]
+
+    def within(self, x: ArrayLike, duration: ArrayLike) -> Any:
+        """The value with `duration` left to the horizon: for plain ruin, the law of the time of ruin."""
+        durations, horizon = as_numbers(duration, "the duration"), self._function.horizon
+        if horizon is None or ((durations < 0) | (durations > horizon)).any():
+            raise RuinlabError("give the model a horizon, and a duration between zero and that horizon.")
+        return self.value(x, horizon - durations)
+
+    def causes(self) -> dict[str, "Solution"]:
+        """The value in two parts: from ruin by "oscillation", which leaves no deficit, and from ruin by a "claim"."""
+        objective = self.model.facts().structure.objective
+        if objective.kind != "ruin" or self.model.facts().structure.step is not None:
+            raise RuinlabError("only ruin in continuous time has causes.")
+        penalty = "1" if objective.penalty is None else unparse(objective.penalty)
+        return {
+            cause: solved(
+                self.model.replace(penalty=f"({penalty}) if deficit {test} 0 else 0"), Options(self._options.tol)
+            )
+            for cause, test in (("oscillation", "<="), ("claim", ">"))
+        }
 
     def bracket(self, x: ArrayLike, t: ArrayLike = 0) -> tuple[Any, Any]:
         """The value less and plus its error. In discrete time these are guaranteed lower and upper values."""
@@ -172,7 +198,7 @@ class Solution(Tabular):
     def _capital(self, target: ArrayLike) -> Array:
         targets = as_numbers(target, "the target")
         if self._function.kind != "ruin":
-            raise RuinlabError("the capital needed is defined for the objective ruin only.")
+            raise RuinlabError("the capital needed is defined for the probability of ruin only.")
         return np.array([capital(self._function, t) for t in targets.flat]).reshape(*targets.shape, 2)
 
     def capital(self, target: ArrayLike) -> Any:

@@ -88,7 +88,7 @@ class _Study:
         for name in (*OWN_COLUMNS[2 * (request.at is None) :], *request.derived):
             self._column(name)
 
-    def scenario(self, index: int) -> Scenario:
+    def scenario(self, index: Any) -> Scenario:
         places = np.unravel_index(index, self._shape)
         return {name: values.item(i) for (name, values), i in zip(self.axes.items(), places, strict=True)}
 

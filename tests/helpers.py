@@ -1,3 +1,4 @@
+import numpy as np
 import sympy as sp
 
 import ruinlab
@@ -30,3 +31,8 @@ def injections(discount):
 
 def same(first, second):
     return sp.simplify(first - second) == 0
+
+
+def assert_covers(solution, x, truth, slack=0.0):
+    """The stated error covers the real one. A missed tolerance warns, and so fails too."""
+    assert np.all(np.abs(solution.value(x) - truth) <= solution.error(x) + slack + 1e-14 * np.abs(truth))

@@ -7,7 +7,7 @@ import mpmath as mp
 import numpy as np
 
 from derive.closed.rules import ClosedForm, closed_form
-from derive.control.problem import asks_for_ultimate_ruin
+from derive.control.problem import asks_for_ultimate_ruin, control_problem
 from derive.errors import located
 from derive.fixed.slope import slope_equation
 from derive.process import has_samples
@@ -17,6 +17,7 @@ from verify.closed import EXACT, Formula
 from verify.control import check_by_simulation
 from verify.discrete import check_in_steps
 from verify.hamiltonian import Hamiltonian
+from verify.horizon import horizon_reference
 from verify.laplace import laplace_reference
 from verify.reference import DIGITS, Condition, Goal, Progress, Reference
 from verify.result import Check, Row
@@ -39,7 +40,12 @@ def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) 
                 facts, points, goal, progress
             )
             return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, tolerance)
-        if (form := closed_form(facts)).stretches and not form.is_nested:
+        extras = control_problem(facts).extras
+        if "horizon" in extras:
+            goal = Goal(tolerance / MARGIN, math.inf, 0)
+            if found := horizon_reference(facts, points, claimed.t, goal, progress):
+                return Check(_rows(claimed, points, found, progress), found.method, found.digits, tolerance)
+        if (form := closed_form(facts)).stretches and not form.is_nested and not extras & {"renewal", "dividends"}:
             return check_formula(claimed, form, points, progress)
         return check_by_simulation(claimed, points, progress)
 
@@ -51,7 +57,7 @@ def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], p
     progress("the closed form")
     reference, misses = formula.reference(points), {"the equation": [0.0], "optimality against other controls": [0.0]}
     policy_misses = [0.0]
-    for x in (x for x in points if x > 0 or hamiltonian.maximises):
+    for x in (x for x in points if x > 0 or hamiltonian.has_no_floor):
         progress(f"the equation at {x:g}")
         jet, controls = formula.jet(mp.mpf(x)), formula.policy(mp.mpf(x))
         residual = hamiltonian.residual(jet, controls)
@@ -81,7 +87,7 @@ def _rows(claimed: Claimed, points: Sequence[float], reference: Reference, progr
     ):
         progress(f"the residual at {x:g}")
         difference, allowed = float(mp.fsub(got, true, exact=True)), float(claimed.allowed_error(np.array(float(true))))
-        inside = (x > 0 or hamiltonian.maximises) and abs(true) > NEGLIGIBLE
+        inside = (x > 0 or hamiltonian.has_no_floor) and abs(true) > max(NEGLIGIBLE, 1e3 * stated)
         residual = hamiltonian.residual(claimed.jet(x), claimed.controls(x)) if inside else None
         solves = residual is None or residual.relative <= limit + 10 * residual.relative_error
         tests = {

@@ -28,6 +28,8 @@ class Claimed:
     tolerance: float
     # A surplus by which the value has mostly fallen.
     extent: float
+    barrier: float | None = None
+    status: str = "exact"
 
     @property
     def horizon(self) -> float | None:

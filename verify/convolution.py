@@ -97,7 +97,7 @@ class RoundedConvolution(Convolution):
         self._to_series = np.linalg.inv(chebyshev.chebvander(2 * np.array(basis.nodes, float) - 1, basis.degree))
         self._known: list[tuple[float, Array]] = []
 
-    def _rule(self, x: mp.mpf, rows: list[tuple[float, ...]], end: float) -> tuple[Array, Array]:
+    def _rule(self, x: mp.mpf, rows: Sequence[tuple[float, ...]], end: float) -> tuple[Array, Array]:
         """For rows of (nearest, width, low, high): the places in [-1, 1], and the weights times the tail."""
         nearest, width, low, high = np.array(rows, float).reshape(-1, 4).T[..., None]
         back = low + (high - low) * (self._gauss[0] + 1) / 2

@@ -7,16 +7,19 @@ here goes through an integration by parts or a first-order condition.
 import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from itertools import pairwise
 
 import mpmath as mp
 import numpy as np
+import sympy as sp
 
 from derive.control.problem import control_problem
 from derive.expect import law_formula
 from derive.facts import Facts
+from derive.language.structure import DEFICIT, SURPLUS_BEFORE
 from derive.laws import Empirical
+from derive.pieces import linear_parts, switches
 from derive.process import Jump, loss_of
 from numeric.lambdify import precise, precise_number
 
@@ -68,7 +71,7 @@ class Hamiltonian:
         self._variables = (process.state, *self._problem.bounds)
         self._diffusion, self._drift = (self._function(c) for c in (process.diffusion, process.drift))
         self._discount = precise_number(facts, self._problem.discount)
-        self.maximises = self._problem.kind == "utility"
+        self.maximises, self.has_no_floor = self._problem.maximises, self._problem.kind == "utility"
 
     def _function(self, expression: object, *more: object) -> Callable[..., mp.mpf]:
         return precise(self._facts, expression, *self._variables, *more)
@@ -81,31 +84,43 @@ class Hamiltonian:
         a, b = self._diffusion(*here), self._drift(*here)
         terms = [a * jet.curvature, b * jet.slope, jet.ageing, -self._discount * jet.value]
         error = a * jet.curvature_error + abs(b) * jet.slope_error + jet.ageing_error
-        for jump in self._problem.process.jumps:
-            rate = self._function(jump.rate)(*here)
-            coarse, fine = (self._mean_change(jump, jet, here, points) for points in (9, 12))
+        process = self._problem.process
+        for jump, direction in (*((jump, -1) for jump in process.jumps), *((gain, 1) for gain in process.gains)):
+            rate, after = self._function(jump.rate)(*here), partial(self._after, jet, direction)
+            coarse, fine = (self._mean_change(jump, jet, after, here, points) for points in (9, 12))
             terms, error = [*terms, rate * fine], error + rate * abs(fine - coarse)
         return Residual(mp.fsum(terms), mp.fsum(terms, absolute=True), error)
 
-    def _mean_change(self, jump: Jump, jet: Jet, here: list[mp.mpf], points: int) -> mp.mpf:
+    def _after(self, jet: Jet, direction: int, sizes: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
+        """The value after jumps of these sizes. A penalty may depend on where the jump came from."""
+        points = [jet.x + direction * size for size in sizes]
+        if self._problem.penalty is None:
+            return jet.at(points)
+        penalty = precise(self._facts, self._problem.penalty, SURPLUS_BEFORE, DEFICIT)
+        values = jet.at([max(point, 0) for point in points])
+        return [value if point >= 0 else penalty(jet.x, -point) for point, value in zip(points, values, strict=True)]
+
+    def _mean_change(
+        self, jump: Jump, jet: Jet, after: Callable[..., Sequence[mp.mpf]], here: list[mp.mpf], points: int
+    ) -> mp.mpf:
         loss = loss_of(self._facts, jump)
         if loss.law is None:
-            return jet.at([jet.x - self._function(jump.loss)(*here)])[0] - jet.value
+            return after([self._function(jump.loss)(*here)])[0] - jet.value
         y = loss.law.variable
         if isinstance(loss.law, Empirical):
             claims, size = loss.law.source.claims, self._function(jump.loss, y)
             # A large sample is thinned, differently for the coarse rule and the fine one.
             count = min(claims.size, 300 * points)
             claims = claims[(2 * np.arange(count) + 1) * claims.size // (2 * count)].tolist()
-            return mp.fsum(jet.at([jet.x - size(*here, mp.mpf(claim)) for claim in claims])) / count - jet.value
+            return mp.fsum(after([size(*here, mp.mpf(claim)) for claim in claims])) / count - jet.value
         size, density = (
             self._function(jump.loss, y),
             precise(self._facts, law_formula(self._facts, loss.law.density(y)), y),
         )
         cuts, rule = self._cuts(jump, here, density), _gauss(points, mp.mp.prec)
         nodes = [(low + (high - low) * u, (high - low) * w) for low, high in pairwise(cuts) for u, w in rule]
-        after = jet.at([jet.x - size(*here, claim) for claim, _ in nodes])
-        return mp.fsum(w * density(claim) * (v - jet.value) for (claim, w), v in zip(nodes, after, strict=True))
+        values = after([size(*here, claim) for claim, _ in nodes])
+        return mp.fsum(w * density(claim) * (v - jet.value) for (claim, w), v in zip(nodes, values, strict=True))
 
     def _cuts(self, jump: Jump, here: list[mp.mpf], density: Callable[[mp.mpf], mp.mpf]) -> list[mp.mpf]:
         """Where the loss has a kink, where it just ruins and close below that, and at every scale of the claim."""
@@ -122,8 +137,16 @@ class Hamiltonian:
             if mass * (i - kept[0] + 1) ** 9 > 1e-22 * max(masses) or octaves[i] < 4 * reach
         )
         close = [point * (1 - mp.mpf(8) ** -n) for point in ruinous for n in range(1, 11)]
-        cuts = {*ends, *ruinous, *close, *octaves[kept[0] : last + 1]}
+        kinks = [point + size for point in ruinous for size in self._penalty_kinks(jump, here)]
+        cuts = {*ends, *ruinous, *close, *kinks, *octaves[kept[0] : last + 1]}
         return sorted(cut for cut in cuts if ends[0] <= cut <= min(ends[-1], octaves[min(last + 1, len(octaves) - 1)]))
+
+    def _penalty_kinks(self, jump: Jump, here: list[mp.mpf]) -> list[mp.mpf]:
+        """How far beyond the claim that just ruins the penalty switches."""
+        lines = (linear_parts(switch, DEFICIT) for switch in switches(self._problem.penalty or sp.S.One, DEFICIT))
+        deficits = [(-line[0] / line[1]).xreplace({SURPLUS_BEFORE: self._variables[0]}) for line in lines if line]
+        slopes = (segment.slope for segment in loss_of(self._facts, jump).segments if segment.slope != 0)
+        return [self._function(deficit / slope)(*here) for slope in slopes for deficit in deficits]
 
     def rivals(self, x: mp.mpf, controls: Controls) -> Iterator[Controls]:
         """Other admissible controls: near the given ones, across their ranges, and moved together."""

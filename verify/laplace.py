@@ -25,7 +25,7 @@ S = sp.Dummy("s")
 
 def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference | None:
     """None if the coefficients vary, a transform is not known in the cut plane, or the inversion falls short."""
-    if (process := levy_process(facts)) is None or (parts := _exponent(facts, process)) is None:
+    if (process := levy_process(facts)) is None or (parts := exponent_and_drift(facts, process)) is None:
         return None
     exponent, net = parts
     with mp.workdps(DIGITS):
@@ -61,7 +61,7 @@ def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progres
             return None
 
 
-def _exponent(facts: Facts, process: Process) -> tuple[sp.Expr, sp.Expr] | None:
+def exponent_and_drift(facts: Facts, process: Process) -> tuple[sp.Expr, sp.Expr] | None:
     """kappa(s) and kappa'(0)."""
     exponent, net = process.diffusion * S**2 + process.drift * S, process.drift
     for jump in process.jumps:

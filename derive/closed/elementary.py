@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import sympy as sp
 
 from derive.closed.form import Rule, Stretch
-from derive.closed.proof import prove_local
+from derive.closed.proof import prove, prove_local
 from derive.control.exponent import adjustment
-from derive.control.problem import Problem, asks_for_ultimate_ruin
+from derive.control.problem import Problem, asks_for_ruin_ever
 from derive.control.safe import safety
 from derive.fixed.long_run import Fate, long_run
+from derive.fixed.lundberg import exponent_of
 from derive.nodes import Root
 from derive.steps import Record, equation
 
@@ -17,6 +18,7 @@ from derive.steps import Record, equation
 class NoRisk(Rule):
     name = "the removal of all risk"
     notes = ("all risk can be removed while the drift at zero is not negative, so the value is zero.",)
+    serves = frozenset({"upward", "penalty"})
 
     def matches(self, record: Record, problem: Problem) -> bool:
         return (safe := safety(record.facts).safe) is not None and safe.everywhere
@@ -32,10 +34,11 @@ class NoRisk(Rule):
 
 class Settled(Rule):
     name = "the long-run criterion"
+    serves = frozenset({"upward", "renewal"})
 
     def matches(self, record: Record, problem: Problem) -> bool:
         facts = record.facts
-        return asks_for_ultimate_ruin(facts) and long_run(facts).verdict.fate in (Fate.CERTAIN, Fate.IMPOSSIBLE)
+        return asks_for_ruin_ever(facts) and long_run(facts).verdict.fate in (Fate.CERTAIN, Fate.IMPOSSIBLE)
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
         return [Stretch(sp.S.Zero, sp.oo, sp.Integer(long_run(record.facts).verdict.fate is Fate.CERTAIN))]
@@ -43,6 +46,7 @@ class Settled(Rule):
 
 class Exponential(Rule):
     name = "an exponential"
+    serves = frozenset({"upward"})
 
     def matches(self, record: Record, problem: Problem) -> bool:
         if problem.kind == "utility" or problem.process.jumps:
@@ -54,8 +58,11 @@ class Exponential(Rule):
         assert found.regime is not None
         rate = record.let(problem.aversion.name, found.coefficient)
         value = sp.exp(-rate * x) / (rate if problem.kind == "capital_injections" else 1)
-        note = "Without jumps the surplus meets zero exactly, so the exponential bound is attained."
+        note = "Without downward jumps the surplus meets zero exactly, so the exponential bound is attained."
         record.step("Exponential", record.definition(rate), equation(sp.Symbol("V"), value), note)
         if not record.spell(rate).has(Root):
-            prove_local(record, found.regime.local, value)
+            if problem.process.gains:
+                prove(record, value, exponent_of(record.facts, problem.process, rate) - problem.discount)
+            else:
+                prove_local(record, found.regime.local, value)
         return [Stretch(sp.S.Zero, sp.oo, value, found.regime.policy)]

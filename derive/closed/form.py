@@ -36,6 +36,8 @@ class Rule(ABC):
     name: str
     # What a reader of the numbers should know.
     notes: tuple[str, ...] = ()
+    # Those of a problem's `extras` that the rule knows of. It is not tried on a problem with any other.
+    serves: frozenset[str] = frozenset()
 
     @abstractmethod
     def matches(self, record: Record, problem: Problem) -> bool:

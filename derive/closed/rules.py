@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 import sympy as sp
 
 from derive.budget import within
+from derive.closed.barrier import Barrier, PowerThenBarrier
 from derive.closed.elementary import Exponential, NoRisk, Settled
 from derive.closed.form import NoClosedFormError, Rule, Stretch, piecewise
 from derive.closed.interest import IncompleteGamma
+from derive.closed.ladder import Ladder
 from derive.closed.linear import SpecialFunctions
 from derive.closed.power import PowerOfDistance
 from derive.closed.ratio import Ratio
@@ -33,6 +35,9 @@ RULES: tuple[Rule, ...] = (
     IncompleteGamma(),
     ExponentialUtility(),
     PowerUtility(),
+    Ladder(),
+    Barrier(),
+    PowerThenBarrier(),
 )
 SECONDS = 20
 LONGEST_TIDIED = 40
@@ -70,7 +75,7 @@ def _first_to_succeed(facts: Facts, problem: Problem) -> ClosedForm:
     for rule in RULES:
         record = Record(facts, TITLE)
         try:
-            if rule.matches(record, problem):
+            if problem.extras <= rule.serves and rule.matches(record, problem):
                 return _stated(record, problem, rule, rule.apply(record, problem))
         except NoClosedFormError as reason:
             failure = failure or _refused(record, problem, str(reason))

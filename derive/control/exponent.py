@@ -5,7 +5,7 @@ the trial is used below zero too, where the true value is smaller, so it gives a
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -48,7 +48,8 @@ def least_exponent(record: Record, regime: Regime, local: sp.Expr) -> Exponent |
     limits = [loss_of(facts, jump).mgf_limit(facts) for jump in regime.jumps]
     if 0 in limits:
         return None
-    jumps = sp.Add(*(j.rate * (expectation(facts, sp.exp(rate * j.loss)) - 1) for j in regime.jumps))
+    sources = replace(control_problem(facts).process, jumps=regime.jumps).signed_jumps
+    jumps = sp.Add(*(j.rate * (expectation(facts, sp.exp(rate * j.loss)) - 1) for j in sources))
     kappa = sp.Add(*(rate * term for term in sp.Add.make_args(local))) + jumps
     solved, tilts = {}, {}
     for control in regime.implicit:
@@ -107,6 +108,8 @@ class Adjustment:
 def adjustment(facts: Facts) -> Adjustment:
     problem, record = control_problem(facts), Record(facts, "The adjustment coefficient")
     refused = (*NAMES, *(f"bound_policy.{u}" for u in problem.bounds))
+    if problem.penalty is not None or problem.kind == "dividends":
+        return Adjustment(record.refuse("the exponential bound is for ruin and for capital injections.", *refused))
     if not problem.is_homogeneous:
         reason = f"the coefficients depend on {problem.x}, so no single exponential solves the equation."
         return Adjustment(record.refuse(reason, *refused))

@@ -10,6 +10,7 @@ from derive.generator import averaged, generator_section, unknown_function
 from derive.language.structure import TIME
 from derive.nodes import Table
 from derive.process import Jump
+from derive.questions.penalty import creeping_penalty, penalty_rate
 from derive.steps import Extremum, Record, Section, Where, equation
 from derive.tidy import tidy
 
@@ -24,6 +25,8 @@ def _other_terms(facts: Facts, jumps: tuple[Jump, ...]) -> sp.Expr:
     """The jumps, the discount and the passing of time."""
     problem, value = control_problem(facts), value_symbol(facts)
     after = [j.rate * (averaged(facts, value.subs(problem.x, problem.x - j.loss)) - value) for j in jumps]
+    if problem.penalty is not None:
+        after.append(penalty_rate(facts))
     return value.diff(TIME) + sp.Add(*after) - problem.discount * value
 
 
@@ -35,26 +38,37 @@ def in_derivatives(facts: Facts, expression: sp.Expr) -> sp.Expr:
 def reduced_equation(facts: Facts, regime: Regime) -> sp.Eq:
     slope = value_symbol(facts).diff(control_problem(facts).x)
     local = sp.Add(*(-slope * in_derivatives(facts, term) for term in sp.Add.make_args(regime.local)))
-    return equation(local + _other_terms(facts, regime.jumps))
+    gains = (Jump(gain.rate, -gain.loss) for gain in control_problem(facts).process.gains)
+    return equation(local + _other_terms(facts, (*regime.jumps, *gains)))
 
 
 def boundary_conditions(facts: Facts) -> sp.Tuple:
     problem, value = control_problem(facts), value_symbol(facts)
-    x, diffuses = problem.x, problem.process.variance != 0
+    x, diffuses = problem.x, problem.process.variance != 0 or facts.holds(problem.process.drift < 0)
     if problem.kind == "utility":
         return sp.Tuple(equation(value.subs(TIME, problem.horizon), problem.utility))
     if problem.kind == "ruin":
-        below, edge = equation(value, 1), equation(value.subs(x, 0), 1)
+        below, edge = equation(value, int(problem.penalty is None)), equation(value.subs(x, 0), creeping_penalty(facts))
+    elif problem.kind == "dividends":
+        below, edge = equation(value, 0), equation(value.subs(x, 0), 0)
     else:
         below, edge = equation(value, value.subs(x, 0) - x), equation(value.diff(x).subs(x, 0), -1)
     edge = Where(edge, sp.Symbol("variance") > 0) if problem.process.variance.has(*problem.bounds, x) else edge
-    return sp.Tuple(Where(below, x < 0), *[edge] * diffuses, equation(value.subs(x, sp.oo), 0))
+    if problem.kind == "dividends":
+        far = [equation(sp.Subs(value.diff(x), x, sp.oo if problem.barrier is None else problem.barrier), 1)]
+    elif problem.horizon is not None:
+        far = [equation(value.subs(x, sp.oo), 0), Where(equation(value.subs(TIME, problem.horizon), 0), x >= 0)]
+    else:
+        far = [equation(value.subs(x, sp.oo), 0)]
+    return sp.Tuple(Where(below, x < 0), *[edge] * diffuses, *far)
 
 
 MEANINGS = {
     "ruin": "the probability of ruin, discounted if there is a discount",
     "capital_injections": "the expected discounted capital that keeps the surplus from falling below zero",
     "utility": "the expected utility at the horizon. The surplus may pass below zero",
+    "dividends": "the expected discounted dividends until ruin. The equation holds where none are paid",
+    "penalty": "the expected discounted penalty at ruin. It is zero below zero, as the penalty has its own term",
 }
 
 
@@ -63,17 +77,26 @@ def hjb_section(facts: Facts) -> Section:
     problem, value = control_problem(facts), value_symbol(facts)
     record, x = Record(facts, "The HJB equation" if problem.bounds else "The equation for the value"), problem.x
     coefficients = hedged(facts).system or problem.process
-    rest = _other_terms(facts, problem.process.jumps)
+    rest = _other_terms(facts, problem.process.signed_jumps)
     hjb = coefficients.diffusion * value.diff(x, 2) + coefficients.drift * value.diff(x) + rest
-    best = Extremum(sp.Symbol("sup" if problem.kind == "utility" else "inf"), sp.Tuple(*problem.bounds), hjb)
+    best = Extremum(sp.Symbol("sup" if problem.maximises else "inf"), sp.Tuple(*problem.bounds), hjb)
     record.step(
         "Dynamic programming" if problem.bounds else "Martingale condition",
         generator_section(facts).steps[-1].output,
         equation(best if problem.bounds else hjb),
-        f"{value.func} is {MEANINGS[problem.kind]}.",
+        f"{value.func} is {MEANINGS[problem.kind if problem.penalty is None else 'penalty']}."
+        + " Only ruin before the horizon counts." * ("horizon" in problem.extras),
     )
     record.result("hjb", hjb)
-    note = "The condition at zero holds where the surplus diffuses there." if problem.kind != "utility" else ""
+    if problem.penalty is not None:
+        omega = equation(sp.Function(facts.structure.fresh_name("omega", "Omega"))(x), penalty_rate(facts))
+        note = "The penalty that jumps incur per unit time. If ruin is certain, the value need not vanish far out."
+        record.result("penalty_rate", sp.Lambda(x, record.step("The penalty's term", problem.penalty, omega, note).rhs))
+    note = (
+        "The condition at zero holds where the surplus diffuses there, or drifts down."
+        if problem.kind != "utility"
+        else ""
+    )
     record.result("boundary_conditions", record.step("Boundary conditions", hjb, boundary_conditions(facts), note))
     if problem.bounds:
         _first_order_conditions(record, problem, hjb)
@@ -84,7 +107,7 @@ def hjb_section(facts: Facts) -> Section:
 def _first_order_conditions(record: Record, problem: Problem, hjb: sp.Expr) -> None:
     facts, x = record.facts, problem.x
     value, system = value_symbol(facts), hedged(facts).system
-    process, rest = problem.process, _other_terms(facts, problem.process.jumps)
+    process, rest = problem.process, _other_terms(facts, problem.process.signed_jumps)
     conditions = {}
     for u in problem.bounds:
         if system is not None and u in system.controls:
@@ -117,7 +140,7 @@ def _regimes(record: Record, problem: Problem, hjb: sp.Expr) -> None:
             for u, rule in free.items():
                 record.result(f"stationary.{u}", rule)
             # -V' g is minimised for a cost, where V' < 0, and maximised for a utility, where V' > 0.
-            sign = sp.Lt if problem.kind == "utility" else sp.Gt
+            sign = sp.Lt if problem.maximises else sp.Gt
             curved = [
                 sign(tidy(-slope * in_derivatives(facts, c)), 0, evaluate=False) for c in regime.reduction.curvatures
             ]

@@ -8,12 +8,15 @@ import sympy as sp
 from derive.errors import RuinlabError, UnsupportedError
 from derive.expect import spelled_out
 from derive.facts import Facts, remembered
-from derive.language.structure import TIME
+from derive.language.structure import DEFICIT, SURPLUS_BEFORE, TIME
 from derive.language.unparse import unparse
 from derive.process import Process, levy_process, surplus_process
+from derive.support import features, require_support
 
 Bounds = tuple[sp.Expr, sp.Expr]
-NEEDS = {"ruin": (), "capital_injections": (), "utility": ("utility", "horizon")}
+NEEDS = {"utility": ("utility", "horizon")}
+# What only some rules and solvers know of.
+EXTRAS = frozenset({"horizon", "penalty", "renewal", "upward", "dividends"})
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,13 @@ class Problem:
     bounds: Mapping[sp.Symbol, Bounds]
     # Stands for -V''/V', through which alone the value enters the choice of controls in a diffusion.
     aversion: sp.Symbol
+    penalty: sp.Expr | None
+    barrier: sp.Expr | None
+    extras: frozenset[str]
+
+    @property
+    def maximises(self) -> bool:
+        return self.kind in ("utility", "dividends")
 
     @property
     def x(self) -> sp.Symbol:
@@ -37,29 +47,28 @@ class Problem:
         return not sp.Tuple(self.process.coefficients, *self.bounds.values()).has(self.x)
 
 
+def asks_for_ruin_ever(facts: Facts) -> bool:
+    """Whether the question is the plain probability of ruin under a fixed policy, in continuous time."""
+    return facts.structure.step is None and features(facts) - {"diffusion", "varying", "renewal", "upward"} == {"ruin"}
+
+
 def asks_for_ultimate_ruin(facts: Facts) -> bool:
-    """Whether the question is the plain probability of ruin under a fixed policy."""
-    objective = facts.structure.objective
-    plain = objective.kind == "ruin" and objective.horizon is None and objective.penalty is None
-    return (
-        plain
-        and facts.structure.step is None
-        and not facts.structure.controls
-        and facts.vanishes(spelled_out(facts, objective.discount))
-    )
+    """The same, for downward jumps at Poisson times: the question whose equation is of Volterra type."""
+    return facts.structure.step is None and features(facts) - {"diffusion", "varying"} == {"ruin"}
 
 
 def checked_process(facts: Facts) -> Process:
     """The process, provided that the objective is one that makes sense for it."""
     structure, objective = facts.structure, facts.structure.objective
     process, x = surplus_process(facts), structure.state
-    if objective.kind not in NEEDS:
-        raise UnsupportedError(f"objective.kind: {objective.kind} is not supported yet.")
-    for key in ("horizon", "penalty", "utility"):
-        if getattr(objective, key) is not None and key not in NEEDS[objective.kind]:
-            raise UnsupportedError(f"objective.{key}: a {key} is not supported with the kind {objective.kind}.")
-        if getattr(objective, key) is None and key in NEEDS[objective.kind]:
+    for key in NEEDS.get(objective.kind, ()):
+        if getattr(objective, key) is None:
             raise RuinlabError(f"objective.{key}: it is missing, and the kind {objective.kind} needs it.")
+    if objective.utility is not None and objective.kind != "utility":
+        raise UnsupportedError(f"objective.utility: a utility is not supported with the kind {objective.kind}.")
+    require_support(facts, False)
+    if objective.kind == "dividends" and "discount" not in features(facts):
+        raise RuinlabError("objective.discount: dividends need a positive discount.")
     if not (isinstance(objective.ruined, sp.Rel) and objective.ruined.canonical in (x < 0, x <= 0)):
         raise UnsupportedError(
             f"objective.ruined: in continuous time ruin is {x} < 0, not {unparse(objective.ruined)}. "
@@ -74,7 +83,10 @@ def checked_process(facts: Facts) -> Process:
 def control_problem(facts: Facts) -> Problem:
     structure, objective = facts.structure, facts.structure.objective
     process, discount = checked_process(facts), spelled_out(facts, objective.discount)
-    horizon, utility = (None if e is None else spelled_out(facts, e) for e in (objective.horizon, objective.utility))
+    given = objective.horizon, objective.utility, objective.penalty, objective.barrier
+    horizon, utility, penalty, barrier = (None if e is None else spelled_out(facts, e) for e in given)
+    if penalty is not None and penalty.free_symbols - {DEFICIT, SURPLUS_BEFORE, *structure.parameters}:
+        raise RuinlabError("objective.penalty: it may depend on deficit, surplus_before and the parameters only.")
     if utility is not None and utility.free_symbols - {structure.state, *structure.parameters}:
         raise RuinlabError("objective.utility: it may depend on the state and the parameters only.")
     return Problem(
@@ -87,4 +99,7 @@ def control_problem(facts: Facts) -> Problem:
             u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()
         },
         aversion=structure.fresh("R", "gamma"),
+        penalty=penalty,
+        barrier=barrier,
+        extras=frozenset() if objective.kind == "utility" else features(facts) & EXTRAS,
     )

@@ -3,11 +3,12 @@
     min over u of  -a w' - b w + integral from 0 to x of T(x - s) w(s) ds + outside - discount V  =  0
 
 T(z) is the rate of jumps larger than z. `outside` is what jumps to below zero add: (1 - V(0)) T(x) for ruin, and the
-mean shortfall for capital injections. a, b and T may depend on the state and on the controls.
+mean shortfall for capital injections. Under a penalty it is omega(x) - V(0) T(x). Upward jumps, at the rate U(z) for
+those larger than z, subtract the integral of U(z) w(x + z). All may depend on the state and on the controls.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -17,7 +18,7 @@ from derive.control.regimes import regimes
 from derive.facts import Facts, remembered
 from derive.linear import linear_split
 from derive.pieces import switches
-from derive.process import integrated_jump_tail, jump_tail, loss_of
+from derive.process import Jump, integrated_jump_tail, jump_tail, loss_of
 
 
 @dataclass(frozen=True)
@@ -41,16 +42,21 @@ class JumpTerms:
 
 
 @remembered
-def jump_terms(facts: Facts) -> JumpTerms:
+def terms_of(facts: Facts, jumps: tuple[Jump, ...]) -> JumpTerms:
     problem, z = control_problem(facts), facts.structure.fresh("z", "zeta")
-    process, losses = problem.process, [(jump.rate, loss_of(facts, jump)) for jump in problem.process.jumps]
+    process, losses = replace(problem.process, jumps=jumps), [(jump.rate, loss_of(facts, jump)) for jump in jumps]
+    injected = problem.kind == "capital_injections" and jumps == problem.process.jumps
     return JumpTerms(
         z=z,
         tail=jump_tail(facts, process, z),
         integrated_tail=integrated_jump_tail(facts, process, z),
-        shortfall=sp.Add(*(rate * loss.stop_loss(facts, z) for rate, loss in losses if problem.kind != "ruin")),
+        shortfall=sp.Add(*(rate * loss.stop_loss(facts, z) for rate, loss in losses if injected)),
         breaks=tuple(dict.fromkeys(size for _, loss in losses for size in loss.breaks)),
     )
+
+
+def jump_terms(facts: Facts) -> JumpTerms:
+    return terms_of(facts, control_problem(facts).process.jumps)
 
 
 @remembered

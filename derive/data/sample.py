@@ -76,9 +76,9 @@ class BlurredSample(Sample):
         # From the top down, as the reciprocals of small claims would swamp the rest.
         self._reciprocals = np.r_[np.cumsum(1 / np.where(self.claims > 0, self.claims, np.inf)[::-1])[::-1], 0]
 
-    def _beyond(self, order: float, y: ArrayLike) -> Array:
+    def _beyond(self, order: float, level: ArrayLike) -> Array:
         low, high, sums = 1 - self._spread, 1 + self._spread, self._sums(order)
-        y = np.minimum(y, 2 * self.claims[-1])
+        y = np.minimum(level, 2 * self.claims[-1])
         first, last = (np.searchsorted(self.claims, y / end, "right") for end in (high, low))
         whole = high ** (order + 1) * (sums[-1] - sums[first]) - low ** (order + 1) * (sums[-1] - sums[last])
         cut = np.maximum(y, 0) ** (order + 1) * (self._reciprocals[first] - self._reciprocals[last])

@@ -106,10 +106,10 @@ def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Exp
     for state, row in enumerate(one.transition):
         left = sp.Add(*(row[outcome.state] * term for outcome, term in zip(one.outcomes, terms, strict=True)))
         suffix = "" if one.chain is None else f".{state}"
-        root = record.let(f"{rate}_{state}" if suffix else rate.name, Root(sp.Lambda(rate, left - 1), sp.S.Zero, limit))
         note = f"After state {state} of {one.chain}. " * bool(suffix) + "The left side is convex, and starts downward."
         record.step("Lundberg's equation", sp.exp(rate * one.loss / one.growth), equation(left, 1), note)
         record.result(f"lundberg_equation{suffix}", equation(left, 1))
+        root = record.let(f"{rate}_{state}" if suffix else rate.name, Root(sp.Lambda(rate, left - 1), sp.S.Zero, limit))
         roots.append(root)
         if not is_unspecified(left) and not holds_at(facts, {}, less(0, root)):
             record.refuse(

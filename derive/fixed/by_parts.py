@@ -11,7 +11,11 @@ import sympy as sp
 
 from derive.facts import Facts
 from derive.fixed.equation import survival_function
+from derive.generator import unknown_function
 from derive.steps import equation
+from derive.support import features
+
+CHARGED = {"discount", "penalty"}
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,13 @@ class Notation:
 
     @classmethod
     def of(cls, facts: Facts) -> "Notation":
-        structure, phi = facts.structure, survival_function(facts)
+        """The unknown is the survival probability or, under a discount or a penalty, the value."""
+        structure = facts.structure
+        phi = (
+            unknown_function(facts)
+            if structure.step is None and features(facts) & CHARGED
+            else survival_function(facts)
+        )
         wishes = (("a", "A"), ("b", "B"), ("nu", "n"), ("T", "Lambda"), ("J", "Q"))
         a, b, nu, tail, integrated = (sp.Function(structure.fresh_name(*wish)) for wish in wishes)
         initial = sp.Symbol(f"{phi}(0)"), sp.Symbol(f"{phi}'(0)")

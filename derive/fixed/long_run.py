@@ -5,7 +5,7 @@ included. The surplus can escape to infinity exactly when x n / v stays above 1:
 With constant coefficients it is the net profit condition n > 0.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import sympy as sp
@@ -51,12 +51,13 @@ def long_run(facts: Facts) -> LongRun:
     process = checked_process(facts)
     record, x = Record(facts, "Net profit and certain ruin"), process.state
     mean_loss = _jump_moment(facts, process, 1)
-    net = -sp.oo if has_infinity(mean_loss) else tidy(process.drift - mean_loss)
+    mean_gain = _jump_moment(facts, replace(process, jumps=process.gains), 1)
+    net = -sp.oo if has_infinity(mean_loss) else tidy(process.drift + mean_gain - mean_loss)
     net_drift = record.step(
         "Net drift",
         sp.Tuple(equation(sp.Symbol("drift"), process.drift), equation(sp.Symbol("losses"), mean_loss)),
         equation(sp.Function(facts.structure.fresh_name("n", "net"))(x), net),
-        "The generator applied to the surplus itself. There is a net profit where it is positive.",
+        "The mean change of the surplus per unit time. There is a net profit where it is positive.",
     )
     record.result("net_drift", sp.Lambda(x, net))
     record.result("net_profit", reduced(facts.structure, net > 0))
@@ -91,6 +92,9 @@ def _verdict(record: Record, process: Process) -> Verdict:
     far = End(facts, sp.oo)
     if not process.jumps and origin(facts) in (Origin.ENTRANCE, Origin.NATURAL):
         return Verdict(Fate.IMPOSSIBLE, "there are no claims, and the surplus cannot reach zero")
+    mean_gain, square_gain = (_jump_moment(facts, replace(process, jumps=process.gains), order) for order in (1, 2))
+    if has_infinity(mean_gain) or (levy_process(facts) is None and mean_gain.has(x)):
+        return Verdict(Fate.UNDECIDED, "the gains have an infinite mean, or depend on the surplus")
     mean_loss, square_loss = (far.branch(_jump_moment(facts, process, order)) for order in (1, 2))
     if any(jump.loss.has(x) or jump.rate.has(x) for jump in process.jumps):
         if compare(facts, far.limit(jump_tail(facts, process, x)), 0) == 1:
@@ -103,7 +107,7 @@ def _verdict(record: Record, process: Process) -> Verdict:
         if compare(facts, far.limit(process.drift / x), 0) != 1:
             return Verdict(Fate.UNDECIDED, "the claims have an infinite mean, and the drift grows slowly")
         mean_loss = sp.S.Zero  # against a drift that grows like the surplus, the jumps do not count
-    return _lamperti(record, process, process.drift - mean_loss, square_loss)
+    return _lamperti(record, process, process.drift + mean_gain - mean_loss, square_loss + square_gain)
 
 
 def _lamperti(record: Record, process: Process, net: sp.Expr, square_loss: sp.Expr) -> Verdict:
@@ -113,7 +117,7 @@ def _lamperti(record: Record, process: Process, net: sp.Expr, square_loss: sp.Ex
     margin = None if leading is None or leading[0] == 0 else leading[0]
     if sign is None:
         return Verdict(Fate.UNDECIDED, "the sign of the net drift far out is not known", margin)
-    if not process.jumps and process.variance == 0 and not constant:
+    if not process.signed_jumps and process.variance == 0 and not constant:
         return Verdict(Fate.UNDECIDED, "the surplus is not random")
     if sign <= 0:
         where = "" if constant else " for a large surplus"

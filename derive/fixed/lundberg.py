@@ -23,7 +23,9 @@ def exponent_of(facts: Facts, process: Process, rate: sp.Symbol) -> sp.Expr:
     x = process.state
     trial = sp.exp(-rate * x)
     local = process.diffusion * (trial.diff(x, 2) / trial) + process.drift * (trial.diff(x) / trial)
-    return local + sp.Add(*(jump.rate * (expectation(facts, sp.exp(rate * jump.loss)) - 1) for jump in process.jumps))
+    return local + sp.Add(
+        *(jump.rate * (expectation(facts, sp.exp(rate * jump.loss)) - 1) for jump in process.signed_jumps)
+    )
 
 
 def mgf_limit(facts: Facts, process: Process) -> sp.Expr:
@@ -58,6 +60,12 @@ def lundberg_section(facts: Facts) -> Section:
     record.result("lundberg_equation", lundberg.args[0])
     if (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
         return record.refuse(f"Lundberg's equation has no positive root, as {verdict}", *NAMES)
+    return state_bound(record, lundberg, rate, limit)
+
+
+def state_bound(record: Record, lundberg: Where, rate: sp.Symbol, limit: sp.Expr) -> Section:
+    """The equation's positive root, and the bound that it gives."""
+    facts, x = record.facts, record.facts.structure.state
     root = record.let(rate.name, root_between(record.facts, lundberg.args[0].lhs / rate, rate, sp.S.Zero, limit))
     record.step(
         "Positive root",

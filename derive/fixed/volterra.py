@@ -7,17 +7,19 @@ from dataclasses import replace
 
 import sympy as sp
 
-from derive.control.problem import checked_process
+from derive.control.problem import checked_process, control_problem
 from derive.exact import finite_at
 from derive.expect import spelled_out
 from derive.facts import Facts, remembered
-from derive.fixed.by_parts import LinearEquation, Notation, integrated, survival_equation
+from derive.fixed.by_parts import CHARGED, LinearEquation, Notation, integrated, survival_equation
 from derive.fixed.equation import Origin, origin, truncated_generator
 from derive.laws import Any
 from derive.limits import End
 from derive.pieces import settled, switches
 from derive.process import Jump, Process, constant_in_state, dynamics_of, loss_of
+from derive.questions.penalty import creeping_penalty, penalty_rate
 from derive.steps import Record, Section, equation
+from derive.support import features
 from derive.tidy import algebraically, tidy
 
 NAMES = ("kernel", "forcing")
@@ -27,6 +29,8 @@ NAMES = ("kernel", "forcing")
 def volterra_section(facts: Facts) -> Section:
     process, names = checked_process(facts), Notation.of(facts)
     record = Record(facts, "The Volterra equation")
+    if reason := _not_volterra(facts):
+        return record.refuse(reason, *NAMES)
     jumps = [Jump(*(constant_in_state(facts, part) for part in (jump.rate, jump.loss))) for jump in process.jumps]
     if any(jump.rate is None or jump.loss is None for jump in jumps):
         return record.refuse("the jumps depend on the state, so the kernel is not a closed expression.", *NAMES)
@@ -35,12 +39,23 @@ def volterra_section(facts: Facts) -> Section:
         return record.refuse(reason, *NAMES)
 
     facts.truth(process.variance > 0)  # recorded, as it sets the equation's order
-    current = general_equation(record, names, process)
+    current, problem = general_equation(record, names, process), control_problem(facts)
+    charged = bool(features(facts) & CHARGED)
+    source = _integrated_penalty(facts, names, current.order) if charged else sp.S.Zero
+    if problem.discount != 0:
+        discounted = replace(current, local={**current.local, 0: current.local.get(0, 0) - problem.discount})
+        record.step("Discounting", current.shown(), discounted.shown())
+        current = discounted
     while current.order > 0:
         lowered = integrated(current)
         note = f"Integrate from 0 to {names.x}, by parts in each derivative, and exchange the double integral."
         record.step("Integration by parts", current.shown(), lowered.shown(), note)
         current = lowered
+    if source != 0:
+        whole = replace(current, known=current.known + source)
+        note = "What the jumps that ruin are charged, integrated as often as the rest."
+        record.step("The penalty", current.shown(), whole.shown(), note)
+        current = whole
     leading = current.local[0]
     general = _stated(names, -current.known / leading, current.kernel / leading)
     note = f"The equation is {names.phi}({names.x}) + the integral of K {names.phi} = alpha."
@@ -57,10 +72,27 @@ def volterra_section(facts: Facts) -> Section:
         record.step("The model's law", unspecified, given)
     record.result("kernel", sp.Lambda((names.x, names.s), kernel.rhs))
     if process.variance != 0 and origin(facts) is Origin.ABSORBING:
-        absorbed = equation(forcing.lhs, tidy(forcing.rhs.subs(names.initial[0], 0)))
-        forcing = record.step("Boundary condition", forcing, absorbed, f"{names.phi}(0) = 0.")
+        start = creeping_penalty(facts) if charged else 0
+        absorbed = equation(forcing.lhs, tidy(forcing.rhs.subs(names.initial[0], start)))
+        forcing = record.step("Boundary condition", forcing, absorbed, f"{names.phi}(0) = {start}.")
     record.result("forcing", sp.Lambda(names.x, forcing.rhs))
     return record.section
+
+
+def _not_volterra(facts: Facts) -> str | None:
+    asked = features(facts)
+    if "upward" in asked:
+        return "the equation is not of Volterra type: an upward jump makes the value depend on larger surpluses."
+    if "horizon" in asked:
+        return "with a horizon the equation is one in time and the surplus together."
+    return None
+
+
+def _integrated_penalty(facts: Facts, names: Notation, times: int) -> sp.Expr:
+    x, s = names.x, names.s
+    if (rate := penalty_rate(facts)) == 0:
+        return rate
+    return sp.Integral((x - s) ** (times - 1) * rate.xreplace({x: s}), (s, 0, x))
 
 
 def general_equation(record: Record, names: Notation, process: Process) -> LinearEquation:

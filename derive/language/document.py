@@ -22,7 +22,7 @@ Table = tuple[tuple[str, T], ...]
 FORMAT = 1
 HERE = Path()
 MOST_ENTRIES = 1000
-OBJECTIVE_KEYS = ("kind", "discount", "horizon", "utility", "penalty", "ruined")
+OBJECTIVE_KEYS = ("kind", "discount", "horizon", "utility", "penalty", "ruined", "barrier")
 RESERVED = SYNTAX_WORDS | {"t", "dt", "inf"}
 
 

@@ -11,13 +11,13 @@ from derive.language.arrays import entries, entry_names, is_array, natural, shap
 from derive.language.document import Blueprint
 from derive.language.expectation import Expectation, probability
 from derive.language.parser import Scope, canonical_name, parse_array, parse_call, parse_condition, parse_expression
-from derive.language.structure import DT, TIME, Dynamics, Objective, Requirement, Structure
+from derive.language.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, Dynamics, Objective, Requirement, Structure
 from derive.language.unparse import unparse
-from derive.laws import OWN, Law, Poisson, construct
+from derive.laws import OWN, Counter, Law, Poisson, construct
 from derive.linear import linear_split
 
 OBJECTIVES = ("ruin", "capital_injections", "utility", "dividends")
-PENALTY_VARIABLES = ("deficit", "surplus_before")
+PENALTY_VARIABLES = (DEFICIT.name, SURPLUS_BEFORE.name)
 LARGEST_EXPRESSION = 20_000
 DEEPEST_EXPRESSION = 100
 
@@ -48,7 +48,7 @@ class _Elaboration:
         self.in_progress: list[str] = []
         self.constants: dict[sp.Symbol, sp.Expr] = {}
         self.laws: dict[sp.Symbol, Law] = {}
-        self.counters: dict[sp.Symbol, Poisson] = {}
+        self.counters: dict[sp.Symbol, Counter] = {}
         self.sizes: dict[sp.Basic, tuple[int, int]] = {}
         self.requirements: list[Requirement] = []
 
@@ -88,7 +88,7 @@ class _Elaboration:
             if name in self.texts["definitions"]:
                 expression = self._declaration("definitions", name)
                 return sp.Symbol(name) if sp.Symbol(name) in self.constants else expression
-            if name in self.texts["random"] and isinstance(self._declaration("random", name), Poisson):
+            if name in self.texts["random"] and isinstance(self._declaration("random", name), Counter):
                 raise RuinlabError(f"{name} is a counting process: it enters the dynamics as d{name}.")
             if name in self.declared or name in extra or name == TIME.name:
                 return sp.Symbol(name)
@@ -130,7 +130,7 @@ class _Elaboration:
             self.sizes[symbol] = self._size(expression)
         return expression
 
-    def _random(self, symbol: sp.Symbol, text: str) -> Law | Poisson:
+    def _random(self, symbol: sp.Symbol, text: str) -> Law | Counter:
         scope, own = self._scope(), {symbol.name, *({"y"} - self.declared)} if "Custom" in text else set()
         made = construct(
             symbol, parse_call(text, Scope(lambda n: OWN if n in own else scope.symbol(n), scope.functions))
@@ -141,12 +141,13 @@ class _Elaboration:
             else:
                 self._require_constant(argument, "a law's arguments")
         self.requirements += [Requirement(f"random.{symbol}", *need) for need in made.requirements()]
-        if isinstance(made, Poisson):
+        if taken := sorted(self.declared & {part.variable.name for part in made.parts()}):
+            raise RuinlabError(f"a part of this law is called {taken[0]}; rename the model's own {taken[0]}.")
+        if isinstance(made, Counter):
             self.counters[symbol] = made
         else:
-            if taken := sorted(self.declared & {part.variable.name for part in made.parts()}):
-                raise RuinlabError(f"a part of this mixture is called {taken[0]}; rename the model's own {taken[0]}.")
-            self.laws |= {law.variable: law for law in (made, *made.parts())}
+            self.laws[symbol] = made
+        self.laws |= {law.variable: law for law in made.parts()}
         return made
 
     # Expressions
@@ -266,14 +267,14 @@ class _Elaboration:
             if (kind := texts.pop("kind")) not in OBJECTIVES:
                 raise unknown("objective", kind, OBJECTIVES)
         read: dict[str, Any] = {"discount": sp.S.Zero, "horizon": None, "utility": None, "penalty": None}
-        read["ruined"] = self.state < 0
+        read |= {"ruined": self.state < 0, "barrier": None}
         for key, text in texts.items():
             with located(f"objective.{key}"):
                 if key == "ruined":
                     read[key] = parse_condition(text, self._scope())
                 elif (key, text) != ("horizon", "inf"):
                     read[key] = self._expression(text, self._scope(*PENALTY_VARIABLES * (key == "penalty")))
-                    if key in ("discount", "horizon"):
+                    if key in ("discount", "horizon", "barrier"):
                         self._require_constant(read[key], f"the {key}")
                         self.requirements.append(Requirement(f"objective.{key}", read[key] >= 0, "it is negative"))
         return Objective(kind, **read)

@@ -8,10 +8,12 @@ from typing import Any
 
 import sympy as sp
 
-from derive.laws import Law, Poisson
+from derive.laws import Counter, Law
 
 TIME = sp.Symbol("t")
 DT = sp.Symbol("dt")
+# What a penalty may depend on.
+DEFICIT, SURPLUS_BEFORE = sp.symbols("deficit surplus_before")
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class Objective:
     utility: sp.Expr | None
     penalty: sp.Expr | None
     ruined: sp.Basic
+    barrier: sp.Expr | None
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,7 @@ class Structure:
     constants: Mapping[sp.Symbol, sp.Expr]
     definitions: Mapping[str, sp.Expr]
     laws: Mapping[sp.Symbol, Law]
-    counters: Mapping[sp.Symbol, Poisson]
+    counters: Mapping[sp.Symbol, Counter]
     # The vectors and matrices among the parameters, controls and differentials. Their entries are name_1, name_1_2.
     shapes: Mapping[str, tuple[int, ...]]
     controls: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]

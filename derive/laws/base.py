@@ -37,6 +37,10 @@ class Declared:
     def expressions(self) -> list[sp.Expr]:
         return [self.scalar(name) for name in self.arguments]
 
+    def parts(self) -> list["Law"]:
+        """The laws inside this one that have variables of their own."""
+        return []
+
     def requirements(self) -> list[Need]:
         """Conditions on the arguments, each with what to say if it fails. By default all are positive."""
         return [
@@ -44,7 +48,16 @@ class Declared:
         ]
 
 
-class Poisson(Declared):
+class Counter(Declared):
+    """A counting process."""
+
+    @property
+    def rate(self) -> sp.Expr:
+        """The mean number of events per unit time, in the long run."""
+        raise NotImplementedError
+
+
+class Poisson(Counter):
     signatures = (("rate",),)
 
     @property
@@ -60,10 +73,6 @@ class Law(Declared):
 
     A formula that holds on part of the parameter space is a Piecewise, infinite where the integral diverges.
     """
-
-    def parts(self) -> list["Law"]:
-        """Laws with variables of their own, which stand in for this one's."""
-        return []
 
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return sp.S.Zero, sp.oo

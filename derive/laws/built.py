@@ -1,4 +1,4 @@
-"""Laws built from other laws."""
+"""Laws and counting processes that are built from other laws."""
 
 from functools import cached_property
 from typing import Any
@@ -6,8 +6,9 @@ from typing import Any
 import sympy as sp
 
 from derive.errors import RuinlabError
+from derive.language.expectation import Expectation
 from derive.language.parser import Call
-from derive.laws.base import Law, Need
+from derive.laws.base import Counter, Law, Need
 from derive.laws.discrete import Component, Composite, MarkovChain, distribution_needs
 
 MOST_PARTS = 50
@@ -92,3 +93,29 @@ class Truncated(Law):
 
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         return self._whole.partial_moment(order, tilt, low, high) / self._share
+
+
+class Renewal(Counter):
+    """Independent waits between events. A wait of N is the variable N_wait."""
+
+    signatures = (("wait",),)
+
+    @cached_property
+    def wait(self) -> Law:
+        message = "write Renewal(wait=law), as in Renewal(wait=Gamma(shape=2, rate=2))."
+        return _law(sp.Symbol(f"{self.variable}_wait"), self.arguments["wait"], message)
+
+    @property
+    def rate(self) -> sp.Expr:
+        return 1 / Expectation(self.wait.variable)
+
+    def parts(self) -> list[Law]:
+        return [self.wait, *self.wait.parts()]
+
+    def expressions(self) -> list[sp.Expr]:
+        return self.wait.expressions()
+
+    def requirements(self) -> list[Need]:
+        mean = Expectation(self.wait.variable)
+        usable = sp.And(sp.Gt(mean, 0, evaluate=False), sp.Lt(mean, sp.oo, evaluate=False), evaluate=False)
+        return [*self.wait.requirements(), (usable, "the mean wait must be positive and finite")]

@@ -19,7 +19,7 @@ from numeric.closed.proxy import interpolated
 from numeric.closed.stable import stable
 from numeric.fixed.adaptive import Adaptive
 from numeric.lambdify import Array, Values, vectorised
-from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction
+from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction, penalty_below_zero
 
 
 class ClosedFormSolution(ValueFunction):
@@ -47,8 +47,17 @@ class OverStates(ClosedFormSolution):
             self._parts = [self._formula(i, stretch) for i, stretch in enumerate(form.stretches)]
         self.switches = tuple(self._edges.tolist()) if form.stretches[0].policy else ()
         value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
-        self.magnitude = value if self.kind != "ruin" else 1.0
-        self.is_accurate = error <= tolerance / 10 * min(self.magnitude, RELATIVE_FACTOR * value) + NEGLIGIBLE
+        size = value if self.kind != "ruin" else 1.0
+        self.magnitude, self.penalty = size, penalty_below_zero(facts)
+        self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * value) + NEGLIGIBLE
+        if self.kind == "dividends":
+            self.barrier = self._facts.number(form.stretches[-1].low)
+            self.switches = (*self._edges[:-1].tolist(), self.barrier)
+            # The value may start from zero, where two exponentials cancel.
+            value, error = (float(part[0]) for part in self.evaluate(np.array([self.barrier * (1 - 1e-9)])))
+            self.is_accurate = error <= tolerance / 10 * (value or 1)
+            if control_problem(facts).barrier is None:
+                self.notes = (f"the optimal barrier is at {self.barrier:.9g}.",)
 
     def _edge(self, below: Stretch, above: Stretch) -> float:
         """Where two formulas are pasted, a rounding or two does no harm. The end of a constant stretch is exact."""

@@ -49,7 +49,7 @@ class Adapter:
         mesh = Mesh(np.interp(np.arange(0, edges.size - 0.9, 0.25), np.arange(edges.size), edges), 1)
         length = 2 * edges[-1]  # a guess that decays slowly starts from a policy with a high net drift
         guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-0.5))
-        scheme = Scheme(self.equation, mesh)
+        scheme = self.equation.scheme(mesh)
         policy = scheme.improved(
             guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2
         )
@@ -76,7 +76,7 @@ class Adapter:
             field = scheme.evaluated(policy, self.domain.decay(edges, rate), sizes)
             if not np.isfinite(field.series).all():
                 raise UnsupportedError("the value is not finite under any policy that the solver could find.")
-            sizes = np.maximum(np.abs(field.at_edges), sizes * 1e-6)
+            sizes = np.maximum(field.sizes, sizes * 1e-6)
             change = np.full(edges.size, np.inf) if previous is None else np.abs(field.at_edges - previous) / sizes
             # The last panels answer to the closure, which keeps moving.
             weight = np.minimum(1, np.maximum(sizes / sizes[0], self.equation.tolerance / self._relative))
@@ -97,7 +97,7 @@ class Adapter:
 
     def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float, wary: bool = False) -> Iterate:
         old, mesh = iterate.field, Mesh(edges, size)
-        scheme, end = Scheme(self.equation, mesh), old.mesh.edges[-1]
+        scheme, end = self.equation.scheme(mesh), old.mesh.edges[-1]
         # The policy is carried over from the nearest node, leaving out those that the closure disturbs.
         trusted = old.mesh.nodes[: -old.mesh.size]
         nearest = np.rint(np.interp(mesh.nodes, trusted, np.arange(trusted.size))).astype(int)
@@ -111,7 +111,8 @@ class Adapter:
             old.value(np.minimum(edges, end)),
             self.domain.beyond(old, iterate.rate, np.maximum(edges, end)),
         )
-        return self._iterated(scheme, policy, iterate.rate, np.maximum(np.abs(sizes), 1e-280), goal, wary)
+        sizes = np.maximum.accumulate(np.abs(sizes)[::-1])[::-1]
+        return self._iterated(scheme, policy, iterate.rate, np.maximum(sizes, 1e-280), goal, wary)
 
     def resolve(self, iterate: Iterate, depth: float) -> Resolved:
         """Until the closure's doubt is below `depth` times V(0)."""
@@ -119,11 +120,11 @@ class Adapter:
         for _ in range(MOST_ROUNDS):
             field, edges = iterate.field, self._refined(iterate)
             # Far below the depth that was asked for, V is not worth resolving, and may be lost in rounding.
-            if (lost := np.flatnonzero(field.at_edges < 1e-3 * depth * field.at_edges[0])).size and 8 < lost[
+            if (lost := np.flatnonzero(field.sizes < 1e-3 * depth * field.sizes[0])).size and 8 < lost[
                 0
             ] < field.mesh.count - 1:
                 edges = edges[edges <= field.mesh.edges[lost[0]]]
-            shortfall = self._closure_error(iterate) / (depth * abs(field.at_edges[0]) or 1)
+            shortfall = self._closure_error(iterate) / (depth * field.sizes[0] or 1)
             if (
                 shortfall > 1
                 and edges[-1] == field.mesh.edges[-1]
@@ -144,11 +145,14 @@ class Adapter:
     def _closure_error(self, iterate: Iterate) -> float:
         """How far V at the end would move under the decay rate of one panel earlier."""
         field, edges = iterate.field, iterate.field.mesh.edges
+        if self.domain.levels_off:
+            return 10 * float(np.ptp(field.at_edges[-4:]))
         decays = [self.domain.decay(edges, self.domain.rate(field, back)) for back in (1, 2)]
         tops = [abs(field.at_edges[-2] - field.top) * decay / (1 - decay) for decay in decays]
         if min(self.domain.rate(field, back) for back in (1, 2)) <= 0.051 and max(decays) > 0.9:
-            return abs(field.at_edges[0])
-        return 5 * (abs(tops[0] - tops[1]) + abs(tops[0] - field.top))
+            return float(field.sizes[0])
+        # Gains see V as level beyond the end.
+        return 5 * (abs(tops[0] - tops[1]) + abs(tops[0] - field.top)) + abs(field.top) * self.equation.gains.exists
 
     def _local_errors(self, iterate: Iterate) -> Array:
         """What each panel leaves unresolved, as an error in V."""
@@ -171,7 +175,7 @@ class Adapter:
 
     def _refined(self, iterate: Iterate) -> Array:
         field = iterate.field
-        mesh, values, tolerance = field.mesh, np.abs(field.at_edges), self.equation.tolerance
+        mesh, values, tolerance = field.mesh, field.sizes, self.equation.tolerance
         if self.equation.is_rough and mesh.count > MOST_ROUGH_PANELS:
             return mesh.edges
         allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
@@ -193,9 +197,9 @@ class Adapter:
 
     def _assessed(self, iterate: Iterate, coarse: Field, can_extend: bool) -> Resolved:
         field, mesh = iterate.field, iterate.field.mesh
-        values = np.maximum(np.abs(field.at_edges), 1e-300)
+        values = np.maximum(field.sizes, 1e-300)
         gaps = np.abs(field.value(mesh.nodes) - coarse.value(mesh.nodes)) / np.maximum(
-            np.abs(field.value(mesh.nodes)), 1e-300
+            np.abs(field.value(mesh.nodes)), np.repeat(values[1:], mesh.size)
         )
         gap = np.maximum(gaps.reshape(mesh.count, -1).max(axis=1), np.minimum(iterate.unsettled[:-1], 1))
         gap = np.maximum(gap, np.maximum(np.r_[gap[1:], 0], np.r_[0, gap[:-1]]))

@@ -22,6 +22,8 @@ class Domain:
     safe: float
     # The controls at the safe level, as functions of the state.
     riskless: Sequence[Function]
+    # Whether V tends to a constant instead, as a penalty does where ruin is certain.
+    levels_off: bool = False
 
     def closeness(self, x: Array, start: float) -> Array:
         """The distance to the safe level, as a share of that from `start`."""
@@ -49,8 +51,10 @@ class Domain:
             np.diff(coordinate),
             (field.series[last - 1 : last + 1, 0] * field.mesh.widths[last - 1 : last + 1]),
         )
-        if not (masses > 0).all():
-            return 30.0 if field.at_edges[last] < 1e-3 * field.at_edges[0] else 0.05
+        if self.levels_off:
+            return 0.0
+        if not (masses * np.sign(field.at_edges[last]) > 0).all():
+            return 30.0 if field.sizes[last] < 1e-3 * field.sizes[0] else 0.05
         # Solve (exp(r s0) - 1) / (1 - exp(-r s1)) = m0 / m1 for r.
         rates = np.geomspace(1e-3, 1e5, 2000)
         for _ in range(3):
@@ -74,8 +78,10 @@ class Domain:
         The length over which w falls by e is continued as a straight line: level for an exponential tail, rising for
         a power, and falling toward a safe level.
         """
+        if self.levels_off:
+            return np.r_[edges, edges[-1] * 2.0 ** np.arange(1, 5)]
         centres = (field.mesh.edges[:-1] + field.mesh.widths / 2)[-4:-1]
-        falls = -np.diff(np.log(np.maximum(field.series[-4:-1, 0], 1e-300)))
+        falls = -np.diff(np.log(np.maximum(field.series[-4:-1, 0] * np.sign(field.at_edges[-4]), 1e-300)))
         lengths = np.diff(centres) / np.maximum(np.abs(falls), 1e-9)
         trend = np.clip(np.diff(lengths)[0] / (centres[2] - centres[0]) * 2, -1, 1) if (falls > 0).all() else 0
         added, fallen = list(edges), 0.0

@@ -6,19 +6,23 @@ by node. With one coefficient a panel this is the monotone upwind scheme, which 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from derive.control.problem import control_problem
+from derive.control.slope import jump_terms, state_switches, terms_of
 from derive.facts import Facts
 from derive.process import has_samples
+from derive.questions.penalty import creeping_penalty, penalty_rate
 from numeric.control.chooser import Chooser
 from numeric.control.jumps import JumpIntegral, Kernel
 from numeric.control.mesh import Field, Mesh
-from numeric.fixed.problem import ALL_SIZES
-from numeric.lambdify import Array
+from numeric.fixed.problem import ALL_SIZES, SURVEY, sums_of, zeros
+from numeric.lambdify import Array, vectorised
+from numeric.value import penalty_below_zero
 
-MOST_ITERATIONS = 15
+MOST_ITERATIONS, MOST_KINKS = 15, 40
 # A coefficient that jumps at an edge is read on that edge's right.
 RIGHT_OF = 1 + 1e-13
 
@@ -28,8 +32,13 @@ class Equation:
 
     def __init__(self, facts: Facts, tolerance: float) -> None:
         problem = control_problem(facts)
-        self.chooser, self.kernel = Chooser(facts), Kernel(facts)
+        self.chooser, self.kernel = Chooser(facts), Kernel(facts, jump_terms(facts))
+        self.gains = Kernel(facts, terms_of(facts, problem.process.gains))
         self.is_ruin, self.discount, self.tolerance = problem.kind == "ruin", facts.number(problem.discount), tolerance
+        self.kind, self.creeping, self.penalty = problem.kind, 1.0, penalty_below_zero(facts)
+        if problem.penalty is not None:
+            self.kind, self.creeping = "penalty", facts.number(creeping_penalty(facts))
+            self._charge = vectorised(facts, penalty_rate(facts), problem.x)
         self.is_rough = has_samples(facts)
         self.chooser.money = self.scale = self._scale()
 
@@ -38,9 +47,9 @@ class Equation:
         x = ALL_SIZES[300:500]
         with np.errstate(all="ignore"):
             controls = self.chooser.plain(x)
-            if self.kernel.exists:
-                rate = self.kernel.tail(x, *controls, 1e-300)
-                passed = (rate > 0) & (self.kernel.tail(x, *controls, x) <= rate / 2)
+            if (kernel := self.kernel if self.kernel.exists else self.gains).exists:
+                rate = kernel.tail(x, *controls, 1e-300)
+                passed = (rate > 0) & (kernel.tail(x, *controls, x) <= rate / 2)
             else:
                 pull = x * np.abs(self.chooser.drift(x, *controls)) + self.discount * x**2
                 passed = pull >= self.chooser.diffusion(x, *controls)
@@ -48,15 +57,32 @@ class Equation:
                     passed = np.abs(self.chooser.drift(x, *controls) / self.chooser.drift(0 * x, *controls) - 1) > 0.05
         return float(x[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
 
-    def jump_integral(self, mesh: Mesh, x: Array) -> JumpIntegral | None:
-        if not self.kernel.exists:
+    def kinks(self, facts: Facts) -> Array:
+        """Where the coefficients switch, and a few fixed caps further on."""
+        x, grid, probes = facts.structure.state, self.scale * SURVEY[::10], self.scale * np.array([0.37, 1.91])
+        found = [zero for switch in state_switches(facts) for zero in zeros(vectorised(facts, switch, x), grid)]
+        sizes = (size(probes, *(self.chooser.plain(probes) * [0.9, 0.8])) for size in self.kernel.breaks)
+        return sums_of(np.array(found), [first for first, second in sizes if first == second > 0], 6, MOST_KINKS)
+
+    def scheme(self, mesh: Mesh) -> "Scheme":
+        return Scheme(self, mesh)
+
+    def jump_integral(self, mesh: Mesh, x: Array, direction: int = -1) -> JumpIntegral | None:
+        if not (kernel := self.kernel if direction < 0 else self.gains).exists:
             return None
-        behind = mesh.widths[np.clip(np.searchsorted(mesh.edges, x) - 1, 0, mesh.count - 1)]
-        finest = np.minimum(behind, self.scale) * (self.tolerance**0.55 if mesh.size > 1 else 0.5)
-        return JumpIntegral(self.kernel, mesh, x, finest, max(mesh.size + 1, 3))
+        beside = mesh.widths[np.clip(np.searchsorted(mesh.edges, x) - 1, 0, mesh.count - 1)]
+        finest = np.minimum(beside, self.scale) * (self.tolerance**0.55 if mesh.size > 1 else 0.5)
+        return JumpIntegral(kernel, mesh, x, finest, max(mesh.size + 1, 3), direction)
+
+    def is_absorbed(self, controls: Array) -> bool:
+        """Whether ruin from zero is immediate, under the controls at the first node."""
+        at_zero = (0.0, *controls[:, 0])
+        return self.is_ruin and bool(self.chooser.diffusion(*at_zero) > 0 or self.chooser.drift(*at_zero) < 0)
 
     def outside(self, x: Array, controls: Array) -> Array:
-        """For ruin, per unit of 1 - V(0)."""
+        """What jumps to below zero cost per unit time."""
+        if self.penalty is not None:
+            return self._charge(np.maximum(x, 1e-30 * self.scale))
         term = self.kernel.tail if self.is_ruin else self.kernel.shortfall
         return term(x, *controls, np.maximum(x, 1e-300))
 
@@ -118,7 +144,7 @@ class Scheme:
         self.equation, self.mesh = equation, mesh
         size, count, widths = mesh.size, mesh.count, mesh.widths
         self.x = mesh.nodes * RIGHT_OF
-        self.jumps = equation.jump_integral(mesh, self.x)
+        self.jumps, self.gains = (equation.jump_integral(mesh, self.x, direction) for direction in (-1, 1))
 
         def diagonal(block: Array, factors: Array) -> Array:
             return np.pad(np.kron(np.diag(factors), block), ((0, 0), (0, 2)))
@@ -132,6 +158,8 @@ class Scheme:
         self.value = diagonal(mesh.basis_beyond(mesh.shares), widths)
         self.value[:, : count * size : size] += np.repeat(np.triu(np.tile(widths, (count, 1)), 1), size, axis=0)
         self.value[:, -2] = 1
+        self.one = np.eye(1, self.value.shape[1], self.value.shape[1] - 1)[0]
+        self.gap = self.one - self.value[0]
 
     def _unknowns(self, field: Field) -> Array:
         return np.r_[field.series.ravel(), field.top, 1]
@@ -142,21 +170,33 @@ class Scheme:
             field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y), policy, steps
         )
 
-    def evaluated(self, policy: Policy, decay: float, sizes: Array) -> Field:
-        """The value of a policy. V falls by the factor `decay` over the last panel; `sizes` is about V at the edges."""
-        equation, mesh, x, controls = self.equation, self.mesh, self.x, policy.controls
+    def operator(self, controls: Array) -> Array:
+        """The equation's left side at the nodes."""
+        equation, x = self.equation, self.x
         a, b = equation.chooser.diffusion(x, *controls), equation.chooser.drift(x, *controls)
-        rows = (
-            a[:, None] * self.bend
-            - b[:, None] * np.where(b[:, None] > 0, self.right, self.left)
-            - equation.discount * self.value
-        )
-        gap = -self.value[0] + np.eye(1, rows.shape[1], rows.shape[1] - 1)[0]
+        slope = np.where(b[:, None] > 0, self.right, self.left)
+        rows = a[:, None] * self.bend - b[:, None] * slope - equation.discount * self.value
         if self.jumps is not None:
             rows[:, :-2] += self.jumps.matrix(controls).reshape(x.size, -1)
-            rows += np.outer(equation.outside(x, controls), gap if equation.is_ruin else gap + self.value[0])
-        if equation.is_ruin and (a[0] > 0 or b[0] < 0 or not rows[0].any()):
-            rows[0] = gap
+            rows[:, -1] += (outside := equation.outside(x, controls))
+            if equation.is_ruin:
+                ruinous = outside if equation.penalty is None else equation.kernel.tail(x, np.maximum(x, 1e-300))
+                rows -= np.outer(ruinous, self.value[0])
+        if self.gains is not None:
+            rows[:, :-2] -= self.gains.matrix(controls).reshape(x.size, -1)
+        return rows
+
+    @cached_property
+    def _fixed_operator(self) -> Array:
+        return self.operator(np.empty((0, self.x.size)))
+
+    def evaluated(self, policy: Policy, decay: float, sizes: Array) -> Field:
+        """The value of a policy. V falls by the factor `decay` over the last panel; `sizes` is about V at the edges."""
+        equation, mesh = self.equation, self.mesh
+        # Without controls, only the closure changes from one iteration to the next.
+        rows = self.operator(policy.controls) if equation.chooser.names else self._fixed_operator.copy()
+        if equation.is_absorbed(policy.controls) or (equation.is_ruin and not rows[0].any()):
+            rows[0] = equation.creeping * self.one - self.value[0]
         closure = -decay * self.value[-mesh.size]
         closure[-2] += 1
         rows = np.vstack([rows, closure])

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from derive.control.problem import control_problem
-from derive.control.slope import jump_terms
+from derive.control.slope import JumpTerms
 from derive.facts import Facts
 from numeric.control.mesh import Mesh
 from numeric.lambdify import Array, vectorised
@@ -15,10 +15,9 @@ from numeric.quadrature import gauss
 class Kernel:
     """Functions of (state, *controls, size of jump)."""
 
-    def __init__(self, facts: Facts) -> None:
-        problem, terms = control_problem(facts), jump_terms(facts)
-        variables = (problem.x, *problem.bounds)
-        self.exists = bool(problem.process.jumps)
+    def __init__(self, facts: Facts, terms: JumpTerms) -> None:
+        problem = control_problem(facts)
+        variables, self.exists = (problem.x, *problem.bounds), terms.tail != 0
         self.tail, self.integrated, self.shortfall = (
             vectorised(facts, term, *variables, terms.z)
             for term in (terms.tail, terms.integrated_tail, terms.shortfall)
@@ -38,25 +37,31 @@ class Rule:
 
 
 class JumpIntegral:
-    """Intervals end at the panels' edges and grow geometrically from zero. Those that hold a cap are cut there."""
+    """Intervals end at the panels' edges and grow geometrically from zero. Those that hold a cap are cut there.
 
-    def __init__(self, kernel: Kernel, mesh: Mesh, x: Array, finest: Array, points: int) -> None:
-        self._kernel, self._mesh, self._x, self._points = kernel, mesh, x, points
+    `direction` is -1 for losses, which reach down to zero, and 1 for gains, which reach up to the end of the mesh.
+    """
+
+    def __init__(self, kernel: Kernel, mesh: Mesh, x: Array, finest: Array, points: int, direction: int) -> None:
+        self._kernel, self._mesh, self._x, self._points, self._direction = kernel, mesh, x, points, direction
+        room = x if direction < 0 else mesh.edges[-1] - x
         # Below `finest`, w is taken as constant and the kernel is integrated exactly, however narrow it is.
-        self._first = np.minimum(finest, x)
-        rungs = int(np.ceil(np.log(np.max(x / finest, initial=1)) / np.log(3))) + 1
-        cuts = np.hstack([np.outer(self._first, 3.0 ** np.arange(rungs)), x[:, None] - mesh.edges])
-        cuts = np.sort(np.clip(cuts, self._first[:, None], x[:, None]), axis=1)
+        self._first = np.minimum(finest, room)
+        rungs = int(np.ceil(np.log(np.max(room / finest, initial=1)) / np.log(3))) + 1
+        cuts = np.hstack([np.outer(self._first, 3.0 ** np.arange(rungs)), direction * (mesh.edges - x[:, None])])
+        cuts = np.sort(np.clip(cuts, self._first[:, None], room[:, None]), axis=1)
         self._owner, index = np.nonzero(np.diff(cuts, axis=1) > 0)
         self._low, self._high = cuts[self._owner, index], cuts[self._owner, index + 1]
         self._rule = self._rule_on(self._owner, self._low, self._high)
-        self._near = mesh.locate(x - self._first / 2)
+        self._near = mesh.locate(x + direction * self._first / 2)
 
     def _rule_on(self, owner: Array, low: Array, high: Array) -> Rule:
         nodes, weights = gauss(self._points)
-        panel, _ = self._mesh.locate(self._x[owner] - (low + high) / 2)
+        panel, _ = self._mesh.locate(self._x[owner] + self._direction * (low + high) / 2)
         sizes = low[:, None] + np.outer(high - low, nodes)
-        share = ((self._x[owner] - self._mesh.edges[panel])[:, None] - sizes) / self._mesh.widths[panel, None]
+        share = ((self._x[owner] - self._mesh.edges[panel])[:, None] + self._direction * sizes) / self._mesh.widths[
+            panel, None
+        ]
         return Rule(owner, panel, sizes, np.outer(high - low, weights), self._mesh.basis(np.clip(share, 0, 1)))
 
     def _cut_by(self, controls: Array) -> tuple[Array, Rule] | None:

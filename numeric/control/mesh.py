@@ -24,6 +24,15 @@ class Mesh:
     def count(self) -> int:
         return self.widths.size
 
+    @cached_property
+    def from_nodes(self) -> Array:
+        """The matrix that gives w's coefficients from V at the nodes and at the far end."""
+        falls = np.linalg.inv(self.basis_beyond(self.shares))
+        block, matrix = np.column_stack([falls, -falls.sum(axis=1)]), np.zeros((self.nodes.size, self.nodes.size + 1))
+        for start, width in zip(range(0, self.nodes.size, self.size), self.widths, strict=True):
+            matrix[start : start + self.size, start : start + self.size + 1] = block / width
+        return matrix
+
     def locate(self, x: Array) -> tuple[Array, Array]:
         """The panel of each point, and its place there from 0 to 1."""
         panel = np.clip(np.searchsorted(self.edges, x, "right") - 1, 0, self.count - 1)
@@ -50,6 +59,11 @@ class Field:
     @cached_property
     def at_edges(self) -> Array:
         return self.top + np.r_[np.cumsum((self.series[:, 0] * self.mesh.widths)[::-1])[::-1], 0]
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The largest size of V from each edge on. Under a penalty, V need not be positive or falling."""
+        return np.maximum.accumulate(np.abs(self.at_edges)[::-1])[::-1]
 
     def value(self, x: Array) -> Array:
         panel, share = self.mesh.locate(x)

@@ -8,21 +8,20 @@ import numpy as np
 
 from derive.control.problem import control_problem
 from derive.control.safe import safety
-from derive.control.slope import state_switches
 from derive.errors import AccuracyWarning, RuinlabError, UnsupportedError
 from derive.facts import Facts
 from numeric.control.adapt import Adapter, Resolved
 from numeric.control.domain import Domain
 from numeric.control.howard import Equation, Policy, View
+from numeric.control.renewal import RenewalEquation
 from numeric.control.switches import find_switches
-from numeric.fixed.problem import SURVEY, sums_of, zeros
+from numeric.fixed.problem import SURVEY
 from numeric.lambdify import Array, vectorised
 from numeric.value import DEFAULT_TOLERANCE, RELATIVE_FACTOR, Constant, ValueFunction
 
 CONTROL_TOLERANCE = 1e-5
 DEEPEST = 1e-120
 CHUNK = 2000
-MOST_KINKS = 40
 
 
 def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
@@ -32,13 +31,21 @@ def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
 
         return Backward(facts, tolerance or CONTROL_TOLERANCE)
     tolerance = tolerance or (CONTROL_TOLERANCE if problem.bounds else DEFAULT_TOLERANCE)
-    equation, safe = Equation(facts, tolerance), safety(facts).safe
+    equation, safe = (
+        (RenewalEquation if "renewal" in problem.extras else Equation)(facts, tolerance),
+        safety(facts).safe,
+    )
     if safe is not None and safe.everywhere:
         rules = {u.name: vectorised(facts, rule, problem.x) for u, rule in safe.controls.items()}
         return Constant(
             0.0, "all risk can be removed at no cost, so the value is zero.", tolerance, problem.kind, rules
         )
-    if safe is None and problem.discount == 0 and not _can_escape(equation):
+    certain = safe is None and problem.discount == 0 and "renewal" not in problem.extras and not _can_escape(equation)
+    if not problem.bounds and equation.is_ruin and not _can_cost(equation):
+        nothing = Constant(0.0, "no way to ruin carries any cost, so the value is zero.", tolerance, equation.kind)
+        nothing.penalty = equation.penalty
+        return nothing
+    if certain and problem.penalty is None:
         reason = "under no policy does the surplus escape to infinity, so"
         if problem.kind != "ruin":
             raise RuinlabError(f"{reason} the capital injections are infinite. Give a discount.")
@@ -46,7 +53,13 @@ def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
         return Constant(
             1.0, f"{reason} ruin is certain, and any policy is as good as the one shown.", tolerance, "ruin", rules
         )
-    return Stationary(facts, equation)
+    return Stationary(facts, equation, levels_off=certain)
+
+
+def _can_cost(equation: Equation) -> bool:
+    x = equation.scale * SURVEY[::10]
+    creeps = equation.chooser.diffusion(x[0]) > 0 or equation.chooser.drift(x[0]) <= 0
+    return bool((creeps and equation.creeping) or equation.outside(x, np.empty((0, x.size))).any())
 
 
 def _can_escape(equation: Equation) -> bool:
@@ -54,10 +67,10 @@ def _can_escape(equation: Equation) -> bool:
     x = equation.scale * np.array([1e8, 1e11, 1e14])
 
     def capped_loss(controls: Array) -> Array:
-        return equation.kernel.integrated(x, *controls, x)
+        return equation.kernel.integrated(x, *controls, x) - equation.gains.integrated(x, *controls, x)
 
     def shortfall(a: Array, b: Array, loss: Array) -> Array:
-        return (a / x + loss - b) / (a / x + loss + np.abs(b))
+        return (a / x + loss - b) / (a / x + np.abs(loss) + np.abs(b))
 
     cost = equation.chooser.best(x, equation.chooser.plain(x), 1 / x, shortfall, capped_loss, 30)[1]
     return bool(np.any(cost < -1e-13))
@@ -66,25 +79,24 @@ def _can_escape(equation: Equation) -> bool:
 class Stationary(ValueFunction):
     method = "policy iteration"
 
-    def __init__(self, facts: Facts, equation: Equation) -> None:
+    def __init__(self, facts: Facts, equation: Equation, levels_off: bool) -> None:
         problem, safe = control_problem(facts), safety(facts).safe
-        self.kind, self.tolerance, self.scale, self._equation = (
-            problem.kind,
-            equation.tolerance,
-            equation.scale,
-            equation,
-        )
+        self.kind, self.tolerance, self.scale = equation.kind, equation.tolerance, equation.scale
+        self._equation, self.penalty = equation, equation.penalty
         self.keeps_tail = not problem.bounds
         if not problem.bounds:
             self.method = "collocation"
         riskless = [] if safe is None else [vectorised(facts, safe.controls[u], problem.x) for u in problem.bounds]
-        self._domain = Domain(np.inf if safe is None else facts.number(safe.level), riskless)
+        self._domain = Domain(np.inf if safe is None else facts.number(safe.level), riskless, levels_off)
         relative = (
             RELATIVE_FACTOR * self.tolerance / 3
             if self.keeps_tail
             else max(min(1e-4, 100 * self.tolerance), self.tolerance)
         )
-        self._adapter, self._depth = Adapter(equation, self._domain, self._kinks(facts), relative), self.tolerance / 100
+        self._adapter, self._depth = (
+            Adapter(equation, self._domain, equation.kinks(facts), relative),
+            self.tolerance / 100,
+        )
         try:
             with np.errstate(all="ignore"):
                 self._tiers = [self._adapter.resolve(self._adapter.start(), self._depth)]
@@ -92,15 +104,7 @@ class Stationary(ValueFunction):
             raise UnsupportedError(
                 "the discretised equation is singular: the surplus can come to rest with nothing at stake."
             ) from None
-        self.magnitude = 1.0 if self.kind == "ruin" else float(self._tiers[0].iterate.field.at_edges[0])
-
-    def _kinks(self, facts: Facts) -> Array:
-        """Where the coefficients switch, and a few fixed caps further on."""
-        x, grid, chooser = facts.structure.state, self.scale * SURVEY[::10], self._equation.chooser
-        found = [zero for switch in state_switches(facts) for zero in zeros(vectorised(facts, switch, x), grid)]
-        probes = self.scale * np.array([0.37, 1.91])
-        sizes = (size(probes, *(chooser.plain(probes) * [0.9, 0.8])) for size in self._equation.kernel.breaks)
-        return sums_of(np.array(found), [first for first, second in sizes if first == second > 0], 6, MOST_KINKS)
+        self.magnitude = 1.0 if self.kind == "ruin" else float(self._tiers[0].iterate.field.sizes[0])
 
     def _tier_for(self, x: float) -> None:
         while (
@@ -136,13 +140,20 @@ class Stationary(ValueFunction):
         value = np.where(
             x <= end, field.value(np.minimum(x, end)), self._domain.beyond(field, tier.iterate.rate, np.maximum(x, end))
         )
-        value = np.clip(value, 0, 1 if self.kind == "ruin" else None)
+        if self.kind != "penalty":
+            value = np.clip(value, 0, 1 if self.kind == "ruin" else None)
         error = (
-            tier.relative_error[panel] * value
+            tier.relative_error[panel] * np.maximum(np.abs(value), field.sizes[panel + 1] * (x <= end))
             + tier.closure_error
             + (x > end) * min(abs(field.top), 30 * tier.closure_error)
         )
+        if self._equation.is_absorbed(tier.iterate.policy.controls):
+            value[x == 0], error[x == 0] = self._equation.creeping, 0
         return value, np.where(x < self._domain.safe, error, 0)
+
+    def starting_values(self) -> tuple[float, float]:
+        field = self._tiers[0].iterate.field
+        return float(field.at_edges[0]), -float(field.slope(np.zeros(1))[0])
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         chooser = self._equation.chooser

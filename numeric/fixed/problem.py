@@ -20,9 +20,12 @@ MOST_KINKS = 200
 
 
 class SlopeProblem:
-    """a g' + b g = phi(0) T(x, x) + integral of T(x, x - s) g(s) ds, as in `derive.fixed.slope`."""
+    """a g' + b g = phi(0) T(x, x) + integral of T(x, x - s) g(s) ds, as in `derive.fixed.slope`.
 
-    def __init__(self, facts: Facts, equation: SlopeEquation) -> None:
+    A discount acts as a jump that is larger than any surplus.
+    """
+
+    def __init__(self, facts: Facts, equation: SlopeEquation, discount: float = 0.0) -> None:
         x = self.state = equation.x
         self.diffusion = vectorised(facts, equation.diffusion, x)
         self.drift = vectorised(facts, equation.drift, x)
@@ -31,6 +34,9 @@ class SlopeProblem:
         self.breaks = sorted({size for size in map(facts.number, equation.breaks) if size > 0})
         self.outflow = None if equation.outflow is None else facts.number(equation.outflow)
         self.scale = self._scale()
+        if discount:
+            undiscounted, self.has_jumps = self.kernel, True
+            self.kernel = lambda x, z: undiscounted(x, z) + discount
         self._fixed_ladder: Ladder | None = None
         if not equation.kernel.has(x):
             self._fixed_ladder = self.ladder(0.0)

@@ -11,7 +11,7 @@ from sympy.printing.numpy import SciPyPrinter
 from derive.errors import RuinlabError
 from derive.language.expectation import is_unspecified
 from derive.laws.numerical import Tabulated
-from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OverRoots, Root, Table, Transposed
+from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OtherRoots, OverRoots, Root, Table, Transposed
 from derive.process import unspecified_laws
 from derive.steps import Result, names_used
 from numeric.closed import special
@@ -80,6 +80,9 @@ class _Printer(SciPyPrinter):
 
     def _print_OverRoots(self, total: OverRoots) -> str:
         return self._call("_over_roots", total.term, list(total.args[1:]))
+
+    def _print_OtherRoots(self, product: OtherRoots) -> str:
+        return self._call("_other_roots", product.args[0], list(product.args[1:]))
 
     def _print_list(self, items: list[Any]) -> str:
         return f"[{', '.join(map(self._print, items))}]"

@@ -45,6 +45,7 @@ def solution_report(
         "policy": {name: rule.tolist() for name, rule in rules.items() if rule.ndim == 1},
         "beside": beside,
         "switches": list(solution.switches),
+        "barrier": solution.barrier,
         "bound": None if (bound := solution.bound(points)) is None else bound.tolist(),
         "capital": [
             {
@@ -70,9 +71,10 @@ def solution_text(report: Report) -> str:
     columns |= {
         name: [f"{value:.6g}" for value in rule] for name, rule in (report["policy"] | report["beside"]).items()
     }
+    status = "exact" if report["status"] == "exact" else "a bound"
     lines = [
         *filter(None, [report["title"]]),
-        f"Method: {report['method']}. The result is {report['status']} up to its error; tolerance {report['tol']:g}.",
+        f"Method: {report['method']}. The result is {status} up to its error; tolerance {report['tol']:g}.",
         "",
         aligned([name.strip() for name in columns], list(zip(*columns.values(), strict=True))),
     ]
@@ -81,7 +83,7 @@ def solution_text(report: Report) -> str:
         f"(error {row['error']:.0e})."
         for row in report["capital"]
     ]
-    if report["switches"]:
+    if report["switches"] not in ([], [report["barrier"]]):
         remarks.append(
             f"The policy switches at {report['state']} = {', '.join(f'{x:.6g}' for x in report['switches'])}."
         )

@@ -56,3 +56,8 @@ def _root(function: Callable[[float], float], low: float, high: float, clipped: 
 
 def _over_roots(term: Callable[[complex], complex], coefficients: list[float]) -> Any:
     return np.real(sum(term(root) for root in np.roots(coefficients) if root.real < 0))
+
+
+def _other_roots(root: complex, coefficients: list[float]) -> Any:
+    others = sorted((q for q in np.roots(coefficients) if q.real < 0), key=lambda q: abs(q - root))[1:]
+    return np.prod([q / (q - root) for q in others])

@@ -49,7 +49,7 @@ def mean(law, function, cuts=()):
 
 
 def test_every_law_has_a_sample():
-    without_density = {"Any", "Poisson", "Constant", "Discrete", "MarkovChain", "Mixture", "Empirical"}
+    without_density = {"Any", "Poisson", "Renewal", "Constant", "Discrete", "MarkovChain", "Mixture", "Empirical"}
     assert {text.partition("(")[0] for text in SAMPLES} == DECLARABLE.keys() - without_density
 
 

@@ -19,11 +19,6 @@ CLASSICAL = 'model = "classical"\n'
 EDGE = "(r*y + a*p*eta - b*rho0*p*(mu - r)/sigma)*dV(y) + b^2*p^2*(1 - rho0^2)*d2V(y)/2"
 EDGE += " - (mu - r)^2*dV(y)^2/(2*sigma^2*d2V(y)) == 0"
 CLAIMS = [
-    (
-        f'model = "li-rong-zhao-reinsurer-ruin"\nset.rho0 = -1\nquantity = "reduced.interior"\nformula = "{EDGE}"',
-        "proved",
-        "",
-    ),
     (f'says = "safe_level == {LEVEL}"', "proved", ""),
     (f'says = "safe_level == 1.000000000001*{LEVEL}"', "refuted", "constant factor 1.000000000001"),
     ('says = "safe_level == lambda*(theta - eta)/m"', "refuted", "holds at the model's own values"),
@@ -61,6 +56,11 @@ CLAIMS = [
     ('says = "safe_level"', "undecided", "expected a relation"),
     ('says = "safe_level == 1"\nwhere = "m < 0"', "undecided", "never holds"),
     ('model = "kasumo"\nsays = "adjustment_coefficient == 0.1"', "undecided", "does not exist"),
+    (
+        f'model = "li-rong-zhao-reinsurer-ruin"\nset.rho0 = -1\nquantity = "reduced.interior"\nformula = "{EDGE}"',
+        "proved",
+        "",
+    ),
 ]
 
 

@@ -1,0 +1,117 @@
+"""Dividends under a barrier, where the equation below it is solved by two exponentials.
+
+So it is for a diffusion, and for exponential claims, with constant coefficients. The slope is then convex, which makes
+the best barrier optimal (Loeffen, On Optimality of the Barrier Strategy in de Finetti's Dividend Problem for Spectrally
+Negative Lévy Processes). A control that scales all the risk puts a power before the exponentials.
+"""
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.proof import prove, prove_local
+from derive.closed.ratio import is_explicit_diffusion
+from derive.closed.transforms import jump_transform
+from derive.closed.walk import bound_gaps, solutions
+from derive.control.problem import Problem
+from derive.control.regimes import admissible, holds_at, less, regimes
+from derive.process import Process
+from derive.roots import closed_roots
+from derive.steps import Record, equation
+from derive.tidy import tidy
+
+
+def _under_a_barrier(
+    record: Record, problem: Problem, process: Process, start: sp.Expr, ratio: sp.Expr
+) -> tuple[list[Stretch], sp.Expr]:
+    """From `start` on, where V/V' is `ratio`. Returns the stretches, and V' at `start`."""
+    facts, x, s = record.facts, problem.x, record.unused("s")
+    jumps = jump_transform(facts, process, s)
+    exponent = process.diffusion * s**2 + process.drift * s + (jumps or 0) - problem.discount
+    if jumps is None or len(roots := closed_roots(facts, exponent, s) or ()) != 2:
+        raise NoClosedFormError("below the barrier the value is not a sum of two exponentials.")
+    roots = roots if holds_at(facts, {}, less(0, roots[0])) else roots[::-1]
+    rise, fall = record.let("r_1", roots[0]), record.let("r_2", -roots[1])
+    shape = (1 + fall * ratio) * sp.exp(rise * (x - start)) - (1 - rise * ratio) * sp.exp(-fall * (x - start))
+    record.step(
+        "Two exponentials",
+        equation(exponent),
+        sp.Tuple(record.definition(rise), record.definition(fall), equation(sp.Symbol("W"), shape)),
+        f"The rates solve the characteristic equation, and the weights give W/W' its value at {start}.",
+    )
+    for root in (rise, -fall):
+        prove(record, sp.exp(root * x), exponent.xreplace({s: root}))
+    barrier = problem.barrier
+    if barrier is None:
+        balance = record.let("q", fall**2 * (1 - rise * ratio) / (rise**2 * (1 + fall * ratio)))
+        record.provisos.append(
+            sp.Gt(balance, 1) if (inside := holds_at(facts, {}, less(1, balance))) else sp.Le(balance, 1)
+        )
+        if not inside and start != 0:
+            raise NoClosedFormError("the barrier lies below the level at which the control meets its bound.")
+        barrier = record.let("B", start + sp.log(balance) / (rise + fall)) if inside else sp.S.Zero
+        shown = record.definition(barrier) if inside else equation(sp.Symbol("B"))
+        record.step("The optimal barrier", equation(sp.Symbol("W''")), shown, "Where the slope is least.")
+        record.result("barrier", barrier)
+    scale = record.let("N", shape.diff(x).subs(x, barrier))
+    top = record.let("V_B", shape.subs(x, barrier) / scale)
+    record.step("Slope 1 at the barrier", shape, sp.Tuple(record.definition(scale), record.definition(top)))
+    below = [Stretch(start, barrier, shape / scale)] * (barrier != 0)
+    return [*below, Stretch(barrier, sp.oo, top + x - barrier)], (rise + fall) / scale
+
+
+class Barrier(Rule):
+    name = "two exponentials below a barrier"
+    serves = frozenset({"dividends"})
+
+    def matches(self, record: Record, problem: Problem) -> bool:
+        process = problem.process
+        moves = process.variance != 0 or record.facts.holds(process.drift > 0)
+        return problem.kind == "dividends" and not problem.bounds and problem.is_homogeneous and moves
+
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        process = problem.process
+        # At zero the value vanishes under diffusion; otherwise the equation there gives V/V'.
+        leaving = problem.discount + sp.Add(*(jump.rate for jump in process.jumps))
+        ratio = sp.S.Zero if process.variance != 0 else process.drift / leaving
+        return _under_a_barrier(record, problem, process, sp.S.Zero, ratio)[0]
+
+
+class PowerThenBarrier(Rule):
+    name = "a power, then two exponentials below a barrier"
+    serves = frozenset({"dividends"})
+
+    def matches(self, record: Record, problem: Problem) -> bool:
+        shaped = problem.kind == "dividends" and len(problem.bounds) == 1 and problem.is_homogeneous
+        return shaped and is_explicit_diffusion(record.facts) and not regimes(record.facts)[0].held
+
+    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+        facts, x, interior = record.facts, problem.x, regimes(record.facts)[0]
+        if (gain := tidy(-interior.local * problem.aversion)).has(problem.aversion) or not facts.holds(gain > 0):
+            raise NoClosedFormError(
+                "the control does not scale the whole drift, so the value does not start as a power."
+            )
+        power = record.let("gamma", tidy(problem.discount / (problem.discount + gain)))
+        record.step("Power trial", x**power, record.definition(power), "The surplus cancels from the equation.")
+        prove_local(record, interior.local, x**power)
+        record.result("exponent", power)
+        policy = {u: tidy(rule.xreplace({problem.aversion: (1 - power) / x})) for u, rule in interior.policy.items()}
+        met = [
+            (root, {u: end})
+            for u, end, gap in bound_gaps(facts, interior, policy)
+            for root in solutions(facts, gap, x)
+            if holds_at(facts, {}, less(0, root))
+        ]
+        if len(met) != 1 or not all(
+            admissible(facts, interior, policy, {x: met[0][0] / n, problem.aversion: (1 - power) / x})
+            for n in (2, 10**9)
+        ):
+            raise NoClosedFormError("the control does not rise from zero to one of its bounds.")
+        switch, held = record.let(f"{x}_s", met[0][0]), met[0][1]
+        record.step("Switch level", sp.Tuple(), record.definition(switch), "From here on the control is on its bound.")
+        record.result("switch_level", switch)
+        fixed = Process(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
+        stretches, slope = _under_a_barrier(record, problem, fixed, switch, switch / power)
+        start = Stretch(sp.S.Zero, switch, slope * switch / power * (x / switch) ** power, policy)
+        return [start, *(Stretch(s.low, s.high, s.value, held) for s in stretches)]

@@ -1,0 +1,54 @@
+"""The probability of ruin far out, for constant coefficients. These are approximations."""
+
+import sympy as sp
+
+from derive.control.problem import checked_process
+from derive.errors import UnsupportedError
+from derive.facts import Facts, remembered
+from derive.fixed.equation import ruin_function
+from derive.fixed.long_run import Fate, long_run
+from derive.fixed.lundberg import exponent_of, lundberg_section, mgf_limit
+from derive.process import levy_process, loss_of, renewal_wait
+from derive.steps import Record, Section, equation
+from derive.tidy import tidy
+
+CONSTANT = "cramer_lundberg_constant"
+
+
+@remembered
+def asymptote_section(facts: Facts) -> Section:
+    record, x, run = Record(facts, "The tail"), checked_process(facts).state, long_run(facts)
+    if (process := levy_process(facts)) is None or run.verdict.fate is not Fate.POSSIBLE:
+        return record.refuse(
+            "it needs constant coefficients, and ruin that may or may not come.", CONSTANT, "asymptote"
+        )
+    try:
+        heavy = mgf_limit(facts, process) == 0
+    except UnsupportedError as error:
+        return record.refuse(str(error), CONSTANT, "asymptote")
+    net, psi = run.section.results["net_drift"].expression.expr, ruin_function(facts)(x)
+    if heavy:
+        record.refuse("the claims have a heavy tail, so ruin does not decay exponentially.", CONSTANT)
+        slowest = [jump for jump in process.jumps if loss_of(facts, jump).mgf_limit(facts) == 0]
+        tail = sp.Add(*(jump.rate * loss_of(facts, jump).stop_loss(facts, x) for jump in slowest)) / net
+        note = (
+            "Ruin from far out comes by one large claim (Embrechts and Veraverbeke). The ratio of the two sides tends "
+            "to 1 if the integrated tail is subexponential, as it is for every named heavy law. It may do so slowly."
+        )
+        shown = record.step("Subexponential tail", equation(sp.Symbol("drift"), net), equation(psi, tail), note)
+    elif renewal_wait(facts) is not None or (process.gains and process.jumps):
+        return record.refuse(
+            "the constant needs the law of a ladder height, which is not derived.", CONSTANT, "asymptote"
+        )
+    else:
+        root, trial = lundberg_section(facts).results["adjustment_coefficient"], sp.Dummy()
+        rate = record.let(facts.structure.fresh_name("R", "gamma"), root.expression)
+        slope = exponent_of(facts, process, trial).diff(trial).xreplace({trial: rate})
+        constant = record.let("C", tidy(net / slope) if process.jumps else sp.S.One)
+        note = "The residue of the transform at -R: the net drift over the slope of Lundberg's function at R."
+        record.step("The Cramér-Lundberg constant", record.definition(rate), record.definition(constant), note)
+        record.result(CONSTANT, constant, "approximation")
+        note = "An approximation: the ratio of the two sides tends to 1 far out."
+        shown = record.step("Exponential tail", sp.Tuple(), equation(psi, constant * sp.exp(-rate * x)), note)
+    record.result("asymptote", sp.Lambda(x, shown.rhs), "approximation")
+    return record.section

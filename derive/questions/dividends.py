@@ -1,0 +1,64 @@
+"""Dividends until ruin (de Finetti's problem).
+
+Under a barrier B everything above B is paid out. With W the solution of the equation that is zero below zero, the
+value is W(x)/W'(B) up to B and rises one for one beyond, so the best barrier is where W' is least. It is the optimal
+strategy only if the variational inequality holds above it too.
+"""
+
+import sympy as sp
+
+from derive.closed.rules import closed_form
+from derive.control.hjb import hjb_section, value_symbol
+from derive.control.problem import control_problem
+from derive.errors import RuinlabError
+from derive.facts import Facts, remembered
+from derive.limits import End, compare
+from derive.nodes import Argmin
+from derive.steps import Extremum, Record, Section, Where, equation
+
+
+def scale_function(facts: Facts) -> sp.FunctionClass:
+    return sp.Function(facts.structure.fresh_name("W", "h"))
+
+
+@remembered
+def require_finite_dividends(facts: Facts) -> None:
+    problem = control_problem(facts)
+    if problem.barrier is None and not problem.bounds:
+        if compare(facts, End(facts, sp.oo).limit(problem.process.drift / problem.x - problem.discount), 0) == 1:
+            raise RuinlabError(
+                "the surplus earns more than the discount, so waiting always pays: the value is infinite."
+            )
+
+
+@remembered
+def dividend_section(facts: Facts) -> Section:
+    require_finite_dividends(facts)
+    problem, record, value = control_problem(facts), Record(facts, "Dividends"), value_symbol(facts)
+    x, scale, hjb = problem.x, scale_function(facts), hjb_section(facts).results["hjb"].expression
+    best = Extremum(sp.Symbol("sup"), sp.Tuple(*problem.bounds), hjb) if problem.bounds else hjb
+    inequality = record.step(
+        "Variational inequality",
+        hjb,
+        equation(sp.Function("max")(best, 1 - value.diff(x))),
+        "At each surplus it is best either to wait or to pay. This holds for the value under the optimal strategy.",
+    )
+    record.result("variational_inequality", inequality)
+    level = facts.structure.fresh("B", "b") if problem.barrier is None else problem.barrier
+    slope = sp.Subs(scale(x).diff(x), x, level)
+    record.step(
+        "A barrier",
+        inequality,
+        sp.Tuple(
+            Where(equation(value, scale(x) / slope), sp.Le(x, level, evaluate=False)),
+            Where(equation(value, scale(level) / slope + x - level), sp.Gt(x, level, evaluate=False)),
+        ),
+        f"{scale} solves the equation and its conditions at zero, and the factor makes the slope 1 at the barrier.",
+    )
+    if problem.barrier is not None:
+        record.result("barrier", problem.barrier)
+    elif "barrier" not in closed_form(facts).section.results:
+        least = Argmin(sp.Lambda(x, scale(x).diff(x, 2)), sp.S.Zero, sp.oo)
+        note = f"Where {scale}' is least. The solver tests the inequality above it, as a barrier need not be optimal."
+        record.result("barrier", record.step("The best barrier", inequality, equation(level, least), note).rhs)
+    return record.section

@@ -1,0 +1,1 @@
+"""Solvers for dividends under a barrier."""

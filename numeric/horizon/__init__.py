@@ -1,0 +1,1 @@
+"""Solvers for ruin within a horizon, in continuous time."""
