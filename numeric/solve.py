@@ -7,6 +7,7 @@ import numpy as np
 
 from derive.closed.rules import closed_form
 from derive.control.problem import asks_for_ruin_ever, asks_for_ultimate_ruin, checked_process, control_problem
+from derive.control.slope import jump_terms
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.evaluate import UndefinedError
 from derive.exact import is_number
@@ -16,7 +17,7 @@ from derive.fixed.slope import slope_equation
 from derive.language.model import Model
 from derive.process import has_samples, unspecified_laws
 from derive.questions.dividends import require_finite_dividends
-from derive.support import require_support
+from derive.support import features, require_support
 from numeric.closed.solution import OverStates, OverTime
 from numeric.fixed.adaptive import Adaptive
 from numeric.fixed.graded import solve_graded
@@ -103,20 +104,18 @@ def _numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
 def _with_samples(model: Model, tolerance: float | None) -> ValueFunction:
     from numeric.blurred import Blurred
     from numeric.fixed.rough import Rough
-    from numeric.horizon.solution import solve_within_horizon, suits_a_lattice
-
-    def blurred() -> ValueFunction:
-        return Blurred(model, tolerance, lambda smooth, inner: _numerically(smooth.facts(), inner))
 
     facts = model.facts()
     if facts.structure.objective.kind == "utility":
         raise UnsupportedError("with an empirical law, only an exponential utility is solved; fit a law instead.")
-    if suits_a_lattice(facts):
-        return solve_within_horizon(facts, tolerance, blurred)
+    if features(facts) & {"horizon", "penalty"} == {"horizon"} and not jump_terms(facts).tail.has(
+        facts.structure.state
+    ):
+        return _numerically(facts, tolerance)
     if asks_for_ultimate_ruin(facts):
         with suppress(UnsupportedError):
             return Rough(facts, slope_equation(facts), tolerance)
-    return blurred()
+    return Blurred(model, tolerance, lambda smooth, inner: _numerically(smooth.facts(), inner))
 
 
 def _in_closed_form(facts: Facts, method: str, tolerance: float) -> ValueFunction | None:

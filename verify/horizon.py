@@ -43,7 +43,7 @@ def horizon_reference(
 
     def inverted(terms: int) -> list[mp.mpf]:
         kappa, rule, discount = precise(facts, parts[0], S), _euler(terms), precise_number(facts, problem.discount)
-        rates, roots = [node / left + discount for node, _ in rule], []
+        rates, roots = [node / left + discount for node, _ in rule], list[mp.mpc]()
         first = crossing(lambda s: kappa(s) - rates[0].real, mp.mpf(0), mp.inf)
         for q in rates:
             start = roots[-1] if roots else first

@@ -29,7 +29,7 @@ def _under_a_barrier(
     facts, x, s = record.facts, problem.x, record.unused("s")
     jumps = jump_transform(facts, process, s)
     exponent = process.diffusion * s**2 + process.drift * s + (jumps or 0) - problem.discount
-    if jumps is None or len(roots := closed_roots(facts, exponent, s) or ()) != 2:
+    if jumps is None or len(roots := closed_roots(facts, exponent, s) or []) != 2:
         raise NoClosedFormError("below the barrier the value is not a sum of two exponentials.")
     roots = roots if holds_at(facts, {}, less(0, roots[0])) else roots[::-1]
     rise, fall = record.let("r_1", roots[0]), record.let("r_2", -roots[1])

@@ -54,7 +54,10 @@ def _merged(term: sp.Expr) -> sp.Expr:
     """Exponentials that would overflow apart are joined, inside an integral if there is one."""
     integrals = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.Integral)]
     if len(integrals) == 1:
-        return sp.Integral(_merged(term / integrals[0] * integrals[0].function), *integrals[0].limits)
+        # Measured from its lower limit, the variable leaves the deficit free of cancellation.
+        ((y, low, high),), inside = integrals[0].limits, term / integrals[0] * integrals[0].function
+        shifted = inside.xreplace({y: y + low}).replace(lambda part: part.is_Add, sp.expand_mul)
+        return sp.Integral(_merged(shifted), (y, 0, high if high == sp.oo else high - low))
     powers = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.exp)]
     rest = sp.Mul(*(factor for factor in sp.Mul.make_args(term) if factor not in powers))
     return rest * sp.exp(algebraically(sp.expand, sp.Add(*(power.args[0] for power in powers))))

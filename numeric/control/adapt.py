@@ -179,6 +179,8 @@ class Adapter:
         if self.equation.is_rough and mesh.count > MOST_ROUGH_PANELS:
             return mesh.edges
         allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
+        # Gains carry the kink at the far end inward, and it is cured by going further, not by refining.
+        allowed = np.maximum(allowed, abs(field.top) / 10 * (self.equation.gains.exists and not self.domain.levels_off))
         excess = self._local_errors(iterate) / np.maximum(allowed, 1e-300)
         if self.equation.chooser.names:
             # The policy reads w and its slope, which need more than their integral does, except right at a kink.

@@ -30,6 +30,9 @@ RIGHT_OF = 1 + 1e-13
 class Equation:
     """The coefficients of `derive.control.slope`, in numbers."""
 
+    # The power of the tolerance, in panel widths, below which jumps see w as constant.
+    fineness = 0.55
+
     def __init__(self, facts: Facts, tolerance: float) -> None:
         problem = control_problem(facts)
         self.chooser, self.kernel = Chooser(facts), Kernel(facts, jump_terms(facts))
@@ -71,7 +74,7 @@ class Equation:
         if not (kernel := self.kernel if direction < 0 else self.gains).exists:
             return None
         beside = mesh.widths[np.clip(np.searchsorted(mesh.edges, x) - 1, 0, mesh.count - 1)]
-        finest = np.minimum(beside, self.scale) * (self.tolerance**0.55 if mesh.size > 1 else 0.5)
+        finest = np.minimum(beside, self.scale) * (self.tolerance**self.fineness if mesh.size > 1 else 0.5)
         return JumpIntegral(kernel, mesh, x, finest, max(mesh.size + 1, 3), direction)
 
     def is_absorbed(self, controls: Array) -> bool:

@@ -1,13 +1,16 @@
 """The jump integral of T(x - s) w(s) at many states, for controls that differ from state to state."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from derive.control.problem import control_problem
 from derive.control.slope import JumpTerms
 from derive.facts import Facts
+from derive.process import has_samples
 from numeric.control.mesh import Mesh
+from numeric.fixed.problem import ALL_SIZES
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import gauss
 
@@ -23,6 +26,28 @@ class Kernel:
             for term in (terms.tail, terms.integrated_tail, terms.shortfall)
         )
         self.breaks = [vectorised(facts, size, *variables) for size in terms.breaks]
+        self.is_fixed = self.exists and not (problem.bounds or terms.tail.has(problem.x))
+        self._is_smooth = not has_samples(facts)
+
+    @cached_property
+    def steep(self) -> Array:
+        """Sizes that cut up the stretches on which a fixed tail falls too fast for a short Gauss rule."""
+        if not (self.is_fixed and self._is_smooth):
+            return np.empty(0)
+        tail = self.tail(0.0, ALL_SIZES)
+        median, (nodes, weights) = ALL_SIZES[np.argmax(tail <= tail[0] / 2)], gauss(6)
+        edges, found = np.unique(np.r_[median * 2.0 ** np.arange(-4, 30), [size(0.0) for size in self.breaks]]), []
+        low, high = edges[:-1], edges[1:]
+        for _ in range(8):
+            middle = (low + high) / 2
+            whole, *halves = (
+                (b - a) * (self.tail(0.0, a[:, None] + np.outer(b - a, nodes)) @ weights)
+                for a, b in ((low, high), (low, middle), (middle, high))
+            )
+            rough = np.abs(whole - sum(halves)) > 1e-10 * median * tail[0]
+            low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
+            found += [*low, *high]
+        return np.unique(found)
 
 
 @dataclass(frozen=True)
@@ -49,6 +74,7 @@ class JumpIntegral:
         self._first = np.minimum(finest, room)
         rungs = int(np.ceil(np.log(np.max(room / finest, initial=1)) / np.log(3))) + 1
         cuts = np.hstack([np.outer(self._first, 3.0 ** np.arange(rungs)), direction * (mesh.edges - x[:, None])])
+        cuts = np.hstack([cuts, np.tile(kernel.steep, (x.size, 1))])
         cuts = np.sort(np.clip(cuts, self._first[:, None], room[:, None]), axis=1)
         self._owner, index = np.nonzero(np.diff(cuts, axis=1) > 0)
         self._low, self._high = cuts[self._owner, index], cuts[self._owner, index + 1]

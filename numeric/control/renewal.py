@@ -17,6 +17,9 @@ from numeric.lambdify import Array
 
 
 class RenewalEquation(Equation):
+    # Nothing is integrated in this equation, so an error in a term is one in psi itself.
+    fineness = 0.85
+
     def __init__(self, facts: Facts, tolerance: float) -> None:
         super().__init__(facts, tolerance)
         require_a_density(facts)

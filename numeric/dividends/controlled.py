@@ -11,6 +11,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from derive.control.problem import control_problem
+from derive.control.safe import safety
 from derive.errors import UnsupportedError
 from derive.facts import Facts
 from numeric.control.howard import Equation
@@ -33,9 +34,14 @@ class ControlledDividends(UnderBarrier):
             equation.scale,
         )
         self.tolerance = tolerance or (1e-5 if self._chooser.searched else 1e-8)
+        safe = safety(facts).safe
+        if safe and not facts.holds(
+            control_problem(facts).process.drift.xreplace(safe.controls).subs(facts.structure.state, 0) <= 0
+        ):
+            raise UnsupportedError("dividends cannot be combined with a control that earns without any risk.")
         self.barrier, self._runs = 0.0, []
         if self._best_drift(np.zeros(1))[0] > 0:
-            self._runs = [self._run(max(self.tolerance * share, 1e-13)) for share in (3e-4, 1e-2)]
+            self._runs = [self._run(max(self.tolerance * share, 1e-13)) for share in (2e-4, 3e-3)]
             self.barrier = float(np.exp(self._runs[0].t[-1]))
         self.switches = (self.barrier,)
         x = self.barrier + self.scale * ABOVE
@@ -54,8 +60,6 @@ class ControlledDividends(UnderBarrier):
 
         def attained(trial: Array) -> Array:
             gain, a = self._chooser.drift(x, *trial) - self._discount * ratio, self._chooser.diffusion(x, *trial)
-            if np.any((a == 0) & (gain > 0)):
-                raise UnsupportedError("dividends cannot be combined with a control that earns without any risk.")
             return np.where(a > 0, gain / np.maximum(a, 1e-300), -1e300)
 
         best = attained(controls)
@@ -85,12 +89,20 @@ class ControlledDividends(UnderBarrier):
             return float(self._best_drift(x := np.exp([log]))[0] - self._discount * state[0] * x[0])
 
         barrier.terminal = True  # type: ignore[attr-defined]
-        span = np.log(self.scale) + np.log([min(accuracy, 1e-6) * 1e-3, 1e12])
+        # The moments of a very small cap are lost in rounding, so a search starts later.
+        first = 1e-4 if self._chooser.searched else accuracy * 1e-3
+        span = np.log(self.scale) + np.log([first, 1e12])
         # A power keeps p/x constant, so that is the ratio to start from.
         start = 1.0
         for _ in range(30):
             start += slopes(span[0], np.array([start]))[0]
-        options = {"rtol": accuracy, "atol": accuracy, "max_step": 1.0, "events": barrier, "dense_output": True}
+        options = {
+            "rtol": max(accuracy / 30, 3e-14),
+            "atol": accuracy,
+            "max_step": 1.0,
+            "events": barrier,
+            "dense_output": True,
+        }
         if (run := solve_ivp(slopes, span, [start, 0], "DOP853", **options)).status != 1:
             raise UnsupportedError("no barrier was reached: waiting always pays, and the value may be infinite.")
         return run

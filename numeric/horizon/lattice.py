@@ -23,7 +23,9 @@ from numeric.value import ValueFunction
 
 # The table of the claims' convolution powers may have this many entries.
 MOST_ENTRIES = 6e6
-FEWEST_CELLS_A_CLAIM = 40
+FEWEST_CELLS_A_CLAIM = 100
+# The range of the first lattice, in typical claims.
+SHORTEST = 32
 AROUND = np.array([0, -3.5, -1.5, -0.5, 0.5, 1.5, 3.5])
 
 
@@ -77,6 +79,7 @@ class OnLattices(ValueFunction):
         self.tolerance, self.scale, self.horizon = equation.tolerance, equation.scale, horizon
         self._unit = _common_unit([float(size(0.0)) for size in equation.kernel.breaks], self.scale)
         self._pair = lru_cache(maxsize=2)(self._lattices)
+        self.is_affordable = self._pair(SHORTEST * self.scale) is not None
 
     @cached_property
     def _other(self) -> ValueFunction:
@@ -94,7 +97,7 @@ class OnLattices(ValueFunction):
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         value, error = np.zeros(x.shape), np.full(x.shape, np.inf)
         # Each surplus is served by the shortest lattice that holds it.
-        tops = 32 * self.scale * 4 ** np.ceil(np.log(np.maximum(x / (32 * self.scale), 1)) / np.log(4))
+        tops = SHORTEST * self.scale * 4 ** np.ceil(np.log(np.maximum(x / (SHORTEST * self.scale), 1)) / np.log(4))
         for top in np.unique(tops):
             if (pair := self._pair(float(top))) is not None:
                 around = np.maximum(x[inside := tops == top, None] + pair[0].cell * AROUND, 0)

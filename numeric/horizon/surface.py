@@ -9,11 +9,12 @@ from scipy.interpolate import make_interp_spline
 
 from derive.errors import UnsupportedError
 from numeric.control.howard import Equation
-from numeric.control.mesh import Field, Mesh
+from numeric.control.mesh import Mesh
+from numeric.horizon.galerkin import Galerkin
 from numeric.lambdify import Array
 from numeric.value import ValueFunction
 
-MOST_ROUNDS, MOST_NODES = 10, 1100
+MOST_NODES = 900
 # The first steps are this many halvings shorter than the time between jumps.
 HALVINGS = 14
 # A pole of the two-stage Radau rule's amplification, and its residue.
@@ -25,19 +26,18 @@ class Surface:
     """`steps` states are kept for each doubling of the time left, and a spline passes through them."""
 
     def __init__(self, equation: Equation, mesh: Mesh, horizon: float, pace: float, steps: int) -> None:
-        self.mesh, scheme = mesh, equation.scheme(mesh)
-        size, controls = mesh.nodes.size, np.empty((0, mesh.nodes.size))
-        rows, generator = scheme.operator(controls), np.zeros((size + 1, size + 1))
-        # The state is V at the nodes, and a 1 that carries the constant terms. V is zero at the far end.
-        generator[:size] = np.column_stack([rows[:, :size] @ mesh.from_nodes[:, :size], rows[:, -1]])
-        state = np.r_[np.zeros(size), 1]
-        if equation.is_absorbed(controls):
-            generator[0], state[0] = 0, equation.creeping
+        self.mesh, operator, size = mesh, Galerkin(equation, mesh), mesh.count * mesh.size
+        # The state is V's coefficients, and a 1 that carries the constant terms.
+        generator, state = np.zeros((size + 1, size + 1)), np.r_[np.zeros(size), 1]
+        generator[:size] = np.column_stack([operator.matrix, operator.source])
         doublings = max(int(np.log2(horizon * pace / steps)) + HALVINGS, 4)
         step = horizon / steps / 2**doublings
         # The step's matrix less the identity, which keeps its small changes from being rounded away.
         z = step * generator
-        change = 2 * (RESIDUE / POLE * np.linalg.solve(z - POLE * np.eye(size + 1), z)).real
+        # Stiff rows are scaled down, or their rounding errors would leak into the slow ones and be doubled with them.
+        norms = 1 + np.abs(z).max(axis=1, keepdims=True)
+        change = 2 * (RESIDUE / POLE * np.linalg.solve((z - POLE * np.eye(size + 1)) / norms, z / norms)).real
+        change[-1] = 0
         times, states = [0.0], [state]
         for level in range(doublings + 1):
             for _ in range(steps // 2 if level else steps):
@@ -46,23 +46,31 @@ class Surface:
             if level < doublings:
                 change[np.abs(change) < 1e-120] = 0
                 change, step = 2 * change + change @ change, 2 * step
-        self.times, self.values = np.array(times), np.array(states)
-        self.values[:, -1] = 0
-        if not np.isfinite(self.values).all():
-            raise UnsupportedError("the solve in time is unstable; a coefficient may be singular.")
-        self._spline = make_interp_spline(self.times, self.values, k=7)
+        self.times, self.series = np.array(times), np.array(states)[:, :-1].reshape(-1, mesh.count, mesh.size)
+        if not np.isfinite(self.series).all():
+            raise UnsupportedError("the solve in time failed; a coefficient may be singular.")
+        self._spline = make_interp_spline(self.times, self.series, k=7)
 
-    def field(self, left: float) -> Field:
-        return Field(self.mesh, (self.mesh.from_nodes @ self._spline(left)).reshape(self.mesh.count, -1), 0.0)
+    def at(self, x: Array, left: float) -> Array:
+        panel, share = self.mesh.locate(x)
+        return np.sum(self.mesh.basis(share) * self._spline(left)[panel], axis=-1)
 
     def unresolved(self, since: float) -> Array:
         """On each panel, the most that its last coefficients add to V at any time left from `since` on."""
-        series = (self.values[self.times >= since] @ self.mesh.from_nodes.T).reshape(
-            -1, self.mesh.count, self.mesh.size
-        )
-        return (
-            np.max(np.abs(series[..., -1]) + 0.2 * np.abs(series[..., -2]), axis=0) * self.mesh.widths / self.mesh.size
-        )
+        sizes = np.abs(self.series[self.times >= since])
+        return np.max(sizes[..., -1] + 0.1 * sizes[..., -2], axis=0)
+
+    def doubt(self, left: float, start: float | None) -> Array:
+        """On each panel: the coefficients left out, if they fade as slowly as a kink's, and V's steps at its edges."""
+        series, signs = self._spline(left), (-1) ** np.arange(self.mesh.size)
+        starts = series @ signs
+        steps = np.abs(np.r_[starts, 0] - np.r_[starts[0] if start is None else start, series.sum(axis=1)])
+        return np.abs(series[:, -2:]) @ [3, 8] + 1.5 * np.maximum(steps[:-1], steps[1:])
+
+    @property
+    def beyond(self) -> float:
+        """V is zero beyond the far end. Its size on the last two panels shows what that leaves out."""
+        return float(np.abs(self.series[:, -2:]).sum(axis=-1).max())
 
 
 class WithinHorizon(ValueFunction):
@@ -70,40 +78,52 @@ class WithinHorizon(ValueFunction):
 
     method, keeps_tail = "the method of lines", False
     horizon: float
+    magnitude: float
 
     def __init__(self, equation: Equation, horizon: float, kinks: Array) -> None:
         self.kind, self.tolerance, self.scale, self.horizon = equation.kind, equation.tolerance, equation.scale, horizon
-        self.penalty = equation.penalty
-        size, (edges, pace) = int(np.clip(1 - np.log10(self.tolerance), 5, 10)), _first_edges(equation, horizon, kinks)
-        for _ in range(MOST_ROUNDS):
-            self._coarse = Surface(equation, Mesh(edges, size), horizon, pace, 96)
-            self.magnitude = 1.0 if self.kind == "ruin" else float(np.abs(self._coarse.values).max()) or 1.0
-            allowed, mesh = self.tolerance * self.magnitude, self._coarse.mesh
-            excess = self._coarse.unresolved(min(horizon / 1000, 0.01 / pace)) / (allowed / 4)
-            shares = np.where(excess[:, None] > [1, 300, 300], [0.5, 0.25, 0.75], 0)
-            farther = edges[-1] * 3.0 ** np.arange(1, 6) if self._beyond(self._coarse) > allowed / 30 else []
-            edges = np.unique(np.r_[edges, (edges[:-1, None] + mesh.widths[:, None] * shares).ravel(), farther])
-            if edges.size == mesh.edges.size or edges.size * (size + 2) > MOST_NODES:
-                break
-        self._fine = Surface(equation, Mesh(mesh.edges, size + 2), horizon, pace, 128)
-        self._far = 2 * self._beyond(self._fine)
+        self.penalty, self._start = (
+            equation.penalty,
+            equation.creeping if equation.is_absorbed(np.empty((0, 1))) else None,
+        )
+        size, (edges, pace) = int(np.clip(2 - np.log10(self.tolerance), 5, 11)), _first_edges(equation, horizon, kinks)
+        # A moving kink may take all the panels that there are. The later times, at which it has faded, come first.
+        self._coarse = Surface(equation, Mesh(edges, size), horizon, pace, 96)
+        for since in (horizon / 2, min(horizon / 1000, 0.01 / pace)):
+            while (edges := self._refined(since)).size > self._coarse.mesh.edges.size:
+                self._coarse = Surface(equation, Mesh(edges, size), horizon, pace, 96)
+        self._fine = Surface(equation, Mesh(self._coarse.mesh.edges, size + 2), horizon, pace, 128)
+        # The two solves share the rounding, and much of the error in a sample's integrals.
+        self._floor = 2 * self._fine.beyond + (0.1 if equation.is_rough else 1e-3) * self.tolerance * self.magnitude
 
-    @staticmethod
-    def _beyond(surface: Surface) -> float:
-        """V is set to zero at the far end. Its size two panels before shows what that leaves out."""
-        return float(np.abs(surface.values[:, -1 - 2 * surface.mesh.size :]).max())
+    def _refined(self, since: float) -> Array:
+        surface, mesh = self._coarse, self._coarse.mesh
+        self.magnitude = 1.0 if self.kind == "ruin" else float(np.abs(surface.series[..., 0]).max()) or 1.0
+        allowed = self.tolerance * self.magnitude
+        excess = surface.unresolved(since) / (allowed / 2)
+        farther = mesh.edges[-1] * 3.0 ** np.arange(1, 6) if surface.beyond > allowed / 30 else np.empty(0)
+        room = max(MOST_NODES // (mesh.size + 2) - mesh.count, 0)
+        worst = np.argsort(-excess)[: min(np.sum(excess > 1), max(room - farther.size, 0))]
+        return np.sort(np.r_[mesh.edges, mesh.edges[worst] + mesh.widths[worst] / 2, farther[:room]])
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
-        if t == self.horizon:
+        if (left := self.horizon - t) == 0:
             return np.zeros(x.shape), np.zeros(x.shape)
-        fine, coarse = (surface.field(self.horizon - t) for surface in (self._fine, self._coarse))
-        mesh = fine.mesh
-        inside = np.minimum(x, mesh.edges[-1])
-        gaps = np.abs(fine.value(mesh.nodes) - coarse.value(mesh.nodes)).reshape(mesh.count, -1).max(axis=1)
-        gaps = np.pad(gaps + fine.roughness * mesh.widths / mesh.size, 1)
-        error = 1.5 * np.max([gaps[:-2] / 2, gaps[1:-1], gaps[2:] / 2], axis=0) + self._far + 1e-10 * self.magnitude
-        value = fine.value(inside)
-        return np.clip(value, 0, 1) if self.kind == "ruin" else value, error[mesh.locate(inside)[0]]
+        mesh = self._fine.mesh
+        inside, gaps = (
+            np.minimum(x, mesh.edges[-1]),
+            np.abs(self._fine.at(mesh.nodes, left) - self._coarse.at(mesh.nodes, left)),
+        )
+        gaps = np.pad(gaps.reshape(mesh.count, -1).max(axis=1) + self._fine.doubt(left, self._start), 1)
+        errors = (
+            np.max([gaps[:-2] / 2, gaps[1:-1], gaps[2:] / 2], axis=0)
+            + self._far
+            + 1e-3 * self.tolerance * self.magnitude
+        )
+        value, error = self._fine.at(inside, left), errors[mesh.locate(inside)[0]]
+        if self._start is not None:
+            value[x == 0], error[x == 0] = self._start, 0
+        return np.clip(value, 0, 1) if self.kind == "ruin" else value, error
 
 
 def _first_edges(equation: Equation, horizon: float, kinks: Array) -> tuple[Array, float]:

@@ -62,7 +62,20 @@ def test_kinks_off_the_lattice(claims):
 
 
 def test_a_cap_by_both_solvers():
-    lattice = ruinlab.solve(model := within(30, "1.1*dt - min(Y, 2.3)*dN", Y=LOMAX))
-    lines = ruinlab.solve(model.replace(discount=1e-12))
+    lattice = ruinlab.solve(model := within(10, "1.1*dt - min(Y, 2.3)*dN", Y=LOMAX))
+    lines = ruinlab.solve(model.replace(discount=1e-12), 1e-5)
     assert "lattice" in lattice.method and "lines" in lines.method
     assert_covers(lattice, X, lines.sketch(X)[0], lines.error(X))
+
+
+def test_a_sample_under_diffusion():
+    sample, atoms = [0.5, 1, 1, 2.2], "Discrete(values=[0.5, 1, 2.2], probabilities=[0.25, 0.5, 0.25])"
+    solution, truth = (ruinlab.solve(ruinlab.load("finite-horizon", Y=law, sigma=1)) for law in (sample, atoms))
+    assert_covers(solution, X, truth.value(X), truth.error(X))
+
+
+def test_the_error_shows_a_layer_that_is_too_young_to_resolve():
+    solution, x = ruinlab.solve(within(4, "dW")), np.geomspace(1e-9, 1, 200)
+    for t in 4 - np.array([1e-12, 1e-8, 1e-5, 1e-3]):
+        value, error = solution.sketch(x, t)
+        assert np.all(np.abs(value - 2 * stats.norm.cdf(-x / np.sqrt(4 - t))) <= error)

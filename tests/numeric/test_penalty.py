@@ -67,7 +67,7 @@ def test_an_infinite_penalty_is_refused():
     "model",
     [
         surplus("-0.8*dt + Y*dN"),
-        surplus("-0.8*dt + 0.5*dW + Y*dN", Y=LOMAX),
+        surplus("-0.8*dt + 0.5*dW + Y*dN", Y="Gamma(shape=0.5, scale=2)"),
         surplus("-dt + Y*dN", objective=injections(0.1), Y="Constant(value=1.3)"),
     ],
 )

@@ -10,7 +10,7 @@ CASES = [
     ("gerber-shiu", {}, {"charge": 1.01}),
     ("renewal", {"Y": "Lomax(shape=4, scale=2)"}, {"c": 1.205}),
     ("dividends", {"delta": 0.1}, {"c": 1.502}),
-    ("dividends-reinsurance", {"delta": 0.2}, {"sigma": 1.005}),
+    ("dividends-reinsurance", {"delta": 0.2, "b": 1}, {"sigma": 1.005}),
     ("dual", {}, {"c": 1.0001}),
     ("two-sided", {"c": 1}, {"c": 1.005}),
 ]
