@@ -35,17 +35,12 @@ def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
     return expression
 
 
-def _shown(differential: str) -> sp.Symbol:
-    """A symbol that does not commute is printed last in its product."""
-    return sp.Symbol(differential, commutative=False)
-
-
 @remembered
 def generator_section(facts: Facts) -> Section:
     structure, dynamics = facts.structure, dynamics_of(facts)
     record, x, value = Record(facts, "The generator"), structure.state, unknown_function(facts)
-    differential, dt = _shown(f"d{x}"), _shown("dt")
-    motion = equation(differential, dynamics.written.xreplace({d: _shown(d.name) for d in dynamics.differentials}))
+    motion = dynamics.shown(x)
+    differential, dt = motion.lhs, sp.Symbol("dt", commutative=False)
     if structure.constants:
         named = [equation(symbol, definition) for symbol, definition in structure.constants.items()]
         spelled = [equation(symbol, spelled_out(facts, symbol)) for symbol in structure.constants]

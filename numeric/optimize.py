@@ -17,6 +17,7 @@ from derive.plan import exponent_section
 from numeric.lambdify import Array
 from numeric.search import minimise
 from numeric.solve import Options, solve
+from numeric.table import Table, Tabular
 from numeric.value import NEGLIGIBLE, quantity_of
 
 MOST_PARAMETERS = 8
@@ -26,7 +27,7 @@ IMPOSSIBLE = 10.0
 
 
 @dataclass(frozen=True)
-class Optimum:
+class Optimum(Tabular):
     """`value` is the objective's value at `at` or, if `at` is None, the adjustment coefficient."""
 
     parameters: dict[str, float]
@@ -44,6 +45,10 @@ class Optimum:
             if self.at is None
             else f"{quantity_of(self.model.facts())} at {self.model.state} = {self.at:g}"
         )
+
+    def _table(self) -> Table:
+        row = {**self.parameters, self.quantity: self.value, "stated error": self.error}
+        return Table({name: [entry] for name, entry in row.items()}, "the best parameters", self.notes)
 
     def __repr__(self) -> str:
         best = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())

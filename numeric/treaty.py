@@ -17,13 +17,14 @@ from numeric.lambdify import Array
 from numeric.optimize import checked_ranges
 from numeric.search import minimise
 from numeric.solve import Options, solve
+from numeric.table import Table, Tabular
 
 MEASURES = ("bound", "probability")
 Ranges = Mapping[str, Sequence[float]]
 
 
 @dataclass(frozen=True)
-class Agreement:
+class Agreement(Tabular):
     """`values` holds each party's bound or probability at `parameters`, and `tried` the same at every point tried."""
 
     parameters: dict[str, float]
@@ -32,6 +33,12 @@ class Agreement:
     measure: str
     models: tuple[Model, ...]
     tried: Array
+
+    def _table(self) -> Table:
+        shared = {name: [value] * 2 for name, value in self.parameters.items()}
+        return Table(
+            {"party": ["cedent", "reinsurer"], **shared, self.measure: self.values, "stated error": self.errors}
+        )
 
     def __repr__(self) -> str:
         best = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())

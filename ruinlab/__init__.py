@@ -13,18 +13,18 @@ _HOMES = {
     "numeric.optimize": ("Optimum",),
     "numeric.table": ("Table",),
     "numeric.treaty": ("Agreement",),
-    "ruinlab.api": ("check", "derive", "diff", "optimize", "simulate", "solve"),
+    "ruinlab.api": ("check", "derive", "diff", "optimize", "solve"),
     "ruinlab.auditing": ("Audit", "audit"),
     "ruinlab.derivation": ("Derivation",),
     "ruinlab.difference": ("Difference",),
     "ruinlab.files": ("load",),
     "ruinlab.fitting": ("Fits", "fit"),
+    "ruinlab.simulating": ("Simulation", "simulate"),
     "ruinlab.solution": ("Solution",),
     "ruinlab.sweeping": ("Sweep", "sweep"),
     "ruinlab.treaties": ("Treaty",),
     "verify.audit.finding": ("Finding",),
     "verify.result": ("Check",),
-    "verify.simulation": ("Simulation",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -3,14 +3,11 @@
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import partial
-from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from derive.errors import AccuracyWarning, RuinlabError
-from derive.exact import is_number
 from derive.language.model import Model, require_model
 from numeric.solve import Options
 from ruinlab.derivation import Derivation
@@ -22,10 +19,8 @@ if TYPE_CHECKING:
     from numeric.optimize import Optimum
     from verify.claimed import Claimed
     from verify.result import Check
-    from verify.simulation import Simulation
 
 MOST_CHECKED_POINTS = 200
-MOST_PATHS, BATCH = 10_000_000, 20_000
 
 
 def derive(model: Model) -> Derivation:
@@ -55,7 +50,7 @@ def solve(
     return solved(model, Options(tol, method, step, upper))
 
 
-def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claimed", list[float]]:
+def as_claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claimed", list[float]]:
     from verify.claimed import Claimed
 
     if not isinstance(solution, Solution):
@@ -78,7 +73,7 @@ def _claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claim
 
 
 @contextmanager
-def _quietly(title: str) -> Iterator[Callable[[str], None]]:
+def quietly(title: str) -> Iterator[Callable[[str], None]]:
     """With progress shown, and without the warnings that the result itself makes plain."""
     with showing_progress(title) as progress, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
         yield progress
@@ -88,67 +83,8 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
     """Compare a solution with a reference found by another route, at the surplus values `at`."""
     from verify.check import check_values
 
-    with _quietly("Checking") as progress:
-        return check_values(*_claimed(solution, at, t), progress)
-
-
-def simulate(
-    subject: Model | Solution,
-    x: float,
-    *,
-    t: float = 0,
-    paths: int = 20_000,
-    seed: int = 0,
-    keep: int = 10,
-    executor: Any = None,
-) -> "Simulation":
-    """Simulate the surplus from `x` under a solution's or a model's policy. The first `keep` paths are returned.
-
-    The paths run in batches, on `executor` if there is one; the result does not depend on that.
-    """
-    from numeric.parallel import as_executor, completed
-    from verify.simulation import pooled
-
-    for name, number, least, most in (
-        ("paths", paths, 2, MOST_PATHS),
-        ("seed", seed, 0, 2**63),
-        ("keep", keep, 0, 1000),
-    ):
-        if not (isinstance(number, Integral) and least <= number <= most):
-            raise RuinlabError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
-    if not is_number(x):
-        raise RuinlabError(f"x must be one surplus, not {x!r}.")
-    solution, pool = solve(subject) if isinstance(subject, Model) else subject, as_executor(executor)
-    count = -(-paths // BATCH)
-    batches = [((paths + i) // count, int(seed) + (i << 64), 0 if i else keep) for i in range(count)]
-    with _quietly("Simulating") as progress:
-        _claimed(solution, x, t)
-        if pool is None:
-            return pooled([_simulated(solution, x, t, batch, progress) for batch in batches])
-        runs = {}
-        for i, run in completed(pool, partial(_simulated, solution, x, t), batches):
-            if isinstance(run, Exception):
-                raise run
-            runs[i] = run
-            progress(f"{len(runs)} of {len(batches)} batches")
-        return pooled([runs[i] for i in sorted(runs)])
-
-
-def _simulated(
-    solution: Solution,
-    x: float,
-    t: float,
-    batch: tuple[int, int, int],
-    progress: Callable[[str], None] = lambda _: None,
-) -> "Simulation":
-    from verify.control import simulations
-    from verify.discrete import simulated
-
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
-        claimed, points = _claimed(solution, x, t)
-        if claimed.model.facts().structure.step is not None:
-            return simulated(claimed, points[0], *batch, progress)
-        return simulations(claimed, points, *batch, progress)[0]
+    with quietly("Checking") as progress:
+        return check_values(*as_claimed(solution, at, t), progress)
 
 
 def optimize(

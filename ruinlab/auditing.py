@@ -7,6 +7,7 @@ from typing import Any
 
 from derive.errors import RuinlabError, located, unknown
 from derive.language.model import Model
+from numeric.table import Table, Tabular
 from ruinlab.files import AUDITS, EXAMPLES, bundled, load, locate, read_toml
 from ruinlab.progress import showing_progress
 from ruinlab.reports import verdicts
@@ -15,7 +16,7 @@ from verify.audit.finding import Finding
 from verify.audit.kinds import examine
 
 
-class Audit:
+class Audit(Tabular):
     """`findings[id]` holds the evidence for `verdicts[id]`; `unchecked` gives what the file leaves out, and why."""
 
     def __init__(self, title: str, examined: Sequence[tuple[Claim, Finding]], unchecked: Mapping[str, str]) -> None:
@@ -36,6 +37,10 @@ class Audit:
     def html(self) -> str:
         """A whole page, which needs no network."""
         return self._report.page()
+
+    def _table(self) -> Table:
+        reasons = [finding.reason for finding in self.findings.values()]
+        return Table({"claim": list(self.verdicts), "verdict": list(self.verdicts.values()), "reason": reasons})
 
     def _repr_html_(self) -> str:
         return self._report.fragment()

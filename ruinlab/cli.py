@@ -37,7 +37,9 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Time = Annotated[float, typer.Option("--t", help="The present time, where there is a horizon.")]
 Tolerance = Annotated[
     float | None,
-    typer.Option(help="The absolute error to aim for. Default: 1e-8, or 1e-5 for a numerical control problem."),
+    typer.Option(
+        help="The absolute error to aim for. Default: 1e-8; 1e-6 with a horizon; 1e-5 for numerical controls."
+    ),
 ]
 
 

@@ -1,6 +1,6 @@
 """A model's derived quantities, by name, and the steps that lead to them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -18,6 +18,7 @@ from derive.steps import Result, Section, Step
 from numeric.solve import Options, best_barrier, solve, starting_values
 from ruinlab.reports import documents
 from ruinlab.reports.module import module_source
+from ruinlab.reports.outline import Heading, results
 
 
 class Steps(tuple[Step, ...]):
@@ -30,6 +31,20 @@ class Steps(tuple[Step, ...]):
 
     def __repr__(self) -> str:
         return self.derivation.text()
+
+
+class Excerpt:
+    """Some results of a derivation: typeset in a notebook, and as text elsewhere."""
+
+    def __init__(self, derivation: "Derivation", names: Sequence[str]) -> None:
+        self._blocks, self._declared = list(results(derivation, names)), derivation.model.facts().structure.names
+
+    def _repr_markdown_(self) -> str:
+        blocks = (Heading(block.text, 5) if isinstance(block, Heading) else block for block in self._blocks)
+        return documents.markdown_lines(blocks, self._declared)
+
+    def __repr__(self) -> str:
+        return documents.text_lines(self._blocks)
 
 
 class Derivation:
@@ -110,6 +125,10 @@ class Derivation:
             if isinstance(expression, sp.Eq) or (truth := facts.truth(expression)) is None:
                 raise RuinlabError(f"it is a statement with no single value; read it as derivation['{name}'].")
             return truth
+
+    def show(self, *names: str) -> Excerpt:
+        """The named results, or all, with their conditions and values but without the steps."""
+        return Excerpt(self, names or list(self))
 
     def text(self) -> str:
         return documents.as_text(self)

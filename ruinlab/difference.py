@@ -6,11 +6,11 @@ from collections.abc import Iterator
 import sympy as sp
 
 from derive.budget import within
+from derive.formulas import tex, text
 from derive.steps import Result
 from derive.tidy import tidy
 from ruinlab.derivation import Derivation
 from ruinlab.reports import documents
-from ruinlab.reports.formulas import tex, text
 from ruinlab.reports.outline import Block, Formula, Heading, Typesetter, Words, title, value_of, written
 
 

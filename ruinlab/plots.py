@@ -19,6 +19,7 @@ from numeric.value import quantity_of
 
 if TYPE_CHECKING:
     from numeric.treaty import Agreement
+    from ruinlab.simulating import Simulation
     from ruinlab.solution import Solution
     from ruinlab.sweeping import Sweep
 
@@ -66,6 +67,8 @@ def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: b
         ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.2, label="error estimate")
     if (bound := solution.bound(x)) is not None and not np.allclose(bound, value):
         ax.plot(x, bound, "--", color=line.get_color(), linewidth=1, label="exponential upper bound")
+    if solution.barrier:
+        ax.axvline(solution.barrier, color="grey", linestyle=":", linewidth=1, label="barrier")
     if log and value.max() > 0:
         ax.set_yscale("log")
     elif value.min() >= 0:
@@ -86,6 +89,22 @@ def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: fl
     return finish(
         ax, model.title, f"surplus {model.state}", "control" if len(rules) > 1 else f"control {next(iter(rules))}"
     )
+
+
+def plot_paths(run: "Simulation", ax: Axes | None, until: float | None) -> Axes:
+    if not run.samples:
+        raise RuinlabError("no paths were kept; simulate with keep=10.")
+    ax, ends = axis_or_new(ax), np.array([(times[-1], surplus[-1]) for times, surplus in run.samples])
+    until = until or float(np.quantile(ends[:, 0], 0.75))
+    for times, surplus in run.samples:
+        shown = slice(np.searchsorted(times, until) + 1)
+        ax.plot(times[shown], surplus[shown], linewidth=0.9)
+    ax.axhline(0, color="black", linewidth=0.8)
+    if (ruined := ends[(ends[:, 1] <= 0) & (ends[:, 0] <= until)]).size:
+        ax.plot(*ruined.T, "kx", label="ends at or below zero")
+        ax.legend(fontsize="small")
+    ax.set_xlim(run.samples[0][0][0], until or None)
+    return finish(ax, f"{len(run.samples)} of {run.paths:,} paths", "time", "surplus")
 
 
 def _cell_label(value: object) -> str:

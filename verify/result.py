@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import mpmath as mp
+import numpy as np
 
+from numeric.table import Table, Tabular
 from verify.reference import Condition
 
 
@@ -23,7 +25,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Check:
+class Check(Tabular):
     rows: tuple[Row, ...]
     method: str
     digits: int
@@ -36,6 +38,13 @@ class Check:
 
     def __bool__(self) -> bool:
         return self.passed
+
+    def _table(self) -> Table:
+        keys = ("x", "value", "error", "reference", "reference_error", "difference", "residual")
+        columns = {key: np.array([getattr(row, key) for row in self.rows], float) for key in keys}
+        faults = [f"at {row.x:g}, {' and '.join(row.faults)}." for row in self.rows if row.faults]
+        faults += [f"{c.name}: {'holds' if c.holds else 'FAILS'}." for c in self.conditions]
+        return Table(columns, f"the check {'passed' if self.passed else 'FAILED'}, by {self.method}.", faults)
 
     def __repr__(self) -> str:
         worst = max(abs(row.difference) for row in self.rows)

@@ -6,6 +6,7 @@ way is drawn from the Brownian bridge, so no crossing of zero is missed. The pol
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 import sympy as sp
@@ -16,6 +17,7 @@ from derive.facts import Facts
 from derive.language.structure import DEFICIT, SURPLUS_BEFORE
 from derive.questions.penalty import charged
 from numeric.lambdify import Array, vectorised
+from numeric.table import Table, Tabular
 from verify.motion import Motion
 from verify.reference import Progress
 
@@ -25,11 +27,12 @@ SPENT = 2e-3
 
 
 @dataclass(frozen=True)
-class Simulation:
+class Simulation(Tabular):
     """`estimate` is what the paths had accrued when they were stopped, and `bias` what they had yet to accrue.
 
     The bias is the mean of the claimed value at the stopping points, so it is no independent figure. `total_error` is
-    the standard error of estimate + bias. `samples` holds (times, surplus) for the first few paths.
+    the standard error of estimate + bias. `samples` holds (times, surplus) for the first few paths, and
+    `stopped_by` is the latest time that any path reached.
     """
 
     x: float
@@ -47,15 +50,20 @@ class Simulation:
             f"left out by stopping: {self.bias:.1e}>"
         )
 
+    def _table(self) -> Table:
+        keys = ("x", "estimate", "standard_error", "bias", "total_error", "paths")
+        note = "the bias is what the paths had yet to accrue when they were stopped, by the solution's own value."
+        return Table({key: [getattr(self, key)] for key in keys}, "simulation", [note] * bool(self.bias))
 
-def pooled(runs: Sequence[Simulation]) -> Simulation:
-    """Independent runs from one start, as one."""
-    paths = sum(run.paths for run in runs)
-    shares = np.array([run.paths / paths for run in runs])
-    estimate, bias = shares @ [(run.estimate, run.bias) for run in runs]
-    errors = np.sqrt(shares**2 @ np.square([(run.standard_error, run.total_error) for run in runs])).tolist()
-    latest = max(run.stopped_by for run in runs)
-    return Simulation(runs[0].x, float(estimate), errors[0], float(bias), errors[1], paths, latest, runs[0].samples)
+    @classmethod
+    def pooled(cls, runs: Sequence["Simulation"]) -> Self:
+        """Independent runs from one start, as one."""
+        paths = sum(run.paths for run in runs)
+        shares = np.array([run.paths / paths for run in runs])
+        estimate, bias = (shares @ [(run.estimate, run.bias) for run in runs]).tolist()
+        errors = np.sqrt(shares**2 @ np.square([(run.standard_error, run.total_error) for run in runs])).tolist()
+        latest = max(run.stopped_by for run in runs)
+        return cls(runs[0].x, estimate, errors[0], bias, errors[1], paths, latest, runs[0].samples)
 
 
 class Paths:

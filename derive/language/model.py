@@ -140,6 +140,11 @@ class Model:
     def __hash__(self) -> int:
         return hash(self._key())
 
+    def _repr_markdown_(self) -> str:
+        from derive.language.display import as_markdown
+
+        return as_markdown(override(self._document, self._overrides), self._structure)
+
     def __repr__(self) -> str:
         blueprint = self._key()[0]
         motion = (

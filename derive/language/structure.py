@@ -30,6 +30,11 @@ class Dynamics:
     def differentials(self) -> list[sp.Symbol]:
         return [DT, *self.volatilities, *(sp.Symbol(f"d{counter}") for counter in self.jumps)]
 
+    def shown(self, state: sp.Symbol) -> sp.Eq:
+        """A symbol that does not commute is printed last in its product, as a differential should be."""
+        last = {d: sp.Symbol(d.name, commutative=False) for d in self.differentials}
+        return sp.Eq(sp.Symbol(f"d{state}", commutative=False), self.written.xreplace(last), evaluate=False)
+
     def correlation(self, first: sp.Symbol, second: sp.Symbol) -> sp.Expr:
         return sp.S.One if first == second else self.correlations.get(frozenset((first, second)), sp.S.Zero)
 

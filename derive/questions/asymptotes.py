@@ -8,7 +8,7 @@ from derive.facts import Facts, remembered
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, long_run
 from derive.fixed.lundberg import exponent_of, lundberg_section, mgf_limit
-from derive.process import levy_process, loss_of, renewal_wait
+from derive.process import constant_in_state, levy_process, loss_of, renewal_wait
 from derive.steps import Record, Section, equation
 from derive.tidy import tidy
 
@@ -26,7 +26,7 @@ def asymptote_section(facts: Facts) -> Section:
         heavy = mgf_limit(facts, process) == 0
     except UnsupportedError as error:
         return record.refuse(str(error), CONSTANT, "asymptote")
-    net, psi = run.section.results["net_drift"].expression.expr, ruin_function(facts)(x)
+    net, psi = constant_in_state(facts, run.section.results["net_drift"].expression.expr), ruin_function(facts)(x)
     if heavy:
         record.refuse("the claims have a heavy tail, so ruin does not decay exponentially.", CONSTANT)
         slowest = [jump for jump in process.jumps if loss_of(facts, jump).mgf_limit(facts) == 0]

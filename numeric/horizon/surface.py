@@ -93,6 +93,9 @@ class WithinHorizon(ValueFunction):
             while (edges := self._refined(since)).size > self._coarse.mesh.edges.size:
                 self._coarse = Surface(equation, Mesh(edges, size), horizon, pace, 96)
         self._fine = Surface(equation, Mesh(self._coarse.mesh.edges, size + 2), horizon, pace, 128)
+        # Both solves blur a travelling kink, and two more degrees take away only a quarter or so of that.
+        kinked = equation.kernel.breaks or equation.is_rough or self._start is not None
+        self._caution = 8 if kinked and not equation.chooser.diffusion(self.scale) else 1
         # The two solves share the rounding, and much of the error in a sample's integrals.
         self._floor = 2 * self._fine.beyond + (0.1 if equation.is_rough else 1e-3) * self.tolerance * self.magnitude
 
@@ -114,12 +117,8 @@ class WithinHorizon(ValueFunction):
             np.minimum(x, mesh.edges[-1]),
             np.abs(self._fine.at(mesh.nodes, left) - self._coarse.at(mesh.nodes, left)),
         )
-        gaps = np.pad(gaps.reshape(mesh.count, -1).max(axis=1) + self._fine.doubt(left, self._start), 1)
-        errors = (
-            np.max([gaps[:-2] / 2, gaps[1:-1], gaps[2:] / 2], axis=0)
-            + self._far
-            + 1e-3 * self.tolerance * self.magnitude
-        )
+        gaps = np.pad(self._caution * gaps.reshape(mesh.count, -1).max(axis=1) + self._fine.doubt(left, self._start), 1)
+        errors = np.max([gaps[:-2] / 2, gaps[1:-1], gaps[2:] / 2], axis=0) + self._floor
         value, error = self._fine.at(inside, left), errors[mesh.locate(inside)[0]]
         if self._start is not None:
             value[x == 0], error[x == 0] = self._start, 0

@@ -1,16 +1,15 @@
 """A derivation as a document. The output is deterministic, so it can be kept under version control."""
 
 import json
-import re
 import textwrap
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
+from derive.formulas import markdown_text, tex, tex_text, text
 from derive.nodes import Named
 from derive.steps import Branch, names_used
-from ruinlab.reports.formulas import tex, tex_text, text
 from ruinlab.reports.outline import Block, Formula, Heading, Words, outline, value_of
 
 if TYPE_CHECKING:
@@ -68,10 +67,6 @@ def latex_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:
 
 def as_latex(derivation: "Derivation") -> str:
     return latex_lines(outline(derivation), derivation.model.facts().structure.names)
-
-
-def markdown_text(words: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>$#|&~!])", r"\\\1", " ".join(words.split()))
 
 
 def markdown_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:

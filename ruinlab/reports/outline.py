@@ -1,6 +1,6 @@
 """A derivation as a flat list of headings, words and formulas, which each format then writes in its own way."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -110,8 +110,16 @@ def outline(derivation: "Derivation") -> Iterator[Block]:
             for part in parts(step.input) + parts(step.output):
                 shown.update((part, *part.args, *(inner for side in part.args for inner in side.args)))
     yield Heading("Results", 2)
+    yield from results(derivation, list(derivation), typesetter)
+    for name, reason in derivation.refusals.items():
+        yield Heading(name, 3)
+        yield Words(f"Does not exist: {reason}")
+
+
+def results(derivation: "Derivation", names: Sequence[str], typesetter: Typesetter | None = None) -> Iterator[Block]:
+    typesetter = typesetter or Typesetter(derivation.model.facts())
     typesetter.defined.clear()
-    for name in derivation:
+    for name in names:
         result = derivation.result(name)
         yield Heading(title(result), 3)
         yield from typesetter.result(result)
@@ -122,9 +130,6 @@ def outline(derivation: "Derivation") -> Iterator[Block]:
             yield Words(
                 "At the model's values: " + "; ".join(f"{w:.9g} with probability {p:.6f}" for w, p in rows) + "."
             )
-    for name, reason in derivation.refusals.items():
-        yield Heading(name, 3)
-        yield Words(f"Does not exist: {reason}")
 
 
 def title(result: Result) -> str:

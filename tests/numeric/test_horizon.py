@@ -65,7 +65,10 @@ def test_a_cap_by_both_solvers():
     lattice = ruinlab.solve(model := within(10, "1.1*dt - min(Y, 2.3)*dN", Y=LOMAX))
     lines = ruinlab.solve(model.replace(discount=1e-12), 1e-5)
     assert "lattice" in lattice.method and "lines" in lines.method
-    assert_covers(lattice, X, lines.sketch(X)[0], lines.error(X))
+    x = np.linspace(0, 12, 500)
+    for t in (0, 7.3):
+        value, error = lines.sketch(x, t)
+        assert np.all(np.abs(lattice.value(x, t) - value) <= error + lattice.error(x, t))
 
 
 def test_a_sample_under_diffusion():

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import ruinlab
-from ruinlab.reports.formulas import tex_name
+from derive.formulas import tex_name
 
 HOSTILE = r"100% of $x_1$ & \input{secrets} <script>λ 保险"
 
@@ -70,3 +70,28 @@ def test_plot_shows_the_value_and_its_bound():
     value, bound = (line.get_ydata() for line in ax.lines)
     assert ax is given and ax.get_yscale() == "log" and ax.get_xlabel() == "initial surplus x"
     np.testing.assert_allclose(bound / value, 1.2)
+
+
+def test_results_show_themselves_and_convert():
+    model = ruinlab.load("classical", loading=1)
+    solution = ruinlab.solve(model)
+    run = ruinlab.simulate(solution, 1, paths=200)
+    results = {
+        "value": solution,
+        "reference": ruinlab.check(solution, [1]),
+        "estimate": run,
+        "loading": ruinlab.optimize(model, {"loading": (0.1, 1)}),
+        "verdict": ruinlab.audit("kasumo", only=["eq-4"]),
+    }
+    for column, result in results.items():
+        assert "<table>" in result._repr_html_()
+        assert column in result.to_dataframe() and column in result.to_csv().splitlines()[0]
+    assert solution.table([0, 1])["value"][0] == pytest.approx(0.5)
+    assert len(run.plot(Figure().subplots()).lines) >= 10
+    assert r"\mathrm{d}N" in model._repr_markdown_()
+    assert r"\phi(0)" in ruinlab.derive(model).show("forcing")._repr_markdown_()
+
+
+def test_a_title_stays_text_in_a_notebook():
+    model = ruinlab.Model(state="x", dynamics="dt + dW", objective={"kind": "ruin"}, title="<script>$x$")
+    assert "<script>" not in model._repr_markdown_() + ruinlab.sweep(model, {"discount": [1]}, [0])._repr_html_()

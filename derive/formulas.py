@@ -214,3 +214,7 @@ class TexPrinter(LatexPrinter):
 def tex(expression: sp.Basic, declared: frozenset[str] = frozenset()) -> str:
     """`declared` holds the model's own names, which tells the differential dN from a parameter of that name."""
     return TexPrinter(declared).doprint(expression)
+
+
+def markdown_text(words: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>$#|&~!])", r"\\\1", " ".join(words.split()))
