@@ -16,6 +16,7 @@ from derive.evaluate import Evaluator, Points, UndefinedError, as_float, symbols
 from derive.exact import substitute
 from derive.language.structure import Structure
 from derive.language.unparse import unparse
+from derive.tidy import algebraically
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -154,10 +155,11 @@ class Facts:
         if isinstance(condition, sp.Eq | sp.Ne):
             return (sp.numer(sp.together(difference)).expand() == 0) == isinstance(condition, sp.Eq)
         ranged = difference.xreplace(self._ranges())
-        for form in (ranged, sp.factor(ranged) if ranged.is_rational_function() else ranged):
-            if (verdict := condition.func(form, 0)) in (sp.true, sp.false):
-                return bool(verdict)
-        return None
+        verdict = condition.func(ranged, 0)
+        # Factoring looks for primes as large as the coefficients, and may never find them.
+        if isinstance(verdict, sp.Rel) and ranged.is_rational_function() and _is_modest(ranged):
+            verdict = condition.func(algebraically(sp.factor, ranged), 0)
+        return None if isinstance(verdict, sp.Rel) else bool(verdict)
 
     def _test(self, condition: sp.Basic, points: Points = ()) -> bool | None:
         try:
@@ -172,6 +174,10 @@ class Facts:
             low, high = (self.at_values(bound).xreplace(ranges) for bound in bounds)
             ranges[control] = sweeping(low, high)
         return ranges
+
+
+def _is_modest(expression: sp.Expr) -> bool:
+    return not expression.has(sp.Float) and all(max(abs(n.p), n.q) < 10**80 for n in expression.atoms(sp.Rational))
 
 
 def sweeping(low: sp.Expr, high: sp.Expr) -> sp.Expr:

@@ -6,6 +6,8 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+import ruinlab
+
 ROOT = Path(__file__).parent.parent
 PAGES = [
     page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if "```python" in page.read_text()
@@ -28,3 +30,14 @@ def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_readme_shows_the_derived_formula(tmp_path):
+    text = (ROOT / "README.md").read_text()
+    (file := tmp_path / "quota.toml").write_text(re.search(r"```toml\n(.*?)```", text, re.DOTALL)[1])
+    latex = re.search(r"\$\$.*? = (.*)\.\$\$", text)[1]
+    (claims := tmp_path / "claims.toml").write_text(
+        f"model = '{file.name}'\n[[claim]]\nid = 'psi'\nquantity = 'value'\nlatex = '{latex}'\n"
+        "where = 'c*beta > k*lambda and k > 0'"
+    )
+    assert ruinlab.audit(claims).verdicts["psi"] in ("proved", "confirmed")

@@ -66,9 +66,9 @@ class Barrier(Rule):
     serves = frozenset({"dividends"})
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        process = problem.process
-        moves = process.variance != 0 or record.facts.holds(process.drift > 0)
-        return problem.kind == "dividends" and not problem.bounds and problem.is_homogeneous and moves
+        if problem.kind != "dividends" or problem.bounds or not problem.is_homogeneous:
+            return False
+        return problem.process.variance != 0 or record.facts.holds(problem.process.drift > 0)
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
         process = problem.process

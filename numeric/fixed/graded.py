@@ -1,8 +1,8 @@
-"""The adaptive solver's first stage: the slope equation on panels that double in width, with nothing to adapt.
+"""The adaptive solver's first try: the slope equation on panels that double in width, with nothing to adapt.
 
 It serves a smooth kernel that is free of the state, under polynomial coefficients. Every panel is then a scaled copy
 of the one before, so the integrals of the basis against the kernel's own interpolant are the same for all, and a
-solve is a few array operations. Points at which it misses the tolerance go to a higher degree, and then to the march.
+solve is a few array operations. Points at which it misses the tolerance go to a second stage, and then to the march.
 """
 
 from collections.abc import Callable
@@ -26,6 +26,8 @@ DEPTH = 52
 MOST_PANELS = 64
 SIZES = 2.0 ** np.arange(-80, 120)
 PROBES = np.linspace(0, 0.999, 7)
+# A degree, and the surplus out to which the panels go.
+Stage = tuple[int, float]
 
 
 class Rules:
@@ -42,7 +44,10 @@ class Rules:
         powers = [np.pad(legendre.leg2poly(row), (0, self.size - i)) for i, row in enumerate(np.eye(self.size + 1))]
         self.to_powers = primitives.T @ np.array(powers)
         # A panel is twice as wide as the previous one, except that the second is as wide as the first.
-        self.own, self.second, self.previous = (self._near(*ends) for ends in ((0, 1), (-1, 0), (-0.5, 0)))
+        self.own, *before = (self._near(*ends) for ends in ((0, 1), (-1, 0), (-0.5, 0)))
+        # Jumps shorter than the first node's distance from the edge do not reach the panel before.
+        self.reaching = (RUNGS + int(np.floor(np.log2(self.nodes[1])))) * self.size
+        self.second, self.previous = (integrals[self.reaching :] for integrals in before)
 
     def _lagrange(self, place: Array) -> Array:
         return basis_of(self.size - 1).at(place) @ self._to_series
@@ -88,8 +93,8 @@ class Coefficients:
 
 
 class Panels:
-    def __init__(self, c: Coefficients, degree: int, first: float, nudge: float) -> None:
-        rules, count = rules_of(degree), int(min(np.ceil(np.log2(c.reach / first)) + 1, MOST_PANELS))
+    def __init__(self, c: Coefficients, degree: int, first: float, reach: float, nudge: float) -> None:
+        rules, count = rules_of(degree), int(min(np.ceil(np.log2(reach / first)) + 1, MOST_PANELS))
         self.edges = first * _layout(count)[0]
         self.widths = self.edges[1:] - self.edges[:-1]
         slope = self._solved(c, rules, nudge)
@@ -116,8 +121,8 @@ class Panels:
         distances = x[later, :, None] - (left + widths * rules.points)[earlier, None, :]
         history[later, :, earlier] = c.kernel(distances) * (widths * rules.weights)[earlier, None, :]
         following = np.arange(1, count)
-        history[following, :, following - 1] = (near[1:] @ rules.previous).reshape(-1, size, size)
-        history[1, :, 0] = (near[1] @ rules.second).reshape(size, size)
+        history[following, :, following - 1] = (near[1:, rules.reaching :] @ rules.previous).reshape(-1, size, size)
+        history[1, :, 0] = (near[1, rules.reaching :] @ rules.second).reshape(size, size)
         known = c.start[0] * c.kernel(x)
 
         # Each panel's first row joins it to the one before.
@@ -156,16 +161,18 @@ class Graded(ValueFunction):
 
     method = Adaptive.method
 
-    def __init__(self, c: Coefficients, degree: int, tolerance: float, successor: Callable[[], ValueFunction]) -> None:
+    def __init__(self, c: Coefficients, stage: Stage, tolerance: float, successor: Callable[[], ValueFunction]) -> None:
         self._successor, self.tolerance, self.scale = successor, tolerance, c.scale
-        self._panels = fine = Panels(c, degree, c.first, 0)
-        coarse = Panels(c, degree - 2, 1.4 * c.first, 8 * EPS)
+        degree, reach = stage
+        self._panels = fine = Panels(c, degree, c.first, reach, 0)
+        coarse = Panels(c, degree - 2, 1.4 * c.first, reach, 8 * EPS)
         self._end = min(fine.edges[-1], coarse.edges[-1])
         probes = np.minimum(fine.edges[:-1, None] + fine.widths[:, None] * PROBES, self._end).ravel()
-        gaps = np.abs(fine.ruin(probes)[0] - coarse.ruin(probes)[0]).reshape(-1, PROBES.size).max(axis=1)
-        # What is wrong further out passes into the mass beyond every point.
-        gaps = gaps if c.outflow else np.maximum.accumulate(gaps[::-1])[::-1]
-        self._errors = 3 * gaps + fine.doubt + 200 * EPS
+        psi = fine.ruin(probes)[0].reshape(-1, PROBES.size)
+        gaps = np.abs(psi - coarse.ruin(probes)[0].reshape(psi.shape)).max(axis=1)
+        # Psi is either what is left of a known total, or the sum of all that lies further out.
+        gaps, sizes = (gaps, 1) if c.outflow else (np.maximum.accumulate(gaps[::-1])[::-1], np.abs(psi[:, 0]))
+        self._errors = 3 * gaps + fine.doubt + 200 * EPS * sizes
         self.is_sound = bool(self._errors.max() < tolerance)
 
     @cached_property
@@ -182,14 +189,14 @@ class Graded(ValueFunction):
 
 
 def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> ValueFunction:
-    """The first of the degrees that resolves the equation, and failing all, the march."""
+    """The first stage that resolves the equation, and failing all, the march."""
 
-    def first_of(*degrees: int) -> ValueFunction:
-        if not degrees:
+    def first_of(*stages: Stage) -> ValueFunction:
+        if not stages:
             return Adaptive(facts, equation, tolerance)
         with np.errstate(all="ignore"):
-            solution = Graded(c, degrees[0], tolerance, lambda: first_of(*degrees[1:]))
-        return solution if solution.is_sound else first_of(*degrees[1:])
+            solution = Graded(c, stages[0], tolerance, lambda: first_of(*stages[1:]))
+        return solution if solution.is_sound else first_of(*stages[1:])
 
     if not equation.is_plain:
         return first_of()
@@ -197,4 +204,4 @@ def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> Val
         c = Coefficients(facts, equation, tolerance)
     if not c.is_regular or c.reach > c.first * 2.0 ** (MOST_PANELS - 1):
         return first_of()
-    return first_of(12 if c.outflow else 14, 18)
+    return first_of((12 if c.outflow else 14, c.reach), (18, 256 * c.reach))

@@ -1,0 +1,5 @@
+import os
+
+# The tests run on every core already.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ.setdefault(name, "1")
