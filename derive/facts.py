@@ -22,7 +22,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Answers = dict[sp.Basic, bool | None]
 
-MOST_BRANCHES = 16
+MOST_BRANCHES, MOST_ANSWERS = 16, 2000
 SAMPLE = sp.Rational(37, 101)
 
 
@@ -149,6 +149,18 @@ class Facts:
             return self._test(condition)
         if isinstance(condition, sp.Eq | sp.Ne) and self._test(condition, sample) is isinstance(condition, sp.Ne):
             return isinstance(condition, sp.Ne)
+        # SymPy's answer stands for as long as the values that bear on it do.
+        bearing = symbols_of(condition).union(
+            *(symbols_of(end) for ends in self.structure.controls.values() for end in ends)
+        )
+        key = condition, frozenset((symbol, self.values.get(symbol)) for symbol in bearing)
+        if key not in (answers := self.structure.memory.setdefault(sp.Rel, {})):
+            if len(answers) > MOST_ANSWERS:
+                answers.clear()
+            answers[key] = self._by_algebra(condition)
+        return answers[key]
+
+    def _by_algebra(self, condition: sp.Rel) -> bool | None:
         difference = self.at_values(condition.lhs - condition.rhs)
         if difference.is_number:
             return self._test(condition.func(difference, 0, evaluate=False))
