@@ -2,22 +2,25 @@
 
 import sys
 import warnings
+from collections.abc import Callable
+from functools import partial
 from statistics import median
 
 import numpy as np
 
 import ruinlab
 from benchmarks import baselines, growth, peers
-from benchmarks.jobs import JOBS, seconds
+from benchmarks.jobs import JOBS, Job, seconds
 from numeric.table import aligned
 
-RIVALS = {
+RIVALS: dict[str, tuple[str, Callable[[Job], peers.Entry]]] = {
     "A": ("actuar", peers.actuar),
     "B": ("voles", peers.voles_renewal),
     "C": ("voles", peers.voles_interest),
     "D": ("block-by-block", baselines.paper_method),
     "E": ("finhjb", peers.finhjb),
     "F": ("upwind", baselines.policy_iteration),
+    "F, at a like error": ("upwind", partial(baselines.policy_iteration, cells=200, count=1000)),
 }
 # Memory is read before the peers are loaded.
 PARTS = {"start": growth.start_up, "growth": growth.growth, "sweep": growth.sweep, "memory": growth.peak_memory}
@@ -25,7 +28,7 @@ ROUNDS = 3
 
 
 def race(name: str) -> list[str]:
-    job, (rival, enter) = JOBS[name], RIVALS[name]
+    job, (rival, enter) = JOBS[name[0]], RIVALS[name]
     truth, run = job.truth(), job.timed()
     own = f"{np.abs(ruinlab.solve(job.model(), job.tol).value(job.x) - truth(job.x)).max():.0e}"
     try:
@@ -48,7 +51,7 @@ def main(chosen: list[str]) -> None:
     warnings.simplefilter("error", ruinlab.AccuracyWarning)
     for name in (name for name in PARTS if name in chosen):
         print(*PARTS[name](), "", sep="\n", flush=True)
-    if rows := [race(name) for name in JOBS if name in chosen]:
+    if rows := [race(name) for name in RIVALS if name[0] in chosen]:
         print(aligned(["job", "ms", "error", "peer", "ms", "error", "times faster", "target"], rows))
 
 

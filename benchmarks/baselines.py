@@ -55,7 +55,7 @@ def _upwind(cells: int, shares: Array) -> Array:
 def policy_iteration(job: Job, cells: int = 100, count: int = 200) -> Entry:
     """Upwind policy iteration over a list of retentions, on three grids, with two steps of extrapolation.
 
-    These are about the coarsest grids that reach 1e-5.
+    The defaults are about the coarsest grids that reach 1e-5.
     """
 
     def run() -> Array:

@@ -67,4 +67,6 @@ def _refusal(first: str, second: str) -> UnsupportedError:
     mend = " Freeze them with an override, or compare constant values with optimize." * (
         NAMES["controls"] in (first, second)
     )
+    if second == NAMES["barrier"] and first != NAMES["dividends"]:
+        mend = " A barrier belongs to kind=dividends."
     return UnsupportedError(f"{first} cannot be combined with {second}.{mend}")

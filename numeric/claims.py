@@ -66,12 +66,12 @@ class ClaimRule:
             return self.at(np.zeros(len(losses)))
         low, high = self._edges[0], min(self._high, 2 * self._edges[-1])
         edges = np.unique(
-            np.minimum(np.r_[self._edges, low + (self.scale - low) * 2.0 ** np.arange(-40, 60), high], high)
+            np.minimum(np.r_[self._edges, low + (self.scale - low) * 2.0 ** np.r_[-40:-4:2, -4:60], high], high)
         )
         cuts = np.clip(losses / self._loss(0.0, 1.0), edges[0], edges[-1])
         edges = np.sort(np.hstack([np.tile(edges, (len(losses), 1)), cuts]), axis=1)
         claims, weights = composite(edges, 12)
-        weights = np.nan_to_num(weights * self._density(claims), posinf=0)
+        weights = weights * np.nan_to_num(self._density(claims), posinf=0)
         # Next to a singular density, the first interval takes the mass that the rule misses.
         weights[:, 0] += 1 - weights.sum(axis=1)
         return self._loss(0.0, claims), self._rate(0.0) * weights

@@ -57,6 +57,8 @@ def completed(
     executor: Executor, work: Callable[[Any], T], tasks: Sequence[Any]
 ) -> Iterator[tuple[int, T | Exception]]:
     """Each task's position and its result, or what it raised, as it finishes. Closing this cancels the rest."""
+    from loky import ProcessPoolExecutor
+
     pending = {}
     try:
         for i, task in enumerate(tasks):
@@ -69,5 +71,6 @@ def completed(
                     result = error
                 yield pending.pop(future), result
     finally:
-        for future in pending:
+        # loky fails on shutting down with cancelled tasks, and its shutdown ends them anyway.
+        for future in () if isinstance(executor, ProcessPoolExecutor) else pending:
             future.cancel()

@@ -31,15 +31,13 @@ app = typer.Typer(
 Source = Annotated[str, typer.Argument(metavar="MODEL", help="A model file, or a name from `ruinlab examples`.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter, definition, law or objective key."),
+    typer.Option("--set", metavar="NAME=VALUE", help="Override a parameter, law or objective key, as in horizon=10."),
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Time = Annotated[float, typer.Option("--t", help="The present time, where there is a horizon.")]
 Tolerance = Annotated[
     float | None,
-    typer.Option(
-        help="The absolute error to aim for. Default: 1e-8; 1e-6 with a horizon; 1e-5 for numerical controls."
-    ),
+    typer.Option(help="The error to aim for, relative for money. Default: 1e-8; with a horizon 1e-6; controls 1e-5."),
 ]
 
 
@@ -198,6 +196,7 @@ def sweep(
     settings: Settings = None,
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the CSV here instead of printing it.")] = None,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save lines or a heat map.")] = None,
+    heat: Annotated[bool, typer.Option("--heat", help="A heat map, even where 12 lines or fewer would do.")] = False,
     t: Time = 0,
     tol: Tolerance = None,
     workers: Annotated[int | None, typer.Option(help="Processes to use. Default: one for each core.")] = None,
@@ -225,7 +224,7 @@ def sweep(
     if plot is not None:
         from ruinlab.plots import save_axis
 
-        save_axis(table.plot, plot)
+        save_axis(lambda ax: table.plot(ax, heat=heat or None), plot)
     if table.interrupted or all(table["status"] == "failed"):
         raise typer.Exit(130 if table.interrupted else 2)
 

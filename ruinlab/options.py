@@ -20,6 +20,8 @@ def pairs(option: str, entries: list[str] | None, example: str) -> dict[str, str
 
 
 def numbers_in(option: str, text: str) -> list[float]:
+    if re.search(r"\d,0\d\d(,|$)", text):
+        raise RuinlabError(f"{option}: a comma separates values, so write '{shortened(text)}' without thousands marks.")
     try:
         numbers = [float(part) for part in text.replace("−", "-").split(",")]
     except ValueError:

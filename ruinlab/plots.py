@@ -144,7 +144,7 @@ def plot_sweep(
 
 def _positions(axis: Axis, values: Array) -> Array:
     """Numbers stand at their values, and anything else, such as laws, at labelled ticks."""
-    if values.dtype != object:
+    if values.dtype != object and np.isfinite(values).all():
         return values
     axis.set_ticks(np.arange(values.size), [literal(textwrap.fill(_cell_label(value), 20)) for value in values])
     return np.arange(values.size)

@@ -12,6 +12,7 @@ from derive.control.problem import control_problem
 from derive.exact import exact
 from derive.facts import Facts
 from derive.language.structure import TIME
+from derive.questions.penalty import creeping_penalty
 from numeric.lambdify import precise, precise_number
 from verify.hamiltonian import Jet
 from verify.reference import DIGITS, Condition, Reference
@@ -68,7 +69,11 @@ class Formula:
         start = self._of(first.value, zero)
         if start and precise(self._facts, self._problem.process.variance.xreplace(first.policy), x)(zero) > 0:
             edge = start if self._problem.kind == "ruin" else -self._of(first.value.diff(x), zero)
-            found.append(_equal("the boundary condition at zero", edge, 1))
+            found.append(
+                _equal(
+                    "the boundary condition at zero", edge, precise_number(self._facts, creeping_penalty(self._facts))
+                )
+            )
         for below, above in pairwise(stretches):
             level = precise_number(self._facts, below.high)
             # The value's slope is continuous wherever the surplus diffuses through the level.

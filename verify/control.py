@@ -15,7 +15,8 @@ from verify.renewal import renewal_residual
 from verify.result import Check, Row
 from verify.simulation import SPENT, Paths, Simulation, simulate
 
-PATHS = 10_000
+# A path that pays dividends is long, and varies less than a chance of ruin does.
+PATHS, DIVIDEND_PATHS = 10_000, 1000
 STANDARD_ERRORS = 4
 # For the bias from steps of finite length, relative to the value.
 STEP_BIAS = 0.005
@@ -51,9 +52,10 @@ def _grid(claimed: Claimed, points: Sequence[float]) -> np.ndarray:
 
 def check_by_simulation(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
     hamiltonian, rows, gains = Hamiltonian(claimed.model.facts()), [], [0.0]
+    paths = PATHS if claimed.barrier is None else DIVIDEND_PATHS
     xs, renewal = np.array(points, float), "renewal" in features(claimed.model.facts())
     for x, got, stated, run in zip(
-        xs, claimed.value(xs), claimed.error(xs), simulations(claimed, points, PATHS, 0, 0, progress), strict=True
+        xs, claimed.value(xs), claimed.error(xs), simulations(claimed, points, paths, 0, 0, progress), strict=True
     ):
         progress(f"the equation at {x:g}")
         faults, residual = [], None
@@ -94,7 +96,7 @@ def check_by_simulation(claimed: Claimed, points: Sequence[float], progress: Pro
     if claimed.model.facts().structure.controls:
         optimal = max(gains) <= max(GAIN, claimed.tolerance)
         conditions.append(Condition("optimality against other controls", max(gains), optimal))
-    method = f"simulation of {PATHS:,} paths from each point, and the equation's residual"
+    method = f"simulation of {paths:,} paths from each point, and the equation's residual"
     return Check(tuple(rows), method, DIGITS, claimed.tolerance, tuple(conditions))
 
 

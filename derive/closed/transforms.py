@@ -15,7 +15,8 @@ from derive.control.regimes import holds_at, less
 from derive.expect import expectation, law_formula
 from derive.facts import Facts
 from derive.nodes import OverRoots
-from derive.process import Process, loss_of
+from derive.process import Process, jump_tail, loss_of
+from derive.questions.penalty import creeping_penalty, penalty_rate
 from derive.roots import closed_roots, coefficients_in, is_rational_in, root_between
 from derive.steps import Record, equation
 from derive.tidy import tidy
@@ -34,6 +35,7 @@ def jump_transform(facts: Facts, process: Process, s: sp.Symbol) -> sp.Expr | No
 
 class ExponentialSum(Rule):
     name = "a sum of exponentials"
+    serves = frozenset({"penalty"})
 
     def matches(self, record: Record, problem: Problem) -> bool:
         if problem.bounds or problem.kind == "utility" or not (problem.process.jumps and problem.is_homogeneous):
@@ -44,6 +46,7 @@ class ExponentialSum(Rule):
     def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
         facts, process, s = record.facts, problem.process, record.unused("s")
         a, b = record.short("A", process.diffusion), record.short("B", process.drift)
+        charge = _mean_penalty(record, problem)
         jumps = sp.S(jump_transform(facts, process, s))
         mean = sp.Add(*(jump.rate * expectation(facts, jump.loss) for jump in process.jumps))
         if (a == 0 and not facts.holds(process.drift > 0)) or (
@@ -87,7 +90,19 @@ class ExponentialSum(Rule):
         record.step(
             "Inversion", top / bottom, equation(sp.Symbol("V"), value), "One term for each pole to the left of zero."
         )
-        return [Stretch(sp.S.Zero, sp.oo, value)]
+        return [Stretch(sp.S.Zero, sp.oo, sp.Add(*(charge * term for term in sp.Add.make_args(value))))]
+
+
+def _mean_penalty(record: Record, problem: Problem) -> sp.Expr:
+    """The factor by which the penalty multiplies the value, where its mean is the same however ruin comes."""
+    facts, x = record.facts, problem.x
+    if problem.penalty is None:
+        return sp.S.One
+    charge = tidy(sp.powsimp(sp.expand(penalty_rate(facts) / jump_tail(facts, problem.process, x), power_exp=False)))
+    if charge.has(x, sp.Integral) or (problem.process.variance != 0 and creeping_penalty(facts) != charge):
+        raise NoClosedFormError("the mean penalty depends on the surplus before ruin, or on its cause.")
+    note = "The mean penalty is the same however ruin comes, so it multiplies the value for a penalty of 1."
+    return record.step("Mean penalty", problem.penalty, equation(sp.Symbol("factor"), charge), note).rhs
 
 
 def _inverted(record: Record, top: sp.Expr, bottom: sp.Expr, s: sp.Symbol) -> sp.Expr:

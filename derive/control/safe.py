@@ -38,7 +38,7 @@ def safety(facts: Facts) -> Safety:
             if best is None or holds_at(facts, {}, less(found.level, best.level)):
                 best, drift = found, riskless[1]
     if best is None:
-        reason = "no control removes all risk at a cost that the surplus can pay for ever."
+        reason = "at no surplus can all risk be removed for good."
         return Safety(record.refuse(reason, "safe_level"), None)
     controls = sp.Tuple(*(equation(*pair) for pair in best.controls.items()))
     riskless_drift = record.step(

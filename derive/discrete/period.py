@@ -54,7 +54,7 @@ def period(facts: Facts) -> Period:
         )
     if (
         objective.kind != "ruin"
-        or objective.penalty is not None
+        or (objective.penalty, objective.barrier) != (None, None)
         or not facts.vanishes(spelled_out(facts, objective.discount))
     ):
         raise UnsupportedError("objective: in discrete time only the plain probability of ruin is supported.")

@@ -92,7 +92,7 @@ class _Elaboration:
                 raise RuinlabError(f"{name} is a counting process: it enters the dynamics as d{name}.")
             if name in self.declared or name in extra or name == TIME.name:
                 return sp.Symbol(name)
-            return (otherwise or self._undeclared)(name)
+            return otherwise(name) if otherwise else self._undeclared(name, *extra)
 
         return Scope(symbol, RANDOM_FUNCTIONS)
 

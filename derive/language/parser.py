@@ -131,7 +131,12 @@ class _Reader:
             self.source = source.encode()
         except (SyntaxError, ValueError):
             raise RuinlabError(
-                f"cannot read '{shortened(text)}'. Check the parentheses, and write * between factors."
+                f"cannot read '{shortened(text)}'. "
+                + (
+                    "Write a percentage as a fraction: 0.05."
+                    if "%" in text
+                    else "Check the parentheses, and write * between factors."
+                )
             ) from None
         except (RecursionError, MemoryError):
             raise self._too_deep() from None

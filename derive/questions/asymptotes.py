@@ -8,6 +8,7 @@ from derive.facts import Facts, remembered
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, long_run
 from derive.fixed.lundberg import exponent_of, lundberg_section, mgf_limit
+from derive.nodes import Implicit
 from derive.process import constant_in_state, levy_process, loss_of, renewal_wait
 from derive.steps import Record, Section, equation
 from derive.tidy import tidy
@@ -43,7 +44,8 @@ def asymptote_section(facts: Facts) -> Section:
     else:
         root, trial = lundberg_section(facts).results["adjustment_coefficient"], sp.Dummy()
         rate = record.let(facts.structure.fresh_name("R", "gamma"), root.expression)
-        slope = exponent_of(facts, process, trial).diff(trial).xreplace({trial: rate})
+        explicit = root.expression.is_rational_function() and not root.expression.has(Implicit)
+        slope = exponent_of(facts, process, trial).diff(trial).xreplace({trial: root.expression if explicit else rate})
         constant = record.let("C", tidy(net / slope) if process.jumps else sp.S.One)
         note = "The residue of the transform at -R: the net drift over the slope of Lundberg's function at R."
         record.step("The Cramér-Lundberg constant", record.definition(rate), record.definition(constant), note)

@@ -39,7 +39,8 @@ class OverStates(ClosedFormSolution):
 
     def __init__(self, facts: Facts, form: ClosedForm, tolerance: float, slack: float) -> None:
         super().__init__(facts, form, tolerance)
-        self._slack = slack
+        self._slack, self.penalty = slack, penalty_below_zero(facts)
+        self.kind = self.kind if self.penalty is None else "penalty"
         self._edges = np.array([self._edge(*pair) for pair in pairwise(form.stretches)])
         if any(stretch.aversion is not None for stretch in form.stretches):
             self._parts = self._by_quadratures(facts)
@@ -47,9 +48,9 @@ class OverStates(ClosedFormSolution):
             self._parts = [self._formula(i, stretch) for i, stretch in enumerate(form.stretches)]
         self.switches = tuple(self._edges.tolist()) if form.stretches[0].policy else ()
         value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
-        size = value if self.kind != "ruin" else 1.0
-        self.magnitude, self.penalty = size, penalty_below_zero(facts)
-        self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * value) + NEGLIGIBLE
+        size = abs(value) if self.kind != "ruin" else 1.0
+        self.magnitude = size
+        self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * abs(value)) + NEGLIGIBLE
         if self.kind == "dividends":
             self.barrier = self._facts.number(form.stretches[-1].low)
             self.switches = (*self._edges[:-1].tolist(), self.barrier)
@@ -113,6 +114,8 @@ class OverStates(ClosedFormSolution):
                     value[inside], error[inside] = part(x[inside])
         else:
             value, error = self._parts[0](x)
+        if self.kind == "penalty":
+            return value, error
         return np.minimum(np.maximum(value, 0), 1 if self.kind == "ruin" else np.inf), error
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:

@@ -180,7 +180,7 @@ class Adapter:
             return mesh.edges
         allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
         # Gains carry the kink at the far end inward, and it is cured by going further, not by refining.
-        allowed = np.maximum(allowed, abs(field.top) / 10 * (self.equation.gains.exists and not self.domain.levels_off))
+        allowed = np.maximum(allowed, abs(field.top) / 10 * (self.domain.has_gains and not self.domain.levels_off))
         excess = self._local_errors(iterate) / np.maximum(allowed, 1e-300)
         if self.equation.chooser.names:
             # The policy reads w and its slope, which need more than their integral does, except right at a kink.
@@ -210,10 +210,12 @@ class Adapter:
         local = 0.4 * self._local_errors(iterate)
         local[-2:] = 0
         unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
+        # Both solves treat the very smallest jumps alike.
+        shared = 1e-13 + self.domain.has_gains * self.equation.tolerance / 20 * (1 + np.log(values[0] / values[1:]))
         closure = self._closure_error(iterate)
         clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))
         sound = np.flatnonzero(np.r_[gap + unresolved > 0.01, True])[0]
         reach = float(mesh.edges[min(clear[-1], sound)]) if clear.size else 0.0
         return Resolved(
-            iterate, gap + unresolved + 1e-13, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS
+            iterate, gap + unresolved + shared, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS
         )

@@ -24,6 +24,8 @@ class Domain:
     riskless: Sequence[Function]
     # Whether V tends to a constant instead, as a penalty does where ruin is certain.
     levels_off: bool = False
+    # Upward jumps feel the far end, so V bends well before it.
+    has_gains: bool = False
 
     def closeness(self, x: Array, start: float) -> Array:
         """The distance to the safe level, as a share of that from `start`."""
@@ -84,6 +86,10 @@ class Domain:
         falls = -np.diff(np.log(np.maximum(field.series[-4:-1, 0] * np.sign(field.at_edges[-4]), 1e-300)))
         lengths = np.diff(centres) / np.maximum(np.abs(falls), 1e-9)
         trend = np.clip(np.diff(lengths)[0] / (centres[2] - centres[0]) * 2, -1, 1) if (falls > 0).all() else 0
+        if self.has_gains:
+            end = field.mesh.edges[-1]
+            inner = np.log(np.maximum(np.abs(field.value(end * np.array([0.4, 0.7]))), 1e-300))
+            lengths, trend = np.maximum(lengths, 0.3 * end / max(inner[0] - inner[1], 0.3)), max(trend, 0)
         added, fallen = list(edges), 0.0
         while len(added) - edges.size < (MOST_NEW if falls[-1] > 0 else 4) and not self.is_exhausted(x := added[-1]):
             if fallen >= folds and len(added) - edges.size >= 2:

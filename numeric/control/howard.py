@@ -60,6 +60,11 @@ class Equation:
                     passed = np.abs(self.chooser.drift(x, *controls) / self.chooser.drift(0 * x, *controls) - 1) > 0.05
         return float(x[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
 
+    @property
+    def jump_rate(self) -> float:
+        """Of jumps in either direction from a typical surplus, under a fixed policy."""
+        return float(self.kernel.tail(self.scale, 1e-300) + self.gains.tail(self.scale, 1e-300))
+
     def kinks(self, facts: Facts) -> Array:
         """Where the coefficients switch, and a few fixed caps further on."""
         x, grid, probes = facts.structure.state, self.scale * SURVEY[::10], self.scale * np.array([0.37, 1.91])

@@ -53,7 +53,17 @@ def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
         return Constant(
             1.0, f"{reason} ruin is certain, and any policy is as good as the one shown.", tolerance, "ruin", rules
         )
+    if problem.penalty is not None and problem.discount == 0 and not certain and _penalty_diverges(equation):
+        raise RuinlabError("objective.penalty: its mean is infinite for these claims, without a discount or a horizon.")
     return Stationary(facts, equation, levels_off=certain)
+
+
+def _penalty_diverges(equation: Equation) -> bool:
+    """Whether the penalty incurred while the surplus doubles fails to fall off."""
+    x, chooser = equation.scale * np.array([1e12, 1e15]), equation.chooser
+    pace = np.abs(chooser.drift(x)) + chooser.diffusion(x) / x + equation.gains.integrated(x, x)
+    near, far = np.abs(equation.outside(x, np.empty((0, 2)))) * x / pace
+    return bool(far >= 0.999 * near > 0)
 
 
 def _can_cost(equation: Equation) -> bool:
@@ -87,7 +97,9 @@ class Stationary(ValueFunction):
         if not problem.bounds:
             self.method = "collocation"
         riskless = [] if safe is None else [vectorised(facts, safe.controls[u], problem.x) for u in problem.bounds]
-        self._domain = Domain(np.inf if safe is None else facts.number(safe.level), riskless, levels_off)
+        self._domain = Domain(
+            np.inf if safe is None else facts.number(safe.level), riskless, levels_off, equation.gains.exists
+        )
         relative = (
             RELATIVE_FACTOR * self.tolerance / 3
             if self.keeps_tail

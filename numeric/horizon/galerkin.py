@@ -27,7 +27,10 @@ def _weighted_by_tail(kernel: Kernel, spans: Array, points: int) -> Array:
 
 
 class Galerkin:
-    """dv/ds = matrix v + source, for the coefficients v of all panels in a row. V is zero beyond the mesh."""
+    """dv/ds = matrix v + source, for the coefficients v of all panels in a row. V is zero beyond the mesh.
+
+    `whole` is [matrix, source], and `gliding` the same without the jumps.
+    """
 
     def __init__(self, equation: Equation, mesh: Mesh) -> None:
         self._equation, self._mesh, size = equation, mesh, mesh.size
@@ -38,13 +41,16 @@ class Galerkin:
         self._left, self._right = (self._traces(side, mesh.basis) for side in (1.0, 0.0))
         self._steps = self._right - self._left
         self._local(equation.is_absorbed(nothing))
+        self.gliding = self._assembled()
         for kernel, direction in ((equation.kernel, -1), (equation.gains, 1)):
             for panel in range(count) if kernel.exists else ():
                 self._jumps(kernel, direction, panel)
-        self._rows[..., :-1] += self._blocks.reshape(count, size, -1)
-        masses = np.outer(mesh.widths, 1 / (2 * np.arange(size) + 1)).reshape(-1, 1)
-        rows = self._rows.reshape(count * size, -1) / masses
-        self.matrix, self.source = rows[:, :-1] - equation.discount * np.eye(len(rows)), rows[:, -1]
+        self.whole = self._assembled()
+
+    def _assembled(self) -> Array:
+        masses = np.outer(self._mesh.widths, 1 / (2 * np.arange(self._mesh.size) + 1)).reshape(-1, 1)
+        rows = self._rows.reshape(masses.size, -1) + np.pad(self._blocks.reshape(masses.size, -1), ((0, 0), (0, 1)))
+        return rows / masses - self._equation.discount * np.eye(*rows.shape)
 
     def _traces(self, side: float, basis: Callable[[Array], Array]) -> Array:
         """At each edge, the basis of the panel that has this side there, as a row."""

@@ -88,7 +88,7 @@ class OnLattices(ValueFunction):
     def _lattices(self, top: float) -> tuple[Lattice, Lattice] | None:
         equation, horizon = self._equation, self.horizon
         extent = top + float(equation.chooser.drift(0.0)) * horizon
-        affordable = extent * _most_claims(float(equation.kernel.tail(0.0, 1e-300)) * horizon) / MOST_ENTRIES
+        affordable = extent * _most_claims(equation.jump_rate * horizon) / MOST_ENTRIES
         if affordable > min(self.scale / FEWEST_CELLS_A_CLAIM, self._unit / 2):
             return None
         coarse = self._unit / math.ceil(self._unit / 2 / max(affordable, self.scale * math.sqrt(self.tolerance) / 2))

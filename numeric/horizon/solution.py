@@ -5,7 +5,7 @@ from derive.facts import Facts
 from derive.support import features
 from numeric.control.howard import Equation
 from numeric.horizon.lattice import OnLattices
-from numeric.horizon.surface import WithinHorizon
+from numeric.horizon.surface import Descent, WithinHorizon
 from numeric.value import Constant, ValueFunction
 
 HORIZON_TOLERANCE = 1e-6
@@ -17,7 +17,9 @@ def solve_within_horizon(facts: Facts, tolerance: float | None) -> ValueFunction
         return Constant(0.0, "no time is left before the horizon.", equation.tolerance, equation.kind)
 
     def by_lines() -> ValueFunction:
-        return WithinHorizon(equation, horizon, equation.kinks(facts))
+        falls = not features(facts) & {"diffusion", "varying"} and facts.holds(problem.process.drift < 0)
+        descent = Descent(-facts.number(problem.process.drift), equation.jump_rate) if falls else None
+        return WithinHorizon(equation, horizon, equation.kinks(facts), descent)
 
     plain = features(facts) == {"ruin", "horizon"} and facts.holds(problem.process.drift > 0)
     if plain and (equation.kernel.breaks or equation.is_rough):

@@ -1,8 +1,7 @@
-"""The value over all surpluses and all times to the horizon, by the method of lines.
+"""The value over all surpluses and all times to the horizon, by the method of lines, in the time left."""
 
-On a mesh the equation is dV/ds = A V + f in the time left, s, with V = 0 at s = 0. The matrix of a short step is
-squared again and again, so a long horizon costs only its logarithm, and stiffness costs nothing.
-"""
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -11,42 +10,37 @@ from derive.errors import UnsupportedError
 from numeric.control.howard import Equation
 from numeric.control.mesh import Mesh
 from numeric.horizon.galerkin import Galerkin
+from numeric.horizon.stepping import evolved
 from numeric.lambdify import Array
 from numeric.value import ValueFunction
 
 MOST_NODES = 900
-# The first steps are this many halvings shorter than the time between jumps.
-HALVINGS = 14
-# A pole of the two-stage Radau rule's amplification, and its residue.
-POLE = 2 + np.sqrt(2) * 1j
-RESIDUE = (1 + POLE / 3) / (2 * POLE.imag * 1j / 6)
+
+
+@dataclass(frozen=True)
+class Descent:
+    """A surplus that falls at a constant `speed` between jumps, which come at the `rate`.
+
+    The paths without a jump put a travelling step into V. That part is known, so it is taken out of the solve.
+    """
+
+    speed: float
+    rate: float
 
 
 class Surface:
-    """`steps` states are kept for each doubling of the time left, and a spline passes through them."""
+    """A spline passes through the states in time."""
 
-    def __init__(self, equation: Equation, mesh: Mesh, horizon: float, pace: float, steps: int) -> None:
-        self.mesh, operator, size = mesh, Galerkin(equation, mesh), mesh.count * mesh.size
-        # The state is V's coefficients, and a 1 that carries the constant terms.
-        generator, state = np.zeros((size + 1, size + 1)), np.r_[np.zeros(size), 1]
-        generator[:size] = np.column_stack([operator.matrix, operator.source])
-        doublings = max(int(np.log2(horizon * pace / steps)) + HALVINGS, 4)
-        step = horizon / steps / 2**doublings
-        # The step's matrix less the identity, which keeps its small changes from being rounded away.
-        z = step * generator
-        # Stiff rows are scaled down, or their rounding errors would leak into the slow ones and be doubled with them.
-        norms = 1 + np.abs(z).max(axis=1, keepdims=True)
-        change = 2 * (RESIDUE / POLE * np.linalg.solve((z - POLE * np.eye(size + 1)) / norms, z / norms)).real
-        change[-1] = 0
-        times, states = [0.0], [state]
-        for level in range(doublings + 1):
-            for _ in range(steps // 2 if level else steps):
-                times.append(times[-1] + step)
-                states.append(states[-1] + change @ states[-1])
-            if level < doublings:
-                change[np.abs(change) < 1e-120] = 0
-                change, step = 2 * change + change @ change, 2 * step
-        self.times, self.series = np.array(times), np.array(states)[:, :-1].reshape(-1, mesh.count, mesh.size)
+    def __init__(
+        self, equation: Equation, horizon: float, pace: float, descent: Descent | None, mesh: Mesh, steps: int
+    ) -> None:
+        self.mesh, operator = mesh, Galerkin(equation, mesh)
+        self.times, states = evolved(operator.whole, horizon, pace, steps)
+        if descent is not None:
+            states -= evolved(operator.gliding - descent.rate * np.eye(*operator.gliding.shape), horizon, pace, steps)[
+                1
+            ]
+        self.series = states.reshape(-1, mesh.count, mesh.size)
         if not np.isfinite(self.series).all():
             raise UnsupportedError("the solve in time failed; a coefficient may be singular.")
         self._spline = make_interp_spline(self.times, self.series, k=7)
@@ -80,19 +74,24 @@ class WithinHorizon(ValueFunction):
     horizon: float
     magnitude: float
 
-    def __init__(self, equation: Equation, horizon: float, kinks: Array) -> None:
+    def __init__(self, equation: Equation, horizon: float, kinks: Array, descent: Descent | None) -> None:
         self.kind, self.tolerance, self.scale, self.horizon = equation.kind, equation.tolerance, equation.scale, horizon
         self.penalty, self._start = (
             equation.penalty,
             equation.creeping if equation.is_absorbed(np.empty((0, 1))) else None,
         )
         size, (edges, pace) = int(np.clip(2 - np.log10(self.tolerance), 5, 11)), _first_edges(equation, horizon, kinks)
+        self._descent, self._discount, solve = (
+            descent,
+            equation.discount,
+            partial(Surface, equation, horizon, pace, descent),
+        )
         # A moving kink may take all the panels that there are. The later times, at which it has faded, come first.
-        self._coarse = Surface(equation, Mesh(edges, size), horizon, pace, 96)
+        self._coarse = solve(Mesh(edges, size), 96)
         for since in (horizon / 2, min(horizon / 1000, 0.01 / pace)):
             while (edges := self._refined(since)).size > self._coarse.mesh.edges.size:
-                self._coarse = Surface(equation, Mesh(edges, size), horizon, pace, 96)
-        self._fine = Surface(equation, Mesh(self._coarse.mesh.edges, size + 2), horizon, pace, 128)
+                self._coarse = solve(Mesh(edges, size), 96)
+        self._fine = solve(Mesh(self._coarse.mesh.edges, size + 2), 128)
         # Both solves blur a travelling kink, and two more degrees take away only a quarter or so of that.
         kinked = equation.kernel.breaks or equation.is_rough or self._start is not None
         self._caution = 8 if kinked and not equation.chooser.diffusion(self.scale) else 1
@@ -101,7 +100,9 @@ class WithinHorizon(ValueFunction):
 
     def _refined(self, since: float) -> Array:
         surface, mesh = self._coarse, self._coarse.mesh
-        self.magnitude = 1.0 if self.kind == "ruin" else float(np.abs(surface.series[..., 0]).max()) or 1.0
+        self.magnitude = (
+            1.0 if self.kind == "ruin" else max(np.abs(surface.series[..., 0]).max(), abs(self._start or 0)) or 1.0
+        )
         allowed = self.tolerance * self.magnitude
         excess = surface.unresolved(since) / (allowed / 2)
         farther = mesh.edges[-1] * 3.0 ** np.arange(1, 6) if surface.beyond > allowed / 30 else np.empty(0)
@@ -113,13 +114,14 @@ class WithinHorizon(ValueFunction):
         if (left := self.horizon - t) == 0:
             return np.zeros(x.shape), np.zeros(x.shape)
         mesh = self._fine.mesh
-        inside, gaps = (
-            np.minimum(x, mesh.edges[-1]),
-            np.abs(self._fine.at(mesh.nodes, left) - self._coarse.at(mesh.nodes, left)),
-        )
-        gaps = np.pad(self._caution * gaps.reshape(mesh.count, -1).max(axis=1) + self._fine.doubt(left, self._start), 1)
+        inside, start = np.minimum(x, mesh.edges[-1]), self._start if self._descent is None else 0
+        gaps = np.abs(self._fine.at(mesh.nodes, left) - self._coarse.at(mesh.nodes, left)).reshape(mesh.count, -1)
+        gaps = np.pad(self._caution * gaps.max(axis=1) + self._fine.doubt(left, start) * self._caution**0.5, 1)
         errors = np.max([gaps[:-2] / 2, gaps[1:-1], gaps[2:] / 2], axis=0) + self._floor
         value, error = self._fine.at(inside, left), errors[mesh.locate(inside)[0]]
+        if self._descent is not None and self._start:
+            times = x / self._descent.speed
+            value += self._start * np.exp(-(self._descent.rate + self._discount) * times) * (times <= left)
         if self._start is not None:
             value[x == 0], error[x == 0] = self._start, 0
         return np.clip(value, 0, 1) if self.kind == "ruin" else value, error
@@ -128,7 +130,7 @@ class WithinHorizon(ValueFunction):
 def _first_edges(equation: Equation, horizon: float, kinks: Array) -> tuple[Array, float]:
     """Panels that grow from the thinnest layer at zero to where ruin is out of reach; and the pace of events."""
     scale, chooser = equation.scale, equation.chooser
-    a, b, rate = float(chooser.diffusion(0.0)), float(chooser.drift(0.0)), float(equation.kernel.tail(scale, 1e-300))
+    a, b, rate = float(chooser.diffusion(0.0)), float(chooser.drift(0.0)), equation.jump_rate
     pace = max(rate, abs(b) / scale, a / scale**2, equation.discount, 1 / horizon)
     layer = min(np.sqrt(a * min(horizon / 1000, 0.01 / pace)), a / abs(b) if b else np.inf) if a > 0 else scale
     sizes = scale * 2.0 ** np.arange(90)

@@ -82,3 +82,16 @@ def test_the_error_shows_a_layer_that_is_too_young_to_resolve():
     for t in 4 - np.array([1e-12, 1e-8, 1e-5, 1e-3]):
         value, error = solution.sketch(x, t)
         assert np.all(np.abs(value - 2 * stats.norm.cdf(-x / np.sqrt(4 - t))) <= error)
+
+
+def test_the_step_that_travels_through_the_dual_model():
+    """By Kendall's identity, the time of ruin has the density x/t times that of the surplus at zero."""
+
+    def density(t, x):
+        z = 2 * np.sqrt(t * (t - x))
+        return x / t * np.exp(z + x - 2 * t) * special.ive(1, z) * 2 * t / z
+
+    x = np.array([0.5, 1.9, 1.999, 2.001, 2.1])
+    truth = [np.exp(-point) + integrate.quad(density, point, 2, args=(point,))[0] if point < 2 else 0 for point in x]
+    value, error = ruinlab.solve(within(2, "-dt + Y*dN"), 1e-4).sketch(x)
+    assert np.all(np.abs(value - truth) <= error) and error.max() < 0.01

@@ -21,7 +21,8 @@ def charged(penalty, dynamics="1.2*dt - Y*dN", discount=0, **random):
 def test_the_deficit_of_an_exponential_claim_is_exponential(penalty, mean, premium, discount):
     dynamics = f"{premium}*dt - Y*dN"
     plain = ruinlab.solve(surplus(dynamics, objective={"kind": "ruin", "discount": discount}))
-    assert_covers(ruinlab.solve(charged(penalty, dynamics, discount)), X, mean * plain.value(X))
+    for method in ("auto", "adaptive"):
+        assert_covers(ruinlab.solve(charged(penalty, dynamics, discount), method=method), X, mean * plain.value(X))
 
 
 @pytest.mark.parametrize(
@@ -58,9 +59,16 @@ def test_the_solution_satisfies_the_volterra_form(dynamics):
     assert left == pytest.approx(derivation.evaluate("forcing", 2), rel=1e-6)
 
 
-def test_an_infinite_penalty_is_refused():
+def test_a_penalty_in_closed_form_is_checked():
+    solution = ruinlab.solve(charged("deficit^2", discount=0.05))
+    assert "closed form" in solution.method and ruinlab.check(solution, [0, 2]).passed
+    assert solution.value(-3) == 9
+
+
+@pytest.mark.parametrize("penalty", ["deficit^3", "deficit^2"])
+def test_an_infinite_penalty_is_refused(penalty):
     with pytest.raises(ruinlab.RuinlabError, match="infinite"):
-        ruinlab.solve(charged("deficit^3", Y=LOMAX))
+        ruinlab.solve(charged(penalty, Y=LOMAX))
 
 
 @pytest.mark.parametrize(
