@@ -207,7 +207,8 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
     def recall(facts: Facts, /, *arguments: Any) -> T:
         branches: list[tuple[Answers, T]] = facts.structure.memory.setdefault((derive, arguments), [])
         for answers, result in branches:
-            known = facts.answers
+            if answers.items() <= (known := facts.answers).items():
+                return result
             for question, answer in answers.items():
                 if (known[question] if question in known else facts._decide(question)) is not answer:
                     break

@@ -57,6 +57,7 @@ def asks_for_ultimate_ruin(facts: Facts) -> bool:
     return facts.structure.step is None and features(facts) - {"diffusion", "varying"} == {"ruin"}
 
 
+@remembered
 def checked_process(facts: Facts) -> Process:
     """The process, provided that the objective is one that makes sense for it."""
     structure, objective = facts.structure, facts.structure.objective

@@ -3,7 +3,7 @@ import pytest
 from helpers import CLASSICAL, LOMAX, surplus
 
 import ruinlab
-from ruinlab.api import _claimed
+from ruinlab.api import as_claimed
 from verify.hamiltonian import Hamiltonian
 from verify.reference import Goal
 from verify.spectral import spectral_reference
@@ -65,7 +65,7 @@ def test_an_error_estimate_that_is_too_small_fails():
 
 def test_the_residual_rejects_another_models_solution():
     model = ruinlab.load("kasumo", sigma1=1, Y=LOMAX)
-    jets = (_claimed(ruinlab.solve(solved), [2], 0)[0].jet(2.0) for solved in (model, model.replace(k=0.81)))
+    jets = (as_claimed(ruinlab.solve(solved), [2], 0)[0].jet(2.0) for solved in (model, model.replace(k=0.81)))
     right, wrong = (Hamiltonian(model.facts()).residual(jet, {}) for jet in jets)
     assert right.relative < 1e-9 and wrong.relative > max(1e-4, 100 * wrong.relative_error)
 

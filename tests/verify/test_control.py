@@ -6,7 +6,7 @@ from helpers import INF, injections, surplus, utility
 
 import ruinlab
 from derive.closed.rules import closed_form
-from ruinlab.api import _claimed
+from ruinlab.api import as_claimed
 from verify.check import check_formula
 
 
@@ -61,7 +61,7 @@ def test_a_spoiled_value_is_caught(solution, factor, shift, fault):
 
 def failures(spoil):
     model = ruinlab.load("eisenberg-schmidli-diffusion")
-    form, (claimed, points) = closed_form(model.facts()), _claimed(ruinlab.solve(model), [0.2, 3], 0)
+    form, (claimed, points) = closed_form(model.facts()), as_claimed(ruinlab.solve(model), [0.2, 3], 0)
     check = check_formula(
         claimed, replace(form, stretches=tuple(map(spoil, range(3), form.stretches))), points, lambda _: None
     )
