@@ -20,11 +20,12 @@ RIVALS: dict[str, tuple[str, Callable[[Job], peers.Entry]]] = {
     "D": ("block-by-block", baselines.paper_method),
     "E": ("finhjb", peers.finhjb),
     "F": ("upwind", baselines.policy_iteration),
-    "F, at a like error": ("upwind", partial(baselines.policy_iteration, cells=200, count=1000)),
+    # Refined until its error is about ours.
+    "F2": ("upwind", partial(baselines.policy_iteration, cells=200, count=1000)),
 }
 # Memory is read before the peers are loaded.
 PARTS = {"start": growth.start_up, "growth": growth.growth, "sweep": growth.sweep, "memory": growth.peak_memory}
-ROUNDS = 3
+ROUNDS = 12
 
 
 def race(name: str) -> list[str]:

@@ -66,7 +66,7 @@ JOBS = {
 }
 
 
-def seconds(run: Callable[[], object], budget: float = 1.0) -> list[float]:
+def seconds(run: Callable[[], object], budget: float = 0.3) -> list[float]:
     """The times of as many runs as fit in the budget, and of one at the least."""
     times: list[float] = []
     while sum(times) < budget:
@@ -78,4 +78,4 @@ def seconds(run: Callable[[], object], budget: float = 1.0) -> list[float]:
 
 def typical(run: Callable[[], object]) -> float:
     run()
-    return median(seconds(run))
+    return median(seconds(run, 1))
