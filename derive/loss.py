@@ -45,7 +45,9 @@ class Loss:
     @property
     def breaks(self) -> list[sp.Expr]:
         """The sizes at which the loss's tail has a jump or a kink."""
-        ends = (end for segment in self.segments for end in (segment.bottom, segment.top))
+        ends = [end for segment in self.segments for end in (segment.bottom, segment.top)]
+        for kink in self.law.kinks() if self.law else ():
+            ends += [part.intercept + part.slope * _clip(kink, part.low, part.high) for part in self.segments]
         return [end for end in dict.fromkeys(map(sp.expand_mul, ends)) if end not in (0, sp.oo)]
 
     @property

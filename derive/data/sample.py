@@ -4,7 +4,9 @@ A formula refers to one by a whole number, its key, and so stays small, hashable
 """
 
 import hashlib
-from functools import cache
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, cached_property, lru_cache
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -14,10 +16,12 @@ import sympy as sp
 from numpy.typing import ArrayLike, NDArray
 
 from derive.errors import UnsupportedError
+from derive.primitive import Primitive
 from derive.quadrature import integrals
 from derive.special import Special
 
 Array = NDArray[Any]
+MOST_KINKS = 4
 
 
 class Source:
@@ -92,15 +96,60 @@ class BlurredSample(Sample):
 
 class Frozen(Source):
     def __init__(self, distribution: Any, text: str) -> None:
-        self.distribution = distribution
+        self.distribution, self._text = distribution, text
+        self._low, self._high = distribution.support()
+        self._table = lru_cache(maxsize=64)(self._tabulated)
         super().__init__(text.encode())
 
-    def density(self, y: ArrayLike) -> Array:
-        return np.nan_to_num(self.distribution.pdf(y))
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Frozen, (self.distribution, self._text)
 
-    def _tail(self, y: ArrayLike) -> Array:
-        """Some of SciPy's tails are NaN where they underflow."""
-        return np.nan_to_num(self.distribution.sf(y))
+    def density(self, y: ArrayLike) -> Array:
+        return np.nan_to_num(self.distribution.pdf(y), posinf=0)
+
+    @cached_property
+    def _edges(self) -> Array:
+        """A kink on an edge would go unseen, so none is round. They double until the density underflows."""
+        low, high = self._low, self._high
+        if high < np.inf:
+            return np.array([low, low + (high - low) / np.pi, high])
+        pivot = low + (self.distribution.median() - low) * np.pi / 3
+        edges = np.unique(np.r_[low + (pivot - low) * 2.0 ** np.arange(-100, 0), pivot * 2.0 ** np.arange(100)])
+        return edges[: max(np.flatnonzero(self.density(edges) > 1e-290)[-1] + 2, edges.searchsorted(pivot) + 4)]
+
+    @cached_property
+    def _mass(self) -> Primitive | None:
+        """None where the density is too singular to integrate."""
+        with suppress(UnsupportedError), np.errstate(all="ignore"):
+            return Primitive(self.density, self._edges, goes_on=self._high == np.inf)
+        return None
+
+    @cached_property
+    def kinks(self) -> list[float]:
+        """Of the density. More than a few are taken for noise."""
+        low, high = self.distribution.ppf([1e-3, 1 - 1e-9])
+        spots = [] if self._mass is None else [float(f"{y:.7g}") for y in self._mass.rough_spots() if low < y < high]
+        spots = [y for y in spots if y < 0.999 * self._high]
+        return spots if len(spots) <= MOST_KINKS else []
+
+    @cached_property
+    def _tail(self) -> Callable[[ArrayLike], Array]:
+        """Some of SciPy's tails are NaN far out, or mere rounding, or climb back to 1. The density is used for those."""
+
+        def given(y: ArrayLike) -> Array:
+            return np.nan_to_num(self.distribution.sf(y))
+
+        if self._high < np.inf or (mass := self._mass) is None:
+            return given
+        # From the far end inward, as a tail that SciPy finds by quadrature is slow, and fails there.
+        probes = self._edges[self._edges >= self.distribution.median()][::-1]
+        if all(np.allclose(given(y), mass(y, np.inf), 1e-6, 1e-200) for y in np.split(probes, [3])):
+            return given
+        return lambda y: np.where(np.greater(y, self._low), np.minimum(mass(y, np.inf), 1), 1)
+
+    def _tabulated(self, power: float, tilt: float) -> Primitive:
+        edges = np.union1d([0, self._low], self._edges)
+        return Primitive(lambda y: y**power * np.exp(tilt * y) * self._tail(y), edges, self._high == np.inf)
 
     def moment(self, order: float, tilt: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
         if order == 0 and not np.any(tilt):
@@ -114,6 +163,12 @@ class Frozen(Source):
             return (order / y + rate) * weight(y, rate) * self._tail(y)
 
         ends = (np.nan_to_num(weight(np.asarray(y, float), np.asarray(tilt)) * self._tail(y)) for y in (low, high))
+        rate = float(np.ravel(tilt)[0])
+        if (order >= 1 or order == 0) and np.all(tilt == rate) and (rate <= 0 or self._high < np.inf):
+            terms = (
+                factor * self._table(p, rate)(low, high) for factor, p in ((order, order - 1), (rate, order)) if factor
+            )
+            return np.subtract(*ends) + sum(terms)
         return np.subtract(*ends) + integrals(integrand, low, high, tilt)
 
 

@@ -77,6 +77,10 @@ class Law(Declared):
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return sp.S.Zero, sp.oo
 
+    def kinks(self) -> list[sp.Expr]:
+        """Points inside the support at which the density is not smooth, though no formula shows it."""
+        return []
+
     def tail(self, y: sp.Expr) -> sp.Expr:
         """P(Y > y), for y in the support."""
         raise NotImplementedError

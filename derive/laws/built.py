@@ -79,6 +79,9 @@ class Truncated(Law):
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return self.scalar("min"), self._whole.support()[1]
 
+    def kinks(self) -> list[sp.Expr]:
+        return self._whole.kinks()
+
     def tail(self, y: sp.Expr) -> sp.Expr:
         return self._whole.tail(y) / self._share
 

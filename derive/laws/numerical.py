@@ -56,6 +56,8 @@ class Empirical(Tabulated):
 class SciPy(Tabulated):
     """A continuous law of scipy.stats by its `name`, with its shapes, `loc` and `scale` as numbers."""
 
+    source: Frozen
+
     def __init__(self, variable: sp.Symbol, arguments: dict[str, Any]) -> None:
         from scipy import stats
 
@@ -77,6 +79,9 @@ class SciPy(Tabulated):
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         low, high = self._frozen.support()
         return exact(float(low)), exact(float(high)) if np.isfinite(high) else sp.oo
+
+    def kinks(self) -> list[sp.Expr]:
+        return [exact(kink) for kink in self.source.kinks]
 
     @cached_property
     def _power(self) -> float:

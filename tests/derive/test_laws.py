@@ -137,3 +137,34 @@ def test_the_law_of_a_retained_loss(loss):
 def test_other_jumps_are_refused(jump, message):
     with pytest.raises(ruinlab.RuinlabError, match=message):
         ruinlab.solve(surplus(f"9*dt - {jump}*dN", Z="Exponential(mean=1)"))
+
+
+@pytest.mark.parametrize(
+    "law", [stats.geninvgauss(2.3, 1.5), stats.mielke(2, 3), stats.invweibull(1.05), stats.triang(0.2, scale=2.5)]
+)
+def test_scipy_laws_with_unsound_tails_slow_decay_or_kinks(law):
+    solution = ruinlab.solve(surplus("30*dt - Y*dN", Y=law))
+    assert solution.value(0) == pytest.approx(law.mean() / 30, rel=1e-9)
+
+
+def test_kinks_of_a_scipy_density_are_found():
+    for law, kinks in ((stats.trapezoid(0.25, 0.5), [0.25, 0.5]), (stats.loglaplace(3), [1]), (stats.chi(3), [])):
+        assert [float(k) for k in facts_and_law(law)[1].kinks()] == pytest.approx(kinks, rel=1e-5)
+
+
+def test_a_tail_that_is_singular_at_its_end():
+    # This beta law has the tail (1 - y/2)^(3/2). Below 2 the slope of survival solves a convolution equation.
+    solution = ruinlab.solve(surplus("dt - Y*dN", Y=stats.beta(1, 1.5, scale=2)))
+
+    def transform(s):
+        # The tail is continued beyond 2 by its Taylor series, which leaves the solution below 2 alone.
+        return sum(mp.binomial(1.5, k) * (-0.5) ** k * mp.factorial(k) / s ** (k + 1) for k in range(30))
+
+    survival = mp.invertlaplace(lambda s: 0.2 / (s * (1 - transform(s))), 0.5)
+    assert solution.value(0.5) == pytest.approx(1 - float(survival), abs=1e-10)
+
+
+def test_a_scipy_law_in_a_control_problem():
+    laws = stats.gengamma(2, 1, scale=0.5), "Gamma(shape=2, rate=2)"
+    first, second = (ruinlab.solve(ruinlab.load("eisenberg-schmidli-classical", Z=law)).value([0, 1]) for law in laws)
+    assert first == pytest.approx(second, abs=1e-6)
