@@ -134,7 +134,7 @@ class Frozen(Source):
 
     @cached_property
     def _tail(self) -> Callable[[ArrayLike], Array]:
-        """Some of SciPy's tails are NaN far out, or mere rounding, or climb back to 1. The density is used for those."""
+        """Some of SciPy's tails are NaN far out, or mere rounding, or climb back to 1. The density serves then."""
 
         def given(y: ArrayLike) -> Array:
             return np.nan_to_num(self.distribution.sf(y))
