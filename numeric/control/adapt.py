@@ -91,8 +91,7 @@ class Adapter:
             previous = field.at_edges
             if scheme.mesh.size > 1:
                 rate = self.domain.rate(field, 1)
-            if self.equation.chooser.names:
-                policy = scheme.improved(field, policy, 5)
+            policy = scheme.improved(field, policy, 5)
         return Iterate(field, policy, rate, change)
 
     def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float, wary: bool = False) -> Iterate:

@@ -14,7 +14,8 @@ from derive.control.slope import choice, jump_terms
 from derive.facts import Facts
 from numeric.lambdify import Array, vectorised
 
-# The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls.
+# The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls,
+# which are shaped (control, trial, state).
 Cost = Callable[[Array, Array, Array], Array]
 Jumps = Callable[[Array], Array]
 
@@ -109,21 +110,22 @@ class Chooser:
             return best, least
 
         with np.errstate(all="ignore"):
-            jump_cost = jumps(start)
-            controls, cost = completed(start, jump_cost)
+            jump_cost = jumps(start[:, None])
+            controls, cost = completed(start[:, None], jump_cost)
             for i in self.searched * min(len(self.searched), 1 + steps // 8):
 
                 def along(
                     values: Array, i: int = i, base: Array = controls, fixed: Array = jump_cost
                 ) -> tuple[Array, Array]:
-                    trial = base.copy()
+                    trial = base.repeat(len(values), axis=1)
                     trial[i] = values
                     return completed(trial, jumps(trial) if self._in_jumps[i] else fixed)
 
-                grid = self._grid(i, x, controls, *ends[i])
-                controls, cost = along(_descend(lambda values, along=along: along(values)[1], grid, steps))  # type: ignore[misc]
+                grid = self._grid(i, x, controls[:, 0], *ends[i])
+                found = _descend(lambda values, along=along: along(values)[1], grid, steps)  # type: ignore[misc]
+                controls, cost = along(found[None])
                 jump_cost = jumps(controls) if len(self.searched) > 1 else jump_cost
-        return controls, cost
+        return controls[:, 0], cost.reshape(x.shape)
 
     def _grid(self, i: int, x: Array, controls: Array, low: Array, high: Array) -> Array:
         unit = self._unit(i)
@@ -148,9 +150,8 @@ def _finite(cost: Array) -> Array:
 def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
     """The least point, for each column of a sorted grid. Costs are relative, of size 1."""
     columns = np.arange(grid.shape[1])
-    costs = np.empty(grid.shape)
-    for k, row in enumerate(grid):
-        costs[k] = costs[k - 1] if k and np.array_equal(row, grid[k - 1]) else cost(row)
+    is_new = np.r_[True, np.any(grid[1:] != grid[:-1], axis=1)]
+    costs = cost(grid[is_new])[np.cumsum(is_new) - 1]
     # Each point's nearest distinct neighbours.
     below = np.maximum(np.sum(grid[None] < grid[:, None], axis=1) - 1, 0)
     above = np.minimum(np.sum(grid[None] <= grid[:, None], axis=1), len(grid) - 1)
@@ -180,7 +181,7 @@ def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: 
         np.where(np.abs(low) > HUGE / 1e6, points[1] - 3 * np.abs(points[1]), low),
         np.where(np.abs(high) > HUGE / 1e6, points[1] + 3 * np.abs(points[1]), high),
     )
-    points, values = points[[1, 0, 2]], values[[1, 0, 2]]
+    points, values, columns = points[[1, 0, 2]], values[[1, 0, 2]], np.arange(low.size)
     for _ in range(steps):
         (x, w, v), (fx, fw, fv) = points, values
         r, q = (x - w) * (fx - fv), (x - v) * (fx - fw)
@@ -188,7 +189,7 @@ def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: 
         longer = np.where(high - x > x - low, high - x, low - x)
         trial = np.where((trial > low) & (trial < high), trial, x + GOLDEN * longer)
         trial = np.where(far, x, np.where(np.abs(trial - x) < 1e-4 * np.abs(longer), x + 1e-3 * longer, trial))
-        value = cost(trial)
+        value = cost(trial[None])[0]
         better, right = value < fx, trial > x
         low = np.where(better == right, np.where(better, x, trial), low)
         high = np.where(better != right, np.where(better, x, trial), high)
@@ -196,5 +197,5 @@ def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: 
         # A point that repeats the best one would make the parabola degenerate.
         rank = np.where((points == points[0]) & (np.arange(4) > 0)[:, None], np.inf, values)
         keep = np.argsort(rank, axis=0, kind="stable")[:3]
-        points, values = np.take_along_axis(points, keep, 0), np.take_along_axis(values, keep, 0)
+        points, values = points[keep, columns], values[keep, columns]
     return points[0], values[0]

@@ -3,10 +3,12 @@
 Far out V is close to a power: of the surplus, or of the distance to the safe level once that is the nearer.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from numeric.control.mesh import Field
 from numeric.lambdify import Array, Function
@@ -15,6 +17,8 @@ from numeric.lambdify import Array, Function
 FOLDS_A_PANEL = 1.6
 MOST_NEW = 6
 CLOSEST = 1e-11
+# The range of decay rates.
+SLOWEST, FASTEST = 1e-3, 1e5
 
 
 @dataclass(frozen=True)
@@ -58,12 +62,12 @@ class Domain:
         if not (masses * np.sign(field.at_edges[last]) > 0).all():
             return 30.0 if field.sizes[last] < 1e-3 * field.sizes[0] else 0.05
         # Solve (exp(r s0) - 1) / (1 - exp(-r s1)) = m0 / m1 for r.
-        rates = np.geomspace(1e-3, 1e5, 2000)
-        for _ in range(3):
-            gaps = rates * steps[0] + np.log(-np.expm1(-rates * steps[0])) - np.log(-np.expm1(-rates * steps[1]))
-            index = int(np.clip(np.searchsorted(gaps, np.log(masses[0] / masses[1])), 1, rates.size - 1))
-            rates = np.linspace(rates[index - 1], rates[index], 400)
-        return float(rates[200])
+        ratio, (first, second) = math.log(masses[0] / masses[1]), map(float, steps)
+
+        def gap(r: float) -> float:
+            return r * first + math.log(math.expm1(-r * first) / math.expm1(-r * second)) - ratio
+
+        return SLOWEST if gap(SLOWEST) >= 0 else FASTEST if gap(FASTEST) <= 0 else brentq(gap, SLOWEST, FASTEST)
 
     def decay(self, edges: Array, rate: float) -> float:
         """Over the last panel."""

@@ -173,6 +173,8 @@ class Scheme:
         return np.r_[field.series.ravel(), field.top, 1]
 
     def improved(self, field: Field, policy: Policy, steps: int) -> Policy:
+        if not self.equation.chooser.names:
+            return policy
         y = self._unknowns(field)
         return self.equation.improved(
             field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y), policy, steps

@@ -52,9 +52,10 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Rule:
-    """Gauss points in the size of the jump, one row for each interval of each state."""
+    """Gauss points in the size of the jump, one column for each interval of each state."""
 
     owner: Array
+    states: Array
     panel: Array
     sizes: Array
     weights: Array
@@ -82,13 +83,11 @@ class JumpIntegral:
         self._near = mesh.locate(x + direction * self._first / 2)
 
     def _rule_on(self, owner: Array, low: Array, high: Array) -> Rule:
-        nodes, weights = gauss(self._points)
-        panel, _ = self._mesh.locate(self._x[owner] + self._direction * (low + high) / 2)
-        sizes = low[:, None] + np.outer(high - low, nodes)
-        share = ((self._x[owner] - self._mesh.edges[panel])[:, None] + self._direction * sizes) / self._mesh.widths[
-            panel, None
-        ]
-        return Rule(owner, panel, sizes, np.outer(high - low, weights), self._mesh.basis(np.clip(share, 0, 1)))
+        x, (nodes, weights) = self._x[owner], gauss(self._points)
+        panel, _ = self._mesh.locate(x + self._direction * (low + high) / 2)
+        sizes = low + np.outer(nodes, high - low)
+        share = (x - self._mesh.edges[panel] + self._direction * sizes) / self._mesh.widths[panel]
+        return Rule(owner, x, panel, sizes, np.outer(weights, high - low), self._mesh.basis(np.clip(share, 0, 1)))
 
     def _cut_by(self, controls: Array) -> tuple[Array, Rule] | None:
         """Which intervals hold a break of the kernel under these controls, and the rule that replaces them."""
@@ -102,11 +101,11 @@ class JumpIntegral:
 
     def _tails(self, controls: Array) -> list[tuple[Rule, Array]]:
         def tail(rule: Rule) -> Array:
-            return self._kernel.tail(self._x[rule.owner, None], *controls[:, rule.owner, None], rule.sizes)
+            return self._kernel.tail(rule.states, *controls.take(rule.owner, axis=1), rule.sizes)
 
         tails = [(self._rule, tail(self._rule))]
         if (found := self._cut_by(controls)) is not None:
-            tails[0][1][found[0]] = 0
+            tails[0][1][:, found[0]] = 0
             tails.append((found[1], tail(found[1])))
         return tails
 
@@ -119,10 +118,13 @@ class JumpIntegral:
         self._near_slope = np.sum(self._mesh.basis(self._near[1]) * series[self._near[0]], axis=1)
 
     def value(self, controls: Array) -> Array:
+        """`controls` is shaped (control, trial, state)."""
         total = self._nearest(controls) * self._near_slope
-        for rule, tail in self._tails(controls):
-            weighted = self._weighted if rule is self._rule else _weighted(rule, self._series)
-            total += np.bincount(rule.owner, np.einsum("ij,ij->i", tail, weighted), self._x.size)
+        # One trial at a time stays in the processor's cache.
+        for row, trial in zip(total, controls.swapaxes(0, 1), strict=True):
+            for rule, tail in self._tails(trial):
+                weighted = self._weighted if rule is self._rule else _weighted(rule, self._series)
+                row += np.bincount(rule.owner, np.einsum("ji,ji->i", tail, weighted), self._x.size)
         return total
 
     def matrix(self, controls: Array) -> Array:
@@ -132,9 +134,9 @@ class JumpIntegral:
             self._near[1]
         )
         for rule, tail in self._tails(controls):
-            np.add.at(matrix, (rule.owner, rule.panel), np.einsum("ij,ijk->ik", tail * rule.weights, rule.basis))
+            np.add.at(matrix, (rule.owner, rule.panel), np.einsum("ji,jik->ik", tail * rule.weights, rule.basis))
         return matrix
 
 
 def _weighted(rule: Rule, series: Array) -> Array:
-    return rule.weights * np.einsum("ijk,ik->ij", rule.basis, series[rule.panel])
+    return rule.weights * np.einsum("jik,ik->ji", rule.basis, series[rule.panel])

@@ -1,7 +1,7 @@
 """Panels on which the downward slope w = -V' is a Legendre series, and V its integral from the far end."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.polynomial import legendre
@@ -10,15 +10,21 @@ from scipy.special import roots_jacobi
 from numeric.lambdify import Array
 
 
+@cache
+def _reference_panel(size: int) -> tuple[Array, Array, Array]:
+    """The nodes on [0, 1], and the matrices that differentiate and integrate a series there."""
+    shares = np.r_[0, (roots_jacobi(size - 1, 1, 1)[0] + 1) / 2 if size > 1 else []]
+    slopes = legendre.legder(np.eye(size)) * 2 if size > 1 else np.zeros((1, 1))
+    return shares, slopes, -legendre.legint(np.eye(size), lbnd=1) / 2
+
+
 class Mesh:
     """`size` coefficients a panel, and as many nodes: its left edge and the inner Lobatto points."""
 
     def __init__(self, edges: Array, size: int) -> None:
         self.edges, self.size, self.widths = edges, size, np.diff(edges)
-        self.shares = np.r_[0, (roots_jacobi(size - 1, 1, 1)[0] + 1) / 2 if size > 1 else []]
+        self.shares, self._slopes, self._primitives = _reference_panel(size)
         self.nodes = (edges[:-1, None] + np.outer(self.widths, self.shares)).ravel()
-        self._slopes = legendre.legder(np.eye(size)) * 2 if size > 1 else np.zeros((1, 1))
-        self._primitives = -legendre.legint(np.eye(size), lbnd=1) / 2
 
     @property
     def count(self) -> int:

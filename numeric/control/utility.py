@@ -125,7 +125,10 @@ class Backward(ValueFunction):
         value, slope, bend = (spline(x, order) for order in range(3))
         aversion = self._aversion(value) * slope - bend / slope
 
-        def jumps(trial: Array) -> Array:
+        def jumps(trials: Array) -> Array:
+            return np.array([jumps_under(trial) for trial in trials.swapaxes(0, 1)])
+
+        def jumps_under(trial: Array) -> Array:
             total = np.zeros(x.size)
             for rule in self._claims:
                 losses, rates = rule.at(x, *trial)
