@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import sympy as sp
 
@@ -10,6 +11,8 @@ from derive.facts import Facts
 from derive.language.unparse import unparse
 
 Decide = Callable[[sp.Basic], bool | None]
+# A sample's claims are doubles, so these part a claim from its neighbours.
+JUST_BELOW, JUST_POSITIVE = 1 - sp.Rational(1, 10**15), sp.Rational(1, 10**100)
 
 
 def choose_branches(expression: sp.Basic, decide: Decide) -> sp.Basic:
@@ -84,11 +87,34 @@ def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: s
     if direction == 0:
         flat = _on_side(expression, switch, parts[0])
         return smooth_pieces(facts, settled(facts, flat), variable, low, high)
-    cut = settled(facts, sp.Min(sp.Max(-parts[0] / parts[1], low), high))
+    cut = -parts[0] / parts[1]
+    sides, cuts = [_on_side(expression, switch, sign) for sign in (-direction, direction)], [cut]
+    if (law := facts.structure.laws.get(variable)) is not None and law.has_atoms:
+        sides, cuts = _with_ties(facts, variable, cut, sides[0], _on_side(expression, switch, sp.S.Zero), sides[1])
+    edges = [low, *(settled(facts, sp.Min(sp.Max(cut, low), high)) for cut in cuts), high]
     return [
-        *smooth_pieces(facts, _on_side(expression, switch, -direction), variable, low, cut),
-        *smooth_pieces(facts, _on_side(expression, switch, direction), variable, cut, high),
+        piece
+        for side, ends in zip(sides, pairwise(edges), strict=True)
+        for piece in smooth_pieces(facts, side, variable, *ends)
     ]
+
+
+def _with_ties(
+    facts: Facts, variable: sp.Symbol, cut: sp.Expr, below: sp.Expr, tie: sp.Expr, above: sp.Expr
+) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The branches and the cuts between them, such that a claim equal to the cut gets the branch `tie`."""
+
+    def agrees(side: sp.Expr) -> bool:
+        return side == tie or sp.expand((side - tie).subs(variable, cut)) == 0
+
+    if agrees(below) and agrees(above):
+        return [below, above], [cut]
+    # A piece holds its upper end, except that the first holds zero too.
+    if facts.vanishes(cut):
+        return ([above], []) if agrees(above) else ([tie, above], [JUST_POSITIVE])
+    if agrees(below):
+        return [below, above], [cut]
+    return ([below, above], [cut * JUST_BELOW]) if agrees(above) else ([below, tie, above], [cut * JUST_BELOW, cut])
 
 
 def _on_side(expression: sp.Expr, switch: sp.Expr, value: sp.Expr) -> sp.Expr:

@@ -8,12 +8,34 @@ from collections.abc import Callable
 
 import numpy as np
 
+from derive.control.slope import jump_terms
+from derive.errors import UnsupportedError
 from derive.language.model import Model, with_blurred_samples
+from numeric.control.chooser import Chooser
+from numeric.control.jumps import Kernel
 from numeric.lambdify import Array
 from numeric.value import ValueFunction
 
 BLURRED_TOLERANCE = 2e-3
 SPREAD = 0.04
+
+
+def _coefficients(model: Model) -> Array:
+    """The drift, the diffusion and the mean outflow, under plain controls."""
+    facts, x = model.facts(), np.ones(1)
+    chooser, kernel = Chooser(facts), Kernel(facts, jump_terms(facts))
+    at = (x, *chooser.plain(x))
+    return np.r_[chooser.drift(*at), chooser.diffusion(*at), kernel.integrated(*at, 1e100)]
+
+
+def _require_little_bias(*models: Model) -> None:
+    """Claims at a threshold are blurred to either side of it whatever the spread, which two solves cannot show."""
+    true, fine, coarse = map(_coefficients, models)
+    if np.any(np.abs(fine - true) > np.abs(coarse - fine) + BLURRED_TOLERANCE * np.abs(true)):
+        raise UnsupportedError(
+            "too many of the claims lie at a threshold where the model jumps; for this question, give them as a "
+            "Discrete law, or fit a law."
+        )
 
 
 class Blurred(ValueFunction):
@@ -23,6 +45,7 @@ class Blurred(ValueFunction):
         self.tolerance = tolerance or BLURRED_TOLERANCE
         # The models keep their samples alive.
         self._models = [with_blurred_samples(model, spread) for spread in (SPREAD, 2 * SPREAD)]
+        _require_little_bias(model, *self._models)
         self._fine, self._coarse = (solve(blurred, BLURRED_TOLERANCE / 4) for blurred in self._models)
         fine = self._fine
         self.method, self.kind, self.magnitude, self.horizon = fine.method, fine.kind, fine.magnitude, fine.horizon

@@ -21,6 +21,8 @@ class Family:
     start: Callable[[Array], tuple[float, ...]]
     # How far the search may go from its start, in natural logarithms.
     reach: float = 12
+    # A family that this one tends to, along a ridge that the search may not find.
+    limit: str | None = None
 
 
 FAMILIES = {
@@ -35,7 +37,10 @@ FAMILIES = {
         ("shape", "scale"), lambda k, scale: stats.weibull_min(k, scale=scale), lambda y: (1, y.mean()), reach=40
     ),
     "Burr": Family(
-        ("shape1", "shape2", "scale"), lambda a, g, s: stats.burr12(g, a, scale=s), lambda y: (1, 2, np.median(y))
+        ("shape1", "shape2", "scale"),
+        lambda a, g, s: stats.burr12(g, a, scale=s),
+        lambda y: (1, 2, np.median(y)),
+        limit="Pareto",
     ),
 }
 
@@ -91,6 +96,8 @@ def fit_family(name: str, claims: Array, threshold: float) -> Fit:
         key: float(log if key == "mu" else np.exp(log)) for key, log in zip(family.names, found.x, strict=True)
     }
     likelihood, count = -float(found.fun) * claims.size, start.size + (name == "Pareto" and not threshold)
+    if not remark and family.limit and fit_family(family.limit, claims, threshold).log_likelihood > likelihood + 0.01:
+        remark = f"this is only a local maximum, as the family's limit, {family.limit}, fits better"
     return Fit(
         name=name,
         parameters=parameters | ({"min": least} if name == "Pareto" else {}),

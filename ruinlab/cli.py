@@ -93,8 +93,11 @@ def derive(
     as_json: AsJson = False,
 ) -> None:
     """Print the model's equations and formulas, step by step."""
-    derivation = ruinlab.derive(_load(model, settings))
-    sys.stdout.write(getattr(derivation, Format.JSON if as_json else form)())
+    from ruinlab.progress import spinner
+
+    with spinner("Deriving"):
+        text = getattr(ruinlab.derive(_load(model, settings)), Format.JSON if as_json else form)()
+    sys.stdout.write(text)
 
 
 @app.command()
@@ -141,15 +144,17 @@ def solve(
     as_json: AsJson = False,
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
+    from ruinlab.progress import spinner
     from ruinlab.reports import numbers
 
     points, targets = (
         None if text is None else numbers_in(o, text) for o, text in (("--at", at), ("--capital", capital))
     )
-    solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
-    points = points or solution.default_points().tolist()
-    others = dict(_alternative(solution.model, entry, max(points), tol) for entry in beside or [])
-    report = numbers.solution_report(solution, points, t, targets or [], others)
+    with spinner("Solving"):
+        solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
+        points = points or solution.default_points().tolist()
+        others = dict(_alternative(solution.model, entry, max(points), tol) for entry in beside or [])
+        report = numbers.solution_report(solution, points, t, targets or [], others)
     if not as_json:
         _print(numbers.solution_text(report))
     if plot is not None:

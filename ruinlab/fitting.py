@@ -16,6 +16,7 @@ from numeric.fit import FAMILIES, Fit, fit_family
 from numeric.table import Table, Tabular, aligned, sentence
 from ruinlab.api import solve
 from ruinlab.progress import showing_progress
+from ruinlab.solution import Solution
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -63,11 +64,17 @@ class Fits(Tabular):
         empirical, fitted = (solve(model.replace(**{name: claims})) for claims in (self.claims, chosen.law))
         drawn = 0 if ax is None else len(ax.lines)
         ax = empirical.plot(ax, upto=upto)
-        ax.lines[drawn].set_label("empirical")
+        ax.lines[drawn].set_label("empirical" + ": ruin is certain" * _is_certain(empirical))
+        for line in ax.lines[drawn + 1 :]:
+            line.set_label(f"empirical, {line.get_label()}")
         x = np.asarray(ax.lines[drawn].get_xdata())
-        ax.plot(x, fitted.sketch(x)[0], label=f"fitted {chosen.name}")
+        ax.plot(x, fitted.sketch(x)[0], label=f"fitted {chosen.name}" + ": ruin is certain" * _is_certain(fitted))
         ax.legend()
         return ax
+
+
+def _is_certain(solution: Solution) -> bool:
+    return solution.method == "derivation" and bool(solution.value(1) == 1)
 
 
 def fit(
@@ -82,7 +89,10 @@ def fit(
     else:
         sample = Sample(checked_claims(claims), "an array")
     if not (is_number(threshold) and 0 <= threshold <= sample.claims[0]):
-        raise RuinlabError(f"the threshold must lie between 0 and the least claim, {sample.claims[0]:.10g}.")
+        raise RuinlabError(
+            f"the threshold must lie between 0 and the least claim, {sample.claims[0]:.10g}. "
+            "To fit the tail alone, leave the smaller claims out first."
+        )
     if sample.claims[0] == 0 or np.unique(sample.claims).size < FEWEST_CLAIMS:
         raise RuinlabError(f"a fit needs at least {FEWEST_CLAIMS} different claims, and none of zero.")
     fits = []

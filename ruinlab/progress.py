@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 
 from rich.console import Console
 from rich.text import Text
@@ -31,3 +31,9 @@ def showing_progress(title: str) -> Iterator[Callable[[str], None]]:
 
     with ExitStack() as stack:
         yield report
+
+
+def spinner(title: str) -> AbstractContextManager[object]:
+    """For work that has no steps to count. Only a terminal shows it."""
+    console = Console(stderr=True)
+    return console.status(title) if console.is_terminal else nullcontext()

@@ -7,11 +7,13 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
 from numbers import Integral
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from derive.data.attach import attached
 from derive.errors import AccuracyWarning, RuinlabError, located, shortened, unknown
 from derive.exact import is_number
 from derive.language.document import OBJECTIVE_KEYS
@@ -51,6 +53,8 @@ class Sweep(Table):
         failed = np.flatnonzero(study.cells["status"][:, 0] == "failed")
         self.failures = [(study.scenario(i), study.cells["note"][i, 0]) for i in failed]
         notes = [f"{failed.size:,} failed. The first: {self.failures[0][1]}"] if failed.size else []
+        remarks = [note for note in study.cells["note"][study.cells["status"][:, 0] != "failed", 0] if note]
+        notes += [f"{len(remarks):,} have a note. The first: {remarks[0]}"] if remarks else []
         notes += [f"interrupted: {study.done.sum():,} of {study.done.size:,} scenarios were finished."] * interrupted
         title = f"{self.model.title or 'Sweep'}: {study.done.size:,} scenarios"
         super().__init__(columns | {name: study.cells[name].ravel()[kept] for name in order}, title, notes)
@@ -151,6 +155,13 @@ class _Study:
                     self._store(index, failure(outcomes) if isinstance(outcomes, Exception) else outcomes[i])
 
 
+def _named(value: Any) -> Any:
+    """A frozen distribution as the text of its law, which reads well in a table."""
+    with suppress(RuinlabError):
+        return attached(value, Path()) if hasattr(value, "kwds") else value
+    return value
+
+
 def _axes(model: Model, grid: Mapping[str, Iterable[Any]], width: int) -> dict[str, Array]:
     if not isinstance(grid, Mapping) or not 0 < len(grid) <= 20:
         raise RuinlabError("give the grid as 1 to 20 names with their values, as in {'k': [0.5, 0.75, 1]}.")
@@ -164,7 +175,7 @@ def _axes(model: Model, grid: Mapping[str, Iterable[Any]], width: int) -> dict[s
         if not 0 < (width := width * len(values)) <= MOST_ROWS:  # type: ignore[arg-type]
             raise RuinlabError(f"{name}: a sweep has 1 to {MOST_ROWS:,} rows, and this makes {width:,}.")
         plain = all(isinstance(value, int | float | np.integer | np.floating) for value in values)
-        axes[name] = np.array(list(values)) if plain else np.fromiter(values, object)
+        axes[name] = np.array(list(values)) if plain else np.fromiter(map(_named, values), object)
     return axes
 
 

@@ -6,8 +6,8 @@ import sympy as sp
 
 from derive.control.problem import checked_process
 from derive.errors import UnsupportedError
-from derive.expect import expectation
-from derive.facts import Facts, remembered
+from derive.expect import expectation, spelled_out
+from derive.facts import Facts, Guard, remembered
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, long_run
 from derive.pieces import settled
@@ -66,6 +66,10 @@ def lundberg_section(facts: Facts) -> Section:
 def state_bound(record: Record, lundberg: Where, rate: sp.Symbol, limit: sp.Expr) -> Section:
     """The equation's positive root, and the bound that it gives."""
     facts, x = record.facts, record.facts.structure.state
+    ends_finite = any(facts.holds(spelled_out(facts, law.mgf_stays_finite())) for law in facts.structure.laws.values())
+    falls_short = Guard(sp.Lt(lundberg.args[0].lhs, 0, evaluate=False), sp.Tuple(rate, limit))
+    if ends_finite and limit != sp.oo and facts.holds(falls_short):
+        return record.refuse("the claims' exponential moments end before Lundberg's equation has a root.", *NAMES)
     root = record.let(rate.name, root_between(record.facts, lundberg.args[0].lhs / rate, rate, sp.S.Zero, limit))
     record.step(
         "Positive root",

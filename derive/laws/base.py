@@ -74,6 +74,9 @@ class Law(Declared):
     A formula that holds on part of the parameter space is a Piecewise, infinite where the integral diverges.
     """
 
+    # Whether single values have a probability, so that > and >= differ.
+    has_atoms = False
+
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return sp.S.Zero, sp.oo
 
@@ -91,6 +94,10 @@ class Law(Declared):
     def mgf_limit(self) -> sp.Expr:
         """The end of the domain of E exp(rY): zero for a heavy tail."""
         raise NotImplementedError
+
+    def mgf_stays_finite(self) -> sp.Basic:
+        """The condition under which E exp(rY) is finite at a positive `mgf_limit` itself."""
+        return sp.false
 
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         """E[Y^order exp(tilt Y); low < Y <= high], for limits in the support."""

@@ -61,7 +61,8 @@ class Truncated(Law):
     def _whole(self) -> Law:
         law = _law(self.variable, self.arguments["law"], message := "Truncated needs a law with a density.")
         if isinstance(law, Composite):
-            raise RuinlabError(message)
+            raise RuinlabError(f"{message} Of a Mixture, truncate each part and adjust the weights.")
+        self.has_atoms = law.has_atoms
         return law
 
     @cached_property
@@ -93,6 +94,9 @@ class Truncated(Law):
 
     def mgf_limit(self) -> sp.Expr:
         return self._whole.mgf_limit()
+
+    def mgf_stays_finite(self) -> sp.Basic:
+        return self._whole.mgf_stays_finite()
 
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         return self._whole.partial_moment(order, tilt, low, high) / self._share

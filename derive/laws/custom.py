@@ -1,5 +1,6 @@
 """A law given by the user's own tail or density, as a formula in the random variable itself or in y."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -125,12 +126,11 @@ class Custom(Law):
     def density(self, y: sp.Expr) -> sp.Expr:
         return (self._given if "density" in self.arguments else -self._given.diff(OWN)).xreplace({OWN: y})
 
-    def _decay(self, scale: sp.Expr, what: str) -> sp.Expr:
-        if (
-            rate := self._symbolic(
-                lambda f: sp.limit(sp.expand_log(-sp.log(f), force=True) / scale, OWN, sp.oo), self._tail
-            )
-        ) is None:
+    def _decay(self, scale: sp.Expr, what: str, weight: sp.Expr = sp.S.One) -> sp.Expr:
+        def limit(tail: sp.Expr) -> sp.Expr:
+            return sp.limit(sp.expand_log(-sp.log(tail), force=True) / scale, OWN, sp.oo)
+
+        if (rate := self._symbolic(limit, self._tail * weight)) is None:
             raise UnsupportedError(f"whether the law has {what} could not be decided from its formula.")
         return rate
 
@@ -144,6 +144,13 @@ class Custom(Law):
 
     def mgf_limit(self) -> sp.Expr:
         return self._exponential_rate
+
+    def mgf_stays_finite(self) -> sp.Basic:
+        if (rate := self._exponential_rate) in (0, sp.oo):
+            return sp.false
+        with suppress(UnsupportedError):
+            return self._decay(sp.log(OWN), "", sp.exp(rate * OWN)) > 1
+        return sp.false
 
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         if order == 1 and tilt == 0 and (excess := self._stop_loss) is not None:

@@ -37,6 +37,7 @@ class Empirical(Tabulated):
 
     signatures = (("sample",),)
     source: Sample
+    has_atoms = True
 
     def __init__(self, variable: sp.Symbol, arguments: dict[str, Any]) -> None:
         key = arguments.get("sample")

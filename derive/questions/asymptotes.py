@@ -41,6 +41,8 @@ def asymptote_section(facts: Facts) -> Section:
         return record.refuse(
             "the constant needs the law of a ladder height, which is not derived.", CONSTANT, "asymptote"
         )
+    elif reason := lundberg_section(facts).refusals.get("adjustment_coefficient"):
+        return record.refuse(reason, CONSTANT, "asymptote")
     else:
         root, trial = lundberg_section(facts).results["adjustment_coefficient"], sp.Dummy()
         rate = record.let(facts.structure.fresh_name("R", "gamma"), root.expression)

@@ -80,7 +80,7 @@ def solution_text(report: Report) -> str:
     ]
     remarks = [
         f"Capital for a ruin probability of {row['target']:g}: {with_digits(row['capital'], row['error'])} "
-        f"(error {row['error']:.0e})."
+        f"(error {row['error']:.0e})." + " The target is below the value's own error." * (row["error"] == np.inf)
         for row in report["capital"]
     ]
     if report["switches"] not in ([], [report["barrier"]]):

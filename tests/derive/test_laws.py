@@ -1,6 +1,7 @@
 """Every law's formulas against quadrature of its density."""
 
 import mpmath as mp
+import numpy as np
 import pytest
 import sympy as sp
 from helpers import surplus
@@ -168,3 +169,11 @@ def test_a_scipy_law_in_a_control_problem():
     laws = stats.gengamma(2, 1, scale=0.5), "Gamma(shape=2, rate=2)"
     first, second = (ruinlab.solve(ruinlab.load("eisenberg-schmidli-classical", Z=law)).value([0, 1]) for law in laws)
     assert first == pytest.approx(second, abs=1e-6)
+
+
+def test_exponential_moments_that_end_before_a_root():
+    model = ruinlab.load("classical", Y="Custom(tail=exp(-y)/(1 + y)^3)", loading=7)
+    assert ruinlab.solve(model).bound(1) is None
+    with pytest.raises(ruinlab.RuinlabError, match="moments end before"):
+        ruinlab.derive(model)["asymptote"]
+    assert ruinlab.solve(model.replace(loading=0.25)).bound(1) > np.exp(-1)

@@ -4,6 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
+from helpers import surplus
 
 import ruinlab
 
@@ -71,3 +72,24 @@ def test_a_sample_serves_a_control_problem():
     assert np.all(np.abs(solution.value(x) - truth.value(x)) <= solution.error(x))
     assert solution.policy(x)["b"] == pytest.approx(truth.policy(x)["b"], abs=0.02)
     assert "spread evenly" in solution.notes[-1]
+
+
+@pytest.mark.parametrize(
+    "dynamics",
+    [
+        "(2 + P(Y >= 1) + 2*P(Y < 0.7) + 4*P(Y > 0) + 8*P(Y <= 1) + P(Y >= 0))*dt - Y*dN",
+        "2*dt - (Y if Y >= 1 else 0)*dN",
+        "2*dt - (Y if Y > 1 else 0)*dN",
+        "3*dt - (Y + 1 if Y > 0 else 0)*dN",
+        "3*dt - (0 if Y < 1 else (Y + 1 if Y > 1 else 0.5))*dN",
+    ],
+)
+def test_claims_that_equal_a_threshold(dynamics):
+    solution, truth = (ruinlab.solve(surplus(dynamics, Y=law)) for law in ([1, 0.7, 0, 1, 3.1], ATOMS))
+    assert solution.value(X) == pytest.approx(truth.value(X), abs=1e-6)
+
+
+def test_blurring_across_a_threshold_is_refused():
+    model = surplus("2*dt - (Y if Y >= 1 else 0)*dN", Y=[1, 0.7, 0, 1, 3.1]).replace(discount=0.05)
+    with pytest.raises(ruinlab.RuinlabError, match="lie at a threshold"):
+        ruinlab.solve(model)

@@ -29,3 +29,8 @@ def test_a_fit_that_runs_away_says_so():
 def test_a_threshold_above_a_claim_is_refused():
     with pytest.raises(ruinlab.RuinlabError, match="least claim"):
         ruinlab.fit(CLAIMS, threshold=1)
+
+
+def test_a_fit_that_its_own_limit_beats_is_doubted():
+    fits = ruinlab.fit(1 + np.random.default_rng(0).pareto(1.3, 500), laws=["Burr", "Pareto"])
+    assert fits["Burr"].remark and fits.best.name == "Pareto"

@@ -1,9 +1,12 @@
 """Claims files as people save them."""
 
+import re
+
+import numpy as np
 import pytest
 from openpyxl import Workbook
 
-from derive.data.claims import read_claims_file
+from derive.data.claims import checked_claims, read_claims_file
 from derive.errors import RuinlabError
 
 CLEAN = "Year,Loss\n1990,1234.5\n1991,20\n"
@@ -69,3 +72,23 @@ def test_a_repeated_header_is_refused(tmp_path):
 )
 def test_a_possible_total_gets_a_note(tmp_path, text, row):
     assert f"row {row} " in read(tmp_path, text)[1][0]
+
+
+def test_subtotals_that_add_up_are_left_out(tmp_path):
+    text = "Year,Loss\n2023,10\n2023,25\n2023 Total,35\n2024,20\n2024 Total,20\nGrand Total,55\nAverage,18.3\n"
+    claims, notes = read(tmp_path, text)
+    assert claims == [10, 25, 20, 18.3]
+    assert re.match("row 4 is labelled.*rows 6, 7", min(notes)) and "row 8 was read as a claim" in max(notes)
+
+
+def test_stray_quotes_and_commas_are_noticed(tmp_path):
+    assert "row 3 has a cell that spans" in read(tmp_path, 'Note,Loss\nok,10\n",20\nok,35\n",50\n')[1][0]
+    assert read(tmp_path, 'Note,Loss\n"roof,\nwalls",10\nok,35\n') == ([10, 35], ())
+    with pytest.raises(RuinlabError, match="row 2 has more cells than others"):
+        read(tmp_path, "Id,Loss,Note\n1,1,683.75\n2,950.10\n3,12,093.70\n")
+
+
+def test_arrays_that_are_not_plain_amounts():
+    assert checked_claims(np.ma.array([1, 2, 1000], mask=[0, 0, 1])).tolist() == [1, 2]
+    with pytest.raises(RuinlabError, match="datetime"):
+        checked_claims(np.array(["2024-01-01"], "datetime64[D]"))
