@@ -1,8 +1,10 @@
 """Expectations over independent random variables, from each law's own formulas."""
 
 from itertools import product
+from typing import Any
 
 import sympy as sp
+from numpy.typing import NDArray
 
 from derive.errors import UnsupportedError
 from derive.facts import Facts, remembered
@@ -41,6 +43,14 @@ def law_formula(facts: Facts, formula: sp.Expr) -> sp.Expr:
 def support(facts: Facts, law: Law) -> tuple[sp.Expr, sp.Expr]:
     low, high = law.support()
     return law_formula(facts, low), law_formula(facts, high)
+
+
+def sampled_claims(facts: Facts, law: Law) -> NDArray[Any] | None:
+    """The sorted claims of an empirical law, which may be truncated."""
+    if law.sample is None:
+        return None
+    claims, low = law.sample.claims, facts.number(support(facts, law)[0])
+    return claims[claims.searchsorted(low, "right") :] if low else claims
 
 
 def expectation(facts: Facts, expression: sp.Expr) -> sp.Expr:

@@ -10,7 +10,7 @@ import sympy as sp
 from derive.expect import law_formula, spelled_out, support
 from derive.facts import Facts, remembered
 from derive.language.expectation import Mean
-from derive.laws import Composite, Empirical
+from derive.laws import Composite
 from derive.process import dynamics_of, quadratic_variation
 from derive.steps import Record, Section, equation
 
@@ -26,7 +26,7 @@ def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
         if isinstance(law := facts.structure.laws[variable], Composite):
             parts = ((law_formula(facts, p), law_formula(facts, value)) for p, value in law.components())
             return sp.Add(*(p * averaged(facts, expression.xreplace({variable: value})) for p, value in parts))
-    if any(isinstance(facts.structure.laws[variable], Empirical) for variable in variables):
+    if any(facts.structure.laws[variable].sample for variable in variables):
         return Mean(expression)
     for i, variable in enumerate(variables):
         law, y = facts.structure.laws[variable], facts.structure.fresh("y" if len(variables) == 1 else f"y{i + 1}", "w")

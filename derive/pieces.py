@@ -89,7 +89,7 @@ def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: s
         return smooth_pieces(facts, settled(facts, flat), variable, low, high)
     cut = -parts[0] / parts[1]
     sides, cuts = [_on_side(expression, switch, sign) for sign in (-direction, direction)], [cut]
-    if (law := facts.structure.laws.get(variable)) is not None and law.has_atoms:
+    if (law := facts.structure.laws.get(variable)) is not None and law.sample:
         sides, cuts = _with_ties(facts, variable, cut, sides[0], _on_side(expression, switch, sp.S.Zero), sides[1])
     edges = [low, *(settled(facts, sp.Min(sp.Max(cut, low), high)) for cut in cuts), high]
     return [

@@ -10,7 +10,7 @@ from derive.exact import finite_at
 from derive.expect import spelled_out, unfolded
 from derive.facts import Facts, remembered
 from derive.language.structure import Dynamics
-from derive.laws import Any, Empirical, MarkovChain, Renewal
+from derive.laws import Any, MarkovChain, Renewal
 from derive.laws.continuous import Exponential
 from derive.loss import Loss, loss_law
 from derive.pieces import settled
@@ -174,4 +174,4 @@ def has_samples(facts: Facts) -> bool:
     """Whether some claims follow an empirical law."""
     waits = unfolded(facts, renewal_wait(facts) or sp.S.One)
     coefficients = sp.Tuple(surplus_process(facts).coefficients, *(wait for _, wait in waits))
-    return any(isinstance(law, Empirical) and coefficients.has(y) for y, law in facts.structure.laws.items())
+    return any(law.sample and coefficients.has(y) for y, law in facts.structure.laws.items())

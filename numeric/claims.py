@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import sympy as sp
 
-from derive.expect import law_formula, support
+from derive.expect import law_formula, sampled_claims, support
 from derive.facts import Facts
-from derive.laws import Composite, Empirical, Law
+from derive.laws import Composite, Law
 from derive.process import Jump, loss_of
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import composite
@@ -21,7 +21,7 @@ class Quantiles:
     def __init__(self, facts: Facts, law: Law) -> None:
         y = law.variable
         self.low, self.high = (facts.number(end) for end in support(facts, law))
-        self._claims = law.source.claims if isinstance(law, Empirical) else None
+        self._claims = sampled_claims(facts, law)
         if self._claims is not None:
             return
         tail = vectorised(facts, law_formula(facts, law.tail(y)), y)

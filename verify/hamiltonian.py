@@ -15,10 +15,9 @@ import numpy as np
 import sympy as sp
 
 from derive.control.problem import control_problem
-from derive.expect import law_formula
+from derive.expect import law_formula, sampled_claims
 from derive.facts import Facts
 from derive.language.structure import DEFICIT, SURPLUS_BEFORE
-from derive.laws import Empirical
 from derive.pieces import linear_parts, switches
 from derive.process import Jump, loss_of
 from numeric.lambdify import precise, precise_number
@@ -107,12 +106,12 @@ class Hamiltonian:
         if loss.law is None:
             return after([self._function(jump.loss)(*here)])[0] - jet.value
         y = loss.law.variable
-        if isinstance(loss.law, Empirical):
-            claims, size = loss.law.source.claims, self._function(jump.loss, y)
+        if (claims := sampled_claims(self._facts, loss.law)) is not None:
+            size = self._function(jump.loss, y)
             # A large sample is thinned, differently for the coarse rule and the fine one.
             count = min(claims.size, 300 * points)
-            claims = claims[(2 * np.arange(count) + 1) * claims.size // (2 * count)].tolist()
-            return mp.fsum(after([size(*here, mp.mpf(claim)) for claim in claims])) / count - jet.value
+            thinned = claims[(2 * np.arange(count) + 1) * claims.size // (2 * count)].tolist()
+            return mp.fsum(after([size(*here, mp.mpf(claim)) for claim in thinned])) / count - jet.value
         size, density = (
             self._function(jump.loss, y),
             precise(self._facts, law_formula(self._facts, loss.law.density(y)), y),

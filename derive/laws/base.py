@@ -1,11 +1,14 @@
 """What every law provides. A new law needs its arguments, its tail and its density; the rest has defaults."""
 
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import sympy as sp
 
 from derive.errors import RuinlabError, unknown
 from derive.exact import DIGITS
+
+if TYPE_CHECKING:
+    from derive.data.sample import Sample
 
 Need = tuple[sp.Basic, str]
 
@@ -74,8 +77,15 @@ class Law(Declared):
     A formula that holds on part of the parameter space is a Piecewise, infinite where the integral diverges.
     """
 
-    # Whether single values have a probability, so that > and >= differ.
-    has_atoms = False
+    @property
+    def sample(self) -> "Sample | None":
+        """The claims, if the law is empirical."""
+        return None
+
+    @property
+    def is_tabulated(self) -> bool:
+        """Whether the law is known by numbers only."""
+        return False
 
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return sp.S.Zero, sp.oo

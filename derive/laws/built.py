@@ -5,6 +5,7 @@ from typing import Any
 
 import sympy as sp
 
+from derive.data.sample import Sample
 from derive.errors import RuinlabError
 from derive.language.expectation import Expectation
 from derive.language.parser import Call
@@ -62,7 +63,6 @@ class Truncated(Law):
         law = _law(self.variable, self.arguments["law"], message := "Truncated needs a law with a density.")
         if isinstance(law, Composite):
             raise RuinlabError(f"{message} Of a Mixture, truncate each part and adjust the weights.")
-        self.has_atoms = law.has_atoms
         return law
 
     @cached_property
@@ -79,6 +79,14 @@ class Truncated(Law):
 
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return self.scalar("min"), self._whole.support()[1]
+
+    @property
+    def sample(self) -> Sample | None:
+        return self._whole.sample
+
+    @property
+    def is_tabulated(self) -> bool:
+        return self._whole.is_tabulated
 
     def kinks(self) -> list[sp.Expr]:
         return self._whole.kinks()

@@ -15,6 +15,7 @@ from derive.laws.base import Law, Need
 
 class Tabulated(Law):
     source: Source
+    is_tabulated = True
 
     def expressions(self) -> list[sp.Expr]:
         return []
@@ -37,7 +38,6 @@ class Empirical(Tabulated):
 
     signatures = (("sample",),)
     source: Sample
-    has_atoms = True
 
     def __init__(self, variable: sp.Symbol, arguments: dict[str, Any]) -> None:
         key = arguments.get("sample")
@@ -45,6 +45,10 @@ class Empirical(Tabulated):
             raise RuinlabError("write Empirical(file='claims.csv', column='Loss').")
         super().__init__(variable, arguments)
         self.source = source
+
+    @property
+    def sample(self) -> Sample:
+        return self.source
 
     def mgf_limit(self) -> sp.Expr:
         return sp.oo

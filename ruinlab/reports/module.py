@@ -10,7 +10,6 @@ from sympy.printing.numpy import SciPyPrinter
 
 from derive.errors import RuinlabError
 from derive.language.expectation import is_unspecified
-from derive.laws.numerical import Tabulated
 from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OtherRoots, OverRoots, Root, Table, Transposed
 from derive.process import unspecified_laws
 from derive.steps import Result, names_used
@@ -135,7 +134,7 @@ def module_source(derivation: "Derivation") -> str:
     model = derivation.model
     if laws := unspecified_laws(model.facts()):
         raise RuinlabError(f"random.{laws[0]}: a module needs numbers, and Any() has none.")
-    if any(isinstance(law, Tabulated) for law in model.facts().structure.laws.values()):
+    if any(law.is_tabulated for law in model.facts().structure.laws.values()):
         raise RuinlabError("a module needs formulas, and a law that is known by numbers only has none.")
     parameters = set(model.facts().structure.parameters)
     if len({identifier(name) for name in model.parameters}) < len(parameters):

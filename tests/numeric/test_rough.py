@@ -93,3 +93,11 @@ def test_blurring_across_a_threshold_is_refused():
     model = surplus("2*dt - (Y if Y >= 1 else 0)*dN", Y=[1, 0.7, 0, 1, 3.1]).replace(discount=0.05)
     with pytest.raises(ruinlab.RuinlabError, match="lie at a threshold"):
         ruinlab.solve(model)
+
+
+def test_a_truncated_sample_is_its_larger_claims(tmp_path):
+    np.savetxt(path := tmp_path / "claims.csv", SAMPLE, header="Loss", comments="")
+    law = f"Truncated(law=Empirical(file='{path.as_posix()}', column='Loss'), min=0.5)"
+    solution, truth = (ruinlab.solve(ruinlab.load("classical", Y=claims)) for claims in (law, SAMPLE[SAMPLE > 0.5]))
+    assert solution.value(X) == pytest.approx(truth.value(X), abs=1e-6)
+    assert ruinlab.check(solution, [2]).passed
