@@ -123,8 +123,10 @@ class Hamiltonian:
 
     def _cuts(self, jump: Jump, here: list[mp.mpf], density: Callable[[mp.mpf], mp.mpf]) -> list[mp.mpf]:
         """Where the loss has a kink, where it just ruins and close below that, and at every scale of the claim."""
-        segments, state = loss_of(self._facts, jump).segments, self._variables[0]
-        ends = [self._function(end)(*here) for segment in segments for end in (segment.low, segment.high)]
+        loss, state = loss_of(self._facts, jump), self._variables[0]
+        segments, (low, high) = loss.segments, loss.support or (loss.segments[0].low, loss.segments[-1].high)
+        inner = [*(segment.high for segment in segments[:-1]), *(loss.law.kinks() if loss.law else ())]
+        ends = [self._function(end)(*here) for end in (low, *inner, high)]
         ruinous = [self._function(s.claim(state))(*here) for s in segments if self._function(s.slope)(*here) != 0]
         octaves = [ends[0] + mp.ldexp(1, n) for n in range(-60, 130)]
         masses = [(claim - ends[0]) * density(claim) if claim < ends[-1] else 0 for claim in octaves]

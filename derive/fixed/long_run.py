@@ -77,7 +77,9 @@ def long_run(facts: Facts) -> LongRun:
 
 def _can_always_fall(facts: Facts, process: Process) -> bool:
     """Coming back from far out means ruin only if no level on the way down is free of risk."""
-    sizes = ((jump.rate, loss_of(facts, jump).segments[-1]) for jump in process.jumps)
+    losses = ((jump.rate, loss_of(facts, jump)) for jump in process.jumps)
+    # A last segment that overhangs a bounded law may never be reached.
+    sizes = ((rate, loss.segments[-1]) for rate, loss in losses if loss.support is None or loss.support[1] == sp.oo)
     if any(facts.holds(rate > 0) and facts.holds(sp.Or(last.slope > 0, last.intercept > 0)) for rate, last in sizes):
         return True
     return facts.holds(process.variance > 0) or facts.holds(process.drift < 0)

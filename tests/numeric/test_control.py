@@ -93,3 +93,10 @@ def test_ill_posed_problems():
     assert free.value(1) == 0 and free.policy(1)["b"] == 0 and "removed" in free.notes[0]
     hopeless = ruinlab.solve(surplus("(1.5*b - 0.7)*dt - b*Y*dN", controls={"b": [0, 1]}))
     assert hopeless.value(9) == 1 and "certain" in hopeless.notes[0]
+
+
+@pytest.mark.parametrize("law", ["Pareto(shape=3, min=0.6)", "Uniform(min=0.5, max=1.5)"])
+def test_a_cap_on_either_side_of_the_least_claim(law):
+    solution = ruinlab.solve(ruinlab.load("eisenberg-schmidli-excess-of-loss", Z=law))
+    assert solution.policy(0)["b"] >= 1.5 and solution.policy(4)["b"] < 0.5
+    assert ruinlab.check(solution, [0.5]).passed
