@@ -39,6 +39,7 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
     sp.beta: mp.beta,
     sp.Abs: abs,
     sp.sign: mp.sign,
+    sp.Heaviside: lambda x, at_zero: at_zero if x == 0 else mp.mpf(x > 0),
     Hh: repeated_normal_tail,
 }
 _RELATIONS = {

@@ -40,7 +40,9 @@ def is_explicit_diffusion(facts: Facts) -> bool:
 
 
 def abridged(record: Record, regime: Regime) -> Regime:
-    """With the long constants of its equation A R - (B + ...) - M/(2R) named."""
+    """With the long constants of its equation A R - (B + ...) - M/(2R) named. A name would hide a free control."""
+    if regime.implicit:
+        return regime
     problem = control_problem(record.facts)
     x, rate, total = problem.x, problem.aversion, sp.S.Zero
     for term in sp.Add.make_args(sp.collect(regime.local, rate, evaluate=True)):

@@ -16,6 +16,7 @@ from derive.closed.walk import bound_gaps, probes, solutions, walk
 from derive.control.exponent import Exponent, least_exponent
 from derive.control.problem import Problem
 from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.errors import UnsupportedError
 from derive.facts import Facts
 from derive.language.structure import TIME
 from derive.linear import linear_split
@@ -62,11 +63,11 @@ class ExponentialUtility(Rule):
             f"Try the utility of p(t) {x} + q(t). "
             f"The terms in {x} give p, and so the risk aversion {rate} at each time.",
         )
-        exponents = [
-            e
-            for r in regimes(facts)
-            if (e := least_exponent(record, r, abridged(record, r).local.subs(x, 0))) is not None
-        ]
+        try:
+            found = [least_exponent(record, r, abridged(record, r).local.subs(x, 0)) for r in regimes(facts)]
+        except UnsupportedError as error:
+            raise NoClosedFormError(str(error)) from None
+        exponents = [exponent for exponent in found if exponent is not None]
         stretches: list[Stretch] = []
         cost = sp.S.Zero
         for start, end, exponent in reversed(_in_time(record, problem, exponents, final, interest)):
@@ -93,6 +94,13 @@ def _in_time(
     def best_at(time: sp.Expr) -> Exponent | None:
         here, best = {rate: final * sp.exp(interest * (problem.horizon - time))}, None
         for e in exponents:
+            # A regime that cannot be evaluated may still be the best.
+            if (
+                e.regime.implicit
+                and holds_at(facts, here, less(rate, e.limit))
+                and not holds_at(facts, here, less(e.kappa, sp.oo))
+            ):
+                return None
             if holds_at(facts, here, less(rate, e.limit), less(e.kappa, sp.oo)) and admissible(
                 facts, e.regime, e.policy, here
             ):

@@ -42,7 +42,7 @@ class Exponent:
 
 
 def least_exponent(record: Record, regime: Regime, local: sp.Expr) -> Exponent | None:
-    """None if the regime's jumps have no exponential moment, or if its implicit controls are coupled."""
+    """None if the regime's jumps have no exponential moment."""
     facts = record.facts
     rate = control_problem(facts).aversion
     limits = [loss_of(facts, jump).mgf_limit(facts) for jump in regime.jumps]
@@ -54,18 +54,26 @@ def least_exponent(record: Record, regime: Regime, local: sp.Expr) -> Exponent |
     solved, tilts = {}, {}
     for control in regime.implicit:
         if (slope := kappa.diff(control)).has(*(u for u in regime.implicit if u != control)):
-            return None
+            raise UnsupportedError("the first-order conditions of the controls are coupled.")
         reach = sp.Min(sp.oo, *(tidy(limit * control) for limit in limits if limit.has(control)))
         if (tilt := _tilt(record, control, slope, reach)) is not None:
             tilts[control], solved[control] = tilt, tilt / rate
         else:
             low, high = control_problem(facts).bounds[control]
+            high = sp.Min(high, _largest_capped(facts, regime, control))
             solved[control] = Argmin(
                 sp.Lambda(control, slope), low, sp.Min(high, reach / rate) if reach != sp.oo else high
             )
     limit = settled(facts, sp.Min(sp.oo, *(limit for limit in limits if not limit.has(*regime.implicit))))
     policy = {u: rule.xreplace(solved) for u, rule in regime.policy.items()} | solved
     return Exponent(regime, kappa.xreplace(solved), policy, limit, tilts)
+
+
+def _largest_capped(facts: Facts, regime: Regime, control: sp.Symbol) -> sp.Expr:
+    """The largest claim, if the control is a cap on it. A higher cap retains no more."""
+    losses = [loss_of(facts, jump) for jump in regime.jumps if jump.loss.has(control)]
+    ends = [loss.support[1] if loss.support and loss.segments[0].high == control else sp.oo for loss in losses]
+    return sp.Max(*ends) if ends else sp.oo
 
 
 def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) -> sp.Symbol | None:

@@ -191,3 +191,10 @@ def test_a_rule_that_runs_on_is_given_up(monkeypatch):
     monkeypatch.setattr(rules, "RULES", (Endless(),))
     monkeypatch.setattr(rules, "SECONDS", 0.1)
     assert "within 0.1 seconds" in ruinlab.derive(surplus("7*dt + 3*dW")).refusals["value"]
+
+
+@pytest.mark.parametrize("law", ["Exponential(mean=1)", "Pareto(shape=3, min=2/3)", "Uniform(min=0, max=2)"])
+def test_the_best_cap_under_exponential_utility_is_the_same_for_every_law(law):
+    dynamics = "(1.5 - 1.7*E(max(Y - M, 0)))*dt - min(Y, M)*dN"
+    solution = ruinlab.solve(surplus(dynamics, None, utility("-exp(-x/2)"), {"M": [0, INF]}, Y=law))
+    assert solution.method.startswith("closed") and solution.policy(1)["M"] == pytest.approx(2 * float(sp.log(1.7)))
