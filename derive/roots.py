@@ -76,10 +76,13 @@ def coefficients_in(polynomial: sp.Expr, unknown: sp.Symbol) -> list[sp.Expr]:
 
 def root_between(facts: Facts, expression: sp.Expr, unknown: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     """The one root in (low, high), where the expression turns from negative to positive."""
-    for root in closed_roots(facts, expression, unknown) or []:
-        if facts.holds(Guard(between(low, root, high))):
-            return root
-    return Root(sp.Lambda(unknown, expression), low, high)
+    roots = [
+        root for root in closed_roots(facts, expression, unknown) or [] if facts.holds(Guard(between(low, root, high)))
+    ]
+    if roots[1:]:
+        rises = sp.Gt(expression.diff(unknown), 0, evaluate=False)
+        roots = [root for root in roots if facts.holds(Guard(rises, sp.Tuple(unknown, root)))] or roots
+    return roots[0] if roots else Root(sp.Lambda(unknown, expression), low, high)
 
 
 def between(low: sp.Expr, value: sp.Expr, high: sp.Expr) -> sp.Basic:

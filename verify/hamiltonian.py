@@ -137,6 +137,8 @@ class Hamiltonian:
             for i, mass in enumerate(masses)
             if mass * (i - kept[0] + 1) ** 9 > 1e-22 * max(masses) or octaves[i] < 4 * reach
         )
+        # A utility may grow exponentially below zero, and so weigh claims that are far less likely.
+        last += 2 * self.has_no_floor
         close = [point * (1 - mp.mpf(8) ** -n) for point in ruinous for n in range(1, 11)]
         kinks = [point + size for point in ruinous for size in self._penalty_kinks(jump, here)]
         cuts = {*ends, *ruinous, *close, *kinks, *octaves[kept[0] : last + 1]}

@@ -11,7 +11,7 @@ from derive.closed.ratio import is_explicit_diffusion, normalised, quadratures
 from derive.closed.walk import bound_gaps, probes, solutions
 from derive.control.elimination import hedged
 from derive.control.problem import Problem, control_problem
-from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.control.regimes import Regime, admissible, holds_at, is_beaten, less, regimes
 from derive.control.safe import SafeLevel, safety
 from derive.facts import Facts
 from derive.nodes import Root
@@ -79,6 +79,9 @@ class PowerOfDistance(Rule):
         for u, rule in policy.items():
             record.result(f"outer_policy.{u}", sp.Lambda(x, rule))
         switch, held = _switch(record, regime, policy, level)
+        for point in probes(switch or sp.S.Zero, level) if regime.held else ():
+            if is_beaten(facts, regime, {x: point, problem.aversion: (power - 1) / (level - point)}):
+                raise NoClosedFormError("the controls do not stay on their bounds below the safe level.")
         _state_regime(facts, safe)
         beyond = Stretch(level, sp.oo, sp.S.Zero, safe.controls)
         if switch is None:

@@ -15,7 +15,7 @@ from derive.closed.ratio import abridged
 from derive.closed.walk import bound_gaps, probes, solutions, walk
 from derive.control.exponent import Exponent, least_exponent
 from derive.control.problem import Problem
-from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.control.regimes import Regime, admissible, holds_at, is_beaten, less, regimes
 from derive.errors import UnsupportedError
 from derive.facts import Facts
 from derive.language.structure import TIME
@@ -190,11 +190,6 @@ def _is_best_throughout(facts: Facts, problem: Problem, regime: Regime, aversion
     for time in (sp.S.Zero, problem.horizon):
         for wealth in probes(sp.S.Zero, sp.oo):
             here = {problem.x: wealth - reserve.subs(TIME, time), problem.aversion: aversion / wealth}
-            rivals = (
-                r for r in regimes(facts) if r is not regime and (r.implicit or admissible(facts, r, r.policy, here))
-            )
-            if not admissible(facts, regime, regime.policy, here):
-                return False
-            if any(r.implicit or holds_at(facts, here, less(r.local, regime.local)) for r in rivals):
+            if not admissible(facts, regime, regime.policy, here) or is_beaten(facts, regime, here):
                 return False
     return True

@@ -124,7 +124,11 @@ def adjustment(facts: Facts) -> Adjustment:
     if safety(facts).safe is not None:
         return Adjustment(record.refuse("all risk can be removed at no cost, so R is unbounded.", *refused))
     try:
-        found = [pair for regime in regimes(facts) if (pair := _in_regime(record, regime)) is not None]
+        exponents, found = list[Exponent](), list[Option]()
+        for regime in regimes(facts):
+            if (exponent := least_exponent(record, regime, regime.local)) is not None:
+                exponents.append(exponent)
+                found += filter(None, [_in_regime(record, exponent)])
     except UnsupportedError as error:
         return Adjustment(record.refuse(str(error), *refused))
     if (best := _largest(record, found)) is None:
@@ -132,6 +136,9 @@ def adjustment(facts: Facts) -> Adjustment:
         return Adjustment(record.refuse(reason, *refused))
     regime, coefficient, policy = best
     x, rate = problem.x, problem.aversion
+    if regime.held and _is_improvable(record.facts, exponents, regime, coefficient):
+        reason = "the best constant controls lie off their bounds, where Lundberg's equation could not be solved."
+        return Adjustment(record.refuse(reason, *refused))
     record.result("adjustment_coefficient", coefficient)
     for u in problem.bounds:
         record.result(f"bound_policy.{u}", policy[u])
@@ -153,11 +160,22 @@ def adjustment(facts: Facts) -> Adjustment:
     return Adjustment(record.section, record.spell(coefficient), regime)
 
 
-def _in_regime(record: Record, regime: Regime) -> Option | None:
-    facts = record.facts
+def _is_improvable(facts: Facts, exponents: list[Exponent], regime: Regime, root: sp.Expr) -> bool:
+    """Whether other controls make kappa smaller at this root, and so have a larger one."""
     problem = control_problem(facts)
-    if (exponent := least_exponent(record, regime, regime.local)) is None:
-        return None
+    here = {} if root == problem.aversion else {problem.aversion: root}
+    return any(
+        holds_at(facts, here, less(problem.aversion, rival.limit))
+        and admissible(facts, rival.regime, rival.policy, here)
+        and holds_at(facts, here, less(rival.kappa, problem.discount))
+        for rival in exponents
+        if rival.regime is not regime
+    )
+
+
+def _in_regime(record: Record, exponent: Exponent) -> Option | None:
+    facts, regime = record.facts, exponent.regime
+    problem = control_problem(facts)
     rate, lundberg = problem.aversion, exponent.kappa - problem.discount
     if lundberg.is_polynomial(rate):
         lundberg = sp.collect(algebraically(sp.expand_mul, lundberg), rate, tidy)
@@ -176,9 +194,7 @@ def _in_regime(record: Record, regime: Regime) -> Option | None:
         )
         return None
     name = record.let(f"{rate}_{regime.label}" if suffix else rate.name, root)
-    note = (
-        f"{_named(regime)}its left side is convex, so it has one positive root within the claims' exponential moments."
-    )
+    note = f"{_named(regime)}the root is where its left side turns positive, within the claims' exponential moments."
     record.step(
         "Lundberg's equation", sp.exp(-rate * problem.x), sp.Tuple(equation(lundberg), record.definition(name)), note
     )

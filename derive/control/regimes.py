@@ -91,6 +91,16 @@ def admissible(facts: Facts, regime: Regime, policy: Point, point: Point) -> boo
     return holds_at(facts, point, *tests)
 
 
+def is_beaten(facts: Facts, regime: Regime, point: Point) -> bool:
+    """Whether another regime of a diffusion does better at the point, or may, as it has no explicit rule."""
+    return any(
+        rival.implicit
+        or (admissible(facts, rival, rival.policy, point) and holds_at(facts, point, less(rival.local, regime.local)))
+        for rival in regimes(facts)
+        if rival is not regime
+    )
+
+
 def holds_at(facts: Facts, point: Point, *tests: sp.Basic) -> bool:
     return all(facts.holds(Guard(test, *(sp.Tuple(*pair) for pair in point.items()))) for test in tests)
 

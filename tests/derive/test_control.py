@@ -198,3 +198,19 @@ def test_the_best_cap_under_exponential_utility_is_the_same_for_every_law(law):
     dynamics = "(1.5 - 1.7*E(max(Y - M, 0)))*dt - min(Y, M)*dN"
     solution = ruinlab.solve(surplus(dynamics, None, utility("-exp(-x/2)"), {"M": [0, INF]}, Y=law))
     assert solution.method.startswith("closed") and solution.policy(1)["M"] == pytest.approx(2 * float(sp.log(1.7)))
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "objective", "bounds"),
+    [
+        # The interior equation has two positive roots.
+        ("(0.3 + 0.2*u*(2 - u))*dt + sqrt(1 + u)*dW", None, [0, 2]),
+        # Ceding everything solves the equation of its own regime, but is never best.
+        ("(0.04*x + 0.3 - 1.2*(1 - u)^2)*dt + u*sqrt(2)*dW", {"kind": "capital_injections", "discount": 0.05}, [0, 1]),
+    ],
+)
+def test_a_bound_is_not_taken_for_the_optimum(dynamics, objective, bounds):
+    model = surplus(dynamics, None, objective, {"u": bounds})
+    solution = ruinlab.solve(model)
+    assert solution.policy(1)["u"] > 0.2
+    assert solution.value(1) == pytest.approx(ruinlab.solve(model, method="adaptive").value(1), abs=1e-5)
