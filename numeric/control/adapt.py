@@ -1,5 +1,6 @@
 """Refine and extend the mesh until the value is resolved, then solve again at a higher degree for the error."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,11 +37,20 @@ class Resolved:
     reach: float
     can_extend: bool
 
+    @property
+    def worst_error(self) -> float:
+        """Relative to the largest value."""
+        sizes = self.iterate.field.sizes
+        return float(np.max(self.relative_error * sizes[:-1]) + self.closure_error) / (float(sizes[0]) or 1)
+
 
 class Adapter:
     def __init__(self, equation: Equation, domain: Domain, kinks: Array, relative: float) -> None:
         self.equation, self.domain, self._kinks, self._relative = equation, domain, kinks, relative
         self._size = int(np.clip(-np.log10(equation.tolerance) + 1.5, 5, 10))
+        self._strictness = 1.0
+        # Under a discount, a flaw in the closure can make standing still look best, and the policy never recovers.
+        self._may_stall = bool(equation.discount and equation.chooser.names and np.isinf(domain.safe))
 
     def start(self) -> Iterate:
         """The monotone scheme on a short domain, and then the full one, with panels for any boundary layer."""
@@ -90,9 +100,22 @@ class Adapter:
                 break
             previous = field.at_edges
             if scheme.mesh.size > 1:
-                rate = self.domain.rate(field, 1)
-            policy = scheme.improved(field, policy, 5)
+                rate = self._closing_rate(field)
+            policy = self._steadied(scheme, scheme.improved(field, policy, 5))
         return Iterate(field, policy, rate, change)
+
+    def _closing_rate(self, field: Field) -> float:
+        """Where the surplus may stall, V is continued as an exponential, which errs on the safe side."""
+        rate, edges = self.domain.rate(field, 1), field.mesh.edges
+        return float((rate + 1) * edges[-1] / edges[-3]) if self._may_stall else rate
+
+    def _steadied(self, scheme: Scheme, policy: Policy) -> Policy:
+        """Where the surplus may stall, the last two panels keep the controls from before them."""
+        if not self._may_stall or scheme.mesh.size == 1:
+            return policy
+        source = np.minimum(np.arange(scheme.x.size), scheme.x.size - 2 * scheme.mesh.size - 1)
+        policy = policy.taken(source)
+        return Policy(self.equation.chooser.carried(scheme.x[source], policy.controls, scheme.x), policy.aversion)
 
     def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float, wary: bool = False) -> Iterate:
         old, mesh = iterate.field, Mesh(edges, size)
@@ -112,6 +135,16 @@ class Adapter:
         )
         sizes = np.maximum.accumulate(np.abs(sizes)[::-1])[::-1]
         return self._iterated(scheme, policy, iterate.rate, np.maximum(sizes, 1e-280), goal, wary)
+
+    def first_tier(self, depth: float) -> Resolved:
+        """The errors of the panels add up, so a near miss is tried again with stricter panels."""
+        found, equation = self.resolve(self.start(), depth), self.equation
+        if equation.chooser.names and not equation.is_rough and 1 < found.worst_error / equation.tolerance < 30:
+            self._strictness = 8 * found.worst_error / equation.tolerance
+            with suppress(np.linalg.LinAlgError, UnsupportedError):
+                found = min(found, self.resolve(self.start(), depth), key=lambda tier: tier.worst_error)
+            self._strictness = 1.0
+        return found
 
     def resolve(self, iterate: Iterate, depth: float) -> Resolved:
         """Until the closure's doubt is below `depth` times V(0)."""
@@ -177,7 +210,7 @@ class Adapter:
         mesh, values, tolerance = field.mesh, field.sizes, self.equation.tolerance
         if self.equation.is_rough and mesh.count > MOST_ROUGH_PANELS:
             return mesh.edges
-        allowed = np.minimum(tolerance * values[0], self._relative * values[:-1])
+        allowed = np.minimum(tolerance / self._strictness * values[0], self._relative * values[:-1])
         # Gains carry the kink at the far end inward, and it is cured by going further, not by refining.
         allowed = np.maximum(allowed, abs(field.top) / 10 * (self.domain.has_gains and not self.domain.levels_off))
         excess = self._local_errors(iterate) / np.maximum(allowed, 1e-300)

@@ -111,7 +111,7 @@ class Stationary(ValueFunction):
         )
         try:
             with np.errstate(all="ignore"):
-                self._tiers = [self._adapter.resolve(self._adapter.start(), self._depth)]
+                self._tiers = [self._adapter.first_tier(self._depth)]
         except np.linalg.LinAlgError:
             raise UnsupportedError(
                 "the discretised equation is singular: the surplus can come to rest with nothing at stake."

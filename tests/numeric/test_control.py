@@ -100,3 +100,13 @@ def test_a_cap_on_either_side_of_the_least_claim(law):
     solution = ruinlab.solve(ruinlab.load("eisenberg-schmidli-excess-of-loss", Z=law))
     assert solution.policy(0)["b"] >= 1.5 and solution.policy(4)["b"] < 0.5
     assert ruinlab.check(solution, [0.5]).passed
+
+
+@pytest.mark.parametrize(
+    ("premium", "law"), [("1.3 - 1.6", "Exponential(mean=1)"), ("1.4 - 1.5", "Gamma(shape=3, rate=3)")]
+)
+def test_a_discount_does_not_make_the_policy_stall(premium, law):
+    model = surplus(f"({premium}*(1 - b))*dt - b*Y*dN", None, injections(0.05), {"b": [0, 1]}, Y=law)
+    solution = ruinlab.solve(model)
+    assert solution.value(2) < solution.bound(2)
+    assert solution.policy(15)["b"] == pytest.approx(ruinlab.derive(model).evaluate("bound_policy.b"), rel=5e-3)
