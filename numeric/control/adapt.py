@@ -238,8 +238,8 @@ class Adapter:
         gap = np.maximum(gaps.reshape(mesh.count, -1).max(axis=1), np.minimum(iterate.unsettled[:-1], 1))
         gap = np.maximum(gap, np.maximum(np.r_[gap[1:], 0], np.r_[0, gap[:-1]]))
         # At a kink the two degrees can agree by chance, so what is left unresolved is added:
-        # in full below, in proportion above.
-        local = 0.4 * self._local_errors(iterate)
+        # in full below, in proportion above. An optimal cap jumps, which is worse than a kink.
+        local = (1.5 if self.equation.chooser.has_caps else 0.4) * self._local_errors(iterate)
         local[-2:] = 0
         unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
         # Both solves treat the very smallest jumps alike.

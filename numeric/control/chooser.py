@@ -21,8 +21,10 @@ Jumps = Callable[[Array], Array]
 
 SHARES = np.r_[1 / 128, 1 / 32, np.arange(1, 10) / 10]
 OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
+BELOW_A_KINK = [0.85, 0.96, 0.99, 1]
 # Stands in for an infinite bound, in units of the control.
 HUGE = 1e20
+NOISE = 1e-13
 GOLDEN = (3 - np.sqrt(5)) / 2
 
 
@@ -45,6 +47,7 @@ class Chooser:
         }
         caps = jump_terms(facts).breaks
         self._is_money = [any(size.has(u) for size in caps) for u in controls]
+        self.has_caps = any(self._is_money)
         self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
         # The size of a typical claim, once it is known: the unit of a control that caps one.
         self.money = 1.0
@@ -139,7 +142,9 @@ class Chooser:
         nearer = np.where(controls[i] - low < high - controls[i], low, high)
         nearer = np.where(np.abs(nearer) < HUGE * unit / 2, nearer, 0)
         around = [controls[i], *(nearer + (controls[i] - nearer) * factor for factor in (0.7, 1.4))]
-        kinks = [kink(x, *controls) for kink in self._kinks[i]]
+        # Under diffusion the best cap may lie just below the surplus, by the width of the boundary layer.
+        shares = BELOW_A_KINK if self.diffusion(x, *controls).any() else [1]
+        kinks = [share * kink(x, *controls) for kink in self._kinks[i] for share in shares]
         return np.sort(np.clip(np.nan_to_num([*spread, low, high, *around, *kinks]), low, high), axis=0)
 
 
@@ -155,22 +160,23 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
     # Each point's nearest distinct neighbours.
     below = np.maximum(np.sum(grid[None] < grid[:, None], axis=1) - 1, 0)
     above = np.minimum(np.sum(grid[None] <= grid[:, None], axis=1), len(grid) - 1)
+    # A flat stretch, as of caps that no claim reaches, is one valley. As several it would crowd out a true rival.
     is_valley = (
-        (costs <= costs[below, columns])
-        & (costs <= costs[above, columns])
+        ((costs < costs[below, columns] - NOISE) | (grid == grid[0]))
+        & (costs <= costs[above, columns] + NOISE)
         & (np.diff(grid, axis=0, prepend=-np.inf) > 0)
     )
-    ranked = np.argsort(np.where(is_valley, costs, np.inf), axis=0, kind="stable")
-    best, least = grid[ranked[0], columns], costs[ranked[0], columns]
+    first = np.argmin(np.where(is_valley, costs, np.inf), axis=0)
+    best, least = grid[first, columns], costs[first, columns]
     # A second valley on a bound is as low as it will get, near enough.
-    rival = is_valley[ranked[1], columns] & (grid[ranked[1], columns] > grid[0]) & (grid[ranked[1], columns] < grid[-1])
-    for index in [ranked[0], np.where(rival, ranked[1], ranked[0])][: 1 + bool(rival.any())]:
+    is_rival = is_valley & (grid != best) & (grid > grid[0]) & (grid < grid[-1])
+    second = np.where(is_rival.any(axis=0), np.argmin(np.where(is_rival, costs, np.inf), axis=0), first)
+    for index in [first, second][: 1 + bool(is_rival.any())]:
         bracket = np.array([below[index, columns], index, above[index, columns]])
         point, value = _brent(cost, grid[bracket, columns], costs[bracket, columns], steps)
         best, least = np.where(value < least, point, best), np.minimum(value, least)
-    # Where the cost is flat to rounding, as for a cap that no claim reaches, the bound is meant.
-    noise = 1e-13
-    return np.where(costs[-1] <= least + noise, grid[-1], np.where(costs[0] <= least + noise, grid[0], best))
+    # Where the cost is flat to rounding, the bound is meant.
+    return np.where(costs[-1] <= least + NOISE, grid[-1], np.where(costs[0] <= least + NOISE, grid[0], best))
 
 
 def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: int) -> tuple[Array, Array]:
