@@ -39,6 +39,9 @@ class Motion:
         self._claims = [[y for y in structure.laws if jump.loss.has(y)] for jump in sources]
         self._losses = [vectorised(facts, j.loss, *variables, *ys) for j, ys in zip(sources, self._claims, strict=True)]
         self._quantiles = {y: Quantiles(facts, structure.laws[y]) for ys in self._claims for y in ys}
+        at_zero = (zero := np.zeros(1), *self.controls(zero, zero))
+        # A variance that fades at zero, as under optimal investment, lets the surplus touch zero but not cross it.
+        self.rebounds = bool(self.variance(*at_zero)[0] == 0 and self.drift(*at_zero)[0] > 0)
         self._radius = self._steady_radius(shortest)
 
     def controls(self, x: Array, t: Array) -> list[Array]:

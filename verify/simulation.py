@@ -120,6 +120,8 @@ class Paths:
             return np.sqrt((moved - x) ** 2 - 2 * spread * np.log(1 - generator.random(x.size)))
 
         least, middle, self.t = (x + moved - swing()) / 2, self.weight(self.t + dt / 2), self.t + dt
+        if motion.rebounds and self.kind != "utility":
+            least, moved = np.maximum(least, 0), np.abs(moved)
         crossed = (least < -1e-12 * np.abs(x)) & (self.kind in ("ruin", "dividends"))
         if self.kind == "capital_injections":
             self.accrued[self.alive] += middle * np.maximum(-least, 0)

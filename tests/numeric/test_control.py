@@ -66,6 +66,7 @@ def test_investment_grows_like_a_square_root_without_other_diffusion():
     solution = ruinlab.solve(surplus("(1.2 + 0.05*q)*dt + 0.2*q*dW - Y*dN", controls={"q": [-INF, INF]}))
     amounts = solution.policy([0.004, 0.016])["q"]
     assert amounts[1] / amounts[0] == pytest.approx(2, rel=0.1) and solution.value(0) < 1 / 1.2
+    assert solution.policy(0)["q"] == 0 and ruinlab.check(solution, [0.05]).passed
 
 
 def test_two_lines_of_business_settle_at_the_constant_controls():
@@ -110,3 +111,12 @@ def test_a_discount_does_not_make_the_policy_stall(premium, law):
     solution = ruinlab.solve(model)
     assert solution.value(2) < solution.bound(2)
     assert solution.policy(15)["b"] == pytest.approx(ruinlab.derive(model).evaluate("bound_policy.b"), rel=5e-3)
+
+
+def test_a_narrow_valley_is_found_beside_a_flat_one():
+    # Under a diffusion that no control touches, the curvature is continuous where the optimal cap jumps.
+    model = surplus("(1.4 - 1.5*E(max(Y - M, 0)))*dt + dW/4 - min(Y, M)*dN", controls={"M": [0, INF]})
+    solution = ruinlab.solve(model.replace(discount=0.05))
+    (switch,) = solution.switches
+    below, above = (np.diff(solution.value(switch + side * np.array([1e-3, 2e-3, 3e-3])), 2)[0] for side in (-1, 1))
+    assert below == pytest.approx(above, rel=0.25)
