@@ -15,6 +15,8 @@ MOST_ROUNDS = 30
 MOST_UNKNOWNS = 1600
 # A sample leaves wiggles at every scale, and resolving them gains nothing.
 MOST_ROUGH_PANELS = 30
+# The factor by which a starting domain is lengthened, and the largest near miss, in tolerances.
+STRETCH, NEAR_MISS = 5, 30
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,14 @@ class Adapter:
         self.equation, self.domain, self._kinks, self._relative = equation, domain, kinks, relative
         self._size = int(np.clip(-np.log10(equation.tolerance) + 1.5, 5, 10))
         self._strictness = 1.0
-        # Under a discount, a flaw in the closure can make standing still look best, and the policy never recovers.
-        self._may_stall = bool(equation.discount and equation.chooser.names and np.isinf(domain.safe))
 
-    def start(self) -> Iterate:
+    def _may_stall(self, mesh: Mesh) -> bool:
+        """Under a discount, a flaw in the closure can make standing still look best, and the policy never recovers."""
+        return bool(self.equation.discount and self.equation.chooser.names and mesh.edges[-1] < 0.7 * self.domain.safe)
+
+    def start(self, unit: float) -> Iterate:
         """The monotone scheme on a short domain, and then the full one, with panels for any boundary layer."""
-        scale, safe = self.equation.scale, self.domain.safe
-        edges = min(scale, safe / 16) * np.array([0, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5.5, 7, 8.5, 10])
+        edges = unit * np.array([0, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5.5, 7, 8.5, 10])
         mesh = Mesh(np.interp(np.arange(0, edges.size - 0.9, 0.25), np.arange(edges.size), edges), 1)
         length = 2 * edges[-1]  # a guess that decays slowly starts from a policy with a high net drift
         guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-0.5))
@@ -107,11 +110,11 @@ class Adapter:
     def _closing_rate(self, field: Field) -> float:
         """Where the surplus may stall, V is continued as an exponential, which errs on the safe side."""
         rate, edges = self.domain.rate(field, 1), field.mesh.edges
-        return float((rate + 1) * edges[-1] / edges[-3]) if self._may_stall else rate
+        return float((rate + 1) * edges[-1] / edges[-3]) if self._may_stall(field.mesh) else rate
 
     def _steadied(self, scheme: Scheme, policy: Policy) -> Policy:
         """Where the surplus may stall, the last two panels keep the controls from before them."""
-        if not self._may_stall or scheme.mesh.size == 1:
+        if not self._may_stall(scheme.mesh) or scheme.mesh.size == 1:
             return policy
         source = np.minimum(np.arange(scheme.x.size), scheme.x.size - 2 * scheme.mesh.size - 1)
         policy = policy.taken(source)
@@ -137,13 +140,29 @@ class Adapter:
         return self._iterated(scheme, policy, iterate.rate, np.maximum(sizes, 1e-280), goal, wary)
 
     def first_tier(self, depth: float) -> Resolved:
-        """The errors of the panels add up, so a near miss is tried again with stricter panels."""
-        found, equation = self.resolve(self.start(), depth), self.equation
-        if equation.chooser.names and not equation.is_rough and 1 < found.worst_error / equation.tolerance < 30:
-            self._strictness = 8 * found.worst_error / equation.tolerance
-            with suppress(np.linalg.LinAlgError, UnsupportedError):
-                found = min(found, self.resolve(self.start(), depth), key=lambda tier: tier.worst_error)
+        """A failure is tried again from another start, and a near miss with stricter panels, as their errors add up."""
+        equation, longest = self.equation, self.domain.safe / 16
+        start = self.start(unit := min(equation.scale, longest))
+        if not equation.chooser.names:
+            return self.resolve(start, depth)
+        # On a domain over which the value hardly falls, the closure decides the policy.
+        while start.field.top > start.field.at_edges[0] / 2 and unit < min(100 * equation.scale, longest):
+            start = self.start(unit := min(STRETCH * unit, longest))
+        found = self.resolve(start, depth)
+        if equation.is_rough:
+            return found
+        if found.worst_error >= NEAR_MISS * equation.tolerance:
+            start = self.start(min(STRETCH * unit, longest) if unit < longest else unit / 2)
+            found = self._better(found, start, depth)
+        if 1 < (miss := found.worst_error / equation.tolerance) < NEAR_MISS:
+            self._strictness = 8 * miss
+            found = self._better(found, start, depth)
             self._strictness = 1.0
+        return found
+
+    def _better(self, found: Resolved, start: Iterate, depth: float) -> Resolved:
+        with suppress(np.linalg.LinAlgError, UnsupportedError):
+            return min(found, self.resolve(start, depth), key=lambda tier: tier.worst_error)
         return found
 
     def resolve(self, iterate: Iterate, depth: float) -> Resolved:
@@ -239,11 +258,12 @@ class Adapter:
         gap = np.maximum(gap, np.maximum(np.r_[gap[1:], 0], np.r_[0, gap[:-1]]))
         # At a kink the two degrees can agree by chance, so what is left unresolved is added:
         # in full below, in proportion above. An optimal cap jumps, which is worse than a kink.
-        local = (1.5 if self.equation.chooser.has_caps else 0.4) * self._local_errors(iterate)
+        local = (2.5 if self.equation.chooser.has_caps else 0.4) * self._local_errors(iterate)
         local[-2:] = 0
         unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
-        # Both solves treat the very smallest jumps alike.
-        shared = 1e-13 + self.domain.has_gains * self.equation.tolerance / 20 * (1 + np.log(values[0] / values[1:]))
+        # Both solves treat the very smallest jumps alike, which shows with gains and where a control shrinks the jumps.
+        shows = self.domain.has_gains or bool(self.equation.chooser.names and self.equation.kernel.exists)
+        shared = 1e-13 + shows * self.equation.tolerance / 20 * (1 + np.log(values[0] / values[1:]))
         closure = self._closure_error(iterate)
         clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))
         sound = np.flatnonzero(np.r_[gap + unresolved > 0.01, True])[0]

@@ -86,11 +86,15 @@ class Chooser:
         return marks
 
     def carried(self, source: Array, controls: Array, x: Array) -> Array:
-        """Controls from nearby states. One that sat on a kink moves with it."""
+        """Controls from nearby states. One that sat on a kink moves with it, and one below it stays below.
+
+        A cap that slipped just above the surplus would turn every capped claim into ruin.
+        """
         marks, ends, moved = self.marks(source, controls), self.bounds(x), controls.copy()
         for i, kinks in self._kinks.items():
             for number, kink in enumerate(kinks, 3):
-                moved[i] = np.where(marks[i] == number, kink(x, *controls), moved[i])
+                place, below = kink(x, *controls), controls[i] < kink(source, *controls)
+                moved[i] = np.where((marks[i] == number) | (below & (moved[i] > place)), place, moved[i])
         return np.clip(moved, ends[:, 0], ends[:, 1])
 
     def best(

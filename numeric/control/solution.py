@@ -177,8 +177,9 @@ class Stationary(ValueFunction):
                 controls[:, chunk] = self._controls(tier, np.minimum(x[chunk], tier.reach))
         first = self._tiers[0].iterate.policy.controls
         if self._equation.is_ruin and not self._equation.is_absorbed(first):
-            # The limit from above may keep a trace of diffusion, which at zero itself would be ruin.
-            controls[:, (x == 0) & (chooser.diffusion(x, *controls) > 0)] = first[:, :1]
+            # The limit from above may keep some diffusion or a downward drift, which at zero itself would be ruin.
+            fatal = (chooser.diffusion(x, *controls) > 0) | (chooser.drift(x, *controls) < 0)
+            controls[:, (x == 0) & fatal] = first[:, :1]
         reach = self._tiers[-1].reach
         controls = self._domain.toward_riskless(controls, x, np.minimum(self._domain.closeness(x, reach), 1))
         if np.any((x > reach) & (x < safe)) and reach < safe * 0.9:
