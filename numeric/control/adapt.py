@@ -221,8 +221,16 @@ class Adapter:
             c(mesh.nodes, *iterate.policy.controls).reshape(mesh.count, -1) for c in (chooser.diffusion, chooser.drift)
         )
         lingers = np.fmin(np.max(a / np.abs(b), axis=1), np.abs(field.at_edges[:-1] / field.series[:, 0]))
-        rough = field.roughness * np.maximum(mesh.widths, lingers / 3)
+        rough = field.roughness * np.maximum(np.maximum(mesh.widths, lingers / 3), self._dwelling(b))
         return rough + 2 * np.r_[(np.where(expected, 0, mismatch) * np.maximum(gap, lingers[:-1]))[:-1], 0, 0]
+
+    def _dwelling(self, drift: Array) -> Array:
+        """On each panel, the discounted distance covered to and fro where opposite drifts trap the surplus."""
+        if not (self.equation.discount and self.equation.chooser.names):
+            return np.zeros(len(drift))
+        up, down = np.maximum(drift.ravel()[:-1], 0), np.maximum(-drift.ravel()[1:], 0)
+        pace = np.r_[2 * up * down / np.maximum(up + down, 1e-300), 0]
+        return pace.reshape(drift.shape).max(axis=1) / self.equation.discount
 
     def _refined(self, iterate: Iterate) -> Array:
         field = iterate.field

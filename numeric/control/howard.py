@@ -105,13 +105,19 @@ class Equation:
         discounted = self.discount * field.value(x)
 
         heading = np.sign(self.chooser.drift(x, *policy.controls))
-        doubt = 3 * field.roughness[field.mesh.locate(x)[0]] if field.mesh.size > 1 else 0
+        if view.at_nodes and (size := field.mesh.size) > 1:
+            # A brief reversal roughens w, which would then shelter it. So a node is held to its neighbours' heading.
+            heading[1:] = np.sign(np.convolve(np.pad(heading[1:], size, "reflect"), np.ones(2 * size + 1), "valid"))
+        panel, behind = field.mesh.locate(x)[0], field.mesh.locate(x / RIGHT_OF**2)[0]
+        doubt = 3 * np.maximum(field.roughness[panel], field.roughness[behind]) if field.mesh.size > 1 else 0
+        spacing = field.mesh.widths[panel] / field.mesh.size**2
 
         def total(a: Array, b: Array, jump: Array) -> Array:
             # Measured against the terms that move the surplus on, a control that merely stands still gains nothing.
             size = a * np.abs(view.bend) + np.maximum(b, 0) * np.abs(view.right) + np.abs(discounted) + 1e-300
             # Turning the drift round must gain more than the doubt in w, or the policy would chatter to exploit it.
-            turning = np.where((b * heading < 0) & (a == 0), np.abs(b) * doubt, 0)
+            # A diffusion stops that only where the nodes resolve it.
+            turning = np.where((b * heading < 0) & (a < np.abs(b) * spacing), np.abs(b) * doubt, 0)
             cost = (a * view.bend - b * np.where(b > 0, view.right, view.left) + jump - discounted + turning) / size
             # From zero, any diffusion or downward drift is ruin: that beats nothing but an even worse way out.
             return np.where(absorbed & ((a > 0) | (b < 0)), 1e100, np.minimum(cost, 1e200))
@@ -133,6 +139,7 @@ class View:
     right: Array
     left: Array
     bend: Array
+    at_nodes: bool = False
 
 
 @dataclass(frozen=True)
@@ -177,7 +184,7 @@ class Scheme:
             return policy
         y = self._unknowns(field)
         return self.equation.improved(
-            field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y), policy, steps
+            field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y, True), policy, steps
         )
 
     def operator(self, controls: Array) -> Array:
