@@ -269,13 +269,14 @@ class Adapter:
         local = (2.5 if self.equation.chooser.has_caps else 0.4) * self._local_errors(iterate)
         local[-2:] = 0
         unresolved = np.cumsum(local[::-1])[::-1] / values[:-1] + np.cumsum(local / values[:-1])
-        # Both solves treat the very smallest jumps alike, which shows with gains and where a control shrinks the jumps.
-        shows = self.domain.has_gains or bool(self.equation.chooser.names and self.equation.kernel.exists)
-        shared = 1e-13 + shows * self.equation.tolerance / 20 * (1 + np.log(values[0] / values[1:]))
+        # Both solves treat the very smallest jumps alike.
+        shared = 1e-13 + self.domain.has_gains * self.equation.tolerance / 20 * (1 + np.log(values[0] / values[1:]))
+        error = gap + unresolved + shared
+        if self.equation.chooser.names and self.equation.kernel.exists:
+            # They also share the place where a control leaps, so no claim is made beyond what was asked for.
+            error = np.maximum(error, self.equation.tolerance * np.minimum(5, 0.9 * values[0] / values[:-1]))
         closure = self._closure_error(iterate)
         clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))
         sound = np.flatnonzero(np.r_[gap + unresolved > 0.01, True])[0]
         reach = float(mesh.edges[min(clear[-1], sound)]) if clear.size else 0.0
-        return Resolved(
-            iterate, gap + unresolved + shared, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS
-        )
+        return Resolved(iterate, error, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS)

@@ -98,9 +98,12 @@ class Chooser:
         return np.clip(moved, ends[:, 0], ends[:, 1])
 
     def best(
-        self, x: Array, start: Array, aversion: Array, total: Cost, jumps: Jumps, steps: int
+        self, x: Array, start: Array, aversion: Array, total: Cost, jumps: Jumps, steps: int, in_order: bool = False
     ) -> tuple[Array, Array]:
-        """Controls that cost no more than `start`, shaped (control, state), and their cost."""
+        """Controls that cost no more than `start`, shaped (control, state), and their cost.
+
+        States that are `in_order` also try the control across the nearest leap, whose valley the grid may miss.
+        """
         ends = self.bounds(x)
 
         def completed(controls: Array, jump_cost: Array) -> tuple[Array, Array]:
@@ -128,13 +131,13 @@ class Chooser:
                     trial[i] = values
                     return completed(trial, jumps(trial) if self._in_jumps[i] else fixed)
 
-                grid = self._grid(i, x, controls[:, 0], *ends[i])
+                grid = self._grid(i, x, controls[:, 0], *ends[i], _across_leap(start[i]) if in_order else [])
                 found = _descend(lambda values, along=along: along(values)[1], grid, steps)  # type: ignore[misc]
                 controls, cost = along(found[None])
                 jump_cost = jumps(controls) if len(self.searched) > 1 else jump_cost
         return controls[:, 0], cost.reshape(x.shape)
 
-    def _grid(self, i: int, x: Array, controls: Array, low: Array, high: Array) -> Array:
+    def _grid(self, i: int, x: Array, controls: Array, low: Array, high: Array, rivals: list[Array]) -> Array:
         unit = self._unit(i)
         if (high - low).max() < HUGE * unit / 2:
             spread = low + np.outer(SHARES, high - low)
@@ -149,7 +152,17 @@ class Chooser:
         # Under diffusion the best cap may lie just below the surplus, by the width of the boundary layer.
         shares = BELOW_A_KINK if self.diffusion(x, *controls).any() else [1]
         kinks = [share * kink(x, *controls) for kink in self._kinks[i] for share in shares]
-        return np.sort(np.clip(np.nan_to_num([*spread, low, high, *around, *kinks]), low, high), axis=0)
+        return np.sort(np.clip(np.nan_to_num([*spread, low, high, *around, *kinks, *rivals]), low, high), axis=0)
+
+
+def _across_leap(control: Array) -> list[Array]:
+    """For each state, the control on the far side of the nearest leap, if there is one."""
+    leaps = np.flatnonzero(np.abs(np.diff(control)) > 0.1 * np.maximum(np.abs(control[:-1]), np.abs(control[1:])))
+    if not leaps.size:
+        return []
+    index = np.arange(control.size)
+    nearest = leaps[np.argmin(np.abs(index[:, None] - leaps - 0.5), axis=1)]
+    return [control[nearest + (index <= nearest)]]
 
 
 def _finite(cost: Array) -> Array:

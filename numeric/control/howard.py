@@ -128,7 +128,8 @@ class Equation:
         # Where an iterate is not yet convex, an unbounded control would run away. Its aversion may only fall by steps.
         with np.errstate(all="ignore"):
             aversion = np.fmax(np.where(view.right > 0, view.bend / view.right, 0), policy.aversion / 4)
-        return Policy(self.chooser.best(x, policy.controls, aversion, total, jump_cost, steps)[0], aversion)
+        controls = self.chooser.best(x, policy.controls, aversion, total, jump_cost, steps, view.at_nodes)[0]
+        return Policy(controls, aversion)
 
 
 @dataclass(frozen=True)
