@@ -174,9 +174,10 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
     columns = np.arange(grid.shape[1])
     is_new = np.r_[True, np.any(grid[1:] != grid[:-1], axis=1)]
     costs = cost(grid[is_new])[np.cumsum(is_new) - 1]
-    # Each point's nearest distinct neighbours.
-    below = np.maximum(np.sum(grid[None] < grid[:, None], axis=1) - 1, 0)
-    above = np.minimum(np.sum(grid[None] <= grid[:, None], axis=1), len(grid) - 1)
+    # Each point's nearest distinct neighbours. One that differs by a hair would shut its side out of the bracket.
+    hair = 1e-5 * np.abs(grid)
+    below = np.maximum(np.sum(grid[None] < (grid - hair)[:, None], axis=1) - 1, 0)
+    above = np.minimum(np.sum(grid[None] <= (grid + hair)[:, None], axis=1), len(grid) - 1)
     # A flat stretch, as of caps that no claim reaches, is one valley. As several it would crowd out a true rival.
     is_valley = (
         ((costs < costs[below, columns] - NOISE) | (grid == grid[0]))
@@ -186,7 +187,7 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
     first = np.argmin(np.where(is_valley, costs, np.inf), axis=0)
     best, least = grid[first, columns], costs[first, columns]
     # A second valley on a bound is as low as it will get, near enough.
-    is_rival = is_valley & (grid != best) & (grid > grid[0]) & (grid < grid[-1])
+    is_rival = is_valley & (np.abs(grid - best) > hair) & (grid > grid[0]) & (grid < grid[-1])
     second = np.where(is_rival.any(axis=0), np.argmin(np.where(is_rival, costs, np.inf), axis=0), first)
     for index in [first, second][: 1 + bool(is_rival.any())]:
         bracket = np.array([below[index, columns], index, above[index, columns]])
