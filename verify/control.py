@@ -114,7 +114,7 @@ def _barrier_conditions(claimed: Claimed, barrier: float, hamiltonian: Hamiltoni
     allowed, conditions = max(RESIDUAL, 10 * claimed.tolerance), []
     if barrier > 0:
         slope = Chebyshev.interpolate(claimed.value, 6, (0.99 * barrier, barrier)).deriv()(barrier)
-        conditions.append(Condition("the slope 1 at the barrier", abs(slope - 1), abs(slope - 1) <= allowed))
+        conditions.append(Condition("the slope 1 at the barrier", abs(slope - 1), bool(abs(slope - 1) <= allowed)))
     if claimed.status == "exact" and claimed.model.facts().structure.objective.barrier is None:
         x = np.linspace(0, barrier, 200)
         misses = [float(np.max(1 - np.diff(claimed.value(x)) / x[1]))] if barrier > 0 else []

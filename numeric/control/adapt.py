@@ -1,7 +1,7 @@
 """Refine and extend the mesh until the value is resolved, then solve again at a higher degree for the error."""
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -84,13 +84,15 @@ class Adapter:
     def _iterated(
         self, scheme: Scheme, policy: Policy, rate: float, sizes: Array, goal: float, wary: bool = False
     ) -> Iterate:
-        edges, previous = scheme.mesh.edges, None
+        edges, previous, last = scheme.mesh.edges, None, None
         for _ in range(MOST_ITERATIONS):
             field = scheme.evaluated(policy, self.domain.decay(edges, rate), sizes)
             if not np.isfinite(field.series).all():
                 raise UnsupportedError("the value is not finite under any policy that the solver could find.")
             sizes = np.maximum(field.sizes, sizes * 1e-6)
             change = np.full(edges.size, np.inf) if previous is None else np.abs(field.at_edges - previous) / sizes
+            if last is not None and _is_setback(field, last.field):
+                return replace(last, unsettled=change)
             # The last panels answer to the closure, which keeps moving.
             weight = np.minimum(1, np.maximum(sizes / sizes[0], self.equation.tolerance / self._relative))
             settled = (
@@ -103,6 +105,7 @@ class Adapter:
                 break
             previous = field.at_edges
             if scheme.mesh.size > 1:
+                last = Iterate(field, policy, rate, change) if self.equation.chooser.names else None
                 rate = self._closing_rate(field)
             policy = self._steadied(scheme, scheme.improved(field, policy, 5))
         return Iterate(field, policy, rate, change)
@@ -280,3 +283,9 @@ class Adapter:
         sound = np.flatnonzero(np.r_[gap + unresolved > 0.01, True])[0]
         reach = float(mesh.edges[min(clear[-1], sound)]) if clear.size else 0.0
         return Resolved(iterate, error, closure, reach, can_extend and mesh.nodes.size < 0.7 * MOST_UNKNOWNS)
+
+
+def _is_setback(field: Field, before: Field) -> bool:
+    """An improvement cannot raise the value by more than the closure moves it. One that does has fed on wiggles."""
+    rise = np.max(field.at_edges - before.at_edges)
+    return bool(rise > 0.02 * field.sizes[0] + 3 * abs(field.top - before.top))

@@ -131,13 +131,13 @@ class Chooser:
                     trial[i] = values
                     return completed(trial, jumps(trial) if self._in_jumps[i] else fixed)
 
-                grid = self._grid(i, x, controls[:, 0], *ends[i], _across_leap(start[i]) if in_order else [])
+                grid = self._grid(i, x, controls[:, 0], _across_leap(start[i]) if in_order else [], *ends[i])
                 found = _descend(lambda values, along=along: along(values)[1], grid, steps)  # type: ignore[misc]
                 controls, cost = along(found[None])
                 jump_cost = jumps(controls) if len(self.searched) > 1 else jump_cost
         return controls[:, 0], cost.reshape(x.shape)
 
-    def _grid(self, i: int, x: Array, controls: Array, low: Array, high: Array, rivals: list[Array]) -> Array:
+    def _grid(self, i: int, x: Array, controls: Array, rivals: list[Array], low: Array, high: Array) -> Array:
         unit = self._unit(i)
         if (high - low).max() < HUGE * unit / 2:
             spread = low + np.outer(SHARES, high - low)

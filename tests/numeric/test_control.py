@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from helpers import INF, LOMAX, injections, surplus, utility
+from helpers import INF, LOMAX, assert_covers, injections, surplus, utility
 
 import ruinlab
 from numeric.control.howard import Equation, Policy, Scheme
@@ -120,3 +120,44 @@ def test_a_narrow_valley_is_found_beside_a_flat_one():
     (switch,) = solution.switches
     below, above = (np.diff(solution.value(switch + side * np.array([1e-3, 2e-3, 3e-3])), 2)[0] for side in (-1, 1))
     assert below == pytest.approx(above, rel=0.25)
+
+
+def capped(premium, price, law, rest="", **objective):
+    dynamics = f"({premium} - {price}*E(max(Y - M, 0)))*dt - min(Y, M)*dN{rest}"
+    return surplus(dynamics, None, {"kind": "ruin"} | objective, {"M": [0, INF]}, Y=law)
+
+
+@pytest.mark.parametrize(
+    ("premium", "price", "discount", "law"), [(1.05, 1.09, 0.3, LOMAX), (1.05, 1.1, 0.05, "Exponential(mean=1)")]
+)
+def test_a_surplus_held_at_zero_by_opposite_drifts(premium, price, discount, law):
+    objective = {"kind": "ruin", "discount": discount}
+    model = surplus(f"({premium} - {price}*(1 - b))*dt - b*Y*dN", None, objective, {"b": [0, 1]}, Y=law)
+    # The share of time uninsured that balances the drifts is also the rate of ruin.
+    exposed, solution = 1 - premium / price, ruinlab.solve(model)
+    assert_covers(solution, 0, exposed / (exposed + discount))
+    assert solution.policy(0)["b"] == 1 and solution.policy(0.02)["b"] == 0
+
+
+def test_a_control_does_not_stick_to_the_search_grid():
+    caps = ruinlab.solve(capped(1.59, 2.36, LOMAX)).policy(np.linspace(2.6, 5, 25))["M"]
+    assert np.abs(np.diff(caps)).max() < 0.04 and np.abs(np.diff(caps)).min() > 1e-7
+
+
+def test_a_valley_between_grid_points_is_followed_from_across_the_leap():
+    model = capped(1.42, 1.46, "Pareto(shape=3, min=2/3)")
+    coarse, fine = (ruinlab.solve(model, tol=tol) for tol in (1e-5, 1e-6))
+    assert coarse.switches == pytest.approx(fine.switches, rel=1e-4)
+
+
+def test_a_thin_boundary_layer_does_not_derail_the_iteration():
+    model = capped(1.13, 1.9, "Uniform(min=0, max=2)", " + dW/20")
+    uninsured = ruinlab.solve(surplus("1.13*dt - Y*dN + dW/20", Y="Uniform(min=0, max=2)")).value(3)
+    assert 0.95 * uninsured < ruinlab.solve(model).value(3) < uninsured
+
+
+@pytest.mark.parametrize(
+    "model", [capped(1.4, 1.6, LOMAX, discount=0.05), capped(1.22, 1.54, "Lomax(shape=2, scale=1)")]
+)
+def test_caps_under_heavy_tails(model):
+    assert ruinlab.check(ruinlab.solve(model), [0.5]).passed
