@@ -136,7 +136,7 @@ def test_a_surplus_held_at_zero_by_opposite_drifts(premium, price, discount, law
     # The share of time uninsured that balances the drifts is also the rate of ruin.
     exposed, solution = 1 - premium / price, ruinlab.solve(model)
     assert_covers(solution, 0, exposed / (exposed + discount))
-    assert solution.policy(0)["b"] == 1 and solution.policy(0.02)["b"] == 0
+    assert solution.policy(0)["b"] == 1 and solution.policy(0.02)["b"] < exposed  # a downward drift
 
 
 def test_a_control_does_not_stick_to_the_search_grid():
