@@ -184,9 +184,22 @@ class Scheme:
         if not self.equation.chooser.names:
             return policy
         y = self._unknowns(field)
-        return self.equation.improved(
-            field, self.jumps, View(self.x, self.right @ y, self.left @ y, self.bend @ y, True), policy, steps
-        )
+        view = View(self.x, self.right @ y, self.left @ y, self.bend @ y, True)
+        better = self.equation.improved(field, self.jumps, view, policy, steps)
+        if self.equation.discount and self.mesh.size > 1:
+            return Policy(np.where(self._overshot(policy, better), policy.controls, better.controls), better.aversion)
+        return better
+
+    def _overshot(self, old: Policy, new: Policy) -> Array:
+        """A point where opposite drifts meet is mirrored about its best place, so it should move only half way."""
+        x, chooser = self.x, self.equation.chooser
+        rose, rises = (chooser.drift(x, *policy.controls) > 0 for policy in (old, new))
+        turned, beyond = rose != rises, np.zeros(x.size, bool)
+        for first, end in np.flatnonzero(np.diff(np.r_[False, turned, False])).reshape(-1, 2):
+            if first > 1 and end < x.size and rose[first - 1] and not rose[end]:
+                middle = (x[first] + x[end - 1]) / 2
+                beyond[first:end] = x[first:end] < middle if rose[first] else x[first:end] > middle
+        return beyond
 
     def operator(self, controls: Array) -> Array:
         """The equation's left side at the nodes."""

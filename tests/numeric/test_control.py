@@ -161,3 +161,10 @@ def test_a_thin_boundary_layer_does_not_derail_the_iteration():
 )
 def test_caps_under_heavy_tails(model):
     assert ruinlab.check(ruinlab.solve(model), [0.5]).passed
+
+
+def test_a_point_where_opposite_drifts_meet_settles():
+    objective, law = {"kind": "ruin", "discount": 0.3}, "Lomax(shape=2, scale=1)"
+    model = surplus("(1.25 - 1.59*(1 - b))*dt - b*Y*dN", None, objective, {"b": [0, 1]}, Y=law)
+    loose, tight = (ruinlab.solve(model, tol=tol) for tol in (1e-5, 1e-7))
+    assert_covers(loose, 0, tight.value(0), slack=tight.error(0))
