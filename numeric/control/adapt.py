@@ -84,14 +84,17 @@ class Adapter:
     def _iterated(
         self, scheme: Scheme, policy: Policy, rate: float, sizes: Array, goal: float, wary: bool = False
     ) -> Iterate:
-        edges, previous, last = scheme.mesh.edges, None, None
+        edges, last = scheme.mesh.edges, None
+        may_be_set_back = bool(self.equation.chooser.names) and scheme.mesh.size > 1
         for _ in range(MOST_ITERATIONS):
             field = scheme.evaluated(policy, self.domain.decay(edges, rate), sizes)
             if not np.isfinite(field.series).all():
                 raise UnsupportedError("the value is not finite under any policy that the solver could find.")
             sizes = np.maximum(field.sizes, sizes * 1e-6)
-            change = np.full(edges.size, np.inf) if previous is None else np.abs(field.at_edges - previous) / sizes
-            if last is not None and _is_setback(field, last.field):
+            change = (
+                np.full(edges.size, np.inf) if last is None else np.abs(field.at_edges - last.field.at_edges) / sizes
+            )
+            if may_be_set_back and last is not None and _is_setback(field, last.field):
                 return replace(last, unsettled=change)
             # The last panels answer to the closure, which keeps moving.
             weight = np.minimum(1, np.maximum(sizes / sizes[0], self.equation.tolerance / self._relative))
@@ -100,12 +103,11 @@ class Adapter:
                 < goal
             )
             # A policy improved on panels that are far from resolved would only feed on their wiggles.
-            wild = wary and previous is None and np.any((field.roughness * scheme.mesh.widths > 0.05 * sizes[:-1])[:-1])
-            if wild or (previous is not None and settled):
+            wild = wary and last is None and np.any((field.roughness * scheme.mesh.widths > 0.05 * sizes[:-1])[:-1])
+            if wild or (last is not None and settled):
                 break
-            previous = field.at_edges
+            last = Iterate(field, policy, rate, change)
             if scheme.mesh.size > 1:
-                last = Iterate(field, policy, rate, change) if self.equation.chooser.names else None
                 rate = self._closing_rate(field)
             policy = self._steadied(scheme, scheme.improved(field, policy, 5))
         return Iterate(field, policy, rate, change)

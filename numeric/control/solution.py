@@ -175,11 +175,10 @@ class Stationary(ValueFunction):
         for tier, index in self._by_tier(x):
             for chunk in np.array_split(index, index.size // CHUNK + 1) if index.size else ():
                 controls[:, chunk] = self._controls(tier, np.minimum(x[chunk], tier.reach))
-        first = self._tiers[0].iterate.policy.controls
-        if self._equation.is_ruin and not self._equation.is_absorbed(first):
+        first, is_absorbed = self._tiers[0].iterate.policy.controls, self._equation.is_absorbed
+        if (at_zero := x == 0).any() and is_absorbed(controls[:, at_zero]) and not is_absorbed(first):
             # The limit from above may keep some diffusion or a downward drift, which at zero itself would be ruin.
-            fatal = (chooser.diffusion(x, *controls) > 0) | (chooser.drift(x, *controls) < 0)
-            controls[:, (x == 0) & fatal] = first[:, :1]
+            controls[:, at_zero] = first[:, :1]
         reach = self._tiers[-1].reach
         controls = self._domain.toward_riskless(controls, x, np.minimum(self._domain.closeness(x, reach), 1))
         if np.any((x > reach) & (x < safe)) and reach < safe * 0.9:

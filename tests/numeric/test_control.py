@@ -7,6 +7,16 @@ from numeric.control.howard import Equation, Policy, Scheme
 from numeric.control.mesh import Mesh
 
 
+def capped(premium, price, law, rest="", **objective):
+    dynamics = f"({premium} - {price}*E(max(Y - M, 0)))*dt - min(Y, M)*dN{rest}"
+    return surplus(dynamics, None, {"kind": "ruin"} | objective, {"M": [0, INF]}, Y=law)
+
+
+def shared(premium, price, law, discount):
+    objective = {"kind": "ruin", "discount": discount}
+    return surplus(f"({premium} - {price}*(1 - b))*dt - b*Y*dN", None, objective, {"b": [0, 1]}, Y=law)
+
+
 @pytest.mark.parametrize(
     ("model", "x"),
     [
@@ -115,24 +125,18 @@ def test_a_discount_does_not_make_the_policy_stall(premium, law):
 
 def test_a_narrow_valley_is_found_beside_a_flat_one():
     # Under a diffusion that no control touches, the curvature is continuous where the optimal cap jumps.
-    model = surplus("(1.4 - 1.5*E(max(Y - M, 0)))*dt + dW/4 - min(Y, M)*dN", controls={"M": [0, INF]})
+    model = capped(1.4, 1.5, "Exponential(mean=1)", " + dW/4")
     solution = ruinlab.solve(model.replace(discount=0.05))
     (switch,) = solution.switches
     below, above = (np.diff(solution.value(switch + side * np.array([1e-3, 2e-3, 3e-3])), 2)[0] for side in (-1, 1))
     assert below == pytest.approx(above, rel=0.25)
 
 
-def capped(premium, price, law, rest="", **objective):
-    dynamics = f"({premium} - {price}*E(max(Y - M, 0)))*dt - min(Y, M)*dN{rest}"
-    return surplus(dynamics, None, {"kind": "ruin"} | objective, {"M": [0, INF]}, Y=law)
-
-
 @pytest.mark.parametrize(
     ("premium", "price", "discount", "law"), [(1.05, 1.09, 0.3, LOMAX), (1.05, 1.1, 0.05, "Exponential(mean=1)")]
 )
 def test_a_surplus_held_at_zero_by_opposite_drifts(premium, price, discount, law):
-    objective = {"kind": "ruin", "discount": discount}
-    model = surplus(f"({premium} - {price}*(1 - b))*dt - b*Y*dN", None, objective, {"b": [0, 1]}, Y=law)
+    model = shared(premium, price, law, discount)
     # The share of time uninsured that balances the drifts is also the rate of ruin.
     exposed, solution = 1 - premium / price, ruinlab.solve(model)
     assert_covers(solution, 0, exposed / (exposed + discount))
@@ -164,7 +168,6 @@ def test_caps_under_heavy_tails(model):
 
 
 def test_a_point_where_opposite_drifts_meet_settles():
-    objective, law = {"kind": "ruin", "discount": 0.3}, "Lomax(shape=2, scale=1)"
-    model = surplus("(1.25 - 1.59*(1 - b))*dt - b*Y*dN", None, objective, {"b": [0, 1]}, Y=law)
+    model = shared(1.25, 1.59, "Lomax(shape=2, scale=1)", 0.3)
     loose, tight = (ruinlab.solve(model, tol=tol) for tol in (1e-5, 1e-7))
     assert_covers(loose, 0, tight.value(0), slack=tight.error(0))
