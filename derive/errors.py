@@ -13,6 +13,10 @@ class UnsupportedError(RuinlabError):
     """A well-formed question that ruinlab cannot answer."""
 
 
+class InternalError(RuinlabError):
+    """A computation broke down in a way that ruinlab did not foresee. The cause is chained to it."""
+
+
 class AccuracyWarning(UserWarning):
     """A result's error estimate exceeds the tolerance that was asked for."""
 
@@ -42,3 +46,10 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> RuinlabError:
 def shortened(text: object, length: int = 80) -> str:
     line = " ".join(str(text).split())
     return line if len(line) <= length else line[: length - 3] + "..."
+
+
+def internal_error(error: Exception) -> InternalError:
+    return InternalError(
+        f"the computation broke down ({type(error).__name__}: {shortened(error, 200)}). "
+        "This is a fault in ruinlab, not in the model."
+    )

@@ -10,6 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import sympy as sp
 
+from derive.budget import timeouts
 from derive.errors import shortened
 from derive.estimate import Node, compiled
 from derive.evaluate import Evaluator, Points, UndefinedError, as_float, symbols_of
@@ -22,7 +23,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 Answers = dict[sp.Basic, bool | None]
 
-MOST_BRANCHES, MOST_ANSWERS = 16, 2000
+MOST_BRANCHES = 16
 SAMPLE = sp.Rational(37, 101)
 
 
@@ -137,7 +138,7 @@ class Facts:
         return compiled(condition, known + sample), {sp.Eq: (-1,), sp.Ne: (1,)}.get(type(condition), ())
 
     def _decide(self, condition: sp.Basic) -> bool | None:
-        tests = {} if self._evaluator.points else self.structure.memory.setdefault(Facts, {})
+        tests = {} if self._evaluator.points else self.structure.recent(Facts)
         node, conclusive = tests.get(condition) or tests.setdefault(condition, self.quick_test(condition))
         if (truth := self._evaluator.estimates[node][0]) in conclusive:
             return bool(truth > 0)
@@ -154,9 +155,7 @@ class Facts:
             *(symbols_of(end) for ends in self.structure.controls.values() for end in ends)
         )
         key = condition, frozenset((symbol, self.values.get(symbol)) for symbol in bearing)
-        if key not in (answers := self.structure.memory.setdefault(sp.Rel, {})):
-            if len(answers) > MOST_ANSWERS:
-                answers.clear()
+        if key not in (answers := self.structure.recent(sp.Rel)):
             answers[key] = self._by_algebra(condition)
         return answers[key]
 
@@ -215,12 +214,13 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
             else:
                 known.update(answers)
                 return result
-        branch = facts.branch()
+        branch, timed_out = facts.branch(), timeouts()
         try:
             result = derive(branch, *arguments)  # type: ignore[call-arg]
         finally:
             facts.answers.update(branch.answers)
-        branches[:] = [(branch.answers, result), *branches[: MOST_BRANCHES - 1]]
+        if timeouts() == timed_out:
+            branches[:] = [(branch.answers, result), *branches[: MOST_BRANCHES - 1]]
         return result
 
     return recall  # type: ignore[return-value]

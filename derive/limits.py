@@ -1,19 +1,20 @@
 """How an expression in the state behaves far out, or just above zero.
 
 A rational function is read off its coefficients, which keeps the parameters symbolic. Anything else is left
-to SymPy at the parameters' values, under a time limit.
+to SymPy at the parameters' values, under a limit on its steps.
 """
 
 from dataclasses import dataclass
 
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_steps
 from derive.facts import Facts
 from derive.pieces import choose_branches
 from derive.tidy import hoist_constants
 
-SECONDS = 3
+# For one limit; a few seconds' work.
+MOST_STEPS = 5_000_000
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,7 @@ class End:
         if known.has(sp.Piecewise) or known.free_symbols - {positive}:
             return None
         try:
-            limit = within(SECONDS, lambda: sp.limit(known, positive, self.point))
+            limit = within_steps(MOST_STEPS, lambda: sp.limit(known, positive, self.point))
         except (NotImplementedError, ValueError, TypeError, RecursionError, sp.PoleError):
             return None
         if isinstance(limit, sp.AccumBounds):

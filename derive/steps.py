@@ -39,7 +39,7 @@ class Branch:
     @cached_property
     def _answered(self) -> tuple[sp.Basic, ...]:
         """The answers that `assume` does not settle. That a term does not vanish goes without saying."""
-        memory = self._structure.memory.setdefault(Branch, {})
+        memory = self._structure.recent(Branch)
         for question, answer in self._answers.items():
             if answer is not None and isinstance(question, sp.Rel) and (question, answer) not in memory:
                 condition = question if answer else question.negated

@@ -1,7 +1,6 @@
 """Run tasks here, on this machine's cores, or on any executor."""
 
 import signal
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, wait
 from contextlib import contextmanager
@@ -10,8 +9,6 @@ from typing import Any, TypeVar
 from derive.errors import RuinlabError
 
 T = TypeVar("T")
-# mpmath's precision and the warning filters are shared by a process's threads, so these take turns.
-_TURN = threading.RLock()
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
@@ -48,11 +45,6 @@ def _leave_interrupts_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _in_turn(work: Callable[[Any], T], task: Any) -> T:
-    with _TURN:
-        return work(task)
-
-
 def completed(
     executor: Executor, work: Callable[[Any], T], tasks: Sequence[Any]
 ) -> Iterator[tuple[int, T | Exception]]:
@@ -62,7 +54,7 @@ def completed(
     pending = {}
     try:
         for i, task in enumerate(tasks):
-            pending[executor.submit(_in_turn, work, task)] = i
+            pending[executor.submit(work, task)] = i
         while pending:
             for future in wait(pending, timeout=0.5, return_when=FIRST_COMPLETED).done:
                 try:

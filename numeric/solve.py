@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from derive.budget import timeouts
+from derive.closed import rules
 from derive.closed.rules import closed_form
 from derive.control.problem import asks_for_ruin_ever, asks_for_ultimate_ruin, checked_process, control_problem
 from derive.control.slope import jump_terms
@@ -15,6 +17,7 @@ from derive.facts import Facts
 from derive.fixed.long_run import Fate, long_run
 from derive.fixed.slope import slope_equation
 from derive.language.model import Model
+from derive.poles import require_no_poles
 from derive.process import has_samples, unspecified_laws
 from derive.questions.dividends import require_finite_dividends
 from derive.support import features, require_support
@@ -48,6 +51,14 @@ class Options:
 
 
 def solve(model: Model, options: Options) -> ValueFunction:
+    timed_out = timeouts()
+    function = _solved(model, options)
+    if timeouts() != timed_out:
+        function.notes += (f"the search for a closed form was stopped after {rules.SECONDS} seconds.",)
+    return function
+
+
+def _solved(model: Model, options: Options) -> ValueFunction:
     with located(model.source):
         facts, tolerance = model.facts(), float(options.tol or DEFAULT_TOLERANCE)
         if names := unspecified_laws(facts):
@@ -62,6 +73,7 @@ def solve(model: Model, options: Options) -> ValueFunction:
             return solve_in_steps(facts, options.tol)
         checked_process(facts)
         require_support(facts, True)
+        require_no_poles(facts)
         ultimate = asks_for_ultimate_ruin(facts)
         if asks_for_ruin_ever(facts) and (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
             return Constant(float(verdict.fate is Fate.CERTAIN), str(verdict), tolerance)

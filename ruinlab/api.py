@@ -1,13 +1,14 @@
 """The public verbs. What only one of them needs is imported inside it, to keep the first call quick."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
-from derive.errors import AccuracyWarning, RuinlabError
+from derive.accuracy import collected_warnings
+from derive.calls import entry_point
+from derive.errors import RuinlabError
 from derive.language.model import Model, require_model
 from numeric.solve import Options
 from ruinlab.derivation import Derivation
@@ -23,17 +24,20 @@ if TYPE_CHECKING:
 MOST_CHECKED_POINTS = 200
 
 
+@entry_point
 def derive(model: Model) -> Derivation:
     """Derive the model's equations and formulas, with a record of each step."""
     require_model(model)
     return Derivation(model)
 
 
+@entry_point
 def diff(old: Model, new: Model) -> Difference:
     """Which derived formulas differ between two models."""
     return Difference(derive(old), derive(new))
 
 
+@entry_point
 def solve(
     model: Model,
     tol: float | None = None,
@@ -75,10 +79,11 @@ def as_claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Cla
 @contextmanager
 def quietly(title: str) -> Iterator[Callable[[str], None]]:
     """With progress shown, and without the warnings that the result itself makes plain."""
-    with showing_progress(title) as progress, warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with showing_progress(title) as progress, collected_warnings():
         yield progress
 
 
+@entry_point
 def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
     """Compare a solution with a reference found by another route, at the surplus values `at`."""
     from verify.check import check_values
@@ -87,6 +92,7 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
         return check_values(*as_claimed(solution, at, t), progress)
 
 
+@entry_point
 def optimize(
     model: Model, over: Mapping[str, Sequence[float]], at: float | None = None, *, tol: float | None = None
 ) -> "Optimum":

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from derive.calls import entry_point
 from derive.errors import RuinlabError, located, unknown
 from derive.language.model import Model
 from numeric.table import Table, Tabular
@@ -14,6 +15,7 @@ from ruinlab.reports import verdicts
 from verify.audit.claims import Claim, read_claims
 from verify.audit.finding import Finding
 from verify.audit.kinds import examine
+from verify.audit.points import forget_cases
 
 
 class Audit(Tabular):
@@ -60,6 +62,7 @@ def models_beside(path: Path) -> Callable[[str, Mapping[str, Any]], Model]:
     return model_of
 
 
+@entry_point
 def audit(
     source: str | os.PathLike[str], /, *, only: Sequence[str] | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Audit:
@@ -87,4 +90,5 @@ def audit(
         for number, name in enumerate(chosen, 1):
             progress(f"claim {number} of {len(chosen)}")
             examined.append((known[name], examine(known[name], model_of)))
+    forget_cases()
     return Audit(claims.title or str(source), examined, claims.unchecked if only is None else {})

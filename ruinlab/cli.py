@@ -5,7 +5,6 @@ The engine is imported inside each command, so that --help is quick.
 
 import json
 import sys
-import warnings
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -13,7 +12,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 import ruinlab
-from derive.errors import RuinlabError
+from derive.accuracy import collected_warnings
+from derive.errors import RuinlabError, internal_error
 from ruinlab.options import grid_values, numbers_in, pairs, ranges
 
 if TYPE_CHECKING:
@@ -212,7 +212,7 @@ def sweep(
         raise RuinlabError("give surplus values with --at, or a quantity with --derived.")
     grid = {name: grid_values(text) for name, text in pairs("--over", over, "k=0.5:1:11").items()}
     points, loaded = None if at is None else numbers_in("--at", at), _load(model, settings)
-    with warnings.catch_warnings(action="ignore"):
+    with collected_warnings():
         table = ruinlab.sweep(loaded, grid, points, derived=derived or (), t=t, tol=tol, workers=workers)
     if as_json:
         columns = {name: column.tolist() for name, column in table.columns.items()}
@@ -343,7 +343,7 @@ def main() -> None:
             stream.reconfigure(errors="backslashreplace")
     try:
         app(prog_name="ruinlab")
-    except RuinlabError as error:
+    except Exception as error:
         sys.stdout.flush()
-        print(f"ruinlab: {error}", file=sys.stderr)
+        print(f"ruinlab: {error if isinstance(error, RuinlabError) else internal_error(error)}", file=sys.stderr)
         sys.exit(2)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy as sp
 
+from derive.calls import entry_points
 from derive.closed.rules import closed_form
 from derive.errors import RuinlabError, located, unknown
 from derive.exact import exact
@@ -47,6 +48,7 @@ class Excerpt:
         return documents.text_lines(self._blocks)
 
 
+@entry_points
 class Derivation:
     """`d[name]` is a SymPy expression in the model's own parameters; a function is a `sympy.Lambda`."""
 

@@ -5,13 +5,17 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_steps
+from derive.calls import entry_points
 from derive.formulas import tex, text
 from derive.steps import Result
 from derive.tidy import tidy
 from ruinlab.derivation import Derivation
 from ruinlab.reports import documents
 from ruinlab.reports.outline import Block, Formula, Heading, Typesetter, Words, title, value_of, written
+
+# For showing that two formulas are the same; a few seconds' work.
+MOST_STEPS = 3_000_000
 
 
 def _same(old: Result, new: Result) -> bool:
@@ -20,9 +24,10 @@ def _same(old: Result, new: Result) -> bool:
         first, second = first.expr, second.expr
     if first == second or not (isinstance(first, sp.Expr) and isinstance(second, sp.Expr)):
         return first == second
-    return not isinstance(first, sp.Lambda) and within(2, lambda: tidy(first - second)) == 0
+    return not isinstance(first, sp.Lambda) and within_steps(MOST_STEPS, lambda: tidy(first - second)) == 0
 
 
+@entry_points
 class Difference:
     """Derived names by their fate. `revalued` are those among `unchanged` whose number is no longer the same."""
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from derive.calls import entry_point, entry_points
 from derive.data.claims import checked_claims, read_claims_file
 from derive.data.sample import Sample
 from derive.errors import RuinlabError, unknown
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 FEWEST_CLAIMS = 5
 
 
+@entry_points
 class Fits(Tabular):
     """The fits in the order of their AIC, with the doubtful ones last. `fits["Lognormal"]` picks one."""
 
@@ -77,6 +79,7 @@ def _is_certain(solution: Solution) -> bool:
     return solution.method == "derivation" and bool(solution.value(1) == 1)
 
 
+@entry_point
 def fit(
     claims: Any, column: str | None = None, *, threshold: float = 0, laws: Sequence[str] | None = None, **reading: str
 ) -> Fits:

@@ -12,7 +12,8 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
-from derive.errors import AccuracyWarning, RuinlabError, unknown
+from derive.accuracy import collected_warnings
+from derive.errors import RuinlabError, unknown
 from derive.exact import is_number
 from numeric.lambdify import Array
 from numeric.value import quantity_of
@@ -190,7 +191,7 @@ def save_plot(
     figure = Figure(figsize=(6.4, 7.2 if controlled else 4.8), layout="constrained", dpi=150)
     axes = figure.subplots(1 + controlled, sharex=True, squeeze=False)[:, 0]
     ax = solution.plot(axes[0], upto=upto, log=log, t=t)
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with collected_warnings():
         for label, other in others.items():
             ax.plot(x := ax.lines[0].get_xdata(), other.sketch(x, t)[0], label=literal(label))
             ax.legend(fontsize="small")

@@ -1,6 +1,5 @@
 """What a sweep computes for its scenarios: one at a time, or many at once where there are formulas."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +7,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from derive.errors import AccuracyWarning, RuinlabError
+from derive.accuracy import collected_warnings
+from derive.calls import entry_points
+from derive.errors import RuinlabError
 from derive.expect import spelled_out
 from derive.language.model import Model
 from derive.language.structure import TIME
@@ -29,6 +30,7 @@ def failure(error: Exception) -> Outcome:
     return {"status": "failed", "note": reason}
 
 
+@entry_points
 @dataclass(frozen=True)
 class Request:
     model: Model
@@ -55,10 +57,10 @@ class Request:
         return found if found.keys() - {"status", "note"} else found | {"status": "failed"}
 
     def _solved(self, model: Model, at: Array) -> Outcome:
-        with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+        with collected_warnings() as caught:
             solution = solve(model, self.tol)
             columns = solution.table(at, self.t).columns
-        notes = " ".join(str(warning.message) for warning in caught or ())
+        notes = " ".join(caught)
         return {**dict(list(columns.items())[1:]), "status": solution.status, "note": notes}
 
     def _derived(self, model: Model, name: str) -> Any:

@@ -1,13 +1,14 @@
 """Simulate a model or a solution, in batches."""
 
-import warnings
 from collections.abc import Callable
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import verify.simulation
-from derive.errors import AccuracyWarning, RuinlabError
+from derive.accuracy import collected_warnings
+from derive.calls import entry_point
+from derive.errors import RuinlabError
 from derive.exact import is_number
 from derive.language.model import Model
 from numeric.parallel import as_executor, completed
@@ -70,6 +71,7 @@ def simulate(
     return Simulation.pooled([runs[i] for i in range(count)])
 
 
+@entry_point
 def _batch(
     solution: Solution,
     x: float,
@@ -77,7 +79,7 @@ def _batch(
     batch: tuple[int, int, int],
     progress: Callable[[str], None] = lambda _: None,
 ) -> verify.simulation.Simulation:
-    with warnings.catch_warnings(action="ignore", category=AccuracyWarning):
+    with collected_warnings():
         claimed, points = as_claimed(solution, x, t)
         if claimed.model.facts().structure.step is not None:
             return simulated(claimed, points[0], *batch, progress)

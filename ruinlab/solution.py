@@ -1,13 +1,14 @@
 """A solved model: arrays in, arrays out."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from derive.errors import AccuracyWarning, RuinlabError, shortened
+from derive.accuracy import warn_of_accuracy
+from derive.calls import entry_points
+from derive.errors import RuinlabError, shortened
 from derive.expect import spelled_out
 from derive.language.arrays import entry_names, natural
 from derive.language.model import Model
@@ -35,6 +36,7 @@ def as_numbers(values: ArrayLike, name: str) -> Array:
     return numbers
 
 
+@entry_points
 class Solution(Tabular):
     """The value of the objective and the policy, as functions of the surplus."""
 
@@ -113,12 +115,10 @@ class Solution(Tabular):
         value, error = (found := self._evaluate(x, t)).values()
         if (missed := ~(error <= self._function.allowed_error(value)) & np.isfinite(value)).any():
             worst = np.argmax(np.where(missed, error, -1))
-            warnings.warn(
+            warn_of_accuracy(
                 f"the tolerance {self.tol:g} is missed at {missed.sum()} of {missed.size} points: "
                 f"at {self.model.state} = {np.broadcast_to(as_numbers(x, 'x'), value.shape).flat[worst]:g} "
                 f"the value {value.flat[worst]:.3g} has an error of up to {error.flat[worst]:.1e}.",
-                AccuracyWarning,
-                stacklevel=3,
             )
         return found
 

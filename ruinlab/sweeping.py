@@ -2,7 +2,6 @@
 
 import math
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing, suppress
@@ -13,8 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from derive.accuracy import warn_of_accuracy
 from derive.data.attach import attached
-from derive.errors import AccuracyWarning, RuinlabError, located, shortened, unknown
+from derive.errors import RuinlabError, located, shortened, unknown
 from derive.exact import is_number
 from derive.language.document import OBJECTIVE_KEYS
 from derive.language.model import Model, require_model
@@ -216,5 +216,5 @@ def sweep(
             interrupted = True
     result = Sweep(study, interrupted)
     if interrupted:
-        warnings.warn(result.notes[-1], AccuracyWarning, stacklevel=2)
+        warn_of_accuracy(result.notes[-1])
     return result

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from derive.calls import entry_points
 from derive.errors import RuinlabError
 from derive.exact import is_number
 from derive.language.model import Model, require_model
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+@entry_points
 class Treaty:
     def __init__(self, cedent: Model, reinsurer: Model) -> None:
         require_model(cedent)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_seconds
 from derive.closed.barrier import Barrier, PowerThenBarrier
 from derive.closed.elementary import Exponential, NoRisk, Settled
 from derive.closed.form import NoClosedFormError, Rule, Stretch, piecewise
@@ -18,8 +18,10 @@ from derive.closed.separable import ExponentialUtility, PowerUtility
 from derive.closed.transforms import ExponentialSum
 from derive.control.elimination import hedged
 from derive.control.problem import Problem, control_problem
+from derive.errors import RuinlabError
 from derive.facts import Facts, remembered
 from derive.language.structure import TIME
+from derive.poles import require_no_poles
 from derive.process import unspecified_laws
 from derive.steps import Record, Section, equation
 from derive.tidy import tidy
@@ -39,7 +41,8 @@ RULES: tuple[Rule, ...] = (
     Barrier(),
     PowerThenBarrier(),
 )
-SECONDS = 20
+# The last resort. No known model comes near it.
+SECONDS = 60
 LONGEST_TIDIED = 40
 TITLE = "The closed form"
 
@@ -65,8 +68,14 @@ class ClosedForm:
 def closed_form(facts: Facts) -> ClosedForm:
     problem = control_problem(facts)
     hedged(facts)  # an ill-posed problem is refused before any rule is tried
-    if (found := within(SECONDS, lambda: _first_to_succeed(facts, problem))) is None:
-        found = _refused(Record(facts, TITLE), problem, f"the rules gave none within {SECONDS} seconds.")
+    try:
+        require_no_poles(facts)
+    except RuinlabError as error:
+        return _refused(Record(facts, TITLE), problem, str(error))
+    if (found := within_seconds(SECONDS, lambda: _first_to_succeed(facts, problem))) is None:
+        found = _refused(
+            Record(facts, TITLE), problem, f"the search was stopped after {SECONDS} seconds of processor time."
+        )
     return found
 
 

@@ -6,7 +6,7 @@ A formula refers to one by a whole number, its key, and so stays small, hashable
 import hashlib
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache, cached_property, lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -22,6 +22,8 @@ from derive.special import Special
 
 Array = NDArray[Any]
 MOST_KINKS = 4
+# Of the running sums that a sample keeps, each as long as the sample.
+MOST_ORDERS = 8
 
 
 class Source:
@@ -46,7 +48,7 @@ class Sample(Source):
     def __init__(self, claims: Array, origin: str, notes: tuple[str, ...] = ()) -> None:
         self.claims, self.origin, self.notes = np.sort(claims), origin, notes
         super().__init__(self.claims.tobytes())
-        self._sums = cache(self._cumulative)
+        self._sums_by_order: dict[float, Array] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Sample, (self.claims, self.origin, self.notes)
@@ -55,8 +57,12 @@ class Sample(Source):
     def summary(self) -> str:
         return f"{self.claims.size:,} claims were read from {self.origin}, with the mean {self.claims.mean():.7g}."
 
-    def _cumulative(self, order: float) -> Array:
-        return np.r_[0, np.cumsum(self.claims**order, dtype=np.longdouble)]
+    def _sums(self, order: float) -> Array:
+        if order not in self._sums_by_order:
+            if len(self._sums_by_order) >= MOST_ORDERS:
+                self._sums_by_order.clear()
+            self._sums_by_order[order] = np.r_[0, np.cumsum(self.claims**order, dtype=np.longdouble)]
+        return self._sums_by_order[order]
 
     def moment(self, order: float, tilt: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
         first, last = (np.searchsorted(self.claims, end, "right") for end in (low, high))
@@ -76,7 +82,7 @@ class BlurredSample(Sample):
     def __init__(self, sample: Sample, spread: float) -> None:
         self.claims, self.origin, self.notes, self._spread = sample.claims, sample.origin, sample.notes, spread
         Source.__init__(self, f"{sample.key} {spread}".encode())
-        self._sums = sample._sums
+        self._sums_by_order = sample._sums_by_order
         # From the top down, as the reciprocals of small claims would swamp the rest.
         self._reciprocals = np.r_[np.cumsum(1 / np.where(self.claims > 0, self.claims, np.inf)[::-1])[::-1], 0]
 

@@ -1,8 +1,9 @@
 """From a blueprint to a structure: resolve every name, and split the dynamics by differential."""
 
+from collections import deque
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any, NoReturn
+from weakref import WeakValueDictionary
 
 import sympy as sp
 
@@ -22,12 +23,22 @@ LARGEST_EXPRESSION = 20_000
 DEEPEST_EXPRESSION = 100
 
 
-@lru_cache(maxsize=128)
+# A structure is shared for as long as a model holds it, and the latest few are held beyond that.
+_ALIVE: WeakValueDictionary[Blueprint, Structure] = WeakValueDictionary()
+_LATEST: deque[Structure] = deque(maxlen=128)
+
+
 def elaborate(blueprint: Blueprint) -> Structure:
+    if (structure := _ALIVE.get(blueprint)) is not None:
+        return structure
     try:
-        return _Elaboration(blueprint).structure()
+        structure = _ALIVE[blueprint] = _Elaboration(blueprint).structure()
     except RecursionError:
         raise RuinlabError("definitions: they refer to each other too deeply; write some of them out.") from None
+    # A sample of claims may be large, and goes when its model does.
+    if not any(law.sample for law in structure.laws.values()):
+        _LATEST.append(structure)
+    return structure
 
 
 class _Declaration(Exception):

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import sympy as sp
 
+from derive.calls import entry_point
 from derive.data.attach import LawText, attached
 from derive.errors import RuinlabError, located
 from derive.evaluate import Evaluator
@@ -65,6 +66,7 @@ class Model:
         model._build(document, overrides, source)
         return model
 
+    @entry_point
     def _build(self, document: Document, overrides: Mapping[str, Any], source: str) -> None:
         self._document, self._source = document, source
         self._overrides = {canonical_name(name): value for name, value in overrides.items()}
@@ -78,6 +80,7 @@ class Model:
             self._values = Evaluator({sp.Symbol(name): value for name, value in current.values})
             validate(self.facts())
 
+    @entry_point
     def replace(self, /, **overrides: Any) -> Self:
         """A model with other parameters, definitions, laws or objective keys, or with a control frozen."""
         overrides = {canonical_name(name): value for name, value in overrides.items()}

@@ -10,6 +10,8 @@ import sympy as sp
 
 from derive.laws import Counter, Law
 
+MOST_ENTRIES = 5000
+
 TIME = sp.Symbol("t")
 DT = sp.Symbol("dt")
 # What a penalty may depend on.
@@ -92,6 +94,13 @@ class Structure:
             (name for name in self.shapes if not name.startswith("dW")),
         )
         return frozenset(map(str, declared))
+
+    def recent(self, topic: Hashable) -> dict[Any, Any]:
+        """A part of the memory that could grow with every new value of a parameter, and so is emptied when full."""
+        entries = self.memory.setdefault(topic, {})
+        if len(entries) > MOST_ENTRIES:
+            entries.clear()
+        return entries
 
     def fresh_name(self, *wishes: str) -> str:
         """The first of `wishes` that the model does not use, or else a numbered form of the first."""

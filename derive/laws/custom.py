@@ -6,12 +6,13 @@ from typing import Any
 
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_steps
 from derive.errors import RuinlabError, UnsupportedError
 from derive.exact import has_infinity
 from derive.laws.base import Law, Need
 
-SECONDS = 5
+# For one integral or limit; a few seconds' work.
+MOST_STEPS = 8_000_000
 PROBES = tuple(
     sp.Rational(n) for n in ("1e-6", "1e-3", "0.03", "0.2", "0.5", "0.9", "1.7", "3", "6", "15", "100", "1e4")
 )
@@ -44,7 +45,7 @@ class Custom(Law):
 
     def _symbolic(self, compute: Any, expression: sp.Expr) -> sp.Expr | None:
         try:
-            found = within(SECONDS, lambda: compute(expression.xreplace(self._signs)))
+            found = within_steps(MOST_STEPS, lambda: compute(expression.xreplace(self._signs)))
         except (NotImplementedError, TypeError, ValueError, sp.PolynomialError):
             return None
         known = (

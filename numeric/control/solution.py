@@ -1,14 +1,14 @@
 """The value and the policy of a stationary control problem, from meshes that reach further only when asked."""
 
-import warnings
 from contextlib import suppress
 from functools import cached_property
 
 import numpy as np
 
+from derive.accuracy import warn_of_accuracy
 from derive.control.problem import control_problem
 from derive.control.safe import safety
-from derive.errors import AccuracyWarning, RuinlabError, UnsupportedError
+from derive.errors import RuinlabError, UnsupportedError
 from derive.facts import Facts
 from numeric.control.adapt import Adapter, Resolved
 from numeric.control.domain import Domain
@@ -182,10 +182,8 @@ class Stationary(ValueFunction):
         reach = self._tiers[-1].reach
         controls = self._domain.toward_riskless(controls, x, np.minimum(self._domain.closeness(x, reach), 1))
         if np.any((x > reach) & (x < safe)) and reach < safe * 0.9:
-            warnings.warn(
+            warn_of_accuracy(
                 f"beyond {reach:.4g} the value is too small to resolve, and the policy is extrapolated.",
-                AccuracyWarning,
-                stacklevel=5,
             )
         return chooser.shown(controls)
 

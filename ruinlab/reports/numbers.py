@@ -1,7 +1,6 @@
 """Numerical results, as plain data for JSON and as text for the terminal."""
 
 import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -9,7 +8,7 @@ from typing import Any
 import mpmath as mp
 import numpy as np
 
-from derive.errors import AccuracyWarning
+from derive.accuracy import collected_warnings
 from numeric.optimize import Optimum
 from numeric.table import aligned, sentence
 from ruinlab.solution import Solution
@@ -27,7 +26,7 @@ def with_digits(value: float, error: float) -> str:
 def solution_report(
     solution: Solution, points: Sequence[float], t: float, targets: Sequence[float], others: Mapping[str, Solution]
 ) -> Report:
-    with warnings.catch_warnings(record=True, action="always", category=AccuracyWarning) as caught:
+    with collected_warnings() as caught:
         values = solution.value(points, t)
         beside = {label: other.value(points, t).tolist() for label, other in others.items()}
         rules = solution.policy(points, t)
@@ -56,7 +55,7 @@ def solution_report(
             for target in targets
         ],
         "notes": list(solution.notes),
-        "warnings": [str(warning.message) for warning in caught or ()],
+        "warnings": caught,
     }
 
 

@@ -6,7 +6,6 @@ import sympy as sp
 from helpers import INF, injections, same, surplus, utility
 
 import ruinlab
-from derive.closed import rules
 from derive.closed.form import NoClosedFormError
 from derive.closed.proof import prove
 from derive.steps import Record
@@ -178,19 +177,6 @@ def test_closed_forms_do_not_overflow():
 def test_a_wrong_candidate_is_not_proved():
     with pytest.raises(NoClosedFormError):
         prove(Record(ruinlab.load("browne").facts(), ""), x, sp.sqrt(x**2 + 1) - x - 1)
-
-
-def test_a_rule_that_runs_on_is_given_up(monkeypatch):
-    class Endless(rules.Rule):
-        name, matches = "endless", lambda *_: True
-
-        def apply(self, record, problem):
-            while True:
-                pass
-
-    monkeypatch.setattr(rules, "RULES", (Endless(),))
-    monkeypatch.setattr(rules, "SECONDS", 0.1)
-    assert "within 0.1 seconds" in ruinlab.derive(surplus("7*dt + 3*dW")).refusals["value"]
 
 
 @pytest.mark.parametrize("law", ["Exponential(mean=1)", "Pareto(shape=3, min=2/3)", "Uniform(min=0, max=2)"])

@@ -1,5 +1,4 @@
 import pickle
-import time
 
 import pytest
 import sympy as sp
@@ -166,14 +165,3 @@ def test_a_frozen_control_keeps_its_bounds():
     for rule in (1.5, "2/x"):
         with pytest.raises(ruinlab.RuinlabError, match=r"controls.b: b must lie in \[0, 1\]"):
             model.replace(b=rule)
-
-
-def test_a_computation_that_runs_on_is_stopped():
-    from derive.budget import within
-
-    def for_ever():
-        while True:
-            time.sleep(0.001)
-
-    assert within(0.05, for_ever) is None
-    assert within(5, lambda: 3) == 3

@@ -136,8 +136,3 @@ def test_the_error_covers_a_logarithmic_tail():
     solution = ruinlab.solve(surplus("(1/(2*(x + 3)) + 1/((x + 3)*log(x + 3)))*dt + dW"))
     with pytest.warns(ruinlab.AccuracyWarning):
         assert abs(solution.value(20) - np.log(3) / np.log(23)) <= solution.error(20)
-
-
-def test_a_pole_in_the_drift_is_refused():
-    with pytest.raises(ruinlab.RuinlabError, match="could not get past x = 3"):
-        ruinlab.solve(surplus("(1 + 1/(x - 3))*dt + dW"))

@@ -6,14 +6,15 @@ from typing import TypeVar
 
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_seconds, within_steps
 from derive.errors import RuinlabError
 from verify.audit.points import WIDE, Point
 from verify.audit.proof import Leaf, fails, leaf_at, unexplored
-from verify.audit.region import Region
+from verify.audit.region import SECONDS_PER_POINT, Region
 
 T = TypeVar("T")
-PROOF_SECONDS = 4
+# For the algebra of one round; a few seconds' work.
+PROOF_STEPS = 10_000_000
 MOST_ROUNDS = 6
 MOST_CANDIDATES = 250
 
@@ -23,7 +24,7 @@ class Proof:
 
     def __init__(self, region: Region, relation: sp.Rel, tested: Callable[[], list[tuple[Point, sp.Rel]]]) -> None:
         self.region, self.relation, self.tested = region, relation, tested
-        self.is_complete = False
+        self.is_complete = self.is_too_long = False
         self._leaves: list[Leaf] = []
 
     def further_trials(self, test: Callable[[Point], T]) -> Iterator[tuple[Point, T]]:
@@ -31,10 +32,10 @@ class Proof:
         if not self.region.everywhere or any(point.case.needs_solver(self.relation) for point, _ in self.tested()):
             return
         for _ in range(MOST_ROUNDS):
-            if not (unseen := within(PROOF_SECONDS, self._unseen)):
+            if not (unseen := self._unseen()):
                 self.is_complete = unseen == []
                 return
-            if (point := within(PROOF_SECONDS, lambda: self._beyond(*unseen[0]))) is None:  # noqa: B023
+            if (point := within_seconds(SECONDS_PER_POINT, lambda: self._beyond(*unseen[0]))) is None:  # noqa: B023
                 return
             yield from self.region.attempt(self.relation, test, point)
 
@@ -51,7 +52,11 @@ class Proof:
                 for point, relation in tested[len(self._leaves) :]:
                     self._leaves.append(leaf_at(point, relation, *self._parts(point)[1:]))
             fixed = {symbol: value for symbol, value in facts.values.items() if symbol.name in region.fixed}
-            return unexplored(facts.structure, set(self._leaves), fixed, region.absent)
+            found = within_steps(
+                PROOF_STEPS, lambda: [unexplored(facts.structure, {*self._leaves}, fixed, region.absent)]
+            )
+            self.is_too_long = found is None
+            return found[0] if found else None
         except (RuinlabError, TypeError, ValueError, sp.PolynomialError):
             return None
 

@@ -1,6 +1,5 @@
 """A model at one set of parameter values, and what the engine says about it."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cache, cached_property, lru_cache
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from derive.accuracy import collected_warnings
 from derive.errors import RuinlabError, UnsupportedError
 from derive.expect import spelled_out
 from derive.facts import Facts
@@ -127,7 +127,7 @@ class Case:
         point, function = np.array([x]), self._solution(None)
         if not 0 <= t <= (function.horizon or 0):
             raise AbsentError("the time is beyond the horizon.")
-        with warnings.catch_warnings(action="ignore"):
+        with collected_warnings():
             if name == "value":
                 value, error = function.anywhere(point, t)
                 return float(value[0]), float(error[0])
@@ -142,7 +142,7 @@ class Case:
 
     def _solution(self, tolerance: float | None) -> ValueFunction:
         if tolerance not in self._solutions:
-            with warnings.catch_warnings(action="ignore"):
+            with collected_warnings():
                 self._solutions[tolerance] = solve(self.model, Options(tolerance))
         return self._solutions[tolerance]
 

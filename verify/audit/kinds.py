@@ -8,6 +8,7 @@ from typing import Any
 
 import sympy as sp
 
+from derive.budget import timeouts
 from derive.errors import RuinlabError, located
 from derive.exact import exact, is_number
 from derive.language.model import Model
@@ -19,7 +20,7 @@ from verify.audit.case import case_of
 from verify.audit.claims import MOST_CELLS, Claim, as_formula
 from verify.audit.equations import as_equations, residual
 from verify.audit.finding import Finding, combined
-from verify.audit.points import Point
+from verify.audit.points import Point, forget_cases
 from verify.audit.reading import Reader
 from verify.audit.region import Region
 from verify.audit.relations import APPROXIMATE, is_printed, judge
@@ -35,6 +36,7 @@ SIDES_OF_EQUATIONS = ("hjb", "generator", "foc")
 def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model]) -> Finding:
     """Never raises: a claim that cannot be read or decided is undecided."""
     reading: list[sp.Basic] = []
+    timed_out = timeouts()
     try:
         kind = claim.kind()
         finding = getattr(_Examination(claim, load(claim.model, claim.merged("set")), reading), kind)()
@@ -50,6 +52,10 @@ def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model]) -> Findi
         ValueError,
     ) as error:
         finding = Finding("undecided", f"The formula could not be handled ({type(error).__name__}).")
+    if timeouts() != timed_out:
+        forget_cases()
+        remark = "A limit on processor time was met on the way, so a faster machine may say more."
+        finding = replace(finding, reason=f"{finding.reason} {remark}")
     return replace(finding, reading=tuple(reading))
 
 

@@ -17,7 +17,7 @@ from derive.expect import spelled_out
 from derive.language.structure import TIME
 from derive.process import unspecified_laws
 from derive.steps import spelled
-from verify.audit.case import Case
+from verify.audit.case import Case, case_of
 from verify.audit.symbols import Derived, Printed, Unknown, with_function
 
 BITS = 120
@@ -129,6 +129,12 @@ def parameter_sets(case: Case, fixed: frozenset[str], reach: float) -> Iterator[
 @lru_cache(maxsize=8)
 def _walks(case: Case, fixed: frozenset[str], reach: float) -> list[Point | None]:
     return []
+
+
+def forget_cases() -> None:
+    """The cases hold their models' samples and solutions, and whatever a limit on time has cut short."""
+    case_of.cache_clear()
+    _walks.cache_clear()
 
 
 def _walk(case: Case, fixed: Collection[str], reach: float) -> Iterator[Point | None]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_seconds
 from derive.errors import RuinlabError
 from derive.evaluate import symbols_of
 from verify.audit.case import AbsentError, Case
@@ -103,8 +103,8 @@ class Region:
 
         for start in self.starts(effort.reach):
             for placing in range(1 if effort is BY_QUADRATURE else PLACINGS):
-                if (outcome := within(SECONDS_PER_POINT, partial(tried, start))) is None:
-                    self.trouble.append(f"one point took more than {SECONDS_PER_POINT} seconds.")
+                if (outcome := within_seconds(SECONDS_PER_POINT, partial(tried, start))) is None:
+                    self.trouble.append(f"one point took more than {SECONDS_PER_POINT} seconds of processor time.")
                     slow += 1
                 if not outcome:
                     break

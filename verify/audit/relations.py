@@ -1,4 +1,4 @@
-"""The verdict on one relation: tried at seeded points, and then proved if that can be done in time."""
+"""The verdict on one relation: tried at seeded points, and then proved if that can be done in few enough steps."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
-from derive.budget import within
+from derive.budget import within_steps
 from derive.errors import RuinlabError
 from derive.evaluate import UndefinedError, symbols_of
 from derive.steps import names_used
@@ -22,7 +22,7 @@ from verify.audit.symbols import Derived, Printed, Unknown
 
 AGREEMENT = 1e-30
 APPROXIMATE = 0.01
-HINT_SECONDS = 3
+HINT_STEPS = 5_000_000
 Shape = Callable[[Point, sp.Rel], sp.Rel]
 
 
@@ -107,7 +107,8 @@ def judge(region: Region, relation: sp.Rel, shape: Shape | None = None) -> Findi
         share = float(found.excess / found.size)
         reason = f"The last digits differ: {' against '.join(found.shown())}, or by {share:.2g} of the value."
         return Finding("approximate", reason, point.shown(), found.shown())
-    return _held(region, relation, tested, left or right)
+    held = _held(region, relation, tested, left or right)
+    return replace(held, reason=f"{held.reason} The algebra of a proof was too long.") if proof.is_too_long else held
 
 
 def _held(region: Region, relation: sp.Rel, tested: list[tuple[Point, Comparison]], rounded: bool) -> Finding:
@@ -142,7 +143,7 @@ def _refuted(
         reason = f"The left side is {left} and the right side is {right}."
     advice: list[str] = []
     if isinstance(relation, sp.Eq) and region.everywhere:
-        within(HINT_SECONDS, lambda: [advice.append(hint) for hint in hints(point, *found.relation.args)])  # type: ignore[func-returns-value]
+        within_steps(HINT_STEPS, lambda: [advice.append(hint) for hint in hints(point, *found.relation.args)])  # type: ignore[func-returns-value]
         if count > 1 and point.case is not region.case and _holds_at_values(region, relation, shape):
             advice.append("It holds at the model's own values, but not for all that `assume` allows.")
     advice = [hint for hint in advice if not shaped or hint.startswith("It holds when") or "own values" in hint]

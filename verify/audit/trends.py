@@ -7,9 +7,9 @@ import mpmath as mp
 import sympy as sp
 
 from derive.assumptions import implied
-from derive.budget import within
+from derive.budget import within_steps
 from derive.errors import RuinlabError
-from verify.audit.branches import PROOF_SECONDS
+from verify.audit.branches import PROOF_STEPS
 from verify.audit.case import AbsentError
 from verify.audit.finding import Finding
 from verify.audit.points import Point, digits
@@ -120,6 +120,6 @@ def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding
         ratio = sp.factor(with_exact_decimals(ratio))
         return not ratio.has(sp.nan, sp.zoo) and implied(facts.structure, sp.Gt(ratio, 0, evaluate=False))
 
-    if within(PROOF_SECONDS, lambda: all(alike(*form) for form in forms)):
+    if within_steps(PROOF_STEPS, lambda: all(alike(*form) for form in forms)):
         return Finding("proved", "One condition is the other times a positive factor.")
     return Finding("undecided", "The conditions agree at every point tried, but may differ near their boundary.")
