@@ -92,7 +92,10 @@ def _over_piece(facts: Facts, law: Law, expression: sp.Expr, low: sp.Expr, high:
         else:
             mean = law.partial_moment(*shape, low, high)
         if (mean := law_formula(facts, mean)) != sp.oo:
-            total += coefficient * mean
+            # A cap beyond the largest claim leaves the piece empty. Its mean must then be zero exactly: a difference
+            # that is zero only up to rounding would be multiplied by the cap.
+            may_be_empty = isinstance(low, sp.Min) and law.support()[1] != sp.oo and not coefficient.is_number
+            total += coefficient * (sp.Piecewise((mean, low < high), (0, True)) if may_be_empty else mean)
         elif shape is not None and not facts.vanishes(coefficient):
             divergent[shape[1] != 0, shape[0]] = coefficient
     if divergent:

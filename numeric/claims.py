@@ -42,6 +42,16 @@ class Quantiles:
         return self.low + np.exp(np.interp(np.log(-np.log(tail)), self._hazard, self._distances))
 
 
+def typical_claim(facts: Facts, law: Law) -> float:
+    """The median to within a factor of two, or for a sample the mean."""
+    if (claims := sampled_claims(facts, law)) is not None:
+        return float(claims.mean())
+    low, high = (facts.number(end) for end in support(facts, law))
+    sizes = np.minimum(low + 2.0 ** np.arange(-100, 100), high)
+    tail = vectorised(facts, law_formula(facts, law.tail(law.variable)), law.variable)
+    return float(sizes[np.argmax(tail(sizes) <= 0.5)])
+
+
 class ClaimRule:
     """Gauss points for the loss at one source of jumps, cut where the loss has a kink."""
 

@@ -6,13 +6,17 @@ into the two best.
 """
 
 from collections.abc import Callable
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from derive.control.problem import control_problem
 from derive.control.slope import choice, jump_terms
 from derive.facts import Facts
-from numeric.lambdify import Array, vectorised
+from numeric.control.ranges import Ranges
+from numeric.lambdify import Array, Function, vectorised
 
 # The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls,
 # which are shaped (control, trial, state).
@@ -22,8 +26,8 @@ Jumps = Callable[[Array], Array]
 SHARES = np.r_[1 / 128, 1 / 32, np.arange(1, 10) / 10]
 OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
 BELOW_A_KINK = [0.85, 0.96, 0.99, 1]
-# Stands in for an infinite bound, in units of the control.
-HUGE = 1e20
+# Up to this many units, shares of a control's range are a fine enough grid.
+NARROW = 16
 NOISE = 1e-13
 GOLDEN = (3 - np.sqrt(5)) / 2
 
@@ -33,10 +37,15 @@ class Chooser:
         problem, how = control_problem(facts), choice(facts)
         x, controls = problem.x, list(problem.bounds)
         self.names = [u.name for u in controls]
-        self.diffusion = vectorised(facts, problem.process.diffusion, x, *controls)
-        self.drift = vectorised(facts, problem.process.drift, x, *controls)
-        self._bounds = [[vectorised(facts, end, x) for end in problem.bounds[u]] for u in controls]
         self.searched = [controls.index(u) for u in how.searched]
+        self.ranges = ranges = Ranges(facts, self.searched)
+        self.bounds, self.plain = ranges.bounds, ranges.plain
+
+        def coefficient(of: Callable[[Any], sp.Expr]) -> Function:
+            limits = {place: vectorised(facts, of(limit), x, *controls) for place, limit in ranges.limits.items()}
+            return self._with_limits(vectorised(facts, of(problem.process), x, *controls), limits)
+
+        self.drift, self.diffusion = coefficient(attrgetter("drift")), coefficient(attrgetter("diffusion"))
         self.explicit = [i for i in range(len(controls)) if i not in self.searched]
         self._rules = [
             [vectorised(facts, rules[controls[i]], x, problem.aversion, *controls) for i in self.explicit]
@@ -45,35 +54,24 @@ class Chooser:
         self._kinks = {
             controls.index(u): [vectorised(facts, at, x, *controls) for at in found] for u, found in how.kinks.items()
         }
-        caps = jump_terms(facts).breaks
-        self._is_money = [any(size.has(u) for size in caps) for u in controls]
-        self.has_caps = any(self._is_money)
+        self.has_caps = any(size.has(*controls) for size in jump_terms(facts).breaks)
         self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
-        # The size of a typical claim, once it is known: the unit of a control that caps one.
-        self.money = 1.0
 
-    def _unit(self, i: int) -> float:
-        return self.money if self._is_money[i] else 1.0
+    def _with_limits(self, function: Function, limits: dict[tuple[int, int], Function]) -> Function:
+        def evaluate(x: Array, *controls: Array) -> Array:
+            result = function(x, *controls)
+            for (i, side), limit in limits.items():
+                if np.any(is_infinite := side * controls[i] >= self.ranges.infinity(i)):
+                    result = np.where(is_infinite, limit(x, *controls), result)
+            return result
 
-    def bounds(self, x: Array) -> Array:
-        """Shaped (control, low or high, state), with a stand-in for an infinite bound of a searched control."""
-        ends = np.array([[end(x) for end in pair] for pair in self._bounds]).reshape(len(self._bounds), 2, x.size)
-        for i in self.searched:
-            ends[i] = np.clip(ends[i], -HUGE * self._unit(i), HUGE * self._unit(i))
-        return ends
-
-    def plain(self, x: Array) -> Array:
-        """Controls to start from: all of the risk where it is bounded, and none where it is not."""
-        ends = self.bounds(x)
-        return np.where(
-            np.isfinite(ends[:, 1]) & (ends[:, 0] > -HUGE / 2), ends[:, 1], np.clip(0, ends[:, 0], ends[:, 1])
-        )
+        return evaluate if limits else function
 
     def shown(self, controls: Array) -> dict[str, Array]:
         rules = dict(zip(self.names, controls, strict=True))
         for i in self.searched:
             rules[self.names[i]] = np.where(
-                np.abs(controls[i]) >= HUGE * self._unit(i), np.copysign(np.inf, controls[i]), controls[i]
+                np.abs(controls[i]) >= self.ranges.infinity(i), np.copysign(np.inf, controls[i]), controls[i]
             )
         return rules
 
@@ -132,22 +130,29 @@ class Chooser:
                     return completed(trial, jumps(trial) if self._in_jumps[i] else fixed)
 
                 grid = self._grid(i, x, controls[:, 0], _across_leap(start[i]) if in_order else [], *ends[i])
-                found = _descend(lambda values, along=along: along(values)[1], grid, steps)  # type: ignore[misc]
+                found = _descend(lambda values, along=along: along(values)[1], grid, steps, self.ranges.infinity(i))  # type: ignore[misc]
                 controls, cost = along(found[None])
                 jump_cost = jumps(controls) if len(self.searched) > 1 else jump_cost
         return controls[:, 0], cost.reshape(x.shape)
 
     def _grid(self, i: int, x: Array, controls: Array, rivals: list[Array], low: Array, high: Array) -> Array:
-        unit = self._unit(i)
-        if (high - low).max() < HUGE * unit / 2:
-            spread = low + np.outer(SHARES, high - low)
-        else:
-            origin = np.clip(0, low, high)
-            sides = [side for side, end in ((1, high), (-1, low)) if np.abs(end).max() > HUGE * unit / 2]
-            spread = origin + unit * np.r_[0, np.outer(sides, OCTAVES).ravel()][:, None]
+        unit, infinity = self.ranges.units[i].size, self.ranges.infinity(i)
+        origin = np.clip(0, low, high)
+        # An infinite bound at which the dynamics have no limit is no candidate. The search goes out step by step.
+        reach = np.maximum(4 * OCTAVES[-1] * unit, 4 * np.abs(controls[i] - origin))
+        if (i, -1) not in self.ranges.limits:
+            low = np.where(low <= -infinity, np.maximum(origin - reach, -infinity / 2), low)
+        if (i, 1) not in self.ranges.limits:
+            high = np.where(high >= infinity, np.minimum(origin + reach, infinity / 2), high)
+        spread, width = [], (high - low).max()
+        if width < infinity / 2:
+            spread += [*(low + np.outer(SHARES, high - low))]
+        if width > NARROW * unit:
+            sides = [side for side, end in ((1, high), (-1, low)) if np.any(end != origin)]
+            spread += [*(origin + unit * np.r_[0, np.outer(sides, OCTAVES).ravel()][:, None])]
         # Close to a bound the valley may be far narrower than the grid.
         nearer = np.where(controls[i] - low < high - controls[i], low, high)
-        nearer = np.where(np.abs(nearer) < HUGE * unit / 2, nearer, 0)
+        nearer = np.where(np.abs(nearer) < infinity / 2, nearer, 0)
         around = [controls[i], *(nearer + (controls[i] - nearer) * factor for factor in (0.7, 1.4))]
         # Under diffusion the best cap may lie just below the surplus, by the width of the boundary layer.
         shares = BELOW_A_KINK if self.diffusion(x, *controls).any() else [1]
@@ -169,7 +174,7 @@ def _finite(cost: Array) -> Array:
     return np.where(np.isnan(cost), np.inf, cost)
 
 
-def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
+def _descend(cost: Callable[[Array], Array], grid: Array, steps: int, infinity: float) -> Array:
     """The least point, for each column of a sorted grid. Costs are relative, of size 1."""
     columns = np.arange(grid.shape[1])
     is_new = np.r_[True, np.any(grid[1:] != grid[:-1], axis=1)]
@@ -191,20 +196,22 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int) -> Array:
     second = np.where(is_rival.any(axis=0), np.argmin(np.where(is_rival, costs, np.inf), axis=0), first)
     for index in [first, second][: 1 + bool(is_rival.any())]:
         bracket = np.array([below[index, columns], index, above[index, columns]])
-        point, value = _brent(cost, grid[bracket, columns], costs[bracket, columns], steps)
+        point, value = _brent(cost, grid[bracket, columns], costs[bracket, columns], steps, infinity)
         best, least = np.where(value < least, point, best), np.minimum(value, least)
     # Where the cost is flat to rounding, the bound is meant.
     return np.where(costs[-1] <= least + NOISE, grid[-1], np.where(costs[0] <= least + NOISE, grid[0], best))
 
 
-def _brent(cost: Callable[[Array], Array], points: Array, values: Array, steps: int) -> tuple[Array, Array]:
+def _brent(
+    cost: Callable[[Array], Array], points: Array, values: Array, steps: int, infinity: float
+) -> tuple[Array, Array]:
     """Parabolas through the three best points so far, with a golden section where one would leave the bracket."""
     low, high = points[0], points[2]
-    far = np.abs(points[1]) > HUGE / 1e6
-    low, high = (
-        np.where(np.abs(low) > HUGE / 1e6, points[1] - 3 * np.abs(points[1]), low),
-        np.where(np.abs(high) > HUGE / 1e6, points[1] + 3 * np.abs(points[1]), high),
-    )
+    # A bracket cannot reach to infinity, and a control that is as good as infinite stays where it is.
+    remote = infinity / 1e6
+    far = np.abs(points[1]) > remote
+    low = np.where(np.abs(low) > remote, points[1] - 3 * np.abs(points[1]), low)
+    high = np.where(np.abs(high) > remote, points[1] + 3 * np.abs(points[1]), high)
     points, values, columns = points[[1, 0, 2]], values[[1, 0, 2]], np.arange(low.size)
     for _ in range(steps):
         (x, w, v), (fx, fw, fv) = points, values

@@ -43,7 +43,8 @@ class Equation:
             self.kind, self.creeping = "penalty", facts.number(creeping_penalty(facts))
             self._charge = vectorised(facts, penalty_rate(facts), problem.x)
         self.is_rough = has_samples(facts)
-        self.chooser.money = self.scale = self._scale()
+        self.scale = self._scale()
+        self.chooser.ranges.calibrate(self.scale)
 
     def _scale(self) -> float:
         """The median jump or, without jumps, the distance at which drift or discount outweighs the diffusion."""

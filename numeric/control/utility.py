@@ -65,8 +65,8 @@ class Backward(ValueFunction):
         )
         self._chooser = Chooser(facts)
         self._claims = [ClaimRule(facts, jump, (x, *problem.bounds)) for jump in problem.process.jumps]
-        self._chooser.money = max((rule.scale for rule in self._claims), default=1.0)
         self._edge, self.scale = self._domain()
+        self._chooser.ranges.calibrate(max(self._edge, 0) + self.scale)
         self._runs = lru_cache(maxsize=16)(self._run)
         self._runs(self._tier(np.zeros(1))[0], True)
 

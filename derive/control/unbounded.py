@@ -1,0 +1,33 @@
+"""A control at an infinite bound, such as no cap at all: the limit of the dynamics there, if they have one."""
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.exact import has_infinity
+from derive.expect import spelled_out
+from derive.facts import Facts, remembered
+from derive.pieces import settled
+from derive.process import dynamics_of, quadratic_variation
+
+
+@dataclass(frozen=True)
+class Limit:
+    drift: sp.Expr
+    diffusion: sp.Expr
+
+
+@remembered
+def limit_at(facts: Facts, control: sp.Symbol, bound: sp.Expr) -> Limit | None:
+    """The limit is taken inside the expectations, where min(Y, M) simply becomes Y. None if it is not finite."""
+    dynamics = dynamics_of(facts)
+    rates = [facts.structure.counters[counter].rate for counter in dynamics.jumps]
+    written = [dynamics.drift, quadratic_variation(dynamics), *dynamics.jumps.values(), *rates]
+    try:
+        limits = [part.xreplace({control: bound}) for part in written]
+    except (TypeError, ValueError):  # a comparison with inf - inf
+        return None
+    if any(map(has_infinity, limits)):
+        return None
+    drift, variance = (settled(facts, spelled_out(facts, part)) for part in limits[:2])
+    return None if has_infinity(drift) or has_infinity(variance) else Limit(drift, variance / 2)
