@@ -10,7 +10,7 @@ from derive.errors import UnsupportedError
 from derive.facts import Facts, remembered
 from derive.language.expectation import Expectation
 from derive.laws import Composite, Law
-from derive.pieces import settled, smooth_pieces
+from derive.pieces import Piece, linear_parts, settled, smooth_pieces
 from derive.tidy import tidy
 
 MOST_OUTCOMES = 5000
@@ -73,8 +73,27 @@ def expectation(facts: Facts, expression: sp.Expr) -> sp.Expr:
             return sp.Add(*means).xreplace(taken)
         if expression.has(variable):
             pieces = smooth_pieces(facts, expression, variable, *support(facts, law))
-            expression = hidden(sp.Add(*(_over_piece(facts, law, p.expression, p.low, p.high) for p in pieces)))
+            expression = hidden(
+                sp.Add(*(_over_piece(facts, law, _bounded(facts, law, p), p.low, p.high) for p in pieces))
+            )
     return expression.xreplace(taken)
+
+
+def _bounded(facts: Facts, law: Law, piece: Piece) -> sp.Expr:
+    """The piece's expression, with a cap that exceeds the largest claim lowered to it.
+
+    The piece above such a cap is empty, so its mean is unchanged. But it is zero as a difference, whose rounding
+    a very large cap would multiply.
+    """
+    top = support(facts, law)[1]
+    if not (isinstance(piece.low, sp.Min) and len(piece.low.args) == 2 and top in piece.low.args):
+        return piece.expression
+    (inner,) = set(piece.low.args) - {top}
+    for cut in inner.args if isinstance(inner, sp.Max) else [inner]:
+        for cap in (*facts.structure.controls, facts.structure.state):
+            if cut.has(cap) and (line := linear_parts(cut, cap)) is not None:
+                return piece.expression.xreplace({cap: (sp.Min(cut, top) - line[0]) / line[1]})
+    return piece.expression
 
 
 def _over_piece(facts: Facts, law: Law, expression: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
@@ -92,10 +111,7 @@ def _over_piece(facts: Facts, law: Law, expression: sp.Expr, low: sp.Expr, high:
         else:
             mean = law.partial_moment(*shape, low, high)
         if (mean := law_formula(facts, mean)) != sp.oo:
-            # A cap beyond the largest claim leaves the piece empty. Its mean must then be zero exactly: a difference
-            # that is zero only up to rounding would be multiplied by the cap.
-            may_be_empty = isinstance(low, sp.Min) and law.support()[1] != sp.oo and not coefficient.is_number
-            total += coefficient * (sp.Piecewise((mean, low < high), (0, True)) if may_be_empty else mean)
+            total += coefficient * mean
         elif shape is not None and not facts.vanishes(coefficient):
             divergent[shape[1] != 0, shape[0]] = coefficient
     if divergent:

@@ -6,6 +6,8 @@ import mpmath as mp
 
 Function = Callable[[mp.mpf], mp.mpf]
 MOST_DOUBLINGS = 200
+# Of the bracket, before a faster method takes over.
+HALVINGS = 6
 MOST_EXTRA_BITS = 30_000
 LARGEST_SHAPE = 20_000
 
@@ -29,17 +31,28 @@ def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
     step = mp.ln2 if sample(near) < 0 else -mp.ln2
     # Nearer to an end than half the working digits, rounding would decide the sign.
     for _ in range(min(MOST_DOUBLINGS, mp.mp.prec // 2)):
-        if sample(near + step) * step > 0:
+        if sample(near + step) >= 0 if step > 0 else sample(near + step) < 0:
             break
         near += step
     else:
         return None
     left, right = sorted((near, near + step))
-    for _ in range(6):
+    # A function may end in a flat stretch of zeros, as the slope in a cap does beyond the largest claim.
+    for halving in range(mp.mp.prec):
+        if halving >= HALVINGS and sample(right) != 0:
+            break
         middle = (left + right) / 2
         left, right = (middle, right) if sample(middle) < 0 else (left, middle)
+    else:
+        return point(right)
     size = abs(sample(left)) + abs(sample(right))
-    return point(mp.findroot(lambda u: sample(u) / size, (left, right), solver="anderson", verify=False))
+
+    def scaled(u: mp.mpf) -> mp.mpf:
+        if not left <= u <= right:
+            raise mp.libmp.NoConvergence("the function jumps where it should have a root")
+        return sample(u) / size
+
+    return point(mp.findroot(scaled, (left, right), solver="anderson", verify=False))
 
 
 def polynomial_roots(coefficients: list[mp.mpf]) -> list[mp.mpf]:

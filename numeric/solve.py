@@ -21,9 +21,10 @@ from derive.poles import require_no_poles
 from derive.process import has_samples, unspecified_laws
 from derive.questions.dividends import require_finite_dividends
 from derive.support import features, require_support
-from numeric.closed.solution import OverStates, OverTime
+from numeric.closed.solution import ClosedFormSolution, OverStates, OverTime
 from numeric.fixed.adaptive import Adaptive
 from numeric.fixed.graded import solve_graded
+from numeric.sanity import examine
 from numeric.value import DEFAULT_TOLERANCE, Constant, ValueFunction
 
 METHODS = ("auto", "closed-form", "adaptive", "block-by-block")
@@ -53,6 +54,9 @@ class Options:
 def solve(model: Model, options: Options) -> ValueFunction:
     timed_out = timeouts()
     function = _solved(model, options)
+    if model.facts().structure.step is None and not isinstance(function, Constant | ClosedFormSolution):
+        with located(model.source):
+            examine(model, function, lambda rival, tolerance: _solved(rival, Options(tolerance, "adaptive")))
     if timeouts() != timed_out:
         function.notes += (f"the search for a closed form was stopped after {rules.SECONDS} seconds.",)
     return function

@@ -46,6 +46,12 @@ def penalty_below_zero(facts: Facts) -> Function | None:
     return vectorised(facts, charged(facts, sp.S.Zero, DEFICIT), DEFICIT)
 
 
+def confined(value: Array, error: Array, highest: float = 1.0) -> tuple[Array, Array]:
+    """A probability or a cost, brought into its range. A value that lay outside was wrong by at least that much."""
+    inside = np.minimum(np.maximum(value, 0), highest)
+    return inside, np.maximum(error, np.fmax(np.abs(value - inside), 0))
+
+
 class ValueFunction(ABC):
     """The value of a model's objective as a function of the state, with an estimate of its error."""
 
@@ -59,6 +65,8 @@ class ValueFunction(ABC):
     # Whether small values are held to a relative tolerance as well.
     keeps_tail: bool = True
     horizon: float | None = None
+    # The surplus from which the scale is measured.
+    lowest: float = 0.0
     # The states at which the policy jumps, or meets or leaves a bound.
     switches: tuple[float, ...] = ()
     barrier: float | None = None

@@ -13,9 +13,9 @@ from derive.expect import spelled_out
 from derive.language.arrays import entry_names, natural
 from derive.language.model import Model
 from derive.language.unparse import unparse
-from derive.plan import bound_of
 from numeric.capital import capital, extent
 from numeric.lambdify import Array, vectorised
+from numeric.sanity import bound_values, require_admissible, require_numbers, require_under_bound
 from numeric.solve import Options, solve
 from numeric.table import Table, Tabular
 from numeric.value import ValueFunction, quantity_of
@@ -105,7 +105,12 @@ class Solution(Tabular):
         return results
 
     def _evaluate(self, x: ArrayLike, t: ArrayLike) -> dict[str, Array]:
-        return self._by_time(x, t, lambda *at: dict(zip(("value", "error"), self._function.anywhere(*at), strict=True)))
+        def compute(points: Array, time: float) -> dict[str, Array]:
+            value, error = self._function.anywhere(points, time)
+            require_numbers(points, value, error)
+            return {"value": value, "error": error}
+
+        return self._by_time(x, t, compute)
 
     def value(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
         """The value at each surplus and time t. Warns with AccuracyWarning where its error exceeds the tolerance."""
@@ -171,7 +176,10 @@ class Solution(Tabular):
 
         def compute(points: Array, time: float) -> dict[str, Array]:
             points = np.maximum(points, lowest)
-            return self._function.policy(points, time) | {name: rule(points) for name, rule in frozen.items()}
+            chosen = self._function.policy(points, time)
+            if chosen:
+                require_admissible(facts, points, chosen)
+            return chosen | {name: rule(points) for name, rule in frozen.items()}
 
         rules = {
             name: rule[()]
@@ -227,12 +235,12 @@ class Solution(Tabular):
 
     def bound(self, x: ArrayLike) -> Any:
         """The exponential upper bound on the value, or None if the model has none."""
-        if (found := bound_of(self.model.facts())) is None:
+        points = as_numbers(x, "the surplus")
+        if (bound := bound_values(self.model.facts(), points)) is None:
             return None
-        facts = self.model.facts().given(found.branch.names)
-        return vectorised(facts, found.shown.expr, *found.shown.variables)(np.maximum(as_numbers(x, "the surplus"), 0))[
-            ()
-        ]
+        flat = np.clip(points.ravel(), 0, 1e300)
+        require_under_bound(flat, *self._function.sketch(flat), bound.ravel())
+        return bound[()]
 
     def __repr__(self) -> str:
         notes = "".join(f"; {note.rstrip('.')}" for note in self.notes)

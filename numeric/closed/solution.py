@@ -19,7 +19,7 @@ from numeric.closed.proxy import interpolated
 from numeric.closed.stable import stable
 from numeric.fixed.adaptive import Adaptive
 from numeric.lambdify import Array, Values, vectorised
-from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction, penalty_below_zero
+from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction, confined, penalty_below_zero
 
 
 class ClosedFormSolution(ValueFunction):
@@ -116,7 +116,7 @@ class OverStates(ClosedFormSolution):
             value, error = self._parts[0](x)
         if self.kind == "penalty":
             return value, error
-        return np.minimum(np.maximum(value, 0), 1 if self.kind == "ruin" else np.inf), error
+        return confined(value, error, 1 if self.kind == "ruin" else np.inf)
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         rules = [self._policy(self._facts, stretch, x) for stretch in self.form.stretches]

@@ -17,7 +17,7 @@ from numeric.control.renewal import RenewalEquation
 from numeric.control.switches import find_switches
 from numeric.fixed.problem import SURVEY
 from numeric.lambdify import Array, vectorised
-from numeric.value import DEFAULT_TOLERANCE, RELATIVE_FACTOR, Constant, ValueFunction
+from numeric.value import DEFAULT_TOLERANCE, RELATIVE_FACTOR, Constant, ValueFunction, confined
 
 CONTROL_TOLERANCE = 1e-5
 DEEPEST = 1e-120
@@ -152,13 +152,13 @@ class Stationary(ValueFunction):
         value = np.where(
             x <= end, field.value(np.minimum(x, end)), self._domain.beyond(field, tier.iterate.rate, np.maximum(x, end))
         )
-        if self.kind != "penalty":
-            value = np.clip(value, 0, 1 if self.kind == "ruin" else None)
         error = (
             tier.relative_error[panel] * np.maximum(np.abs(value), field.sizes[panel + 1] * (x <= end))
             + tier.closure_error
             + (x > end) * min(abs(field.top), 30 * tier.closure_error)
         )
+        if self.kind != "penalty":
+            value, error = confined(value, error, 1 if self.kind == "ruin" else np.inf)
         if self._equation.is_absorbed(tier.iterate.policy.controls):
             value[x == 0], error[x == 0] = self._equation.creeping, 0
         return value, np.where(x < self._domain.safe, error, 0)

@@ -66,9 +66,10 @@ class Backward(ValueFunction):
         self._chooser = Chooser(facts)
         self._claims = [ClaimRule(facts, jump, (x, *problem.bounds)) for jump in problem.process.jumps]
         self._edge, self.scale = self._domain()
-        self._chooser.ranges.calibrate(max(self._edge, 0) + self.scale)
+        self.lowest = max(self._edge, 0)
+        self._chooser.ranges.calibrate(self.lowest + self.scale)
         self._runs = lru_cache(maxsize=16)(self._run)
-        self._runs(self._tier(np.zeros(1))[0], True)
+        self._runs(self._tier(np.array([self.lowest]))[0], True)
 
     def _domain(self) -> tuple[float, float]:
         """The lowest surplus at which the utility is defined, and the distance over which it bends."""

@@ -16,7 +16,7 @@ from derive.fixed.slope import slope_equation
 from derive.fixed.volterra import volterra_section
 from numeric.fixed.problem import SlopeProblem
 from numeric.lambdify import Array, Function, vectorised
-from numeric.value import ValueFunction
+from numeric.value import ValueFunction, confined
 
 DEFAULT_STEPS = 4000
 # In units of the typical claim.
@@ -113,11 +113,11 @@ class BlockByBlock(ValueFunction):
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         inside = np.minimum(x, self._upper)
-        psi = np.clip(1 - self._fine(inside) / self._total, 0, 1)
+        psi = 1 - self._fine(inside) / self._total
         # The two runs cross here and there, so each point takes the largest gap around it.
         around = np.clip(
             inside[:, None] + np.outer(inside + 8 * self._step, np.linspace(-0.3, 0.3, 13)), 0, self._upper
         )
         gap = np.max(np.abs(self._fine(around) - self._coarse(around)), axis=1)
-        error = (gap + self._total_error) / self._total + 1e-13
+        psi, error = confined(psi, (gap + self._total_error) / self._total + 1e-13)
         return np.where(x > self._upper, 0, psi), np.where(x > self._upper, psi + error, error)

@@ -12,6 +12,7 @@ from numeric.fixed.march import EPS, March, Scheme
 from numeric.fixed.problem import SlopeProblem
 from numeric.fixed.start import Start, natural_start, regular_start, restart_point
 from numeric.lambdify import Array
+from numeric.value import confined
 
 UNDERFLOW = 1e-285
 FARTHEST = 1e100
@@ -153,4 +154,4 @@ class Curve:
         psi[x == start.point] = 1 - march.first_value / self.total
         error[after] += psi[after]
         psi[after] = 0
-        return np.clip(psi, 0, 1), error + start.skipped * psi
+        return confined(psi, error + start.skipped * psi)

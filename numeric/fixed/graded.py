@@ -17,7 +17,7 @@ from numeric.fixed.adaptive import Adaptive
 from numeric.fixed.march import EPS, basis_of
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import first_rung, gauss
-from numeric.value import ValueFunction
+from numeric.value import ValueFunction, confined
 
 # Below this many halvings of a panel's width, the kernel acts through its first two moments.
 RUNGS = 18
@@ -185,7 +185,7 @@ class Graded(ValueFunction):
         error = self._errors[panel]
         if (wanting := (error > self.allowed_error(np.maximum(psi, 0))) | (x > self._end)).any():
             psi[wanting], error[wanting] = self._better.evaluate(x[wanting])
-        return np.minimum(psi, 1), error
+        return confined(psi, error)
 
 
 def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> ValueFunction:

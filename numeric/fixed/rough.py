@@ -19,7 +19,7 @@ from derive.process import integrated_jump_tail, surplus_process
 from numeric.fixed.problem import ALL_SIZES
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import composite
-from numeric.value import ValueFunction
+from numeric.value import ValueFunction, confined
 
 SAMPLE_TOLERANCE = 1e-6
 BLOCK = 64
@@ -170,7 +170,7 @@ class Grid:
                 kinks = c.outflow(x[inside]) - c.outflow(left) - s / h * (c.outflow(left + h) - c.outflow(left))
                 straight = s / h * np.diff(stage.phi)[cell] + self.first * kinks / b
             phi[inside] = stage.phi[cell] + np.where(a > 0, layered, straight)
-        return np.clip(1 - phi / self.total, 0, 1)
+        return 1 - phi / self.total
 
 
 class Rough(ValueFunction):
@@ -196,4 +196,4 @@ class Rough(ValueFunction):
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         psi, gap = self._fine.ruin(x), np.maximum(self._gap(x), np.interp(x, self._probes, self._gaps))
-        return psi, 2 * gap + self._fine.doubt + psi * (x >= self._fine.stages[-1].edges[-1])
+        return confined(psi, 2 * gap + self._fine.doubt + np.abs(psi) * (x >= self._fine.stages[-1].edges[-1]))

@@ -19,7 +19,7 @@ from scipy.special import gammaln, xlogy
 
 from numeric.control.howard import Equation
 from numeric.lambdify import Array
-from numeric.value import ValueFunction
+from numeric.value import ValueFunction, confined
 
 # The table of the claims' convolution powers may have this many entries.
 MOST_ENTRIES = 6e6
@@ -107,7 +107,7 @@ class OnLattices(ValueFunction):
             second, doubt = self._other.evaluate(x[wanting], t)
             better = doubt < error[wanting]
             value[wanting[better]], error[wanting[better]] = second[better], doubt[better]
-        return np.clip(value, 0, 1), error
+        return confined(value, error)
 
 
 def _common_unit(sizes: list[float], scale: float) -> float:

@@ -12,7 +12,7 @@ from numeric.control.mesh import Mesh
 from numeric.horizon.galerkin import Galerkin
 from numeric.horizon.stepping import evolved
 from numeric.lambdify import Array
-from numeric.value import ValueFunction
+from numeric.value import ValueFunction, confined
 
 MOST_NODES = 900
 
@@ -124,7 +124,7 @@ class WithinHorizon(ValueFunction):
             value += self._start * np.exp(-(self._descent.rate + self._discount) * times) * (times <= left)
         if self._start is not None:
             value[x == 0], error[x == 0] = self._start, 0
-        return np.clip(value, 0, 1) if self.kind == "ruin" else value, error
+        return confined(value, error) if self.kind == "ruin" else (value, error)
 
 
 def _first_edges(equation: Equation, horizon: float, kinks: Array) -> tuple[Array, float]:
