@@ -150,6 +150,8 @@ class Walk:
                 return _inverse(tuple(tuple(map(tuple, self(factor).tolist())) for factor in e.args), mp.mp.prec)
             case _ if e in (sp.oo, -sp.oo):
                 return mp.mpf(float(e))
+            case _ if e is sp.I:
+                return mp.j
             case _ if e.is_Float or e.is_NumberSymbol:
                 return e._to_mpmath(mp.mp.prec)
         raise UndefinedError(f"{e} has no value")

@@ -99,8 +99,8 @@ def _bounded(facts: Facts, law: Law, piece: Piece) -> sp.Expr:
 def _over_piece(facts: Facts, law: Law, expression: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
     """E[expression; low < Y <= high], term by term."""
     variable, total, divergent = law.variable, sp.S.Zero, {}
-    for factor, coefficient in _terms(expression, variable).items():
-        shape = _power_and_tilt(factor, variable)
+    for factor, coefficient in terms_in(expression, variable).items():
+        shape = power_and_tilt(factor, variable)
         if factor == 1:
             mean = law.probability(low, high)
         elif shape is None:
@@ -125,14 +125,14 @@ def _beyond_domain(facts: Facts, law: Law, tilt: sp.Expr) -> bool:
     return limit != sp.oo and facts.holds((tilt > 0) & (tilt >= limit))
 
 
-def _terms(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
+def terms_in(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
     """The expression as a sum of coefficient * factor, by factor. Coefficients keep the form they were written in."""
     if not expression.has(variable):
         return {sp.S.One: expression}
     terms: dict[sp.Expr, sp.Expr] = {}
     if expression.is_Add:
         for argument in expression.args:
-            for factor, coefficient in _terms(argument, variable).items():
+            for factor, coefficient in terms_in(argument, variable).items():
                 terms[factor] = terms.get(factor, sp.S.Zero) + coefficient
         return terms
     if expression.is_Mul:
@@ -144,13 +144,13 @@ def _terms(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]:
         return {sp.exp(sp.collect(varying, variable)): sp.exp(constant)}
     else:
         return {expression: sp.S.One}
-    for left, a in _terms(first, variable).items():
-        for right, b in _terms(rest, variable).items():
+    for left, a in terms_in(first, variable).items():
+        for right, b in terms_in(rest, variable).items():
             terms[left * right] = terms.get(left * right, 0) + a * b
     return terms
 
 
-def _power_and_tilt(factor: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+def power_and_tilt(factor: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
     """(n, r) if the factor is variable^n exp(r variable)."""
     order = tilt = sp.S.Zero
     for part in sp.Mul.make_args(factor):

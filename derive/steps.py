@@ -131,11 +131,6 @@ class Record:
             wish, expression
         )
 
-    def unfolded(self, expression: sp.Expr) -> sp.Expr:
-        """With the latest of its names written out."""
-        latest = next((name for name in reversed(self.names) if expression.has(name)), None)
-        return expression if latest is None else expression.xreplace({latest: self.names[latest]})
-
     def definition(self, name: sp.Symbol) -> sp.Eq:
         return equation(name, self.names[name])
 

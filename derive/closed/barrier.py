@@ -10,7 +10,6 @@ from collections.abc import Sequence
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.proof import prove, prove_local
 from derive.closed.ratio import is_explicit_diffusion
 from derive.closed.transforms import jump_transform
 from derive.closed.walk import bound_gaps, solutions
@@ -40,8 +39,6 @@ def _under_a_barrier(
         sp.Tuple(record.definition(rise), record.definition(fall), equation(sp.Symbol("W"), shape)),
         f"The rates solve the characteristic equation, and the weights give W/W' its value at {start}.",
     )
-    for root in (rise, -fall):
-        prove(record, sp.exp(root * x), exponent.xreplace({s: root}))
     barrier = problem.barrier
     if barrier is None:
         balance = record.let("q", fall**2 * (1 - rise * ratio) / (rise**2 * (1 + fall * ratio)))
@@ -94,7 +91,6 @@ class PowerThenBarrier(Rule):
             )
         power = record.let("gamma", tidy(problem.discount / (problem.discount + gain)))
         record.step("Power trial", x**power, record.definition(power), "The surplus cancels from the equation.")
-        prove_local(record, interior.local, x**power)
         record.result("exponent", power)
         policy = {u: tidy(rule.xreplace({problem.aversion: (1 - power) / x})) for u, rule in interior.policy.items()}
         met = [

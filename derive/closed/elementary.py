@@ -5,13 +5,10 @@ from collections.abc import Sequence
 import sympy as sp
 
 from derive.closed.form import Rule, Stretch
-from derive.closed.proof import prove, prove_local
 from derive.control.exponent import adjustment
 from derive.control.problem import Problem, asks_for_ruin_ever
 from derive.control.safe import safety
 from derive.fixed.long_run import Fate, long_run
-from derive.fixed.lundberg import exponent_of
-from derive.nodes import Root
 from derive.steps import Record, equation
 
 
@@ -60,9 +57,4 @@ class Exponential(Rule):
         value = sp.exp(-rate * x) / (rate if problem.kind == "capital_injections" else 1)
         note = "Without downward jumps the surplus meets zero exactly, so the exponential bound is attained."
         record.step("Exponential", record.definition(rate), equation(sp.Symbol("V"), value), note)
-        if not record.spell(rate).has(Root):
-            if problem.process.gains:
-                prove(record, value, exponent_of(record.facts, problem.process, rate) - problem.discount)
-            else:
-                prove_local(record, found.regime.local, value)
         return [Stretch(sp.S.Zero, sp.oo, value, found.regime.policy)]

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.proof import prove
 from derive.control.problem import Problem
 from derive.facts import Facts
 from derive.linear import linear_split
@@ -54,7 +53,6 @@ class IncompleteGamma(Rule):
         shape = sp.uppergamma(rate / interest, decay * drift / interest, evaluate=False)
         slope = sp.uppergamma.fdiff(shape, 2) * decay
         record.step("First-order equation", ode, shape, "Its solution, integrated from infinity.")
-        prove(record, shape, sp.factor_terms(sp.expand(lowered(slope) / slope, power_base=False, power_exp=False)))
         if not upward:
             note = "The surplus cannot pass the zero of the drift, so ruin is certain up to there."
             floor = tidy(-premium / interest)

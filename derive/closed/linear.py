@@ -8,7 +8,6 @@ from collections.abc import Sequence
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.proof import prove
 from derive.closed.ratio import is_explicit_diffusion, normalised
 from derive.control.problem import Problem, control_problem
 from derive.control.regimes import Regime, regimes
@@ -54,7 +53,6 @@ def basis(record: Record, a: sp.Expr, m: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, 
         "A solution that decays, and a second one."
         + (" Hh(n, z) is the integral of (t - z)^n exp(-t^2/2)/n! over t > z." if sign else ""),
     )
-    prove(record, pair[0], a * pair[0].diff(x, 2) + (m * x + c) * pair[0].diff(x) - discount * pair[0])
     if sign == 0 and discount == 0 and facts.vanishes(c):
         raise NoClosedFormError("the equation is degenerate.")
     return pair

@@ -6,7 +6,6 @@ import sympy as sp
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.linear import basis, linear_coefficients, power_series
-from derive.closed.proof import prove_local
 from derive.closed.ratio import is_explicit_diffusion, normalised, quadratures
 from derive.closed.walk import bound_gaps, probes, solutions
 from derive.control.elimination import hedged
@@ -74,7 +73,6 @@ class PowerOfDistance(Rule):
         record.result("exponent", power)
         if not (sharpe := -2 * regime.local.coeff(problem.aversion, -1)).has(x, problem.aversion):
             record.result("squared_sharpe_ratio", sharpe)
-        prove_local(record, regime.local, (level - x) ** power)
         policy = {u: regime.policy[u].xreplace({problem.aversion: (power - 1) / (level - x)}) for u in problem.bounds}
         for u, rule in policy.items():
             record.result(f"outer_policy.{u}", sp.Lambda(x, rule))

@@ -11,7 +11,6 @@ import sympy as sp
 from sympy.core.symbol import Str
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.proof import is_zero, prove
 from derive.closed.walk import bound_gaps, solutions, walk
 from derive.control.problem import Problem, control_problem
 from derive.control.regimes import Regime, admissible, holds_at, less, regimes
@@ -19,6 +18,7 @@ from derive.control.safe import safety
 from derive.facts import Facts
 from derive.linear import linear_split
 from derive.nodes import Named
+from derive.proof.identity import is_zero
 from derive.roots import coefficients_in, upward_root
 from derive.steps import Record, Where, equation
 from derive.tidy import hoist_constants
@@ -151,7 +151,6 @@ def quadratures(record: Record, top: sp.Expr, value: sp.Expr, slope: sp.Expr) ->
         record.step(
             "Ratio", equation(option.regime.local), ratio, f"{problem.aversion} = -V''/V' solves the regime's equation."
         )
-        prove(record, ratio, option.regime.local.xreplace({problem.aversion: rho}))
         record.result(f"aversion.{option.regime.label}", sp.Lambda(x, rho))
         primitive = _primitive(rho, x)
         label = Str(facts.structure.fresh_name(f"G_{len(stretches) + 1}" if len(found) > 1 else "G", "Q"))

@@ -17,12 +17,15 @@ from derive.closed.ratio import Ratio
 from derive.closed.separable import ExponentialUtility, PowerUtility
 from derive.closed.transforms import ExponentialSum
 from derive.control.elimination import hedged
-from derive.control.problem import Problem, control_problem
+from derive.control.problem import Problem, asks_for_ruin_ever, control_problem
+from derive.equations.derivation import system_of
 from derive.errors import RuinlabError
 from derive.facts import Facts, remembered
+from derive.fixed.long_run import Fate, long_run
 from derive.language.structure import TIME
 from derive.poles import require_no_poles
 from derive.process import unspecified_laws
+from derive.proof.substitution import prove
 from derive.steps import Record, Section, equation
 from derive.tidy import tidy
 
@@ -112,7 +115,10 @@ def _stated(record: Record, problem: Problem, rule: Rule, stretches: Sequence[St
 
     if not stretches:
         raise NoClosedFormError("no time is left before the horizon.")
-    record.result("value", function([stretch.value for stretch in stretches]))
+    value = function([stretch.value for stretch in stretches])
+    is_certain = asks_for_ruin_ever(record.facts) and long_run(record.facts).verdict.fate is Fate.CERTAIN
+    prove(record, system_of(record.facts), stretches, equation(sp.Symbol("V"), value.expr), int(is_certain))
+    record.result("value", value)
     for u in problem.bounds:
         record.result(f"policy.{u}", function([stretch.policy[u] for stretch in stretches]))
     if problem.bounds and hedged(record.facts).system is None:

@@ -10,7 +10,6 @@ from typing import Any
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.proof import prove
 from derive.closed.ratio import abridged
 from derive.closed.walk import bound_gaps, probes, solutions, walk
 from derive.control.exponent import Exponent, least_exponent
@@ -79,7 +78,6 @@ class ExponentialUtility(Rule):
                 equation(sp.Symbol("V"), value),
                 "kappa is the generator's least rate on the exponential; -q times the final aversion is its integral.",
             )
-            prove(record, value, accrued.diff(TIME) + exponent.kappa.xreplace({rate: final * growth}))
             policy = {u: rule.xreplace({rate: final * growth}) for u, rule in exponent.policy.items()}
             stretches.insert(0, Stretch(start, end, value, policy))
             cost += accrued.subs(TIME, start)
@@ -163,8 +161,6 @@ class PowerUtility(Rule):
                 value = record.step(
                     "Separation", problem.utility, equation(sp.Symbol("V"), _worth(problem, equivalent)), note
                 ).rhs
-                local = regime.local.xreplace({problem.aversion: aversion / (x + reserve)})
-                prove(record, value, equivalent.diff(TIME) / equivalent.diff(x) - local)
                 return [Stretch(sp.S.Zero, problem.horizon, value, {u: tidy(rule) for u, rule in policy.items()})]
         raise NoClosedFormError("the model does not scale with the wealth, so the value does not separate.")
 

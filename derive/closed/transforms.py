@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.proof import prove
 from derive.control.problem import Problem
 from derive.control.regimes import holds_at, less
 from derive.expect import expectation, law_formula
@@ -73,16 +72,6 @@ class ExponentialSum(Rule):
             transformed,
             sp.Tuple(*([record.definition(pole)] if pole != 0 else []), equation(unknown, solved)),
             f"V is bounded, so its transform has no pole at {s} = {pole}.",
-        )
-        # Put in, the sum leaves the claims' own exponentials,
-        # unless its transform meets the continuation at their poles.
-        poles = sp.denom(sp.factor(jumps))
-        leftover = sp.rem(sp.numer(sp.factor(known / exponent - outside)), poles, s)
-        prove(
-            record,
-            transformed,
-            leftover,
-            "Each exponential solves the equation, and the claims' own exponentials cancel.",
         )
 
         top, bottom = sp.fraction(sp.factor(known.subs(unknown, solved) / exponent))

@@ -29,7 +29,10 @@ STRAIGHT = [(2, 0.0), (3, 0.0)]
 
 def _spline(x: Array, values: Array) -> BSpline:
     ends = [(order, np.zeros(values.shape[1:])) for order, _ in STRAIGHT]
-    return make_interp_spline(x, values, k=5, bc_type=(ends, ends))
+    # In the model's own money, the conditions on the third derivative could be lost in rounding.
+    unit = np.diff(x).min()
+    spline = make_interp_spline(x / unit, values, k=5, bc_type=(ends, ends))
+    return BSpline(spline.t * unit, spline.c, spline.k)
 
 
 def _continued(spline: BSpline, x: Array) -> Array:
@@ -94,8 +97,9 @@ class Backward(ValueFunction):
                 )
             edge = 0.0 if abs(high) < 1e-25 else float(high)
         origin = max(edge, 0.0) if np.isinf(edge) else edge
-        aversion = self._aversion(origin + ALL_SIZES[380:430])
-        if not np.all(self._marginal(origin + ALL_SIZES[390:402]) > 0):
+        inside = x[(x > origin) & (marginal != 0) & (x < 1e15 * max(abs(origin), 1))]
+        aversion = self._aversion(inside)
+        if not (inside.size and self._marginal(inside[0]) > 0):
             raise RuinlabError("objective.utility: it must increase with the surplus.")
         if np.any(aversion <= 0) and np.isinf(self._chooser.bounds(np.zeros(1))).any():
             raise RuinlabError(

@@ -7,12 +7,12 @@ from functools import cache
 import sympy as sp
 
 from derive.assumptions import implied, parametrisation
-from derive.closed.proof import is_zero
 from derive.errors import RuinlabError
 from derive.evaluate import symbols_of
 from derive.language.structure import Structure
 from derive.nodes import Implicit, Root
 from derive.pieces import choose_branches
+from derive.proof.identity import is_zero
 from derive.steps import spelled
 from verify.audit.case import rebuilt
 from verify.audit.points import Point, distinct_parts

@@ -1,0 +1,120 @@
+"""The terms of an equation for a value function V.
+
+An equation is a sum of terms that is set to zero:
+
+    sum of c V_xy  +  sum of l E[V(x + h(Y)) - V(x)]  +  c V  +  f  =  0
+    Derivative        JumpIntegral                       Coupling  Source
+
+Each term can be applied to a trial function. That is the only place where its meaning is written down.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+from functools import reduce
+from typing import Any, Self
+
+import sympy as sp
+
+# The change of each state that a jump moves. It may hold random variables, which each jump draws afresh.
+Moves = tuple[tuple[sp.Symbol, sp.Expr], ...]
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A function of the states, to be put in for the unknown."""
+
+    # Near the present state.
+    value: sp.Expr
+    # Takes the expectation over the random variables in an expression.
+    mean: Callable[[sp.Expr], sp.Expr]
+    # The value at other states, if `value` does not hold everywhere.
+    elsewhere: Callable[[Mapping[sp.Symbol, sp.Expr]], sp.Expr] | None = None
+
+    def mean_after(self, moves: Moves) -> sp.Expr:
+        states = {state: state + change for state, change in moves}
+        return self.mean(self.value.xreplace(states) if self.elsewhere is None else self.elsewhere(states))
+
+
+@dataclass(frozen=True)
+class Term(ABC):
+    @abstractmethod
+    def applied(self, trial: Trial) -> sp.Expr: ...
+
+    @property
+    @abstractmethod
+    def description(self) -> str:
+        """For the message of a method that declines the term."""
+
+    def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> Self:
+        """With `change` applied to each of its expressions."""
+
+        def changed(part: Any) -> Any:
+            return tuple(map(changed, part)) if isinstance(part, tuple) else change(part)
+
+        return replace(self, **{field.name: changed(getattr(self, field.name)) for field in fields(self)})
+
+
+@dataclass(frozen=True)
+class Derivative(Term):
+    coefficient: sp.Expr
+    # States, or the time, once for each differentiation.
+    variables: tuple[sp.Symbol, ...]
+
+    def applied(self, trial: Trial) -> sp.Expr:
+        # One at a time, as SymPy rearranges a higher derivative, and a proof would not recognise its parts.
+        return self.coefficient * reduce(sp.diff, self.variables, trial.value)
+
+    @property
+    def description(self) -> str:
+        return f"the derivative in {', '.join(map(str, self.variables))}"
+
+
+@dataclass(frozen=True)
+class JumpIntegral(Term):
+    rate: sp.Expr
+    moves: Moves
+
+    def applied(self, trial: Trial) -> sp.Expr:
+        return self.rate * (trial.mean_after(self.moves) - trial.value)
+
+    @property
+    def description(self) -> str:
+        return f"a jump in {', '.join(str(state) for state, _ in self.moves)}"
+
+
+@dataclass(frozen=True)
+class RenewalStep(JumpIntegral):
+    """The move from one claim to the next under renewal arrivals. Its `rate` is a probability."""
+
+    @property
+    def description(self) -> str:
+        return "renewal arrivals"
+
+
+@dataclass(frozen=True)
+class Coupling(Term):
+    """A multiple of the unknown itself. A discount at the rate d is the coupling -d."""
+
+    coefficient: sp.Expr
+
+    def applied(self, trial: Trial) -> sp.Expr:
+        return self.coefficient * trial.value
+
+    @property
+    def description(self) -> str:
+        return "a discount"
+
+
+@dataclass(frozen=True)
+class Source(Term):
+    """What accrues per unit time, whatever the unknown is."""
+
+    amount: sp.Expr
+
+    def applied(self, trial: Trial) -> sp.Expr:
+        return self.amount
+
+    @property
+    def description(self) -> str:
+        return "a source term"
