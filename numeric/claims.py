@@ -1,13 +1,13 @@
-"""Quadrature and sampling over a claim's law."""
+"""Quadrature over a claim's law."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import sympy as sp
 
 from derive.expect import law_formula, sampled_claims, support
 from derive.facts import Facts
-from derive.laws import Composite, Law
+from derive.laws import Law
 from derive.process import Jump, loss_of
 from numeric.lambdify import Array, vectorised
 from numeric.quadrature import composite
@@ -16,7 +16,7 @@ POINTS = 8
 
 
 class Quantiles:
-    """The inverse of a law's tail, from a table that is fine enough for sampling and for placing nodes."""
+    """The inverse of a law's tail, from a table that is fine enough for placing nodes."""
 
     def __init__(self, facts: Facts, law: Law) -> None:
         y = law.variable
@@ -95,23 +95,3 @@ class ClaimRule:
         edges = np.sort(np.hstack([np.tile(self._edges, (rate.size, 1)), *cuts]), axis=1) if cuts else self._edges[None]
         claims, weights = composite(edges, POINTS)
         return self._loss(*columns, claims), rate * weights * self._density(claims)
-
-
-def sampler(facts: Facts, variable: sp.Symbol) -> Callable[[np.random.Generator, int], Array]:
-    """Draws from a random variable's law."""
-    laws = facts.structure.laws
-    if not isinstance(law := laws[variable], Composite):
-        quantiles = Quantiles(facts, law)
-        return lambda generator, size: quantiles(1 - generator.random(size))
-    shares = np.array([facts.number(law_formula(facts, p)) for p, _ in law.components()])
-    values = np.array([np.nan if v in laws else facts.number(law_formula(facts, v)) for _, v in law.components()])
-    parts = {i: sampler(facts, v) for i, (_, v) in enumerate(law.components()) if v in laws}
-
-    def draw(generator: np.random.Generator, size: int) -> Array:
-        chosen = generator.choice(shares.size, size, p=shares / shares.sum())
-        result = values[chosen]
-        for i, part in parts.items():
-            result[chosen == i] = part(generator, int(np.sum(chosen == i)))
-        return result
-
-    return draw

@@ -65,13 +65,7 @@ def as_claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Cla
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t)  # refuses a time that makes no sense
-    functions = (
-        solution.value,
-        solution.error,
-        solution.policy,
-        solution.allowed_error,
-        lambda x: solution.sketch(x, t)[0],
-    )
+    functions = solution.value, solution.error, solution.policy, solution.allowed_error
     claims = solution.tol, float(spread[-1]), solution.barrier, solution.status
     return Claimed(solution.model, float(t), *functions, *claims), points.tolist()
 

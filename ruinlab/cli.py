@@ -1,4 +1,4 @@
-"""The command line. Exit status: 0 done, 1 a check failed or a claim was refuted, 2 bad input or a refusal.
+"""The command line. Exit status: 0 done, 1 a check did not pass or a claim was refuted, 2 bad input or a refusal.
 
 The engine is imported inside each command, so that --help is quick.
 """
@@ -124,7 +124,7 @@ def solve(
     model: Source,
     at: Annotated[str | None, typer.Option(metavar="X,X,...", help="Initial surplus values.")] = None,
     settings: Settings = None,
-    check: Annotated[bool, typer.Option("--check", help="Compare with an independent mpmath reference.")] = False,
+    check: Annotated[bool, typer.Option("--check", help="Compare with an independent reference.")] = False,
     plot: Annotated[Path | None, typer.Option(metavar="FILE", help="Save a plot as .png, .pdf or .svg.")] = None,
     log: Annotated[bool, typer.Option("--log", help="Plot on a logarithmic scale.")] = False,
     capital: Annotated[

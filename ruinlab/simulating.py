@@ -14,7 +14,7 @@ from derive.language.model import Model
 from numeric.parallel import as_executor, completed
 from ruinlab.api import as_claimed, quietly, solve
 from ruinlab.solution import Solution
-from verify.control import simulations
+from verify.control import Simulator
 from verify.discrete import simulated
 
 if TYPE_CHECKING:
@@ -83,4 +83,4 @@ def _batch(
         claimed, points = as_claimed(solution, x, t)
         if claimed.model.facts().structure.step is not None:
             return simulated(claimed, points[0], *batch, progress)
-        return simulations(claimed, points, *batch, progress)[0]
+        return Simulator.of(claimed, points).run(points[0], *batch, progress)

@@ -20,7 +20,8 @@ def having(key):
 
 
 def model_of(case):
-    return ruinlab.load(case["model"], **case.get("set", {}))
+    beside = Path(__file__).with_name("models") / case["model"]
+    return ruinlab.load(beside if beside.is_file() else case["model"], **case.get("set", {}))
 
 
 @having("value")
@@ -34,6 +35,11 @@ def test_value_and_error(case):
     for name, rule in case.get("policy", {}).items():
         for got, expected in zip(solution.policy(case["x"], **when)[name], rule, strict=True):
             assert expected is None or abs(got - expected) <= case.get("policy_error", 1e-7) * max(1, abs(expected))
+
+
+@having("check")
+def test_a_right_answer_passes_its_check(case):
+    assert ruinlab.check(ruinlab.solve(model_of(case)), case["x"]).passed
 
 
 @having("derived")

@@ -2,26 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import mpmath as mp
 import numpy as np
+import sympy as sp
 
 from derive.closed.rules import ClosedForm, closed_form
-from derive.control.problem import asks_for_ultimate_ruin, control_problem
-from derive.errors import located
-from derive.fixed.slope import slope_equation
-from derive.process import has_samples
+from derive.errors import UnsupportedError, located
+from derive.facts import Facts
+from derive.process import loss_of
 from numeric.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.claimed import Claimed
 from verify.closed import EXACT, Formula
 from verify.control import check_by_simulation
 from verify.discrete import check_in_steps
+from verify.expectations import expectation_conditions
 from verify.hamiltonian import Hamiltonian
 from verify.horizon import horizon_reference
 from verify.laplace import laplace_reference
 from verify.reference import DIGITS, Condition, Goal, Progress, Reference
 from verify.result import Check, Row
 from verify.spectral import spectral_reference
+from verify.stated import stated
 
 # How much more accurate the reference must be than the tolerance that it checks.
 MARGIN = 100
@@ -30,24 +33,41 @@ POLICY_TOLERANCE = 0.005
 
 
 def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
-    facts, tolerance = claimed.model.facts(), claimed.tolerance
     with located(claimed.model.source), mp.workdps(DIGITS):
-        if facts.structure.step is not None:
-            return check_in_steps(claimed, points, progress)
-        if asks_for_ultimate_ruin(facts) and not (has_samples(facts) or slope_equation(facts).breaks_move):
-            goal = Goal(tolerance / MARGIN, RELATIVE_FACTOR * tolerance / MARGIN, NEGLIGIBLE / MARGIN)
-            reference = laplace_reference(facts, points, goal, progress) or spectral_reference(
-                facts, points, goal, progress
-            )
-            return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, tolerance)
-        extras = control_problem(facts).extras
-        if "horizon" in extras:
-            goal = Goal(tolerance / MARGIN, math.inf, 0)
-            if found := horizon_reference(facts, points, claimed.t, goal, progress):
-                return Check(_rows(claimed, points, found, progress), found.method, found.digits, tolerance)
-        if (form := closed_form(facts)).stretches and not form.is_nested and not extras & {"renewal", "dividends"}:
+        check = _by_the_best_route(claimed, points, progress)
+        expectations = expectation_conditions(claimed, max(points) or claimed.extent / 13)
+        return replace(check, conditions=(*check.conditions, *expectations))
+
+
+def _by_the_best_route(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
+    facts = claimed.model.facts()
+    if facts.structure.step is not None:
+        return check_in_steps(claimed, points, progress)
+    if (reference := _reference(facts, claimed, points, progress)) is not None:
+        return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, claimed.tolerance)
+    model = stated(facts)
+    if model.wait is None and not model.aim.pays_dividends:
+        if (form := closed_form(facts)).stretches and not form.is_nested:
             return check_formula(claimed, form, points, progress)
-        return check_by_simulation(claimed, points, progress)
+    return check_by_simulation(claimed, points, progress)
+
+
+def _reference(facts: Facts, claimed: Claimed, points: Sequence[float], progress: Progress) -> Reference | None:
+    """The probability of ruin under a fixed policy can be found anew, in high precision."""
+    model, tolerance = stated(facts), claimed.tolerance
+    if not model.asks_for_plain_ruin:
+        return None
+    if model.aim.horizon is not None:
+        return horizon_reference(facts, points, claimed.t, Goal(tolerance / MARGIN, math.inf, 0), progress)
+    losses = [loss_of(facts, jump) for jump in model.process.jumps]
+    is_rough = any(loss.law and loss.law.sample or sp.Tuple(*loss.breaks).has(model.process.state) for loss in losses)
+    if model.aim.discount != 0 or is_rough:
+        return None
+    goal = Goal(tolerance / MARGIN, RELATIVE_FACTOR * tolerance / MARGIN, NEGLIGIBLE / MARGIN)
+    try:
+        return laplace_reference(facts, points, goal, progress) or spectral_reference(facts, points, goal, progress)
+    except UnsupportedError:
+        return None
 
 
 def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], progress: Progress) -> Check:
@@ -57,7 +77,7 @@ def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], p
     progress("the closed form")
     reference, misses = formula.reference(points), {"the equation": [0.0], "optimality against other controls": [0.0]}
     policy_misses = [0.0]
-    for x in (x for x in points if x > 0 or hamiltonian.has_no_floor):
+    for x in [*(x for x in points if x > 0 or hamiltonian.has_no_floor), *formula.inner_points(claimed.extent)]:
         progress(f"the equation at {x:g}")
         jet, controls = formula.jet(mp.mpf(x)), formula.policy(mp.mpf(x))
         residual = hamiltonian.residual(jet, controls)
@@ -82,21 +102,24 @@ def _rows(claimed: Claimed, points: Sequence[float], reference: Reference, progr
     rows, xs, hamiltonian = [], np.array(points, float), Hamiltonian(claimed.model.facts())
     # Derivatives of a solution are less exact than its values, hence the square root.
     limit = math.sqrt(claimed.tolerance)
-    for x, got, stated, true, slack in zip(
+    for x, got, error, true, slack in zip(
         xs, claimed.value(xs), claimed.error(xs), reference.values, reference.errors, strict=True
     ):
         progress(f"the residual at {x:g}")
         difference, allowed = float(mp.fsub(got, true, exact=True)), float(claimed.allowed_error(np.array(float(true))))
-        inside = (x > 0 or hamiltonian.has_no_floor) and abs(true) > max(NEGLIGIBLE, 1e3 * stated)
+        inside = (x > 0 or hamiltonian.has_no_floor) and abs(true) > max(NEGLIGIBLE, 1e3 * error)
         residual = hamiltonian.residual(claimed.jet(x), claimed.controls(x)) if inside else None
         solves = residual is None or residual.relative <= limit + 10 * residual.relative_error
+        is_vague = slack > allowed / MARGIN
         tests = {
-            "the difference exceeds the tolerance": abs(difference) <= allowed,
-            "the difference exceeds the stated error": abs(difference) <= stated + slack + math.ulp(got),
-            "the reference is not accurate enough to tell": slack <= allowed / MARGIN,
+            "the difference exceeds the tolerance": abs(difference) <= allowed + (slack if is_vague else 0),
+            "the difference exceeds the stated error": abs(difference) <= error + slack + math.ulp(got),
             "the equation is not satisfied": solves,
         }
         faults = tuple(fault for fault, passed in tests.items() if not passed)
         size = residual.relative if residual and (residual.relative_error <= limit or not solves) else None
-        rows.append(Row(float(x), float(got), float(stated), true, float(slack), difference, size, faults))
+        doubts = ("the reference is not accurate enough to tell",) if is_vague else ()
+        accuracy = abs(difference) + float(slack) + math.ulp(got)
+        numbers = float(x), float(got), float(error), true, float(slack), difference
+        rows.append(Row(*numbers, size, faults, doubts=doubts, accuracy=accuracy))
     return tuple(rows)

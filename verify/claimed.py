@@ -23,10 +23,8 @@ class Claimed:
     _error: Callable[..., Array]
     _policy: Callable[..., Mapping[str, Array]]
     allowed_error: Values
-    # A quick look at the value, for deciding where to stop.
-    sketch: Values
     tolerance: float
-    # A surplus by which the value has mostly fallen.
+    # A surplus by which the value has mostly fallen. It only lays out grids and tables.
     extent: float
     barrier: float | None = None
     status: str = "exact"

@@ -8,9 +8,10 @@ import sympy as sp
 
 from derive.facts import Facts
 from derive.pieces import switches
-from derive.process import integrated_jump_tail, jump_tail, loss_of, surplus_process
+from derive.process import integrated_jump_tail, jump_tail, loss_of
 from derive.special import Special
 from numeric.lambdify import precise, precise_number, vectorised
+from verify.stated import stated
 
 FAR = 16
 
@@ -19,7 +20,7 @@ class Coefficients:
     """a: half the variance; b: the drift; tail(x, z): the rate of jumps above z; outflow(x): their capped mean."""
 
     def __init__(self, facts: Facts) -> None:
-        process, z = surplus_process(facts), sp.Dummy("z")
+        process, z = stated(facts).process, sp.Dummy("z")
         x, tail = process.state, jump_tail(facts, process, z)
         self.a, self.b = precise(facts, process.diffusion, x), precise(facts, process.drift, x)
         self.tail, self.tail_varies = precise(facts, tail, x, z), tail.has(x)

@@ -8,22 +8,26 @@ from itertools import product
 import mpmath as mp
 import numpy as np
 import sympy as sp
+from scipy import sparse
 
 from derive.evaluate import Walk, real
 from derive.exact import exact
 from derive.expect import law_formula, spelled_out
 from derive.facts import Facts
 from derive.laws import Composite, MarkovChain
-from numeric.claims import sampler
-from numeric.lambdify import vectorised
+from numeric.lambdify import Function, vectorised
 from verify.claimed import Claimed
 from verify.reference import DIGITS, Progress
-from verify.result import Check, Row
-from verify.simulation import Simulation
+from verify.remainder import SAFETY, Bound, expected_cost, graded_nodes, spread
+from verify.result import Check, Row, simulated_row
+from verify.simulation import SPENT, Simulation
+from verify.variables import Variable, joint_rule
 
 MOST_MOVES = 150_000
 PATHS = 200_000
 LONGEST_RUN = 5000
+# Of the coarse chain that bounds what stopped paths leave out.
+SPACING, LENGTH, PANELS = 0.01, 1e6, 12
 
 
 def _periods(claimed: Claimed) -> float:
@@ -65,27 +69,49 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
     return ruin
 
 
+def _remainder_bound(facts: Facts, scale: float) -> Bound:
+    """From the step's coarse chain, as in `verify.remainder`, and from the worst state of a MarkovChain."""
+    structure = facts.structure
+    step, x = spelled_out(facts, structure.step), graded_nodes(scale, SPACING, LENGTH)
+    chain = _chain(facts, step)
+    variables = [y for y, law in structure.laws.items() if step.has(y) and law is not chain]
+    values, chances = joint_rule([Variable(facts, y) for y in variables], PANELS if len(variables) < 3 else 3)
+    transition, regimes = np.ones((1, 1)), [step]
+    if chain is not None:
+        transition = np.array([[facts.number(law_formula(facts, p)) for p in row] for row in chain.transition])
+        regimes = [step.xreplace({chain.variable: law_formula(facts, value)}) for _, value in chain.components()]
+    moves, ruin = [], []
+    for regime in regimes:
+        ends = vectorised(facts, regime, structure.state, *variables)(x[:, None], *values)
+        is_ruined = _ruin_test(facts)(ends) > 0
+        moves.append(spread(x, ends, chances * ~is_ruined))
+        ruin.append(is_ruined @ chances)
+    changes = sparse.kron(transition, sparse.eye_array(x.size))
+    costs = expected_cost(changes @ sparse.block_diag(moves), np.ones(changes.shape[0]), changes @ np.concatenate(ruin))
+    bound = np.minimum(SAFETY * costs.reshape(-1, x.size).max(axis=0), 1)
+    return lambda surplus: np.interp(surplus, x, bound, left=1)
+
+
+def _ruin_test(facts: Facts) -> Function:
+    ruined = spelled_out(facts, facts.structure.objective.ruined)
+    return vectorised(facts, sp.Piecewise((1, ruined), (0, True)), facts.structure.state)
+
+
 def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, progress: Progress) -> Simulation:
     facts, generator, periods = claimed.model.facts(), np.random.default_rng(seed), _periods(claimed)
     structure = facts.structure
     step, state = spelled_out(facts, structure.step), structure.state
     chain = _chain(facts, step)
     variables = [y for y in structure.laws if step.has(y)]
-    move, draws = vectorised(facts, step, state, *variables), {y: sampler(facts, y) for y in variables}
-    ruined = vectorised(facts, sp.Piecewise((1, spelled_out(facts, structure.objective.ruined)), (0, True)), state)
-    # Without a horizon, a path stops at the level where little is left to lose.
-    ladder = (x + claimed.extent / 100) * 1.15 ** np.arange(80)
-    left = claimed.sketch(ladder[:1]) if np.isinf(periods) else None
-    top, residue = math.inf, 0.0
-    for level in ladder if left is not None else ():
-        if (residue := float(claimed.sketch(np.array([level]))[0])) <= max(2e-3 * left[0], 0.1 / paths):  # type: ignore[index]
-            top = level
-            break
+    move, draws = vectorised(facts, step, state, *variables), {y: Variable(facts, y) for y in variables}
+    ruined = _ruin_test(facts)
+    # Without a horizon, a path stops at a level from which little is left to lose.
+    remainder = _remainder_bound(facts, claimed.extent / 20) if np.isinf(periods) else np.zeros_like
     surplus, states, alive = np.full(paths, x), np.full(paths, chain.start if chain else 0), np.arange(paths)
-    lost, escaped, count, tracks = 0, 0, 0, [[x] for _ in range(min(kept, paths))]
+    lost, left_out, count, tracks = 0, 0.0, 0, [[x] for _ in range(min(kept, paths))]
     while alive.size and count < (LONGEST_RUN if np.isinf(periods) else periods):
         progress(f"simulating from {x:g}: {alive.size:,} paths left")
-        values = {y: draws[y](generator, alive.size) for y in variables}
+        values = {y: draws[y].draws(generator, alive.size) for y in variables}
         if chain:
             rows = np.cumsum([[facts.number(law_formula(facts, p)) for p in row] for row in chain.transition], axis=1)
             states = np.sum(generator.random(alive.size)[:, None] >= rows[states, :-1], axis=1)
@@ -100,32 +126,37 @@ def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, prog
         for i in np.flatnonzero(alive[: len(tracks)] < len(tracks)):
             tracks[alive[i]].append(float(surplus[i]))
         down = ruined(surplus) > 0
-        going = ~down & (surplus < top)
-        lost, escaped = lost + int(down.sum()), escaped + int((~down & ~going).sum())
+        lost += int(down.sum())
+        remaining = remainder(surplus) * ~down
+        going = ~down & (np.isfinite(periods) | (remaining > SPENT * max(lost, 10) / paths))
+        left_out += float(remaining[~going].sum())
         surplus, states, alive = surplus[going], states[going], alive[going]
-    unfinished = float(claimed.sketch(surplus[:2000]).mean()) * alive.size if np.isinf(periods) and alive.size else 0.0
+    left_out += float(remainder(surplus).sum())
     share = lost / paths
     error = math.sqrt(share * (1 - share) / paths)
     samples = tuple((claimed.t + np.arange(len(track)), np.array(track)) for track in tracks)
-    return Simulation(
-        x, share, error, (escaped * residue + unfinished) / paths, error, paths, claimed.t + count, samples
-    )
+    return Simulation(x, share, error, left_out / paths, error, paths, claimed.t + count, samples)
 
 
 def check_in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
-    xs, rows, methods = np.array(points, float), [], set()
-    for x, got, stated in zip(points, claimed.value(xs), claimed.error(xs), strict=True):
+    rows, methods = [], set()
+    for x in points:
         progress(f"listing the paths from {x:g}")
-        faults = ["the stated error exceeds the tolerance"] * bool(stated > claimed.allowed_error(got))
-        if (reference := enumerated(claimed.model.facts(), x, _periods(claimed))) is not None:
-            slack, allowed, left_out = 0.0, stated + math.ulp(got), 0.0
-            methods.add("listing every path")
-        else:
+        value, error = float(claimed.value(np.array(x))), float(claimed.error(np.array(x)))
+        if (reference := enumerated(claimed.model.facts(), x, _periods(claimed))) is None:
             run = simulated(claimed, x, PATHS, 0, 0, progress)
-            reference, slack, left_out = mp.mpf(run.estimate + run.bias), run.standard_error, run.bias
-            allowed = stated + 4 * max(slack, math.sqrt(got * max(1 - got, 0) / PATHS)) + left_out + 3 / PATHS
+            # A rare event may not show at all, which leaves the standard error at zero.
+            rows.append(simulated_row(claimed, run, 4 * run.standard_error + 10 / PATHS))
             methods.add(f"simulation of {PATHS:,} paths")
-        difference = float(got - reference)
-        faults += ["the difference exceeds the stated error"] * bool(abs(difference) > allowed)
-        rows.append(Row(x, float(got), float(stated), reference, slack, difference, None, tuple(faults), left_out))
-    return Check(tuple(rows), " and ".join(sorted(methods)), DIGITS, claimed.tolerance)
+            continue
+        difference = float(value - reference)
+        tests = {
+            "the stated error exceeds the tolerance": error <= claimed.allowed_error(np.array(value)),
+            "the difference exceeds the stated error": abs(difference) <= error + math.ulp(value),
+        }
+        faults = tuple(fault for fault, passed in tests.items() if not passed)
+        accuracy = abs(difference) + math.ulp(value)
+        rows.append(Row(x, value, error, reference, 0.0, difference, None, faults, accuracy=accuracy))
+        methods.add("listing every path")
+    digits = DIGITS if methods == {"listing every path"} else 0
+    return Check(tuple(rows), " and ".join(sorted(methods)), digits, claimed.tolerance)

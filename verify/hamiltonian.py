@@ -14,13 +14,13 @@ import mpmath as mp
 import numpy as np
 import sympy as sp
 
-from derive.control.problem import control_problem
 from derive.expect import law_formula, sampled_claims
 from derive.facts import Facts
 from derive.language.structure import DEFICIT, SURPLUS_BEFORE
 from derive.pieces import linear_parts, switches
 from derive.process import Jump, loss_of
 from numeric.lambdify import precise, precise_number
+from verify.stated import stated
 
 Controls = Mapping[str, mp.mpf]
 # Stands in for an infinite control, such as no cap at all.
@@ -65,25 +65,25 @@ def _gauss(points: int, precision: int) -> list[tuple[mp.mpf, mp.mpf]]:
 
 class Hamiltonian:
     def __init__(self, facts: Facts) -> None:
-        self._facts, self._problem = facts, control_problem(facts)
-        process = self._problem.process
-        self._variables = (process.state, *self._problem.bounds)
+        self._facts, self._model = facts, stated(facts)
+        process = self._model.process
+        self._variables = (process.state, *self._model.bounds)
         self._diffusion, self._drift = (self._function(c) for c in (process.diffusion, process.drift))
-        self._discount = precise_number(facts, self._problem.discount)
-        self.maximises, self.has_no_floor = self._problem.maximises, self._problem.kind == "utility"
+        self._discount = precise_number(facts, self._model.aim.discount)
+        self.maximises, self.has_no_floor = self._model.aim.maximises, self._model.aim.utility is not None
 
     def _function(self, expression: object, *more: object) -> Callable[..., mp.mpf]:
         return precise(self._facts, expression, *self._variables, *more)
 
     def _arguments(self, x: mp.mpf, controls: Controls) -> list[mp.mpf]:
-        return [x, *(max(min(mp.mpf(controls[u.name]), HUGE), -HUGE) for u in self._problem.bounds)]
+        return [x, *(max(min(mp.mpf(controls[u.name]), HUGE), -HUGE) for u in self._model.bounds)]
 
     def residual(self, jet: Jet, controls: Controls) -> Residual:
         here = self._arguments(jet.x, controls)
         a, b = self._diffusion(*here), self._drift(*here)
         terms = [a * jet.curvature, b * jet.slope, jet.ageing, -self._discount * jet.value]
         error = a * jet.curvature_error + abs(b) * jet.slope_error + jet.ageing_error
-        process = self._problem.process
+        process = self._model.process
         for jump, direction in (*((jump, -1) for jump in process.jumps), *((gain, 1) for gain in process.gains)):
             rate, after = self._function(jump.rate)(*here), partial(self._after, jet, direction)
             coarse, fine = (self._mean_change(jump, jet, after, here, points) for points in (9, 12))
@@ -93,10 +93,12 @@ class Hamiltonian:
     def _after(self, jet: Jet, direction: int, sizes: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
         """The value after jumps of these sizes. A penalty may depend on where the jump came from."""
         points = [jet.x + direction * size for size in sizes]
-        if self._problem.penalty is None:
+        if self.has_no_floor:
             return jet.at(points)
-        penalty = precise(self._facts, self._problem.penalty, SURPLUS_BEFORE, DEFICIT)
-        values = jet.at([max(point, 0) for point in points])
+        values = jet.at([max(point, mp.mpf(0)) for point in points])
+        if self._model.aim.injects_capital:
+            return [value - min(point, 0) for point, value in zip(points, values, strict=True)]
+        penalty = precise(self._facts, self._model.aim.charge, SURPLUS_BEFORE, DEFICIT)
         return [value if point >= 0 else penalty(jet.x, -point) for point, value in zip(points, values, strict=True)]
 
     def _mean_change(
@@ -146,7 +148,7 @@ class Hamiltonian:
 
     def _penalty_kinks(self, jump: Jump, here: list[mp.mpf]) -> list[mp.mpf]:
         """How far beyond the claim that just ruins the penalty switches."""
-        lines = (linear_parts(switch, DEFICIT) for switch in switches(self._problem.penalty or sp.S.One, DEFICIT))
+        lines = (linear_parts(switch, DEFICIT) for switch in switches(self._model.aim.charge or sp.S.One, DEFICIT))
         deficits = [(-line[0] / line[1]).xreplace({SURPLUS_BEFORE: self._variables[0]}) for line in lines if line]
         slopes = (segment.slope for segment in loss_of(self._facts, jump).segments if segment.slope != 0)
         return [self._function(deficit / slope)(*here) for slope in slopes for deficit in deficits]
@@ -154,7 +156,7 @@ class Hamiltonian:
     def rivals(self, x: mp.mpf, controls: Controls) -> Iterator[Controls]:
         """Other admissible controls: near the given ones, across their ranges, and moved together."""
         here = self._arguments(x, controls)
-        ranges = {u.name: [self._function(end)(*here) for end in ends] for u, ends in self._problem.bounds.items()}
+        ranges = {u.name: [self._function(end)(*here) for end in ends] for u, ends in self._model.bounds.items()}
         sizes = {
             name: min(high - low, abs(value) or 1)
             for (name, (low, high)), value in zip(ranges.items(), here[1:], strict=True)

@@ -9,13 +9,12 @@ from collections.abc import Sequence
 
 import mpmath as mp
 
-from derive.control.problem import control_problem
 from derive.facts import Facts
 from derive.mpsolve import crossing
-from derive.support import features
 from numeric.lambdify import precise, precise_number
 from verify.laplace import S, exponent_and_drift
 from verify.reference import DIGITS, Goal, Progress, Reference
+from verify.stated import stated
 
 METHOD = "inversion of the transform in the surplus and in time"
 TERMS = (15, 19, 28, 42)
@@ -32,9 +31,8 @@ def horizon_reference(
     facts: Facts, points: Sequence[float], t: float, goal: Goal, progress: Progress
 ) -> Reference | None:
     """None if the transform is not known, or the inversion falls short."""
-    problem = control_problem(facts)
-    process, left = problem.process, precise_number(facts, problem.horizon) - t
-    if features(facts) - {"discount", "diffusion"} != {"ruin", "horizon"} or left <= 0:
+    process, aim = stated(facts).process, stated(facts).aim
+    if (left := precise_number(facts, aim.horizon) - t) <= 0:
         return None
     if (parts := exponent_and_drift(facts, process)) is None or not (
         process.variance != 0 or facts.holds(process.drift > 0)
@@ -42,7 +40,7 @@ def horizon_reference(
         return None
 
     def inverted(terms: int) -> list[mp.mpf]:
-        kappa, rule, discount = precise(facts, parts[0], S), _euler(terms), precise_number(facts, problem.discount)
+        kappa, rule, discount = precise(facts, parts[0], S), _euler(terms), precise_number(facts, aim.discount)
         rates, roots = [node / left + discount for node, _ in rule], list[mp.mpc]()
         first = crossing(lambda s: kappa(s) - rates[0].real, mp.mpf(0), mp.inf)
         for q in rates:

@@ -12,11 +12,12 @@ import sympy as sp
 from derive.expect import law_formula
 from derive.facts import Facts
 from derive.mpsolve import polynomial_roots
-from derive.process import Process, levy_process, loss_of
+from derive.process import Process, loss_of
 from derive.roots import is_rational_in
 from derive.special import Special
 from numeric.lambdify import precise, precise_number
 from verify.reference import DIGITS, Goal, Progress, Reference, flat
+from verify.stated import stated
 
 MOST_DIGITS = 50
 MOST_INVERSIONS = 20
@@ -25,7 +26,8 @@ S = sp.Dummy("s")
 
 def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference | None:
     """None if the coefficients vary, a transform is not known in the cut plane, or the inversion falls short."""
-    if (process := levy_process(facts)) is None or (parts := exponent_and_drift(facts, process)) is None:
+    process = stated(facts).process
+    if (parts := exponent_and_drift(facts, process)) is None:
         return None
     exponent, net = parts
     with mp.workdps(DIGITS):
@@ -62,7 +64,9 @@ def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progres
 
 
 def exponent_and_drift(facts: Facts, process: Process) -> tuple[sp.Expr, sp.Expr] | None:
-    """kappa(s) and kappa'(0)."""
+    """kappa(s) and kappa'(0), if the coefficients are constant."""
+    if process.coefficients.has(process.state):
+        return None
     exponent, net = process.diffusion * S**2 + process.drift * S, process.drift
     for jump in process.jumps:
         loss = loss_of(facts, jump)

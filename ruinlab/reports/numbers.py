@@ -94,6 +94,8 @@ def check_report(check: Check) -> Report:
     rows = [asdict(row) | {"reference": float(row.reference)} for row in check.rows]
     return {
         "passed": check.passed,
+        "verdict": check.verdict,
+        "accuracy": check.accuracy,
         "method": check.method,
         "digits": check.digits,
         "rows": rows,
@@ -113,20 +115,20 @@ def check_text(check: Check, state: str) -> str:
         ]
         for row in check.rows
     ]
-    faults = [f"At {state} = {row.x:g}, {' and '.join(row.faults)}." for row in check.rows if row.faults]
-    if left_out := max(row.left_out / (float(row.reference) or 1) for row in check.rows):
-        faults.append(f"Up to {left_out:.1%} of a reference is the solution's own value where the paths were stopped.")
+    faults = [f"At {state} = {row.x:g}, {row.findings}." for row in check.rows if row.findings]
+    if left_out := max(row.left_out for row in check.rows):
+        faults.append(f"A reference leaves out at most {left_out:.1e}, as the paths were stopped.")
     faults += [
         f"{sentence(c.name)}: {'holds' if c.holds else 'FAILS'} (off by {c.miss:.0e})." for c in check.conditions
     ]
     return "\n".join(
         [
-            f"Cross-check by {check.method} (mpmath, {check.digits} digits)",
+            f"Cross-check by {check.method}" + (f" (mpmath, {check.digits} digits)" if check.digits else ""),
             "",
             aligned([state, "value", "reference", "difference", "reference error", "residual"], rows),
             "",
             *faults,
-            "The check passed." if check.passed else "The check FAILED.",
+            sentence(check.summary),
         ]
     )
 

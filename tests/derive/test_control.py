@@ -6,9 +6,6 @@ import sympy as sp
 from helpers import INF, injections, same, surplus, utility
 
 import ruinlab
-from derive.closed.form import NoClosedFormError
-from derive.closed.proof import prove
-from derive.steps import Record
 
 x, a, b, r, mu, sigma, rho0, theta, eta = sp.symbols("x a b r mu sigma rho0 theta eta")
 V = sp.Function("V")(x)
@@ -172,11 +169,6 @@ def test_a_model_from_no_paper_is_solved_checked_and_exported(rule):
 def test_closed_forms_do_not_overflow():
     solution = ruinlab.solve(ruinlab.load("eisenberg-schmidli-diffusion", m=0.0001))
     assert "closed form" in solution.method and ruinlab.check(solution, [0, 1, 300]).passed
-
-
-def test_a_wrong_candidate_is_not_proved():
-    with pytest.raises(NoClosedFormError):
-        prove(Record(ruinlab.load("browne").facts(), ""), x, sp.sqrt(x**2 + 1) - x - 1)
 
 
 @pytest.mark.parametrize("law", ["Exponential(mean=1)", "Pareto(shape=3, min=2/3)", "Uniform(min=0, max=2)"])

@@ -2,12 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import INF, injections, surplus, utility
+from helpers import INF, LOMAX, injections, surplus, utility
 
 import ruinlab
 from derive.closed.rules import closed_form
 from ruinlab.api import as_claimed
+from ruinlab.reports.numbers import check_text
 from verify.check import check_formula
+from verify.control import Simulator
 
 
 @pytest.mark.parametrize(
@@ -74,3 +76,33 @@ def test_a_spoiled_closed_form_is_caught():
     assert "pasting" in failures(lambda i, s: replace(s, value=s.value * (1 + 1e-10 * i)))
     spoiled = failures(lambda i, s: replace(s, policy={u: 0.9 * rule for u, rule in s.policy.items()}))
     assert "the equation" in spoiled and "optimality" in spoiled
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "law", "truth"),
+    [
+        ("1.1*dt - Y*dN", "Exponential(mean=1)", lambda x: np.exp(-x / 11) / 1.1),
+        ("0.5*dt + dW", "Exponential(mean=1)", lambda x: np.exp(-x)),
+        ("1.2*dt - Y*dN", LOMAX, None),
+        ("(1 + x/20)*dt + x/4*dW - Y*dN", "Exponential(mean=1)", None),
+    ],
+)
+def test_the_bound_on_what_is_left_out_is_a_bound(dynamics, law, truth):
+    solution = ruinlab.solve(surplus(dynamics, Y=law))
+    claimed, points = as_claimed(solution, [1], 0)
+    x = claimed.extent * np.array([0, 0.1, 0.5, 1, 2, 3])
+    bound, value = Simulator.of(claimed, points).remainder(x), (truth or solution.value)(x)
+    assert np.all(value <= bound) and bound[3] < 10 * value[3]
+
+
+def test_a_tail_too_heavy_to_simulate_is_inconclusive(monkeypatch):
+    monkeypatch.setattr("verify.simulation.MOST_STEPS", 400)
+    check = ruinlab.check(ruinlab.solve(ruinlab.load("schmidli", Z="Lomax(shape=1.5, scale=1)")), [1])
+    assert check.verdict == "inconclusive" and not check.passed and "INCONCLUSIVE" in check_text(check, "x")
+
+
+def test_a_check_says_what_it_did_and_what_it_establishes(solution):
+    simulated, exact = ruinlab.check(solution, [2]), ruinlab.check(ruinlab.solve(ruinlab.load("classical")), [2])
+    assert "mpmath" not in check_text(simulated, "x") and "mpmath, 36 digits" in check_text(exact, "x")
+    assert exact.accuracy < 1e-14 and 4 * simulated.rows[0].reference_error < simulated.accuracy < 0.1
+    assert f"within {simulated.accuracy:.1e}" in check_text(simulated, "x")

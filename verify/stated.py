@@ -1,0 +1,129 @@
+"""The model as its text states it. Every check starts here, and not from the derived equations.
+
+Each coefficient is the derivative of the written dynamics in its differential. The checks share only the parser and
+the laws' definitions with the engine. What E(...) comes to is taken from the engine, and is checked on its own.
+"""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import sympy as sp
+
+from derive.errors import UnsupportedError
+from derive.expect import law_formula, spelled_out
+from derive.facts import Facts, remembered
+from derive.language.structure import DT, TIME, Dynamics
+from derive.laws import Composite, Renewal
+from derive.laws.continuous import Exponential
+from derive.pieces import settled
+from derive.process import Jump, Process, constant_in_state, loss_of
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What the objective asks. What does not apply is None."""
+
+    discount: sp.Expr
+    horizon: sp.Expr | None
+    # Charged at ruin, as a function of the deficit and the surplus before it. None if ruin does not stop the process.
+    charge: sp.Expr | None
+    utility: sp.Expr | None
+    injects_capital: bool
+    pays_dividends: bool
+
+    @property
+    def maximises(self) -> bool:
+        return self.utility is not None or self.pays_dividends
+
+
+@dataclass(frozen=True)
+class Stated:
+    process: Process
+    bounds: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
+    aim: Aim
+    # The wait between claims, under renewal arrivals. The rates of the jumps are then their probabilities.
+    wait: sp.Symbol | None
+
+    @property
+    def asks_for_plain_ruin(self) -> bool:
+        """Whether it is the probability of ruin under a fixed policy, by downward jumps at Poisson times."""
+        is_plain = self.aim.charge == 1 and not self.bounds
+        return is_plain and self.wait is None and not self.process.gains
+
+
+def aim_of(facts: Facts) -> Aim:
+    objective = facts.structure.objective
+    written = (objective.discount, objective.horizon, objective.penalty, objective.utility)
+    discount, horizon, penalty, utility = (None if part is None else spelled_out(facts, part) for part in written)
+    charges = {"ruin": sp.S.One if penalty is None else penalty, "dividends": sp.S.Zero}
+    return Aim(
+        discount=sp.S.Zero if facts.vanishes(discount) else discount,
+        horizon=horizon,
+        charge=charges.get(objective.kind),
+        utility=utility,
+        injects_capital=objective.kind == "capital_injections",
+        pays_dividends=objective.kind == "dividends",
+    )
+
+
+@remembered
+def stated(facts: Facts) -> Stated:
+    structure = facts.structure
+    dynamics = structure.dynamics
+    assert dynamics is not None
+    losses: list[Jump] = []
+    gains: list[Jump] = []
+    wait = None
+    for name, counter in structure.counters.items():
+        change = _in_parameters(facts, dynamics.written.diff(sp.Symbol(f"d{name}")))
+        if isinstance(counter, Renewal) and not isinstance(counter.wait, Exponential) and change != 0:
+            wait, rate = counter.wait.variable, sp.S.One
+        else:
+            rate = _in_parameters(facts, counter.rate)
+        for probability, size in outcomes(facts, change):
+            if not (facts.vanishes(probability * rate) or facts.vanishes(size)):
+                is_gain = _is_gain(facts, size)
+                (gains if is_gain else losses).append(Jump(probability * rate, size if is_gain else -size))
+    drift, variance = (_in_parameters(facts, part) for part in (dynamics.written.diff(DT), _variance(dynamics)))
+    process = Process(
+        structure.state, drift, sp.S.Zero if facts.vanishes(variance) else variance, (*losses,), (*gains,)
+    )
+    if process.coefficients.has(TIME):
+        raise UnsupportedError("dynamics: coefficients that depend on the time t are not supported.")
+    bounds = {u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()}
+    return Stated(process, bounds, aim_of(facts), wait)
+
+
+def _in_parameters(facts: Facts, expression: sp.Expr) -> sp.Expr:
+    """Without the surplus, if it drops out at the parameters' values."""
+    spelled = settled(facts, spelled_out(facts, expression))
+    constant = constant_in_state(facts, spelled)
+    return spelled if constant is None else constant
+
+
+def _variance(dynamics: Dynamics) -> sp.Expr:
+    """Each volatility squared, and twice the product of each correlated pair."""
+    volatility = {brownian: dynamics.written.diff(brownian) for brownian in dynamics.volatilities}
+    variance = sp.Add(*(own**2 for own in volatility.values()))
+    for pair, correlation in dynamics.correlations.items():
+        variance += 2 * correlation * sp.Mul(*(volatility[brownian] for brownian in pair))
+    return variance
+
+
+def outcomes(facts: Facts, expression: sp.Expr) -> Iterator[tuple[sp.Expr, sp.Expr]]:
+    """(probability, expression), for each value of its discrete variables and each part of its mixtures."""
+    for variable, law in facts.structure.laws.items():
+        if isinstance(law, Composite) and expression.has(variable):
+            for weight, value in law.components():
+                chosen = expression.xreplace({variable: law_formula(facts, value)})
+                for probability, outcome in outcomes(facts, chosen):
+                    yield law_formula(facts, weight) * probability, outcome
+            return
+    yield sp.S.One, settled(facts, expression)
+
+
+def _is_gain(facts: Facts, change: sp.Expr) -> bool:
+    with suppress(UnsupportedError):
+        return loss_of(facts, Jump(sp.S.One, change)).segments[-1].top != 0
+    return False
