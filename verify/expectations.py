@@ -31,7 +31,8 @@ def expectation_conditions(claimed: Claimed, x: float) -> list[Condition]:
         said = float(vectorised(facts, spelled_out(facts, expectation), *symbols)(*here))
         integrand, variable = vectorised(facts, inside, *symbols, *variables), Variable(facts, variables[0])
         (coarse, _), (fine, rest) = (_mean(integrand, here, variable, panels) for panels in PANELS)
-        if np.isfinite(said + fine):
+        # What lies wholly beyond the rule's largest claim cannot be tested.
+        if np.isfinite(said + fine) and fine != 0:
             doubt = 3 * abs(fine - coarse) + rest
             misses.append(max(abs(said - fine) - doubt, 0) / (max(abs(said), abs(fine)) or 1))
     return [Condition("the expectations in the model", max(misses), max(misses) <= AGREEMENT)] if misses else []

@@ -1,5 +1,7 @@
 """What a closed form must satisfy: its equation on each interval, and its boundary and pasting conditions."""
 
+from dataclasses import replace
+from derive.special import GammaTail
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -32,7 +34,8 @@ class Candidate:
     """A formula on intervals of the surplus or, where there is a horizon, of time."""
 
     def __init__(self, facts: Facts, equation: Equation, intervals: Sequence[Stretch]) -> None:
-        self.facts, self.equation, self.intervals = facts, equation, intervals
+        self.facts, self.equation = facts, equation
+        self.intervals = intervals = [replace(part, value=_kept_whole(part.value)) for part in intervals]
         self.x = facts.structure.state
         self.terminal = equation.condition(Terminal)
         self.barrier = equation.condition(Barrier)
@@ -128,6 +131,11 @@ def at(expression: sp.Expr, variable: sp.Symbol, point: sp.Expr) -> sp.Expr:
     return expression.subs(variable, point).replace(
         lambda part: isinstance(part, sp.Integral) and part.limits[0][1] == part.limits[0][2], lambda _: sp.S.Zero
     )
+
+
+def _kept_whole(value: sp.Expr) -> sp.Expr:
+    """SymPy writes out an incomplete gamma function of a whole order, term by term, whenever it is touched."""
+    return value.xreplace({g: sp.gamma(g.args[0]) * GammaTail(*g.args) for g in value.atoms(sp.uppergamma)})
 
 
 def _parts(product: sp.Expr) -> list[sp.Expr]:

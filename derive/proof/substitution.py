@@ -48,7 +48,7 @@ def prove(record: Record, system: System, intervals: Sequence[Stretch], formula:
         for obligation in obligations:
             require(obligation.name, _by_algebra(record, obligation), partial(sampler.holds, obligation))
         if model_equation.condition(Vanishing) is not None:
-            require("the limit at infinity", _tends_to(intervals[-1].value, candidate.x, far_value), sampler.decays)
+            require("the limit at infinity", _tends_to(candidate.intervals[-1].value, candidate.x, far_value), sampler.decays)
         for optimisation in system.optimisations:
             for interval in (interval for interval in candidate.waiting if not interval.value.is_Number):
                 require("the optimality of the controls", False, partial(sampler.is_optimal, interval, optimisation))

@@ -61,7 +61,9 @@ class Adapter:
         edges = unit * np.array([0, 0.1, 0.3, 0.6, 1, 1.5, 2, 3, 4, 5.5, 7, 8.5, 10])
         mesh = Mesh(np.interp(np.arange(0, edges.size - 0.9, 0.25), np.arange(edges.size), edges), 1)
         length = 2 * edges[-1]  # a guess that decays slowly starts from a policy with a high net drift
-        guess = Field(mesh, (-np.diff(0.7 * np.exp(-mesh.edges / length)) / mesh.widths)[:, None], 0.7 * np.exp(-0.5))
+        height = 0.7 if self.equation.is_ruin else 0.7 * unit  # injections are an amount of money
+        heights = height * np.exp(-mesh.edges / length)
+        guess = Field(mesh, (-np.diff(heights) / mesh.widths)[:, None], heights[-1])
         scheme = self.equation.scheme(mesh)
         policy = scheme.improved(
             guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2
@@ -279,7 +281,8 @@ class Adapter:
         error = gap + unresolved + shared
         if self.equation.chooser.names and self.equation.kernel.exists:
             # They also share the place where a control leaps, so no claim is made beyond what was asked for.
-            error = np.maximum(error, self.equation.tolerance * np.minimum(5, 0.9 * values[0] / values[:-1]))
+            magnitude = 1.0 if self.equation.is_ruin else values[0]
+            error = np.maximum(error, self.equation.tolerance * np.minimum(5, 0.9 * magnitude / values[:-1]))
         closure = self._closure_error(iterate)
         clear = np.flatnonzero((values * self._relative >= closure) & (np.arange(values.size) < mesh.count - 1))
         sound = np.flatnonzero(np.r_[gap + unresolved > 0.01, True])[0]

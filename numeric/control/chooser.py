@@ -28,6 +28,8 @@ OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
 BELOW_A_KINK = [0.85, 0.96, 0.99, 1]
 # Up to this many units, shares of a control's range are a fine enough grid.
 NARROW = 16
+# A cap that is meant to equal the surplus must not be rounded to above it, where every capped claim would ruin.
+JUST_BELOW = 1 - sp.Rational(1, 10**15)
 NOISE = 1e-13
 GOLDEN = (3 - np.sqrt(5)) / 2
 
@@ -52,7 +54,8 @@ class Chooser:
             for rules in how.rules
         ]
         self._kinks = {
-            controls.index(u): [vectorised(facts, at, x, *controls) for at in found] for u, found in how.kinks.items()
+            controls.index(u): [vectorised(facts, at.xreplace({x: JUST_BELOW * x}), x, *controls) for at in found]
+            for u, found in how.kinks.items()
         }
         self.has_caps = any(size.has(*controls) for size in jump_terms(facts).breaks)
         self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
@@ -140,9 +143,9 @@ class Chooser:
         origin = np.clip(0, low, high)
         # An infinite bound at which the dynamics have no limit is no candidate. The search goes out step by step.
         reach = np.maximum(4 * OCTAVES[-1] * unit, 4 * np.abs(controls[i] - origin))
-        if (i, -1) not in self.ranges.limits:
+        if not self.ranges.may_be_infinite(i, -1):
             low = np.where(low <= -infinity, np.maximum(origin - reach, -infinity / 2), low)
-        if (i, 1) not in self.ranges.limits:
+        if not self.ranges.may_be_infinite(i, 1):
             high = np.where(high >= infinity, np.minimum(origin + reach, infinity / 2), high)
         spread, width = [], (high - low).max()
         if width < infinity / 2:

@@ -91,6 +91,10 @@ class Ranges:
     def _stated(self, x: Array) -> Array:
         return np.array([[end(x) for end in pair] for pair in self._bounds]).reshape(len(self._bounds), 2, x.size)
 
+    def may_be_infinite(self, i: int, side: int) -> bool:
+        """Whether the dynamics have a limit at that infinite bound: by their formula, or as they level off."""
+        return (i, side) in self.limits or (i in self._searched and self.units[i].levels_off)
+
     def infinity(self, i: int) -> float:
         return INFINITE * self.units[i].size
 
