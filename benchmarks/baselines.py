@@ -5,9 +5,9 @@ import numpy as np
 import ruinlab
 from benchmarks.jobs import Job
 from benchmarks.peers import Entry
-from derive.fixed.by_parts import Notation
-from numeric.fixed.block_by_block import block_by_block
-from numeric.lambdify import Array, vectorised
+from derive.passes.by_parts import Notation
+from numeric.compile.lambdify import Array, vectorised
+from numeric.solvers.fixed.block_by_block import block_by_block
 
 
 def paper_method(job: Job) -> Entry:

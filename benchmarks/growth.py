@@ -12,7 +12,7 @@ import numpy as np
 
 import ruinlab
 from benchmarks.jobs import JOBS, POINTS, seconds, typical
-from numeric.parallel import cores
+from numeric.search.parallel import cores
 from numeric.table import aligned
 
 FIRST_SOLVE = """

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import ruinlab
-from numeric.lambdify import Array
+from numeric.compile.lambdify import Array
 
 POINTS = 1000
 LOMAX = "Lomax(shape=3, scale=2)"

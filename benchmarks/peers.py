@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.jobs import Job, seconds
-from numeric.lambdify import Array
+from numeric.compile.lambdify import Array
 
 
 @dataclass(frozen=True)

@@ -5,24 +5,24 @@ from collections.abc import Callable, Iterator
 from derive.closed.rules import closed_form
 from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
-from derive.control.problem import asks_for_ruin_ever, checked_process
 from derive.control.safe import safety
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import outlook
+from derive.equations.features import features
+from derive.equations.generator import generator_section
+from derive.equations.problem import asks_for_ruin_ever, checked_process
 from derive.errors import located
-from derive.facts import Facts
 from derive.fixed.equation import equation_section
 from derive.fixed.long_run import long_run
 from derive.fixed.lundberg import lundberg_section
+from derive.fixed.renewal import renewal_lundberg, renewal_section
 from derive.fixed.slope import slope_equation
 from derive.fixed.volterra import volterra_section
-from derive.generator import generator_section
-from derive.language.model import Model
+from derive.model.facts import Facts
+from derive.model.model import Model
 from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
-from derive.questions.renewal import renewal_lundberg, renewal_section
-from derive.steps import Result, Section
-from derive.support import features
+from derive.record.steps import Result, Section
 
 Plan = tuple[Callable[[Facts], Section], ...]
 

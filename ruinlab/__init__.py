@@ -8,23 +8,23 @@ from ruinlab.shadowing import refuse_shadowed_packages
 # Names are imported on first use, so that `ruinlab --help` does not wait for SymPy.
 _HOMES = {
     "derive.errors": ("AccuracyWarning", "RuinlabError"),
-    "derive.language.model": ("Model",),
-    "numeric.fit": ("Fit",),
-    "numeric.optimize": ("Optimum",),
+    "ruinlab.model": ("Model",),
+    "numeric.laws.fit": ("Fit",),
+    "numeric.search.optimize": ("Optimum",),
     "numeric.table": ("Table",),
-    "numeric.treaty": ("Agreement",),
+    "numeric.search.treaty": ("Agreement",),
     "ruinlab.api": ("check", "derive", "diff", "optimize", "solve"),
     "ruinlab.auditing": ("Audit", "audit"),
     "ruinlab.derivation": ("Derivation",),
     "ruinlab.difference": ("Difference",),
-    "ruinlab.files": ("load",),
+    "ruinlab.io.files": ("load",),
     "ruinlab.fitting": ("Fits", "fit"),
     "ruinlab.simulating": ("Simulation", "simulate"),
     "ruinlab.solution": ("Solution",),
     "ruinlab.sweeping": ("Sweep", "sweep"),
     "ruinlab.treaties": ("Treaty",),
     "verify.audit.finding": ("Finding",),
-    "verify.result": ("Check",),
+    "verify.checks.result": ("Check",),
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)
 

@@ -9,17 +9,17 @@ from numpy.typing import ArrayLike
 from derive.accuracy import collected_warnings
 from derive.calls import entry_point
 from derive.errors import RuinlabError
-from derive.language.model import Model, require_model
-from numeric.solve import Options
+from derive.model.model import Model, require_model
+from numeric.solvers.solve import Options
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.progress import showing_progress
 from ruinlab.solution import Solution, as_numbers, solved
 
 if TYPE_CHECKING:
-    from numeric.optimize import Optimum
+    from numeric.search.optimize import Optimum
+    from verify.checks.result import Check
     from verify.claimed import Claimed
-    from verify.result import Check
 
 MOST_CHECKED_POINTS = 200
 
@@ -80,7 +80,7 @@ def quietly(title: str) -> Iterator[Callable[[str], None]]:
 @entry_point
 def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
     """Compare a solution with a reference found by another route, at the surplus values `at`."""
-    from verify.check import check_values
+    from verify.checks.routes import check_values
 
     with quietly("Checking") as progress:
         return check_values(*as_claimed(solution, at, t), progress)
@@ -91,7 +91,7 @@ def optimize(
     model: Model, over: Mapping[str, Sequence[float]], at: float | None = None, *, tol: float | None = None
 ) -> "Optimum":
     """The best fixed parameters within the ranges `over`: for the least ruin at the surplus `at`, or the largest R."""
-    from numeric.optimize import optimize as search
+    from numeric.search.optimize import optimize as search
 
     require_model(model)
     with showing_progress("Optimising") as progress:

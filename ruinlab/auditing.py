@@ -7,9 +7,9 @@ from typing import Any
 
 from derive.calls import entry_point
 from derive.errors import RuinlabError, located, unknown
-from derive.language.model import Model
+from derive.model.model import Model
 from numeric.table import Table, Tabular
-from ruinlab.files import AUDITS, EXAMPLES, bundled, load, locate, read_toml
+from ruinlab.io.files import AUDITS, EXAMPLES, bundled, load, locate, read_toml
 from ruinlab.progress import showing_progress
 from ruinlab.reports import verdicts
 from verify.audit.claims import Claim, read_claims

@@ -17,7 +17,7 @@ from derive.errors import RuinlabError, internal_error
 from ruinlab.options import grid_values, numbers_in, pairs, ranges
 
 if TYPE_CHECKING:
-    from derive.language.model import Model
+    from derive.model.model import Model
     from ruinlab.solution import Solution
 
 app = typer.Typer(
@@ -324,7 +324,7 @@ def examples(
     as_json: AsJson = False,
 ) -> None:
     """List the bundled models, or copy one out."""
-    from ruinlab import files
+    from ruinlab.io import files
 
     if name is not None:
         print(f"Copied to {files.copy_example(name)}.")

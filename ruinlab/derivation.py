@@ -5,18 +5,18 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import sympy as sp
 
+from derive.algebra.exact import exact
 from derive.calls import entry_points
 from derive.closed.rules import closed_form
 from derive.errors import RuinlabError, located, unknown
-from derive.exact import exact
-from derive.fixed.by_parts import Notation
-from derive.language.model import Model
-from derive.language.structure import TIME
+from derive.model.model import Model
+from derive.model.structure import TIME
+from derive.passes.by_parts import Notation
 from derive.plan import sections
-from derive.process import unspecified_laws
+from derive.process.surplus import unspecified_laws
 from derive.questions.dividends import scale_function
-from derive.steps import Result, Section, Step
-from numeric.solve import Options, best_barrier, solve, starting_values
+from derive.record.steps import Result, Section, Step
+from numeric.solvers.solve import Options, best_barrier, solve, starting_values
 from ruinlab.reports import documents
 from ruinlab.reports.module import module_source
 from ruinlab.reports.outline import Heading, results

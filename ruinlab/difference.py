@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 import sympy as sp
 
-from derive.budget import within_steps
+from derive.algebra.budget import within_steps
+from derive.algebra.tidy import tidy
 from derive.calls import entry_points
-from derive.formulas import tex, text
-from derive.steps import Result
-from derive.tidy import tidy
+from derive.record.steps import Result
 from ruinlab.derivation import Derivation
 from ruinlab.reports import documents
+from ruinlab.reports.formulas import tex, text
 from ruinlab.reports.outline import Block, Formula, Heading, Typesetter, Words, title, value_of, written
 
 # For showing that two formulas are the same; a few seconds' work.

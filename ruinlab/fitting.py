@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from derive.algebra.exact import is_number
 from derive.calls import entry_point, entry_points
-from derive.data.claims import checked_claims, read_claims_file
-from derive.data.sample import Sample
 from derive.errors import RuinlabError, unknown
-from derive.exact import is_number
-from derive.language.model import Model, require_model
-from numeric.fit import FAMILIES, Fit, fit_family
+from derive.laws.sources import Sample
+from derive.model.model import Model, require_model
+from numeric.laws.fit import FAMILIES, Fit, fit_family
 from numeric.table import Table, Tabular, aligned, sentence
 from ruinlab.api import solve
+from ruinlab.io.claims import checked_claims, read_claims_file
 from ruinlab.progress import showing_progress
 from ruinlab.solution import Solution
 

@@ -13,13 +13,13 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from derive.accuracy import collected_warnings
+from derive.algebra.exact import is_number
 from derive.errors import RuinlabError, unknown
-from derive.exact import is_number
-from numeric.lambdify import Array
-from numeric.value import quantity_of
+from numeric.compile.lambdify import Array
+from numeric.solvers.value import quantity_of
 
 if TYPE_CHECKING:
-    from numeric.treaty import Agreement
+    from numeric.search.treaty import Agreement
     from ruinlab.simulating import Simulation
     from ruinlab.solution import Solution
     from ruinlab.sweeping import Sweep

@@ -10,14 +10,14 @@ import sympy as sp
 from derive.accuracy import collected_warnings
 from derive.calls import entry_points
 from derive.errors import RuinlabError
-from derive.expect import spelled_out
-from derive.language.model import Model
-from derive.language.structure import TIME
-from derive.language.validate import validate
+from derive.model.expect import spelled_out
+from derive.model.model import Model
+from derive.model.structure import TIME
+from derive.model.validate import validate
 from derive.plan import plan_of
-from derive.steps import Result
-from numeric.broadcast import ACCURACY, broadcast
-from numeric.lambdify import Array
+from derive.record.steps import Result
+from numeric.compile.broadcast import ACCURACY, broadcast
+from numeric.compile.lambdify import Array
 from ruinlab.api import derive, solve
 
 Scenario = Mapping[str, Any]

@@ -5,17 +5,17 @@ from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
-import verify.simulation
+import verify.simulation.paths
 from derive.accuracy import collected_warnings
+from derive.algebra.exact import is_number
 from derive.calls import entry_point
 from derive.errors import RuinlabError
-from derive.exact import is_number
-from derive.language.model import Model
-from numeric.parallel import as_executor, completed
+from derive.model.model import Model
+from numeric.search.parallel import as_executor, completed
 from ruinlab.api import as_claimed, quietly, solve
 from ruinlab.solution import Solution
-from verify.control import Simulator
-from verify.discrete import simulated
+from verify.checks.discrete import simulated
+from verify.checks.simulated import Simulator
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 MOST_PATHS, BATCH = 10_000_000, 20_000
 
 
-class Simulation(verify.simulation.Simulation):
-    __doc__ = verify.simulation.Simulation.__doc__
+class Simulation(verify.simulation.paths.Simulation):
+    __doc__ = verify.simulation.paths.Simulation.__doc__
 
     def plot(self, ax: "Axes | None" = None, *, until: float | None = None) -> "Axes":
         """Draw the kept paths up to the time `until`, with a cross where one is ruined."""
@@ -78,7 +78,7 @@ def _batch(
     t: float,
     batch: tuple[int, int, int],
     progress: Callable[[str], None] = lambda _: None,
-) -> verify.simulation.Simulation:
+) -> verify.simulation.paths.Simulation:
     with collected_warnings():
         claimed, points = as_claimed(solution, x, t)
         if claimed.model.facts().structure.step is not None:

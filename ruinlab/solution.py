@@ -9,16 +9,16 @@ from numpy.typing import ArrayLike
 from derive.accuracy import warn_of_accuracy
 from derive.calls import entry_points
 from derive.errors import RuinlabError, shortened
-from derive.expect import spelled_out
 from derive.language.arrays import entry_names, natural
-from derive.language.model import Model
 from derive.language.unparse import unparse
-from numeric.capital import capital, extent
-from numeric.lambdify import Array, vectorised
-from numeric.sanity import bound_values, require_admissible, require_numbers, require_under_bound
-from numeric.solve import Options, solve
+from derive.model.expect import spelled_out
+from derive.model.model import Model
+from numeric.compile.lambdify import Array, vectorised
+from numeric.search.capital import capital, extent
+from numeric.solvers.sanity import bound_values, require_admissible, require_numbers, require_under_bound
+from numeric.solvers.solve import Options, solve
+from numeric.solvers.value import ValueFunction, quantity_of
 from numeric.table import Table, Tabular
-from numeric.value import ValueFunction, quantity_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from derive.accuracy import warn_of_accuracy
-from derive.data.attach import attached
+from derive.algebra.exact import is_number
 from derive.errors import RuinlabError, located, shortened, unknown
-from derive.exact import is_number
 from derive.language.document import OBJECTIVE_KEYS
-from derive.language.model import Model, require_model
 from derive.language.parser import canonical_name
-from numeric.lambdify import Array
-from numeric.parallel import as_executor, completed, cores, local_processes
-from numeric.solve import Options
+from derive.model.model import Model, require_model
+from numeric.compile.lambdify import Array
+from numeric.search.parallel import as_executor, completed, cores, local_processes
+from numeric.solvers.solve import Options
 from numeric.table import Table
+from ruinlab.io.attach import attached
 from ruinlab.progress import showing_progress
 from ruinlab.scenarios import Outcome, Request, Scenario, failure
 from ruinlab.solution import as_numbers

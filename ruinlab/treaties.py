@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from derive.algebra.exact import is_number
 from derive.calls import entry_points
 from derive.errors import RuinlabError
-from derive.exact import is_number
-from derive.language.model import Model, require_model
-from numeric.treaty import Agreement, Ranges, agree, profitable_range
+from derive.model.model import Model, require_model
+from numeric.search.treaty import Agreement, Ranges, agree, profitable_range
 from ruinlab.progress import showing_progress
 from ruinlab.solution import as_numbers
 

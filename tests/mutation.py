@@ -6,7 +6,7 @@ from collections import Counter
 from dataclasses import replace
 
 from ruinlab.auditing import models_beside
-from ruinlab.files import AUDITS, bundled, read_toml
+from ruinlab.io.files import AUDITS, bundled, read_toml
 from verify.audit.claims import read_claims
 from verify.audit.kinds import examine
 

@@ -6,7 +6,7 @@ import sympy as sp
 
 from benchmarks import baselines
 from benchmarks.jobs import JOBS
-from derive.facts import Facts
+from derive.model.facts import Facts
 
 
 @pytest.mark.parametrize("name", JOBS)

@@ -7,7 +7,7 @@ import pytest
 from helpers import surplus
 
 import ruinlab
-from derive.support import NAMES
+from derive.equations.features import NAMES
 
 PAGE = (Path(__file__).parents[1] / "docs" / "questions.md").read_text()
 HEADER, _, *ROWS = (

@@ -11,10 +11,10 @@ import pytest
 from helpers import surplus
 
 import ruinlab
-from derive.budget import within_seconds, within_steps
+from derive.algebra.budget import within_seconds, within_steps
 from derive.closed import rules
-from derive.data.sample import Source
-from derive.language import structure
+from derive.laws.sources import Source
+from derive.model import structure
 
 
 def for_ever():

@@ -11,10 +11,11 @@ from helpers import INF, LOMAX, injections, surplus, utility
 
 import ruinlab
 from derive.closed import rules, transforms
-from derive.language import elaborate
-from derive.language.structure import TIME
 from derive.laws.continuous import Lomax
-from numeric.control import chooser, howard
+from derive.model import elaborate
+from derive.model.elaborate import elaborate
+from derive.model.structure import TIME
+from numeric.operators import chooser, collocation
 
 ERLANG = "Gamma(shape=2, rate=2)"
 # For each closed-form rule, a model that it solves.
@@ -134,20 +135,22 @@ def correlated(**objective):
     [{"Y": ERLANG}, {"Y": "Pareto(shape=3, min=0.6)"}, {"Y": ERLANG, "discount": 0.1}, {"Y": LOMAX, "discount": 0.1}],
 )
 def test_a_dropped_correlation_is_caught(keys, monkeypatch):
-    monkeypatch.setattr("derive.process.quadratic_variation", lambda d: sum(v**2 for v in d.volatilities.values()))
+    monkeypatch.setattr(
+        "derive.process.surplus.quadratic_variation", lambda d: sum(v**2 for v in d.volatilities.values())
+    )
     assert ruinlab.check(ruinlab.solve(correlated(**keys)), [5]).verdict == "failed"
 
 
 @pytest.mark.parametrize("objective", [None, injections(0.1)])
 def test_a_wrong_jump_sign_is_caught(objective, monkeypatch):
-    monkeypatch.setattr("derive.process.is_upward", lambda *_: False)
-    monkeypatch.setattr("derive.process.unfolded", lambda facts, size: [(1, -size)])
+    monkeypatch.setattr("derive.process.surplus.is_upward", lambda *_: False)
+    monkeypatch.setattr("derive.process.surplus.unfolded", lambda facts, size: [(1, -size)])
     model = surplus("1.5*dt + dW + Y*dN", None, objective, Y=LOMAX)
     assert ruinlab.check(ruinlab.solve(model), [1]).verdict == "failed"
 
 
 def test_a_wrong_boundary_condition_is_caught(monkeypatch):
-    monkeypatch.setattr("numeric.control.howard.creeping_penalty", lambda facts: sp.Rational(999, 1000))
+    monkeypatch.setattr("numeric.operators.collocation.creeping_penalty", lambda facts: sp.Rational(999, 1000))
     check = ruinlab.check(ruinlab.solve(ruinlab.load("gerber-shiu")), [1])
     assert [condition.name for condition in check.conditions if not condition.holds] == [
         "the boundary condition at zero"
@@ -180,8 +183,8 @@ def test_a_search_that_misses_the_optimum_is_refused(monkeypatch):
 
 
 def test_a_value_above_its_own_bound_is_refused(monkeypatch):
-    honest = howard.Equation.outside
-    monkeypatch.setattr(howard.Equation, "outside", lambda *given: 3 * honest(*given))
+    honest = collocation.Equation.outside
+    monkeypatch.setattr(collocation.Equation, "outside", lambda *given: 3 * honest(*given))
     with pytest.raises(ruinlab.RuinlabError, match="cannot be right: .* exceeds the upper bound"):
         ruinlab.solve(surplus("1.5*dt - Y*dN", None, injections(0.1), Y="Uniform(min=0, max=2)"))
 
@@ -207,13 +210,13 @@ def test_what_is_no_probability_is_refused_or_warned_of(top):
 
 
 def test_the_checks_take_no_equation_and_no_quadrature_from_the_solvers():
-    allowed = {"numeric.lambdify", "numeric.table", "numeric.value"}
+    allowed = {"numeric.compile.lambdify", "numeric.table", "numeric.solvers.value"}
     derived = (
         "derive.control",
         "derive.fixed",
         "derive.questions",
         "derive.equations",
-        "derive.support",
+        "derive.equations.features",
         "derive.proof",
     )
     for file in (Path(ruinlab.__file__).parent.parent / "verify").glob("*.py"):

@@ -7,10 +7,10 @@ import mpmath as mp
 import numpy as np
 from numpy.polynomial import Chebyshev
 
-from derive.expect import spelled_out
-from derive.language.model import Model
-from numeric.lambdify import Array, vectorised
-from verify.hamiltonian import Jet
+from derive.model.expect import spelled_out
+from derive.model.model import Model
+from numeric.compile.lambdify import Array, vectorised
+from verify.residuals.hamiltonian import Jet
 
 Values = Callable[[Array], Array]
 

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 import sympy as sp
 
 from derive.errors import UnsupportedError
-from derive.expect import law_formula, spelled_out
-from derive.facts import Facts, remembered
-from derive.language.structure import DT, TIME, Dynamics
 from derive.laws import Composite, Renewal
 from derive.laws.continuous import Exponential
-from derive.pieces import settled
-from derive.process import Jump, Process, constant_in_state, loss_of
+from derive.model.expect import law_formula, spelled_out
+from derive.model.facts import Facts, remembered
+from derive.model.pieces import settled
+from derive.model.structure import DT, TIME, Dynamics
+from derive.process.surplus import Jump, Process, constant_in_state, loss_of
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,10 @@ from numpy.polynomial import legendre
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize.elementwise import find_root
 
-from derive.expect import law_formula, sampled_claims, support
-from derive.facts import Facts
 from derive.laws import Composite
-from numeric.lambdify import Array, vectorised
+from derive.model.expect import law_formula, sampled_claims, support
+from derive.model.facts import Facts
+from numeric.compile.lambdify import Array, vectorised
 
 # The range of H. Beyond it lies a probability of 1e-9 on one side and 1e-26 on the other.
 LEAST, MOST = 1e-9, 60.0

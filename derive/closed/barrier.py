@@ -9,16 +9,16 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.ratio import is_explicit_diffusion
 from derive.closed.transforms import jump_transform
 from derive.closed.walk import bound_gaps, solutions
-from derive.control.problem import Problem
-from derive.control.regimes import admissible, holds_at, less, regimes
-from derive.process import Process
-from derive.roots import closed_roots
-from derive.steps import Record, equation
-from derive.tidy import tidy
+from derive.equations.problem import Problem
+from derive.model.roots import closed_roots
+from derive.passes.active_sets import admissible, holds_at, less, regimes
+from derive.process.surplus import Process
+from derive.record.steps import Record, equation
 
 
 def _under_a_barrier(

@@ -6,10 +6,10 @@ import sympy as sp
 
 from derive.closed.form import Rule, Stretch
 from derive.control.exponent import adjustment
-from derive.control.problem import Problem, asks_for_ruin_ever
 from derive.control.safe import safety
+from derive.equations.problem import Problem, asks_for_ruin_ever
 from derive.fixed.long_run import Fate, long_run
-from derive.steps import Record, equation
+from derive.record.steps import Record, equation
 
 
 class NoRisk(Rule):

@@ -7,9 +7,9 @@ from functools import cached_property
 
 import sympy as sp
 
-from derive.control.problem import Problem
-from derive.nodes import Hh
-from derive.steps import Record
+from derive.algebra.nodes import Hh
+from derive.equations.problem import Problem
+from derive.record.steps import Record
 
 
 @dataclass(frozen=True)

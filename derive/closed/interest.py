@@ -7,13 +7,13 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.linear import linear_split
+from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.control.problem import Problem
-from derive.facts import Facts
-from derive.linear import linear_split
-from derive.process import jump_tail
-from derive.steps import Record, equation
-from derive.tidy import tidy
+from derive.equations.problem import Problem
+from derive.model.facts import Facts
+from derive.process.surplus import jump_tail
+from derive.record.steps import Record, equation
 
 
 def _parts(facts: Facts, problem: Problem) -> tuple[sp.Expr, ...] | None:

@@ -9,14 +9,14 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.nodes import OtherRoots, OverRoots
+from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.transforms import jump_transform
-from derive.control.problem import Problem
-from derive.nodes import OtherRoots, OverRoots
-from derive.questions.renewal import mean_of, renewal_lundberg, walk
-from derive.roots import coefficients_in, is_rational_in
-from derive.steps import Record, equation
-from derive.tidy import tidy
+from derive.equations.problem import Problem
+from derive.fixed.renewal import mean_of, renewal_lundberg, walk
+from derive.model.roots import coefficients_in, is_rational_in
+from derive.record.steps import Record, equation
 
 
 class Ladder(Rule):

@@ -7,16 +7,16 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.linear import linear_split
+from derive.algebra.nodes import Hh
+from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.ratio import is_explicit_diffusion, normalised
-from derive.control.problem import Problem, control_problem
-from derive.control.regimes import Regime, regimes
-from derive.facts import Facts
-from derive.linear import linear_split
-from derive.nodes import Hh
-from derive.roots import upward_root
-from derive.steps import Record, equation
-from derive.tidy import tidy
+from derive.equations.problem import Problem, control_problem
+from derive.model.facts import Facts
+from derive.model.roots import upward_root
+from derive.passes.active_sets import Regime, regimes
+from derive.record.steps import Record, equation
 
 
 def linear_coefficients(facts: Facts, regime: Regime) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:

@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.nodes import Root
+from derive.algebra.tidy import algebraically, tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.linear import basis, linear_coefficients, power_series
 from derive.closed.ratio import is_explicit_diffusion, normalised, quadratures
 from derive.closed.walk import bound_gaps, probes, solutions
-from derive.control.elimination import hedged
-from derive.control.problem import Problem, control_problem
-from derive.control.regimes import Regime, admissible, holds_at, is_beaten, less, regimes
 from derive.control.safe import SafeLevel, safety
-from derive.facts import Facts
-from derive.nodes import Root
-from derive.roots import closed_roots, root_between
-from derive.steps import Record, equation
-from derive.tidy import algebraically, tidy
+from derive.equations.problem import Problem, control_problem
+from derive.model.facts import Facts
+from derive.model.roots import closed_roots, root_between
+from derive.passes.active_sets import Regime, admissible, holds_at, is_beaten, less, regimes
+from derive.passes.elimination import hedged
+from derive.record.steps import Record, equation
 
 
 def _exponent_equation(facts: Facts, regime: Regime, level: sp.Expr, power: sp.Symbol) -> sp.Expr | None:

@@ -10,18 +10,18 @@ from dataclasses import dataclass, replace
 import sympy as sp
 from sympy.core.symbol import Str
 
+from derive.algebra.identity import is_zero
+from derive.algebra.linear import linear_split
+from derive.algebra.nodes import Named
+from derive.algebra.tidy import hoist_constants
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.walk import bound_gaps, solutions, walk
-from derive.control.problem import Problem, control_problem
-from derive.control.regimes import Regime, admissible, holds_at, less, regimes
 from derive.control.safe import safety
-from derive.facts import Facts
-from derive.linear import linear_split
-from derive.nodes import Named
-from derive.proof.identity import is_zero
-from derive.roots import coefficients_in, upward_root
-from derive.steps import Record, Where, equation
-from derive.tidy import hoist_constants
+from derive.equations.problem import Problem, control_problem
+from derive.model.facts import Facts
+from derive.model.roots import coefficients_in, upward_root
+from derive.passes.active_sets import Regime, admissible, holds_at, less, regimes
+from derive.record.steps import Record, Where, equation
 
 FAR, NEAR = sp.Integer(10) ** 40, sp.Integer(10) ** -40
 

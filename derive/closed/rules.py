@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from derive.budget import within_seconds
+from derive.algebra.budget import within_seconds
+from derive.algebra.tidy import tidy
 from derive.closed.barrier import Barrier, PowerThenBarrier
 from derive.closed.elementary import Exponential, NoRisk, Settled
 from derive.closed.form import NoClosedFormError, Rule, Stretch, piecewise
@@ -13,21 +14,20 @@ from derive.closed.interest import IncompleteGamma
 from derive.closed.ladder import Ladder
 from derive.closed.linear import SpecialFunctions
 from derive.closed.power import PowerOfDistance
+from derive.closed.proof.substitution import prove
 from derive.closed.ratio import Ratio
 from derive.closed.separable import ExponentialUtility, PowerUtility
 from derive.closed.transforms import ExponentialSum
-from derive.control.elimination import hedged
-from derive.control.problem import Problem, asks_for_ruin_ever, control_problem
 from derive.equations.derivation import system_of
+from derive.equations.poles import require_no_poles
+from derive.equations.problem import Problem, asks_for_ruin_ever, control_problem
 from derive.errors import RuinlabError
-from derive.facts import Facts, remembered
 from derive.fixed.long_run import Fate, long_run
-from derive.language.structure import TIME
-from derive.poles import require_no_poles
-from derive.process import unspecified_laws
-from derive.proof.substitution import prove
-from derive.steps import Record, Section, equation
-from derive.tidy import tidy
+from derive.model.facts import Facts, remembered
+from derive.model.structure import TIME
+from derive.passes.elimination import hedged
+from derive.process.surplus import unspecified_laws
+from derive.record.steps import Record, Section, equation
 
 RULES: tuple[Rule, ...] = (
     Settled(),

@@ -9,19 +9,19 @@ from typing import Any
 
 import sympy as sp
 
+from derive.algebra.linear import linear_split
+from derive.algebra.nodes import Argmin
+from derive.algebra.tidy import algebraically, tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
 from derive.closed.ratio import abridged
 from derive.closed.walk import bound_gaps, probes, solutions, walk
 from derive.control.exponent import Exponent, least_exponent
-from derive.control.problem import Problem
-from derive.control.regimes import Regime, admissible, holds_at, is_beaten, less, regimes
+from derive.equations.problem import Problem
 from derive.errors import UnsupportedError
-from derive.facts import Facts
-from derive.language.structure import TIME
-from derive.linear import linear_split
-from derive.nodes import Argmin
-from derive.steps import Record, equation
-from derive.tidy import algebraically, tidy
+from derive.model.facts import Facts
+from derive.model.structure import TIME
+from derive.passes.active_sets import Regime, admissible, holds_at, is_beaten, less, regimes
+from derive.record.steps import Record, equation
 
 
 def _tolerance(facts: Facts, problem: Problem) -> dict[sp.Expr, sp.Expr] | None:

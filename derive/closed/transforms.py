@@ -8,17 +8,17 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.nodes import OverRoots
+from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.control.problem import Problem
-from derive.control.regimes import holds_at, less
-from derive.expect import expectation, law_formula
-from derive.facts import Facts
-from derive.nodes import OverRoots
-from derive.process import Process, jump_tail, loss_of
-from derive.questions.penalty import creeping_penalty, penalty_rate
-from derive.roots import closed_roots, coefficients_in, is_rational_in, root_between
-from derive.steps import Record, equation
-from derive.tidy import tidy
+from derive.equations.problem import Problem
+from derive.model.expect import expectation, law_formula
+from derive.model.facts import Facts
+from derive.model.roots import closed_roots, coefficients_in, is_rational_in, root_between
+from derive.passes.active_sets import holds_at, less
+from derive.passes.penalty import creeping_penalty, penalty_rate
+from derive.process.surplus import Process, jump_tail, loss_of
+from derive.record.steps import Record, equation
 
 
 def jump_transform(facts: Facts, process: Process, s: sp.Symbol) -> sp.Expr | None:

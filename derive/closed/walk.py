@@ -8,10 +8,10 @@ from typing import TypeVar
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError
-from derive.control.problem import control_problem
-from derive.control.regimes import Regime, holds_at, less
-from derive.facts import Facts
-from derive.roots import closed_roots
+from derive.equations.problem import control_problem
+from derive.model.facts import Facts
+from derive.model.roots import closed_roots
+from derive.passes.active_sets import Regime, holds_at, less
 
 T = TypeVar("T")
 

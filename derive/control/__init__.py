@@ -1,1 +1,1 @@
-"""The HJB equation of a controlled model, its first-order conditions and its regimes."""
+"""The sections of a derivation for a value with controls: the HJB equation, the safe level and the bound."""

@@ -9,21 +9,21 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from derive.control.problem import control_problem
-from derive.control.regimes import Regime, admissible, holds_at, less, regimes
+from derive.algebra.linear import linear_split
+from derive.algebra.nodes import Argmin
+from derive.algebra.tidy import algebraically, tidy
 from derive.control.safe import safety
+from derive.equations.generator import unknown_function
+from derive.equations.problem import control_problem
 from derive.errors import UnsupportedError
-from derive.expect import expectation
-from derive.facts import Facts, remembered
-from derive.generator import unknown_function
 from derive.language.expectation import is_unspecified
-from derive.linear import linear_split
-from derive.nodes import Argmin
-from derive.pieces import settled
-from derive.process import loss_of
-from derive.roots import root_between, upward_root
-from derive.steps import Record, Section, equation
-from derive.tidy import algebraically, tidy
+from derive.model.expect import expectation
+from derive.model.facts import Facts, remembered
+from derive.model.pieces import settled
+from derive.model.roots import root_between, upward_root
+from derive.passes.active_sets import Regime, admissible, holds_at, less, regimes
+from derive.process.surplus import loss_of
+from derive.record.steps import Record, Section, equation
 
 Option = tuple[Regime, sp.Symbol, dict[sp.Symbol, sp.Expr]]
 NAMES = ("adjustment_coefficient", "bound")

@@ -2,17 +2,17 @@
 
 import sympy as sp
 
-from derive.control.elimination import hedged
-from derive.control.problem import Problem, control_problem
-from derive.control.regimes import Regime, regimes
-from derive.facts import Facts, remembered
-from derive.generator import averaged, generator_section, unknown_function
-from derive.language.structure import TIME
-from derive.nodes import Table
-from derive.process import Jump
-from derive.questions.penalty import creeping_penalty, penalty_rate
-from derive.steps import Extremum, Record, Section, Where, equation
-from derive.tidy import tidy
+from derive.algebra.nodes import NamedMatrix
+from derive.algebra.tidy import tidy
+from derive.equations.generator import averaged, generator_section, unknown_function
+from derive.equations.problem import Problem, control_problem
+from derive.model.facts import Facts, remembered
+from derive.model.structure import TIME
+from derive.passes.active_sets import Regime, regimes
+from derive.passes.elimination import hedged
+from derive.passes.penalty import creeping_penalty, penalty_rate
+from derive.process.surplus import Jump
+from derive.record.steps import Extremum, Record, Section, Where, equation
 
 
 def value_symbol(facts: Facts) -> sp.Expr:
@@ -122,7 +122,7 @@ def _first_order_conditions(record: Record, problem: Problem, hjb: sp.Expr) -> N
     record.step("First-order conditions", hjb, sp.Tuple(*map(equation, conditions.values())), note)
 
 
-def _written_out(table: Table) -> sp.Eq:
+def _written_out(table: NamedMatrix) -> sp.Eq:
     return equation(sp.Symbol(table.args[0].name), sp.ImmutableMatrix(table.rows))
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from derive.control.problem import control_problem
-from derive.control.regimes import Regime, holds_at, less, regimes
-from derive.exact import finite_at
-from derive.facts import Facts, remembered
-from derive.linear import linear_split
-from derive.roots import root_between
-from derive.steps import Record, Section, equation
-from derive.tidy import tidy
+from derive.algebra.exact import finite_at
+from derive.algebra.linear import linear_split
+from derive.algebra.tidy import tidy
+from derive.equations.problem import control_problem
+from derive.model.facts import Facts, remembered
+from derive.model.roots import root_between
+from derive.passes.active_sets import Regime, holds_at, less, regimes
+from derive.record.steps import Record, Section, equation
 
 
 @dataclass(frozen=True)

@@ -4,13 +4,13 @@ from functools import cmp_to_key
 
 import sympy as sp
 
-from derive.control.regimes import holds_at, less
 from derive.discrete.period import Period, affine, period
-from derive.facts import Facts, remembered
 from derive.fixed.equation import ruin_function
 from derive.language.expectation import Expectation
-from derive.pieces import settled
-from derive.steps import Record, Section, Where, equation
+from derive.model.facts import Facts, remembered
+from derive.model.pieces import settled
+from derive.passes.active_sets import holds_at, less
+from derive.record.steps import Record, Section, Where, equation
 
 LONGEST_TABLE = 100
 

@@ -8,18 +8,18 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from derive.control.regimes import holds_at, less
+from derive.algebra.linear import linear_split
+from derive.algebra.nodes import Root
 from derive.discrete.period import Period, affine, period
 from derive.errors import UnsupportedError
-from derive.expect import expectation, law_formula, support
-from derive.facts import Facts, remembered, sweeping
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, Verdict
 from derive.language.expectation import is_unspecified
-from derive.linear import linear_split
-from derive.nodes import Root
-from derive.pieces import smooth_pieces
-from derive.steps import Record, Section, equation
+from derive.model.expect import expectation, law_formula, support
+from derive.model.facts import Facts, remembered, sweeping
+from derive.model.pieces import smooth_pieces
+from derive.passes.active_sets import holds_at, less
+from derive.record.steps import Record, Section, equation
 
 NAMES = ("lundberg_equation", "adjustment_coefficient", "bound")
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from derive.algebra.linear import linear_split
 from derive.errors import RuinlabError, UnsupportedError
-from derive.expect import law_formula, spelled_out, unfolded
-from derive.facts import Facts, remembered
-from derive.language.structure import TIME
 from derive.laws import MarkovChain
-from derive.linear import linear_split
+from derive.model.expect import law_formula, spelled_out, unfolded
+from derive.model.facts import Facts, remembered
+from derive.model.structure import TIME
 
 
 @dataclass(frozen=True)

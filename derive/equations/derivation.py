@@ -2,14 +2,14 @@
 
 import sympy as sp
 
-from derive.control.problem import control_problem
-from derive.equations.conditions import Absorbing, Barrier, Condition, Reflecting, Terminal, Vanishing
+from derive.criteria.boundary import Absorbing, Barrier, Condition, Reflecting, Terminal, Vanishing
+from derive.equations.generator import unknown_function
+from derive.equations.problem import control_problem
 from derive.equations.system import Equation, Optimisation, System
-from derive.equations.terms import Coupling, Derivative, JumpIntegral, RenewalStep, Term
-from derive.facts import Facts, remembered
-from derive.generator import unknown_function
-from derive.language.structure import TIME
-from derive.questions.renewal import walk
+from derive.fixed.renewal import walk
+from derive.model.facts import Facts, remembered
+from derive.model.structure import TIME
+from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalStep, Term
 
 
 @remembered

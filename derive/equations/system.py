@@ -9,8 +9,8 @@ from typing import TypeVar
 
 import sympy as sp
 
-from derive.equations.conditions import Condition
-from derive.equations.terms import Term, Trial
+from derive.criteria.boundary import Condition
+from derive.process.terms import Term, Trial
 
 Kind = TypeVar("Kind", bound=Condition)
 Bounds = tuple[sp.Expr, sp.Expr]

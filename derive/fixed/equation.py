@@ -8,13 +8,13 @@ from enum import Enum
 
 import sympy as sp
 
-from derive.control.problem import checked_process
-from derive.expect import law_formula
-from derive.facts import Facts, remembered
-from derive.generator import averaged, generator_section
-from derive.limits import End, compare
-from derive.process import Jump, Process, loss_of
-from derive.steps import Record, Section, Where, equation
+from derive.equations.generator import averaged, generator_section
+from derive.equations.problem import checked_process
+from derive.model.expect import law_formula
+from derive.model.facts import Facts, remembered
+from derive.model.limits import End, compare
+from derive.process.surplus import Jump, Process, loss_of
+from derive.record.steps import Record, Section, Where, equation
 
 
 class Origin(Enum):

@@ -10,16 +10,16 @@ from enum import Enum
 
 import sympy as sp
 
-from derive.assumptions import reduced
-from derive.control.problem import checked_process
-from derive.exact import has_infinity
-from derive.expect import expectation
-from derive.facts import Facts, remembered
+from derive.algebra.exact import has_infinity
+from derive.algebra.tidy import tidy
+from derive.equations.problem import checked_process
 from derive.fixed.equation import Origin, origin
-from derive.limits import End, compare
-from derive.process import Process, jump_tail, levy_process, loss_of
-from derive.steps import Record, Section, equation
-from derive.tidy import tidy
+from derive.model.assumptions import reduced
+from derive.model.expect import expectation
+from derive.model.facts import Facts, remembered
+from derive.model.limits import End, compare
+from derive.process.surplus import Process, jump_tail, levy_process, loss_of
+from derive.record.steps import Record, Section, equation
 
 
 class Fate(Enum):

@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import sympy as sp
 
-from derive.control.problem import checked_process
+from derive.equations.problem import checked_process
 from derive.errors import UnsupportedError
-from derive.expect import expectation, spelled_out
-from derive.facts import Facts, Guard, remembered
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, long_run
-from derive.pieces import settled
-from derive.process import Process, levy_process, loss_of
-from derive.roots import root_between
-from derive.steps import Record, Section, Where, equation
+from derive.model.expect import expectation, spelled_out
+from derive.model.facts import Facts, Guard, remembered
+from derive.model.pieces import settled
+from derive.model.roots import root_between
+from derive.process.surplus import Process, levy_process, loss_of
+from derive.record.steps import Record, Section, Where, equation
 
 NAMES = ("adjustment_coefficient", "bound")
 

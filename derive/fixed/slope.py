@@ -11,14 +11,14 @@ from functools import cached_property
 
 import sympy as sp
 
-from derive.control.problem import checked_process
-from derive.expect import expectation
-from derive.facts import Facts, remembered
-from derive.fixed.by_parts import Notation, in_slope
+from derive.equations.problem import checked_process
 from derive.fixed.volterra import general_equation
-from derive.pieces import switches
-from derive.process import integrated_jump_tail, jump_tail, levy_process, loss_of
-from derive.steps import Record, Section, equation
+from derive.model.expect import expectation
+from derive.model.facts import Facts, remembered
+from derive.model.pieces import switches
+from derive.passes.by_parts import Notation, in_slope
+from derive.process.surplus import integrated_jump_tail, jump_tail, levy_process, loss_of
+from derive.record.steps import Record, Section, equation
 
 UNUSED = sp.Dummy("z")
 

@@ -7,20 +7,20 @@ from dataclasses import replace
 
 import sympy as sp
 
-from derive.control.problem import checked_process, control_problem
-from derive.exact import finite_at
-from derive.expect import spelled_out
-from derive.facts import Facts, remembered
-from derive.fixed.by_parts import CHARGED, LinearEquation, Notation, integrated, survival_equation
+from derive.algebra.exact import finite_at
+from derive.algebra.tidy import algebraically, tidy
+from derive.equations.features import features
+from derive.equations.problem import checked_process, control_problem
 from derive.fixed.equation import Origin, origin, truncated_generator
 from derive.laws import Any
-from derive.limits import End
-from derive.pieces import settled, switches
-from derive.process import Jump, Process, constant_in_state, dynamics_of, loss_of
-from derive.questions.penalty import creeping_penalty, penalty_rate
-from derive.steps import Record, Section, equation
-from derive.support import features
-from derive.tidy import algebraically, tidy
+from derive.model.expect import spelled_out
+from derive.model.facts import Facts, remembered
+from derive.model.limits import End
+from derive.model.pieces import settled, switches
+from derive.passes.by_parts import CHARGED, LinearEquation, Notation, integrated, survival_equation
+from derive.passes.penalty import creeping_penalty, penalty_rate
+from derive.process.surplus import Jump, Process, constant_in_state, dynamics_of, loss_of
+from derive.record.steps import Record, Section, equation
 
 NAMES = ("kernel", "forcing")
 

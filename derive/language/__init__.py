@@ -1,1 +1,1 @@
-"""The model language: from a document of strings and numbers to SymPy expressions."""
+"""From a model file's text to expressions, and back."""

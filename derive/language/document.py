@@ -3,24 +3,21 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
 
-from derive.data.attach import attached
+from derive.algebra.exact import exact, is_number
 from derive.errors import RuinlabError, located, shortened, unknown
-from derive.exact import exact, is_number
 from derive.language.arrays import LONGEST_VECTOR, entries, entry_names, is_array, stacked
 from derive.language.parser import SYNTAX_WORDS, Scope, canonical_name, mentions_names, parse_array
 from derive.language.unparse import unparse
 
 T = TypeVar("T")
-Table = tuple[tuple[str, T], ...]
+NamedMatrix = tuple[tuple[str, T], ...]
 
 FORMAT = 1
-HERE = Path()
 MOST_ENTRIES = 1000
 OBJECTIVE_KEYS = ("kind", "discount", "horizon", "utility", "penalty", "ruined", "barrier")
 RESERVED = SYNTAX_WORDS | {"t", "dt", "inf"}
@@ -35,15 +32,15 @@ class Blueprint:
     step: str | None
     assume: tuple[str, ...]
     parameters: tuple[str, ...]
-    definitions: Table[str]
-    random: Table[str]
-    correlations: Table[str]
-    controls: Table[tuple[str, str]]
-    objective: Table[str]
+    definitions: NamedMatrix[str]
+    random: NamedMatrix[str]
+    correlations: NamedMatrix[str]
+    controls: NamedMatrix[tuple[str, str]]
+    objective: NamedMatrix[str]
     # The controls and Brownian motions that are vectors, each with a length or a parameter that has that length.
-    vectors: Table[str]
+    vectors: NamedMatrix[str]
     # The parameters that are vectors or matrices. Their entries, such as mu_1, are listed in `parameters`.
-    shapes: Table[tuple[int, ...]]
+    shapes: NamedMatrix[tuple[int, ...]]
 
     def lengths(self) -> dict[str, int]:
         shapes, lengths = dict(self.shapes), {}
@@ -70,14 +67,14 @@ class Blueprint:
 class Document:
     title: str
     blueprint: Blueprint
-    values: Table[sp.Expr]
+    values: NamedMatrix[sp.Expr]
 
 
 KEYS = ("format", "title", *(field.name for field in fields(Blueprint) if field.name != "shapes"))
 
 
-def read_document(data: Mapping[str, Any], folder: Path = HERE) -> Document:
-    """Check the keys and the types of a model file's contents. Data files are found from `folder`."""
+def read_document(data: Mapping[str, Any], attach: Callable[[Any], Any]) -> Document:
+    """Check the keys and the types of a model file's contents. `attach` turns a law given as data into text."""
     for key in data:
         if key not in KEYS:
             raise unknown("key", str(key), KEYS)
@@ -95,7 +92,7 @@ def read_document(data: Mapping[str, Any], folder: Path = HERE) -> Document:
         assume=tuple(_entry("assume", a, as_text) for a in (assume if isinstance(assume, list | tuple) else [assume])),
         parameters=tuple(name for name, _ in values),
         definitions=formulas + _table(data, "definitions", as_text),
-        random=_table(data, "random", lambda law: as_text(attached(law, folder))),
+        random=_table(data, "random", lambda law: as_text(attach(law))),
         correlations=_table(data, "correlations", as_text),
         controls=_table(data, "controls", _bounds),
         objective=_table(data, "objective", as_text),
@@ -123,7 +120,7 @@ def _entry(place: str, value: Any, read: Callable[[Any], T]) -> T:
         return read(value)
 
 
-def _table(data: Mapping[str, Any], key: str, read: Callable[[Any], T]) -> Table[T]:
+def _table(data: Mapping[str, Any], key: str, read: Callable[[Any], T]) -> NamedMatrix[T]:
     table = data.get(key, {})
     if not isinstance(table, Mapping):
         raise RuinlabError(f"{key}: expected a table of name = value, not {shortened(repr(table))}.")

@@ -14,8 +14,8 @@ from typing import Any
 
 import sympy as sp
 
+from derive.algebra.exact import apply, exact
 from derive.errors import RuinlabError, shortened, unknown
-from derive.exact import apply, exact
 from derive.language.arrays import ARRAY_FUNCTIONS, entries, entrywise, is_array, product, stacked
 
 LONGEST_TEXT = 20_000

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import sympy as sp
 
+from derive.algebra.exact import DIGITS
 from derive.errors import RuinlabError, unknown
-from derive.exact import DIGITS
+from derive.language.parser import Call
 
 if TYPE_CHECKING:
-    from derive.data.sample import Sample
+    from derive.laws.sources import Sample
 
 Need = tuple[sp.Basic, str]
 
@@ -137,3 +138,17 @@ class Law(Declared):
         """P(low < Y <= high), for limits in the support."""
         bottom, top = self.support()
         return (sp.S.One if low == bottom else self.tail(low)) - (0 if high == top else self.tail(high))
+
+
+_DECLARABLE: dict[str, type[Law | Counter]] = {}
+
+
+def declare(*kinds: type[Law | Counter]) -> None:
+    """Let model files use these, by the names of their classes."""
+    _DECLARABLE.update({kind.__name__: kind for kind in kinds})
+
+
+def construct(variable: sp.Symbol, call: Call) -> Law | Counter:
+    if call.name not in _DECLARABLE:
+        raise unknown("law", call.name, _DECLARABLE)
+    return _DECLARABLE[call.name](variable, call.arguments)

@@ -5,19 +5,17 @@ from typing import Any
 
 import sympy as sp
 
-from derive.data.sample import Sample
 from derive.errors import RuinlabError
 from derive.language.expectation import Expectation
 from derive.language.parser import Call
-from derive.laws.base import Counter, Law, Need
+from derive.laws.base import Counter, Law, Need, construct
 from derive.laws.discrete import Component, Composite, MarkovChain, distribution_needs
+from derive.laws.sources import Sample
 
 MOST_PARTS = 50
 
 
 def _law(variable: sp.Symbol, call: Any, message: str) -> Law:
-    from derive.laws import construct
-
     law = construct(variable, call) if isinstance(call, Call) else None
     if not isinstance(law, Law) or isinstance(law, MarkovChain):
         raise RuinlabError(message)

@@ -6,9 +6,9 @@ from typing import Any
 
 import sympy as sp
 
-from derive.budget import within_steps
+from derive.algebra.budget import within_steps
+from derive.algebra.exact import has_infinity
 from derive.errors import RuinlabError, UnsupportedError
-from derive.exact import has_infinity
 from derive.laws.base import Law, Need
 
 # For one integral or limit; a few seconds' work.

@@ -2,8 +2,8 @@
 
 import sympy as sp
 
+from derive.algebra.special import BetaHead, GammaDensity, GammaHead, GammaTail, LogNormalTail
 from derive.laws.base import Law, Need
-from derive.special import BetaHead, GammaDensity, GammaHead, GammaTail, LogNormalTail
 
 
 class SizeBiased(Law):

@@ -1,1 +1,1 @@
-"""Derivations for the other questions of ruin theory: penalties, renewal arrivals, dividends and asymptotes."""
+"""The sections of a derivation on dividends and on asymptotes."""

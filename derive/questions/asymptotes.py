@@ -2,16 +2,16 @@
 
 import sympy as sp
 
-from derive.control.problem import checked_process
+from derive.algebra.nodes import Implicit
+from derive.algebra.tidy import tidy
+from derive.equations.problem import checked_process
 from derive.errors import UnsupportedError
-from derive.facts import Facts, remembered
 from derive.fixed.equation import ruin_function
 from derive.fixed.long_run import Fate, long_run
 from derive.fixed.lundberg import exponent_of, lundberg_section, mgf_limit
-from derive.nodes import Implicit
-from derive.process import constant_in_state, levy_process, loss_of, renewal_wait
-from derive.steps import Record, Section, equation
-from derive.tidy import tidy
+from derive.model.facts import Facts, remembered
+from derive.process.surplus import constant_in_state, levy_process, loss_of, renewal_wait
+from derive.record.steps import Record, Section, equation
 
 CONSTANT = "cramer_lundberg_constant"
 

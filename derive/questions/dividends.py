@@ -7,14 +7,14 @@ strategy only if the variational inequality holds above it too.
 
 import sympy as sp
 
+from derive.algebra.nodes import Argmin
 from derive.closed.rules import closed_form
 from derive.control.hjb import hjb_section, value_symbol
-from derive.control.problem import control_problem
+from derive.equations.problem import control_problem
 from derive.errors import RuinlabError
-from derive.facts import Facts, remembered
-from derive.limits import End, compare
-from derive.nodes import Argmin
-from derive.steps import Extremum, Record, Section, Where, equation
+from derive.model.facts import Facts, remembered
+from derive.model.limits import End, compare
+from derive.record.steps import Extremum, Record, Section, Where, equation
 
 
 def scale_function(facts: Facts) -> sp.FunctionClass:

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from derive.formulas import markdown_text, tex, tex_text, text
-from derive.nodes import Named
-from derive.steps import Branch, names_used
+from derive.algebra.nodes import Named
+from derive.record.steps import Branch, names_used
+from ruinlab.reports.formulas import markdown_text, tex, tex_text, text
 from ruinlab.reports.outline import Block, Formula, Heading, Words, outline, value_of
 
 if TYPE_CHECKING:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 from sympy.printing.numpy import SciPyPrinter
 
+from derive.algebra.nodes import Argmin, Entry, Hh, Inverse, Named, NamedMatrix, OtherRoots, OverRoots, Root, Transposed
 from derive.errors import RuinlabError
 from derive.language.expectation import is_unspecified
-from derive.nodes import Argmin, Entry, Hh, Inverse, Named, OtherRoots, OverRoots, Root, Table, Transposed
-from derive.process import unspecified_laws
-from derive.steps import Result, names_used
-from numeric.closed import special
+from derive.process.surplus import unspecified_laws
+from derive.record.steps import Result, names_used
+from numeric.compile import special
 from ruinlab.reports import runtime
 
 if TYPE_CHECKING:
@@ -95,7 +95,7 @@ class _Printer(SciPyPrinter):
     def _print_uppergamma(self, function: sp.uppergamma) -> str:
         return f"np.exp({self._call('log_uppergamma', *function.args)})"
 
-    def _print_Table(self, table: Table) -> str:
+    def _print_Table(self, table: NamedMatrix) -> str:
         return self._call("np.array", [list(row) for row in table.rows])
 
     def _print_Transposed(self, matrix: Transposed) -> str:

@@ -9,10 +9,10 @@ import mpmath as mp
 import numpy as np
 
 from derive.accuracy import collected_warnings
-from numeric.optimize import Optimum
+from numeric.search.optimize import Optimum
 from numeric.table import aligned, sentence
 from ruinlab.solution import Solution
-from verify.result import Check
+from verify.checks.result import Check
 
 Report = dict[str, Any]
 

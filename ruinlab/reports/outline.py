@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import sympy as sp
 
+from derive.algebra.nodes import Named, NamedMatrix
 from derive.errors import RuinlabError
-from derive.facts import Facts
-from derive.nodes import Named, Table
-from derive.steps import Result, equation
+from derive.model.facts import Facts
+from derive.record.steps import Result, equation
 from ruinlab.reports.polish import Abbreviations, oriented
 
 if TYPE_CHECKING:
@@ -80,7 +80,7 @@ def _defines(formula: sp.Basic, names: Mapping[sp.Symbol, sp.Expr]) -> bool:
 
 
 def _printed_size(expression: sp.Basic) -> int:
-    if isinstance(expression, Table | Named | sp.MatrixBase) or not expression.args:
+    if isinstance(expression, NamedMatrix | Named | sp.MatrixBase) or not expression.args:
         return int(not expression.is_Number)
     return sum(map(_printed_size, expression.args))
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 
 import sympy as sp
 
+from derive.algebra.nodes import Implicit
 from derive.errors import RuinlabError
-from derive.facts import Facts
-from derive.nodes import Implicit
+from derive.model.facts import Facts
 
 SHORTEST_NAMED = 7
 LONG_FORMULA = 30

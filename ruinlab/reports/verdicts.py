@@ -10,7 +10,7 @@ from xml.etree.ElementTree import tostring
 
 import sympy as sp
 
-from derive.formulas import markdown_text, tex, text
+from ruinlab.reports.formulas import markdown_text, tex, text
 from verify.audit.claims import Claim
 from verify.audit.finding import VERDICTS, Finding
 from verify.audit.latex import mathml

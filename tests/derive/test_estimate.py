@@ -4,8 +4,9 @@ import sympy as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from derive.evaluate import Evaluator, real
-from derive.nodes import Hh
+from derive.algebra.evaluate import Evaluator
+from derive.algebra.nodes import Hh
+from derive.algebra.walk import real
 
 A, B, C = sp.symbols("a b c")
 FORMULAS = [

@@ -1,8 +1,8 @@
 import pytest
 import sympy as sp
 
-from derive.nodes import Hh
-from derive.proof.identity import Prover, is_zero
+from derive.algebra.identity import Prover, is_zero
+from derive.algebra.nodes import Hh
 
 a, b, x = sp.symbols("a b x")
 ROOT = (-b + sp.sqrt(b**2 + 4 * a)) / 2

@@ -8,10 +8,10 @@ from helpers import surplus
 from scipy import stats
 
 import ruinlab
-from derive.expect import expectation, law_formula
-from derive.laws import DECLARABLE
-from derive.loss import loss_law
-from numeric.lambdify import vectorised
+from derive.laws.base import _DECLARABLE as DECLARABLE
+from derive.model.expect import expectation, law_formula
+from derive.process.loss import loss_law
+from numeric.compile.lambdify import vectorised
 
 SAMPLES = [
     "Exponential(rate=0.5)",

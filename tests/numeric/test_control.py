@@ -3,8 +3,8 @@ import pytest
 from helpers import INF, LOMAX, assert_covers, injections, surplus, utility
 
 import ruinlab
-from numeric.control.howard import Equation, Policy, Scheme
-from numeric.control.mesh import Mesh
+from numeric.operators.collocation import Equation, Policy, Scheme
+from numeric.spaces.mesh import Mesh
 
 
 def capped(premium, price, law, rest="", **objective):

@@ -5,7 +5,7 @@ import pytest
 from helpers import CLASSICAL, LOMAX
 
 import ruinlab
-from numeric.fixed.graded import Graded
+from numeric.solvers.fixed.graded import Graded
 
 X = np.r_[0, np.geomspace(1e-8, 1e5, 150)]
 FAR_AND_RARE = "Mixture(laws=[Lomax(shape=3, scale=2), Exponential(mean=1e7)], weights=[1 - 1e-8, 1e-8])"

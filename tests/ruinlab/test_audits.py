@@ -3,7 +3,7 @@
 import pytest
 
 import ruinlab
-from ruinlab.files import AUDITS, bundled, read_toml
+from ruinlab.io.files import AUDITS, bundled, read_toml
 from verify.audit.claims import read_claims
 
 FINDINGS = {

@@ -1,7 +1,7 @@
 import pytest
 
 import ruinlab
-from ruinlab.files import EXAMPLES
+from ruinlab.io.files import EXAMPLES
 
 TEXT = (EXAMPLES / "classical.toml").read_text(encoding="utf-8")
 

@@ -6,7 +6,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import ruinlab
-from derive.formulas import tex_name
+from ruinlab.reports.formulas import tex_name
 
 HOSTILE = r"100% of $x_1$ & \input{secrets} <script>λ 保险"
 

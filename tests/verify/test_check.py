@@ -4,9 +4,9 @@ from helpers import CLASSICAL, LOMAX, surplus
 
 import ruinlab
 from ruinlab.api import as_claimed
-from verify.hamiltonian import Hamiltonian
 from verify.reference import Goal
-from verify.spectral import spectral_reference
+from verify.references.spectral import spectral_reference
+from verify.residuals.hamiltonian import Hamiltonian
 
 
 @pytest.mark.parametrize(

@@ -8,8 +8,8 @@ import ruinlab
 from derive.closed.rules import closed_form
 from ruinlab.api import as_claimed
 from ruinlab.reports.numbers import check_text
-from verify.check import check_formula
-from verify.control import Simulator
+from verify.checks.routes import check_formula
+from verify.checks.simulated import Simulator
 
 
 @pytest.mark.parametrize(
@@ -96,7 +96,7 @@ def test_the_bound_on_what_is_left_out_is_a_bound(dynamics, law, truth):
 
 
 def test_a_tail_too_heavy_to_simulate_is_inconclusive(monkeypatch):
-    monkeypatch.setattr("verify.simulation.MOST_STEPS", 400)
+    monkeypatch.setattr("verify.simulation.paths.MOST_STEPS", 400)
     check = ruinlab.check(ruinlab.solve(ruinlab.load("schmidli", Z="Lomax(shape=1.5, scale=1)")), [1])
     assert check.verdict == "inconclusive" and not check.passed and "INCONCLUSIVE" in check_text(check, "x")
 

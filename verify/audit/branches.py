@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import sympy as sp
 
-from derive.budget import within_seconds, within_steps
+from derive.algebra.budget import within_seconds, within_steps
 from derive.errors import RuinlabError
 from verify.audit.points import WIDE, Point
 from verify.audit.proof import Leaf, fails, leaf_at, unexplored

@@ -9,18 +9,18 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from derive.accuracy import collected_warnings
+from derive.equations.generator import unknown_function
 from derive.errors import RuinlabError, UnsupportedError
-from derive.expect import spelled_out
-from derive.facts import Facts
-from derive.fixed.by_parts import Notation
 from derive.fixed.equation import survival_function
-from derive.generator import unknown_function
-from derive.language.model import Model
-from derive.language.structure import TIME
+from derive.model.expect import spelled_out
+from derive.model.facts import Facts
+from derive.model.model import Model
+from derive.model.structure import TIME
+from derive.passes.by_parts import Notation
 from derive.plan import sections
-from derive.steps import Result, spelled
-from numeric.solve import Options, solve
-from numeric.value import NEGLIGIBLE, ValueFunction
+from derive.record.steps import Result, spelled
+from numeric.solvers.solve import Options, solve
+from numeric.solvers.value import NEGLIGIBLE, ValueFunction
 from verify.audit.symbols import Derived, Slope, Unknown
 
 # The solver states no error for a policy. A looser solve shows most of it, and this share covers the rest.

@@ -4,9 +4,9 @@ from functools import lru_cache
 
 import sympy as sp
 
+from derive.algebra.nodes import Implicit
+from derive.algebra.walk import UndefinedError, symbols_of
 from derive.errors import RuinlabError
-from derive.evaluate import UndefinedError, symbols_of
-from derive.nodes import Implicit
 from verify.audit.points import Point, distinct_parts
 from verify.audit.symbols import Printed, Unknown, with_exact_decimals
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import mpmath as mp
 import sympy as sp
 
+from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
-from derive.evaluate import symbols_of
-from derive.steps import spelled
+from derive.record.steps import spelled
 from verify.audit.points import Point, digits, distinct_parts
 from verify.audit.symbols import Derived, Printed
 

@@ -8,14 +8,14 @@ from typing import Any
 
 import sympy as sp
 
-from derive.budget import timeouts
+from derive.algebra.budget import timeouts
+from derive.algebra.exact import exact, is_number
 from derive.errors import RuinlabError, located
-from derive.exact import exact, is_number
-from derive.language.model import Model
 from derive.language.parser import canonical_name
-from derive.language.structure import TIME
-from numeric.optimize import optimize
-from numeric.solve import Options
+from derive.model.model import Model
+from derive.model.structure import TIME
+from numeric.search.optimize import optimize
+from numeric.solvers.solve import Options
 from verify.audit.case import case_of
 from verify.audit.claims import MOST_CELLS, Claim, as_formula
 from verify.audit.equations import as_equations, residual

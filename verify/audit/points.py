@@ -10,13 +10,13 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
+from derive.algebra.exact import exact
+from derive.algebra.walk import UndefinedError, real, symbols_of
 from derive.errors import RuinlabError
-from derive.evaluate import UndefinedError, real, symbols_of
-from derive.exact import exact
-from derive.expect import spelled_out
-from derive.language.structure import TIME
-from derive.process import unspecified_laws
-from derive.steps import spelled
+from derive.model.expect import spelled_out
+from derive.model.structure import TIME
+from derive.process.surplus import unspecified_laws
+from derive.record.steps import spelled
 from verify.audit.case import Case, case_of
 from verify.audit.symbols import Derived, Printed, Unknown, with_function
 

@@ -6,14 +6,14 @@ from functools import cache
 
 import sympy as sp
 
-from derive.assumptions import implied, parametrisation
+from derive.algebra.identity import is_zero
+from derive.algebra.nodes import Implicit, Root
+from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
-from derive.evaluate import symbols_of
-from derive.language.structure import Structure
-from derive.nodes import Implicit, Root
-from derive.pieces import choose_branches
-from derive.proof.identity import is_zero
-from derive.steps import spelled
+from derive.model.assumptions import implied, parametrisation
+from derive.model.pieces import choose_branches
+from derive.model.structure import Structure
+from derive.record.steps import spelled
 from verify.audit.case import rebuilt
 from verify.audit.points import Point, distinct_parts
 from verify.audit.symbols import Printed, Unknown

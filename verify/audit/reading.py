@@ -9,9 +9,9 @@ import sympy as sp
 
 from derive.errors import RuinlabError, located, unknown
 from derive.language.arrays import entry_names, shaped
-from derive.language.elaborate import LARGEST_EXPRESSION, RANDOM_FUNCTIONS
 from derive.language.parser import Scope, canonical_name, parse_expression, parse_statement
-from derive.language.structure import TIME
+from derive.model.elaborate import LARGEST_EXPRESSION, RANDOM_FUNCTIONS
+from derive.model.structure import TIME
 from verify.audit.case import Case
 from verify.audit.claims import as_formula
 from verify.audit.latex import from_latex

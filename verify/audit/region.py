@@ -9,9 +9,9 @@ from typing import TypeVar
 
 import sympy as sp
 
-from derive.budget import within_seconds
+from derive.algebra.budget import within_seconds
+from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
-from derive.evaluate import symbols_of
 from verify.audit.case import AbsentError, Case
 from verify.audit.points import NARROW, WIDE, Point, distinct_parts, parameter_sets, placed
 from verify.audit.symbols import Printed

@@ -8,10 +8,10 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
-from derive.budget import within_steps
+from derive.algebra.budget import within_steps
+from derive.algebra.walk import UndefinedError, symbols_of
 from derive.errors import RuinlabError
-from derive.evaluate import UndefinedError, symbols_of
-from derive.steps import names_used
+from derive.record.steps import names_used
 from verify.audit.branches import Proof
 from verify.audit.equations import as_equations
 from verify.audit.finding import Finding

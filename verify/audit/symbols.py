@@ -6,7 +6,7 @@ from typing import Any
 import sympy as sp
 from sympy.core.symbol import Str
 
-from derive.exact import exact
+from derive.algebra.exact import exact
 
 
 class Derived(sp.Expr):

@@ -6,9 +6,9 @@ from typing import Any
 import mpmath as mp
 import sympy as sp
 
-from derive.assumptions import implied
-from derive.budget import within_steps
+from derive.algebra.budget import within_steps
 from derive.errors import RuinlabError
+from derive.model.assumptions import implied
 from verify.audit.branches import PROOF_STEPS
 from verify.audit.case import AbsentError
 from verify.audit.finding import Finding

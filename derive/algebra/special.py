@@ -1,0 +1,134 @@
+"""Functions that the laws' formulas need, in forms that neither overflow nor cancel."""
+
+from typing import Any, ClassVar
+
+import mpmath as mp
+import sympy as sp
+
+from derive.algebra.mpsolve import upper_gamma
+from derive.algebra.walk import Computable, Value, Walk, real
+
+
+class Special(Computable, sp.Function):
+    """`fast` names the same function in SciPy."""
+
+    fast: ClassVar[str]
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        raise NotImplementedError
+
+    def computed(self, walk: Walk) -> Value:
+        return self.precise(*(mp.mpmathify(real(walk(argument))) for argument in self.args))
+
+    def _numpycode(self, printer: Any) -> str:
+        return f"{printer._module_format(self.fast)}({', '.join(map(printer._print, self.args))})"
+
+    def _mpmathcode(self, printer: Any) -> str:
+        name = printer._module_format(f"{type(self).__module__}.{type(self).__name__}")
+        return f"{name}.precise({', '.join(map(printer._print, self.args))})"
+
+    def _latex(self, printer: Any, exp: str | None = None) -> str:
+        written = rf"\operatorname{{{type(self).__name__}}}\left({', '.join(map(printer._print, self.args))}\right)"
+        return written if exp is None else f"{written}^{{{exp}}}"
+
+
+class GammaTail(Special):
+    """GammaTail(a, z): the regularised upper incomplete gamma function."""
+
+    fast = "scipy.special.gammaincc"
+
+    @classmethod
+    def eval(cls, shape: sp.Expr, z: sp.Expr) -> sp.Expr | None:
+        return sp.S.One if z == 0 else sp.S.Zero if z == sp.oo else sp.exp(-z) if shape == 1 else None
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        return upper_gamma(*arguments) / mp.gamma(arguments[0])
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        if argindex != 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        return -GammaDensity(*self.args)
+
+
+class GammaHead(Special):
+    """GammaHead(a, z) = 1 - GammaTail(a, z)."""
+
+    fast = "scipy.special.gammainc"
+
+    @classmethod
+    def eval(cls, shape: sp.Expr, z: sp.Expr) -> sp.Expr | None:
+        return sp.S.Zero if z == 0 else sp.S.One if z == sp.oo else None
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        shape, z = arguments
+        return 1 - GammaTail.precise(shape, z) if z > shape + 1 else mp.gammainc(shape, 0, z, regularized=True)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return -GammaTail(*self.args, evaluate=False).fdiff(argindex)
+
+
+class GammaDensity(Special):
+    """GammaDensity(a, z) = z^(a - 1) exp(-z)/Gamma(a)."""
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        shape, z = arguments
+        return mp.power(z, shape - 1) * mp.exp(-z) * mp.rgamma(shape)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        if argindex != 2:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        return self * ((self.args[0] - 1) / self.args[1] - 1)
+
+    def _numpycode(self, printer: Any) -> str:
+        shape, z = (f"({printer._print(argument)})" for argument in self.args)
+        exp, xlogy, gammaln = map(printer._module_format, ("numpy.exp", "scipy.special.xlogy", "scipy.special.gammaln"))
+        return f"{exp}({xlogy}({shape} - 1, {z}) - {z} - {gammaln}({shape}))"
+
+
+class BetaHead(Special):
+    """BetaHead(a, b, z): the regularised incomplete beta function."""
+
+    fast = "scipy.special.betainc"
+
+    @classmethod
+    def eval(cls, a: sp.Expr, b: sp.Expr, z: sp.Expr) -> sp.Expr | None:
+        return z if z in (0, 1) else None
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        return mp.betainc(*arguments[:2], 0, arguments[2], regularized=True)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        if argindex != 3:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        a, b, z = self.args
+        return z ** (a - 1) * (1 - z) ** (b - 1) * sp.gamma(a + b) / (sp.gamma(a) * sp.gamma(b))
+
+
+class LogNormalTail(Special):
+    """LogNormalTail(z, s): the normal tail at log(z)/s, which unlike that formula has a value at zero.
+
+    With -s it gives the probability below z.
+    """
+
+    @classmethod
+    def eval(cls, z: sp.Expr, spread: sp.Expr) -> sp.Expr | None:
+        rises = spread.could_extract_minus_sign()
+        return sp.Integer((z == 0) != rises) if z in (0, sp.oo) else None
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        return mp.erfc(mp.log(arguments[0]) / arguments[1] / mp.sqrt(2)) / 2
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        z, spread = self.args
+        bell = sp.exp(-((sp.log(z) / spread) ** 2) / 2) / sp.sqrt(2 * sp.pi)
+        return -bell / (spread * z) if argindex == 1 else bell * sp.log(z) / spread**2
+
+    def _numpycode(self, printer: Any) -> str:
+        z, spread = map(printer._print, self.args)
+        return f"{printer._module_format('scipy.special.ndtr')}(-{printer._module_format('numpy.log')}({z})/({spread}))"

@@ -1,0 +1,1 @@
+"""What is optimised and by whom, and what happens at the boundary."""

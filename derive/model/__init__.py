@@ -1,0 +1,1 @@
+"""A model: its structure, its parameters' values, and the questions that those values answer."""

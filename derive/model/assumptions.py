@@ -1,0 +1,92 @@
+"""What follows from `assume` and the laws' own requirements, whatever the parameters' values."""
+
+from collections.abc import Mapping
+
+import sympy as sp
+
+from derive.algebra.tidy import algebraically, tidy
+from derive.model.pieces import switches
+from derive.model.structure import Structure
+
+LARGEST_FACTORED = 200
+
+
+def parametrisation(structure: Structure) -> Mapping[sp.Symbol, sp.Expr]:
+    """Each parameter in new symbols whose signs SymPy knows, so that 0 < a < b reads a = p, b = p + q.
+
+    The new symbols cover at least the allowed region: an assumption that does not fit this scheme is left out.
+    """
+    if parametrisation in structure.memory:
+        return structure.memory[parametrisation]
+    parameters = set(structure.parameters)
+    relations = [
+        relation
+        for requirement in structure.requirements
+        for relation in sp.And.make_args(requirement.condition)
+        if isinstance(relation, sp.Lt | sp.Le | sp.Gt | sp.Ge) and relation.free_symbols <= parameters
+    ]
+    relations.sort(key=lambda relation: (len(relation.free_symbols), sp.default_sort_key(relation)))
+    mapping = _intervals(relations)
+    for relation in relations:
+        gap = (relation.gts - relation.lts).xreplace(mapping)
+        for parameter in sorted(gap.free_symbols & parameters, key=lambda s: (not relation.gts.has(s), s.name)):
+            slope = gap.diff(parameter)
+            if slope.is_Rational and slope != 0 and not switches(gap, parameter):
+                solved = {parameter: (_slack(relation) - gap.subs(parameter, 0)) / slope}
+                mapping = {symbol: value.xreplace(solved) for symbol, value in mapping.items()} | solved
+                break
+    real = {parameter: sp.Dummy(parameter.name, real=True) for parameter in parameters - mapping.keys()}
+    structure.memory[parametrisation] = {symbol: value.xreplace(real) for symbol, value in mapping.items()} | real
+    return structure.memory[parametrisation]
+
+
+def _slack(relation: sp.Rel) -> sp.Dummy:
+    return sp.Dummy(positive=True) if isinstance(relation, sp.Lt | sp.Gt) else sp.Dummy(nonnegative=True)
+
+
+def _intervals(relations: list[sp.Rel]) -> dict[sp.Symbol, sp.Expr]:
+    """The parameters that lie between two numbers, with at least one end excluded."""
+    lower = {r.gts: r for r in relations if r.gts.is_Symbol and r.lts.is_number}
+    upper = {r.lts: r for r in relations if r.lts.is_Symbol and r.gts.is_number}
+    mapping = {}
+    for parameter in lower.keys() & upper.keys():
+        low, high = lower[parameter].lts, upper[parameter].gts
+        if isinstance(lower[parameter], sp.Lt | sp.Gt):
+            gap = _slack(upper[parameter])
+            mapping[parameter] = (high + low * gap) / (1 + gap)
+        elif isinstance(upper[parameter], sp.Lt | sp.Gt):
+            gap = _slack(lower[parameter])
+            mapping[parameter] = (low + high * gap) / (1 + gap)
+    return mapping
+
+
+def implied(structure: Structure, condition: sp.Basic) -> bool:
+    """Whether the condition is sure to hold for all allowed parameters and every positive state."""
+    if not isinstance(condition, sp.Rel):
+        return condition is sp.true
+    mapping = {**parametrisation(structure), structure.state: sp.Dummy(positive=True)}
+    for control, (low, _) in structure.controls.items():
+        mapping[control] = sp.Dummy(real=True) if low == -sp.oo else low.xreplace(mapping) + sp.Dummy(positive=True)
+    difference = (condition.lhs - condition.rhs).xreplace(mapping)
+    if condition.func(difference, 0) is sp.true:
+        return True
+    if sp.count_ops(difference) > LARGEST_FACTORED or not difference.is_rational_function():
+        return False
+    return condition.func(algebraically(sp.factor, difference), 0) is sp.true
+
+
+def reduced(structure: Structure, condition: sp.Basic) -> sp.Basic:
+    """The condition without the factors whose sign is assumed; True if it is implied."""
+    if not isinstance(condition, sp.Rel):
+        return condition
+    if implied(structure, condition):
+        return sp.true
+    if condition.lhs.is_Atom and condition.rhs.is_Atom or condition.has(sp.oo, -sp.oo):
+        return condition.canonical
+    kept, kind = [], type(condition)
+    for factor in sp.Mul.make_args(tidy(condition.lhs - condition.rhs)):
+        if implied(structure, factor < 0):
+            kind = type(kind(0, factor, evaluate=False).reversed)
+        elif not implied(structure, factor > 0):
+            kept.append(factor)
+    return kind(sp.Mul(*kept), 0)

@@ -1,0 +1,227 @@
+"""What the parameters' values say about signs, and the record of what was asked.
+
+A derivation stays symbolic. Where it must choose a branch, it asks `Facts`, and the answer becomes a condition
+of the result. The same record lets `remembered` reuse a derivation for any values that answer alike.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import sympy as sp
+
+from derive.algebra.budget import timeouts
+from derive.algebra.estimate import Node, compiled
+from derive.algebra.evaluate import Evaluator, Points, as_float
+from derive.algebra.exact import substitute
+from derive.algebra.tidy import algebraically
+from derive.algebra.walk import UndefinedError, symbols_of
+from derive.errors import shortened
+from derive.language.unparse import unparse
+from derive.model.structure import Structure
+
+P = ParamSpec("P")
+T = TypeVar("T")
+Answers = dict[sp.Basic, bool | None]
+
+MOST_BRANCHES = 16
+SAMPLE = sp.Rational(37, 101)
+
+
+class Guard(sp.Basic):
+    """Guard(condition, (symbol, point), ...): a test at the parameters' values and at given points.
+
+    A derivation relies on it but does not state it, as its own result shows as much: a root's range, for one.
+    """
+
+
+class Facts:
+    def __init__(self, structure: Structure, evaluator: Evaluator) -> None:
+        self.structure, self.values = structure, evaluator.known
+        self.answers: Answers = {}
+        self._evaluator = evaluator
+        self._names: Mapping[sp.Symbol, sp.Expr] = {}
+
+    def branch(self) -> "Facts":
+        return Facts(self.structure, self._evaluator)
+
+    def knowing(self, names: Mapping[sp.Symbol, sp.Expr]) -> "Facts":
+        """A view that shares this record, and in which questions may use the names."""
+        view = self.branch()
+        view.answers, view._names = self.answers, names
+        return view
+
+    def given(self, points: Mapping[sp.Symbol, Any]) -> "Facts":
+        """Facts in which more symbols have values, for evaluating what a derivation has named."""
+        return Facts(self.structure, self._evaluator.given(tuple(points.items())))
+
+    def at_values(self, expression: sp.Basic) -> sp.Basic:
+        """Put in the values. Nothing is recorded, so a remembered derivation must call `pin` first."""
+        return substitute(expression, self.values)
+
+    def value(self, expression: sp.Basic, bits: int = 60) -> Any:
+        """An exact fraction, an mpmath number or a truth value. Nothing is recorded."""
+        try:
+            return self._evaluator(expression, bits)
+        except UndefinedError:
+            raise UndefinedError(f"{shortened(unparse(expression))} has no real value for this model.") from None
+
+    def number(self, expression: sp.Expr) -> float:
+        if expression.is_Symbol and isinstance(known := self.values.get(expression), sp.Rational):
+            return known.p / known.q
+        return as_float(self.value(expression))
+
+    def estimate(self, expression: sp.Expr) -> tuple[float, float]:
+        """A quick value, and a bound on its error, which is not finite if there is none. Nothing is recorded."""
+        return self._evaluator.estimate(expression)
+
+    def pin(self, expression: sp.Basic) -> sp.Basic:
+        """Put in the values, and record that what follows holds for these values only."""
+        for parameter in sorted(expression.free_symbols & self.values.keys(), key=str):
+            self.truth(sp.Eq(parameter, self.values[parameter]))
+        return self.at_values(expression)
+
+    def truth(self, condition: sp.Basic) -> bool | None:
+        """Whether a condition holds at the values, for every positive state and allowed control; None if unknown."""
+        if isinstance(condition, bool) or condition in (sp.true, sp.false):
+            return bool(condition)
+        if isinstance(condition, sp.And | sp.Or):
+            decisive, truths = isinstance(condition, sp.Or), []
+            for part in condition.args:
+                truths.append(self.truth(part))
+                if truths[-1] is decisive:
+                    return decisive
+            return None if None in truths else not decisive
+        if self._names and not symbols_of(condition).isdisjoint(self._names):
+            test, *points = condition.args if isinstance(condition, Guard) else (condition,)
+            condition = Guard(test, *(sp.Tuple(*pair) for pair in self._names.items()), *points)
+        if condition not in self.answers:
+            self.answers[condition] = self._decide(condition)
+        return self.answers[condition]
+
+    def holds(self, condition: sp.Basic) -> bool:
+        return self.truth(condition) is True
+
+    def sign(self, expression: sp.Expr) -> int | None:
+        if self.holds(expression > 0):
+            return 1
+        if self.holds(expression < 0):
+            return -1
+        return 0 if self.vanishes(expression) else None
+
+    def vanishes(self, expression: sp.Expr) -> bool:
+        """Whether the expression is zero at the values, whatever the state and the controls."""
+        if expression.is_Number:
+            return bool(expression.is_zero)
+        if expression.is_number:
+            return bool(self._decide(sp.Eq(expression, 0, evaluate=False)))
+        question = sp.Eq(expression, 0, evaluate=False)
+        if self._decide(question):
+            # "sigma = 0" makes a better condition than "sigma**2*x**2/2 = 0".
+            zeros = sorted((s for s in expression.free_symbols if self.values.get(s) == 0), key=str)
+            if zeros and sp.expand(expression.xreplace(dict.fromkeys(zeros, sp.S.Zero))) == 0:
+                return all(self.holds(sp.Eq(parameter, 0)) for parameter in zeros)
+        return self.holds(question)
+
+    def sampled(self, condition: sp.Basic) -> Points:
+        """An arbitrary value for each symbol in the condition that has none."""
+        free = sorted(symbols_of(condition) - self.values.keys(), key=str)
+        return tuple((symbol, SAMPLE + i) for i, symbol in enumerate(free))
+
+    def quick_test(self, condition: sp.Basic) -> tuple[Node, tuple[int, ...]]:
+        """The estimate that may settle a question, and those of its truth values that do."""
+        known = self._evaluator.points
+        if isinstance(condition, Guard):
+            return compiled(condition.args[0], known + tuple(point.args for point in condition.args[1:])), (1, -1)
+        if not (sample := self.sampled(condition)):
+            return compiled(condition, known), (1, -1) * isinstance(condition, sp.Rel)
+        # One point at which the sides differ settles an equation, and saves expanding them.
+        return compiled(condition, known + sample), {sp.Eq: (-1,), sp.Ne: (1,)}.get(type(condition), ())
+
+    def _decide(self, condition: sp.Basic) -> bool | None:
+        tests = {} if self._evaluator.points else self.structure.recent(Facts)
+        node, conclusive = tests.get(condition) or tests.setdefault(condition, self.quick_test(condition))
+        if (truth := self._evaluator.estimates[node][0]) in conclusive:
+            return bool(truth > 0)
+        if isinstance(condition, Guard):
+            return self._test(condition.args[0], tuple(point.args for point in condition.args[1:]))
+        if not isinstance(condition, sp.Rel):
+            return None
+        if not (sample := self.sampled(condition)):
+            return self._test(condition)
+        if isinstance(condition, sp.Eq | sp.Ne) and self._test(condition, sample) is isinstance(condition, sp.Ne):
+            return isinstance(condition, sp.Ne)
+        # SymPy's answer stands for as long as the values that bear on it do.
+        bearing = symbols_of(condition).union(
+            *(symbols_of(end) for ends in self.structure.controls.values() for end in ends)
+        )
+        key = condition, frozenset((symbol, self.values.get(symbol)) for symbol in bearing)
+        if key not in (answers := self.structure.recent(sp.Rel)):
+            answers[key] = self._by_algebra(condition)
+        return answers[key]
+
+    def _by_algebra(self, condition: sp.Rel) -> bool | None:
+        difference = self.at_values(condition.lhs - condition.rhs)
+        if difference.is_number:
+            return self._test(condition.func(difference, 0, evaluate=False))
+        if isinstance(condition, sp.Eq | sp.Ne):
+            return (sp.numer(sp.together(difference)).expand() == 0) == isinstance(condition, sp.Eq)
+        ranged = difference.xreplace(self._ranges())
+        verdict = condition.func(ranged, 0)
+        # Factoring looks for primes as large as the coefficients, and may never find them.
+        if isinstance(verdict, sp.Rel) and ranged.is_rational_function() and _is_modest(ranged):
+            verdict = condition.func(algebraically(sp.factor, ranged), 0)
+        return None if isinstance(verdict, sp.Rel) else bool(verdict)
+
+    def _test(self, condition: sp.Basic, points: Points = ()) -> bool | None:
+        try:
+            return bool(self._evaluator.given(points)(condition))
+        except UndefinedError:
+            return None
+
+    def _ranges(self) -> dict[sp.Symbol, sp.Expr]:
+        """The state and each control, as expressions in positive symbols that sweep out their open ranges."""
+        ranges = {self.structure.state: sp.Dummy(positive=True)}
+        for control, bounds in self.structure.controls.items():
+            low, high = (self.at_values(bound).xreplace(ranges) for bound in bounds)
+            ranges[control] = sweeping(low, high)
+        return ranges
+
+
+def _is_modest(expression: sp.Expr) -> bool:
+    return not expression.has(sp.Float) and all(max(abs(n.p), n.q) < 10**80 for n in expression.atoms(sp.Rational))
+
+
+def sweeping(low: sp.Expr, high: sp.Expr) -> sp.Expr:
+    """An expression in one new symbol whose assumptions confine it to the open interval (low, high)."""
+    gap = sp.Dummy(positive=True)
+    if low == -sp.oo:
+        return sp.Dummy(real=True) if high == sp.oo else high - gap
+    return low + gap if high == sp.oo else (low + high * gap) / (1 + gap)
+
+
+def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatenate[Facts, P], T]:
+    """Derive once per structure and branch. The result must depend on the values through `Facts.truth` alone."""
+
+    @wraps(derive)
+    def recall(facts: Facts, /, *arguments: Any) -> T:
+        branches: list[tuple[Answers, T]] = facts.structure.memory.setdefault((derive, arguments), [])
+        for answers, result in branches:
+            if answers.items() <= (known := facts.answers).items():
+                return result
+            for question, answer in answers.items():
+                if (known[question] if question in known else facts._decide(question)) is not answer:
+                    break
+            else:
+                known.update(answers)
+                return result
+        branch, timed_out = facts.branch(), timeouts()
+        try:
+            result = derive(branch, *arguments)  # type: ignore[call-arg]
+        finally:
+            facts.answers.update(branch.answers)
+        if timeouts() == timed_out:
+            branches[:] = [(branch.answers, result), *branches[: MOST_BRANCHES - 1]]
+        return result
+
+    return recall  # type: ignore[return-value]

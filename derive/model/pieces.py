@@ -1,0 +1,132 @@
+"""Expressions with min, max and conditions: their switches, and the smooth pieces between them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import sympy as sp
+
+from derive.errors import UnsupportedError, shortened
+from derive.language.unparse import unparse
+from derive.model.facts import Facts
+
+Decide = Callable[[sp.Basic], bool | None]
+# A sample's claims are doubles, so these part a claim from its neighbours.
+JUST_BELOW, JUST_POSITIVE = 1 - sp.Rational(1, 10**15), sp.Rational(1, 10**100)
+
+
+def choose_branches(expression: sp.Basic, decide: Decide) -> sp.Basic:
+    """Replace each min, max and Piecewise by its branch, wherever `decide` settles the comparison."""
+    if isinstance(expression, sp.Rel):
+        relation = expression.func(*(choose_branches(side, decide) for side in expression.args))
+        truth = decide(relation) if isinstance(relation, sp.Rel) else None
+        return relation if truth is None else sp.S(truth)
+    if not expression.has(sp.Piecewise, sp.Min, sp.Max, sp.Rel):
+        return expression
+    if isinstance(expression, sp.Piecewise):
+        pieces = []
+        for piece, condition in expression.args:
+            if (condition := choose_branches(condition, decide)) is not sp.false:
+                pieces.append((choose_branches(piece, decide), condition))
+            if condition is sp.true:
+                break
+        return sp.Piecewise(*pieces)
+    arguments = [choose_branches(argument, decide) for argument in expression.args]
+    if isinstance(expression, sp.Min | sp.Max):
+        beaten = sp.Ge if isinstance(expression, sp.Min) else sp.Le
+        for argument in list(arguments):
+            rivals = [other for other in arguments if other is not argument]
+            if any(choose_branches(beaten(argument, other), decide) is sp.true for other in rivals):
+                arguments.remove(argument)
+    return expression.func(*arguments)
+
+
+def settled(facts: Facts, expression: sp.Expr) -> sp.Expr:
+    """The expression with every branch chosen that the parameters' values decide."""
+    laws = facts.structure.laws.keys()
+    return choose_branches(expression, lambda test: None if test.free_symbols & laws else facts.truth(test))
+
+
+def switches(expression: sp.Basic, variable: sp.Symbol) -> list[sp.Expr]:
+    """The functions of `variable` whose zeros are the kinks and jumps of the expression, innermost first."""
+    found = []
+    for part in sp.postorder_traversal(expression):
+        if isinstance(part, sp.Rel | sp.Min | sp.Max):
+            found += [a - b for i, a in enumerate(part.args) for b in part.args[:i]]
+    return [switch for switch in dict.fromkeys(found) if switch.has(variable)]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """`expression` is smooth for low < variable <= high."""
+
+    low: sp.Expr
+    high: sp.Expr
+    expression: sp.Expr
+
+
+def linear_parts(expression: sp.Expr, variable: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+    """(intercept, slope), if the expression is linear in the variable."""
+    slope = expression.diff(variable)
+    return None if slope.has(variable) or switches(expression, variable) else (expression.subs(variable, 0), slope)
+
+
+def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: sp.Expr, high: sp.Expr) -> list[Piece]:
+    """Cut (low, high] at the switches of the expression. A piece is empty where a cut falls outside."""
+    if facts.holds(low >= high):
+        return []
+    if not (found := switches(expression, variable)):
+        return [Piece(low, high, expression)]
+    switch = found[0]
+    parts = linear_parts(switch, variable)
+    if parts is None or (direction := facts.sign(parts[1])) is None:
+        raise UnsupportedError(
+            f"{shortened(unparse(expression))} switches where {shortened(unparse(switch))} = 0; "
+            f"only switches that are linear in {variable}, with a slope of one sign, are supported."
+        )
+    if direction == 0:
+        flat = _on_side(expression, switch, parts[0])
+        return smooth_pieces(facts, settled(facts, flat), variable, low, high)
+    cut = -parts[0] / parts[1]
+    sides, cuts = [_on_side(expression, switch, sign) for sign in (-direction, direction)], [cut]
+    if (law := facts.structure.laws.get(variable)) is not None and law.sample:
+        sides, cuts = _with_ties(facts, variable, cut, sides[0], _on_side(expression, switch, sp.S.Zero), sides[1])
+    edges = [low, *(settled(facts, sp.Min(sp.Max(cut, low), high)) for cut in cuts), high]
+    return [
+        piece
+        for side, ends in zip(sides, pairwise(edges), strict=True)
+        for piece in smooth_pieces(facts, side, variable, *ends)
+    ]
+
+
+def _with_ties(
+    facts: Facts, variable: sp.Symbol, cut: sp.Expr, below: sp.Expr, tie: sp.Expr, above: sp.Expr
+) -> tuple[list[sp.Expr], list[sp.Expr]]:
+    """The branches and the cuts between them, such that a claim equal to the cut gets the branch `tie`."""
+
+    def agrees(side: sp.Expr) -> bool:
+        return side == tie or sp.expand((side - tie).subs(variable, cut)) == 0
+
+    if agrees(below) and agrees(above):
+        return [below, above], [cut]
+    # A piece holds its upper end, except that the first holds zero too.
+    if facts.vanishes(cut):
+        return ([above], []) if agrees(above) else ([tie, above], [JUST_POSITIVE])
+    if agrees(below):
+        return [below, above], [cut]
+    return ([below, above], [cut * JUST_BELOW]) if agrees(above) else ([below, tie, above], [cut * JUST_BELOW, cut])
+
+
+def _on_side(expression: sp.Expr, switch: sp.Expr, value: sp.Expr) -> sp.Expr:
+    """The branch of the expression on which `switch` has the sign of `value`."""
+
+    def decide(test: sp.Rel) -> bool | None:
+        for orientation in (1, -1):
+            if sp.expand(test.lhs - test.rhs - orientation * switch) == 0:
+                verdict = test.func(orientation * value, 0)
+                if verdict not in (sp.true, sp.false):
+                    raise UnsupportedError(f"the sign of {shortened(unparse(switch))} is undecided.")
+                return bool(verdict)
+        return None
+
+    return choose_branches(expression, decide)

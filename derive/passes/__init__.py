@@ -1,0 +1,1 @@
+"""Passes that turn the derived equation into the form that a rule or a solver needs."""

@@ -1,0 +1,1 @@
+"""The record of a derivation: its steps and its named results."""

@@ -1,1 +1,0 @@
-"""Closed forms in numbers: vectorised, and safe from overflow."""

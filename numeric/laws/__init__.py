@@ -1,0 +1,1 @@
+"""Laws in numbers: quantiles, SciPy's distributions, blurred samples and fits."""

@@ -1,0 +1,1 @@
+"""The terms of the derived equation on a space, and the choice of controls."""

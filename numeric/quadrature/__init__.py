@@ -1,0 +1,1 @@
+"""Integrals in double precision."""

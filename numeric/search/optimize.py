@@ -1,0 +1,158 @@
+"""The best fixed values of some parameters: for the best value at one surplus, or for the largest R."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from derive.algebra.exact import is_number
+from derive.discrete.lundberg import outlook
+from derive.equations.problem import asks_for_ruin_ever
+from derive.errors import RuinlabError, UnsupportedError, located, unknown
+from derive.fixed.long_run import Fate, long_run
+from derive.language.parser import canonical_name
+from derive.model.model import Model
+from derive.plan import exponent_section
+from numeric.compile.lambdify import Array
+from numeric.search.minimise import minimise
+from numeric.solvers.solve import Options, solve
+from numeric.solvers.value import NEGLIGIBLE, quantity_of
+from numeric.table import Table, Tabular
+
+MOST_PARAMETERS = 8
+MAXIMISED = ("utility", "dividends")
+# Scores: a trial with a chance of survival scores below zero, certain ruin in [0, 2), and an impossible trial this.
+IMPOSSIBLE = 10.0
+
+
+@dataclass(frozen=True)
+class Optimum(Tabular):
+    """`value` is the objective's value at `at` or, if `at` is None, the adjustment coefficient."""
+
+    parameters: dict[str, float]
+    value: float
+    error: float
+    at: float | None
+    model: Model
+    on_boundary: tuple[str, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def quantity(self) -> str:
+        return (
+            "adjustment coefficient"
+            if self.at is None
+            else f"{quantity_of(self.model.facts())} at {self.model.state} = {self.at:g}"
+        )
+
+    def _table(self) -> Table:
+        row = {**self.parameters, self.quantity: self.value, "stated error": self.error}
+        return Table({name: [entry] for name, entry in row.items()}, "the best parameters", self.notes)
+
+    def __repr__(self) -> str:
+        best = ", ".join(f"{name}={value:.6g}" for name, value in self.parameters.items())
+        return f"<Optimum {best}: {self.quantity} {self.value:.10g} ± {self.error:.0e}>"
+
+
+@dataclass(frozen=True)
+class Trial:
+    score: float
+    value: float = math.nan
+    error: float = math.nan
+    failure: RuinlabError | None = None
+
+
+def optimize(
+    model: Model,
+    over: Mapping[str, Sequence[float]],
+    at: float | None,
+    options: Options,
+    progress: Callable[[str], None],
+) -> Optimum:
+    ranges = checked_ranges(model, over)
+    if at is not None and not (is_number(at) and 0 <= at < math.inf):
+        raise RuinlabError(f"at must be one surplus, finite and not negative, not {at!r}.")
+    low, high = np.array(list(ranges.values())).T
+    trials: dict[tuple[float, ...], Trial] = {}
+
+    def values(share: Array) -> tuple[float, ...]:
+        return tuple(np.clip(low * (1 - share) + high * share, low, high).tolist())
+
+    def score(share: Array) -> float:
+        if (point := values(share)) not in trials:
+            progress(f"trial {len(trials) + 1}")
+            trials[point] = _trial(model, dict(zip(ranges, point, strict=True)), at, options)
+        return trials[point].score
+
+    share = minimise(score, len(ranges))
+    best, parameters = trials[values(share)], dict(zip(ranges, values(share), strict=True))
+    if best.failure is not None:
+        raise best.failure
+    if best.score >= 0:
+        where = "" if at is None else f" from {model.state} = {at:g}"
+        raise RuinlabError(
+            f"ruin is certain{where} at all {len(trials)} points tried, so none is best. Widen the range."
+        )
+    on_boundary = tuple(name for name, s in zip(ranges, share, strict=True) if s in (0, 1))
+    notes = [f"the best {name} lies on the boundary of its range." for name in on_boundary]
+    if abs(best.value) < NEGLIGIBLE:
+        notes.append("the value is zero to within rounding, so other values may be as good.")
+    if failures := [trial.failure for trial in trials.values() if trial.failure]:
+        notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
+    chosen = model.replace(**parameters)
+    if at is not None:
+        best = Trial(best.score, *(float(v[0]) for v in solve(chosen, options).evaluate(np.array([float(at)]))))  # type: ignore[arg-type]
+    return Optimum(
+        parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
+    )
+
+
+def checked_ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:
+    if not isinstance(over, Mapping) or not 0 < len(over) <= MOST_PARAMETERS:
+        raise RuinlabError(f"over must give a range for 1 to {MOST_PARAMETERS} parameters, as in {{'k': (0.2, 1)}}.")
+    structure, ranges = model.facts().structure, {}
+    known = [*model.parameters, *structure.definitions, *map(str, structure.controls)]
+    for name, ends in over.items():
+        with located("over"):
+            if (name := canonical_name(str(name))) not in known:
+                raise unknown("parameter", name, known)
+        pair = isinstance(ends, Sequence | np.ndarray) and len(ends) == 2 and all(map(is_number, ends))
+        if not (pair and -math.inf < ends[0] < ends[1] < math.inf):
+            raise RuinlabError(f"over: the range of {name} must be two finite numbers, low then high, not {ends!r}.")
+        ranges[name] = float(ends[0]), float(ends[1])
+    return ranges
+
+
+def _trial(model: Model, parameters: dict[str, float], at: float | None, options: Options) -> Trial:
+    try:
+        model = model.replace(**parameters)
+        facts = model.facts()
+        if asks_for_ruin_ever(facts) and (verdict := long_run(facts).verdict).fate is Fate.CERTAIN:
+            # The shortfall in the net profit condition gives the flat region a slope that leads out of it.
+            return Trial(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
+        if facts.structure.step is not None and (verdict := outlook(facts).verdict).fate is Fate.CERTAIN:
+            if at is None or facts.structure.objective.horizon is None:
+                return Trial(math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
+        if at is not None:
+            function = solve(model, options)
+            value, error = (float(v[0]) for v in function.sketch(np.array([float(at)])))
+            return Trial(_score(function.kind, value), value, error)
+        section = exponent_section(facts)
+        if reason := section.refusals.get("adjustment_coefficient"):
+            raise UnsupportedError(
+                f"there is no adjustment coefficient to maximise: {reason} Give a surplus with `at`."
+            )
+        result = section.results["adjustment_coefficient"]
+        rate = facts.given(result.branch.names).number(result.shown)
+        return Trial(-1000 - math.log(rate), rate, math.ulp(rate))
+    except RuinlabError as error:
+        return Trial(IMPOSSIBLE, failure=error)
+
+
+def _score(kind: str, value: float) -> float:
+    """On a logarithmic scale, and below zero unless ruin is certain."""
+    size = math.log(min(max(abs(value), 1e-300), 1e300))
+    if kind == "ruin":
+        return size
+    return -3000 - size if (value > 0 if kind in MAXIMISED else value < 0) else size - 1000

@@ -1,0 +1,150 @@
+"""A closed form as a value function."""
+
+from dataclasses import replace
+from functools import lru_cache
+from itertools import pairwise
+
+import numpy as np
+import sympy as sp
+
+from derive.algebra.exact import exact
+from derive.closed.form import Stretch, piecewise
+from derive.closed.rules import ClosedForm
+from derive.equations.problem import control_problem
+from derive.errors import RuinlabError
+from derive.fixed.slope import pure_diffusion
+from derive.model.facts import Facts
+from derive.model.structure import TIME
+from numeric.compile.lambdify import Array, Values, vectorised
+from numeric.compile.proxy import interpolated
+from numeric.compile.stable import stable
+from numeric.solvers.fixed.adaptive import Adaptive
+from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction, confined, penalty_below_zero
+
+
+class ClosedFormSolution(ValueFunction):
+    def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
+        problem = control_problem(facts)
+        self.form, self.kind, self.tolerance = form, problem.kind, tolerance
+        self.method = f"closed form ({form.rule})"
+        self.notes = form.notes
+        self._x, self._facts = problem.x, facts.given(form.names)
+
+    def _policy(self, facts: Facts, stretch: Stretch, x: Array) -> dict[str, Array]:
+        return {u.name: vectorised(facts, rule, self._x)(x) for u, rule in stretch.policy.items()}
+
+
+class OverStates(ClosedFormSolution):
+    """A formula for each stretch of the surplus. Its constants may have the relative error `slack`."""
+
+    def __init__(self, facts: Facts, form: ClosedForm, tolerance: float, slack: float) -> None:
+        super().__init__(facts, form, tolerance)
+        self._slack, self.penalty = slack, penalty_below_zero(facts)
+        self.kind = self.kind if self.penalty is None else "penalty"
+        self._edges = np.array([self._edge(*pair) for pair in pairwise(form.stretches)])
+        if any(stretch.aversion is not None for stretch in form.stretches):
+            self._parts = self._by_quadratures(facts)
+        else:
+            self._parts = [self._formula(i, stretch) for i, stretch in enumerate(form.stretches)]
+        self.switches = tuple(self._edges.tolist()) if form.stretches[0].policy else ()
+        value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
+        size = abs(value) if self.kind != "ruin" else 1.0
+        self.magnitude = size
+        self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * abs(value)) + NEGLIGIBLE
+        if self.kind == "dividends":
+            self.barrier = self._facts.number(form.stretches[-1].low)
+            self.switches = (*self._edges[:-1].tolist(), self.barrier)
+            # The value may start from zero, where two exponentials cancel.
+            value, error = (float(part[0]) for part in self.evaluate(np.array([self.barrier * (1 - 1e-9)])))
+            self.is_accurate = error <= tolerance / 10 * (value or 1)
+            if control_problem(facts).barrier is None:
+                self.notes = (f"the optimal barrier is at {self.barrier:.9g}.",)
+
+    def _edge(self, below: Stretch, above: Stretch) -> float:
+        """Where two formulas are pasted, a rounding or two does no harm. The end of a constant stretch is exact."""
+        value, error = self._facts.estimate(below.high)
+        pasted = not (below.value.is_Number or above.value.is_Number)
+        return value if pasted and error <= self._slack * value / 10 else self._facts.number(below.high)
+
+    def _formula(self, index: int, stretch: Stretch) -> Values:
+        formula = stable(self._facts, stretch.value, self._x, self._slack)
+        if index == self._edges.size or not stretch.is_special:
+            return formula
+        low = self._edges[index - 1] if index else 0.0
+        return interpolated(formula, low, self._edges[index], 3 * self._slack)
+
+    def _by_quadratures(self, facts: Facts) -> list[Values]:
+        """The integrals are those of a diffusion's scale function, which the adaptive solver takes to any tolerance.
+
+        Beyond the last of them the ratio -V''/V' is continued by the constant that gives the same mass.
+        """
+        x, stretches = self._x, self.form.stretches
+        inner = [stretch for stretch in stretches if stretch.aversion is not None]
+        top, outer = inner[-1].high, stretches[len(inner) :]
+        shapes = [
+            stretch.value.as_independent(x, as_Add=False)[1] if stretch.value != 0 else sp.S.Zero for stretch in outer
+        ]
+        rest = [replace(outer[0], aversion=(-shapes[0].diff(x) / shapes[0]).subs(x, top))] if outer else []
+        aversion = piecewise(x, inner + rest, [stretch.aversion for stretch in inner + rest])
+        curve = Adaptive(self._facts, pure_diffusion(x, aversion), self.tolerance)
+        divisor = 1.0 if self.kind == "ruin" else curve.starting_values()[1]
+        height, doubt = (
+            (float(v[0]) / divisor for v in curve.evaluate(self._edges[len(inner) - 1 :][:1])) if outer else (0, 0)
+        )
+
+        def integrated(points: Array) -> tuple[Array, Array]:
+            value, error = curve.evaluate(points)
+            return value / divisor, error / divisor
+
+        def pasted(shape: Values) -> Values:
+            def values(points: Array) -> tuple[Array, Array]:
+                value, error = shape(points)
+                return height * value, height * error + doubt * value
+
+            return values
+
+        relative = (stable(self._facts, shape / shapes[0].subs(x, top), x) for shape in shapes)
+        return [integrated] * len(inner) + [pasted(shape) for shape in relative]
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        if self._edges.size:
+            value, error, index = np.empty(x.shape), np.empty(x.shape), self._edges.searchsorted(x, "right")
+            for i, part in enumerate(self._parts):
+                if (inside := index == i).any():
+                    value[inside], error[inside] = part(x[inside])
+        else:
+            value, error = self._parts[0](x)
+        if self.kind == "penalty":
+            return value, error
+        return confined(value, error, 1 if self.kind == "ruin" else np.inf)
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        rules = [self._policy(self._facts, stretch, x) for stretch in self.form.stretches]
+        index = np.searchsorted(self._edges, x, "right")
+        return {name: np.choose(index, [rule[name] for rule in rules]) for name in rules[0]}
+
+
+class OverTime(ClosedFormSolution):
+    """A formula for each stretch of time. Time enters as an exact constant."""
+
+    def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
+        super().__init__(facts, form, tolerance)
+        self._edges = [self._facts.number(stretch.high) for stretch in form.stretches]
+        self.horizon, self.magnitude = self._edges[-1], None
+        self._at = lru_cache(maxsize=64)(self._prepare)
+
+    def _prepare(self, t: float) -> tuple[Facts, Stretch, Values]:
+        facts, stretch = (
+            self._facts.given({TIME: exact(t)}),
+            self.form.stretches[np.searchsorted(self._edges[:-1], t, "right")],
+        )
+        return facts, stretch, stable(facts, stretch.value, self._x)
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        value, error = self._at(t)[2](x)
+        if np.isnan(value).any():
+            raise RuinlabError(f"the utility is not defined from {self._x} = {x[np.isnan(value)][0]:g}.")
+        return value, error
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        return self._policy(*self._at(t)[:2], x)

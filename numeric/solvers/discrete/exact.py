@@ -1,0 +1,110 @@
+"""Ruin within a short horizon under discrete laws, with every comparison made in exact arithmetic."""
+
+import math
+from bisect import bisect_left, bisect_right
+from collections import defaultdict
+from collections.abc import Callable
+from fractions import Fraction
+
+import mpmath as mp
+import numpy as np
+import sympy as sp
+
+from derive.algebra.exact import exact
+from derive.algebra.walk import Walk
+from derive.discrete.period import Period, affine
+from derive.model.facts import Facts
+from numeric.compile.lambdify import Array
+
+MOST_WORK = 12_000_000
+
+
+def fraction(value: object) -> Fraction:
+    """An irrational number is taken to the precision at which it was computed."""
+    if isinstance(value, mp.mpf):
+        return Fraction(*mp.libmp.to_rational(value._mpf_))
+    return value if isinstance(value, Fraction) else Fraction(*map(int, exact(value).as_numer_denom()))
+
+
+class Moves:
+    """The distinct ways in which a period can turn out."""
+
+    def __init__(self, facts: Facts, one: Period) -> None:
+        self._facts, self._one = facts, one
+        self.transition = np.array([[facts.number(p) for p in row] for row in one.transition])
+        # (next state, growth, loss): probability, where the step is linear with a positive growth.
+        self.affine: dict[tuple[int, Fraction, Fraction], float] = defaultdict(float)
+        for outcome in one.outcomes if one.growth is not None and one.ruined_at_zero is not None else ():
+            growth, loss = (fraction(facts.value(part, 150)) for part in affine(outcome, one.x))
+            self.affine[outcome.state, growth, loss] += facts.number(outcome.probability)
+        if any(growth <= 0 for _, growth, _ in self.affine):
+            self.affine.clear()
+        self._general: dict[tuple[int, sp.Expr], float] = defaultdict(float)
+        for outcome in () if self.affine else one.outcomes:
+            self._general[outcome.state, facts.at_values(outcome.step)] += facts.number(outcome.probability)
+
+    @property
+    def branches(self) -> int:
+        return len(self.affine or self._general)
+
+    def following(self, x: Fraction) -> list[tuple[int, Fraction | None, float]]:
+        """The next state, the next surplus or None for ruin, and the probability given that state."""
+        if self.affine:
+            after = [(state, growth * x - loss, p) for (state, growth, loss), p in self.affine.items()]
+            return [(state, None if y < 0 or (y == 0 and self._one.ruined_at_zero) else y, p) for state, y, p in after]
+        one, walk = self._one, Walk({self._one.x: x})
+        with mp.workprec(150):
+            after = [(state, fraction(walk(step)), p) for (state, step), p in self._general.items()]
+            return [
+                (state, None if Walk({**self._facts.values, one.x: y})(one.ruined) else y, p) for state, y, p in after
+            ]
+
+    def forward(self, x: Fraction, periods: float, most: int) -> tuple[float, dict[tuple[int, Fraction], float], int]:
+        """The chance of ruin, where the other paths stand, and how many periods fitted into `most` moves."""
+        ruin, standing, taken = 0.0, {(self._one.start, x): 1.0}, 0
+        while taken < periods and standing and (most := most - len(standing) * self.branches) >= 0:
+            ahead: dict[tuple[int, Fraction], float] = defaultdict(float)
+            for (state, surplus), mass in standing.items():
+                for following, y, p in self.following(surplus):
+                    if (weight := mass * p * self.transition[state, following]) and y is None:
+                        ruin += weight
+                    elif weight and y is not None:
+                        ahead[following, y] += weight
+            standing, taken = ahead, taken + 1
+        return ruin, standing, taken if standing else int(min(periods, 10**9))
+
+
+def by_thresholds(moves: Moves, one: Period, periods: int) -> Callable[[Array], Array] | None:
+    """Each path ruins every surplus up to its own threshold, so one law of thresholds serves them all.
+
+    Going back a period maps a threshold T to (loss + max(T, 0))/growth. They are whole numbers over one denominator.
+    None if there are too many.
+    """
+    losses = math.lcm(*(loss.denominator for _, _, loss in moves.affine))
+    growths = math.lcm(*(growth.numerator for _, growth, _ in moves.affine))
+    laws, unit, work = [{0: 1.0} for _ in moves.transition], losses, 0
+    for left in reversed(range(periods)):
+        size, wanted = sum(map(len, laws)), range(len(laws)) if left else [one.start]
+        earlier: list[dict[int, float]] = [defaultdict(float) for _ in laws]
+        for (state, growth, loss), p in moves.affine.items():
+            shift, factor = int(loss * unit), int(growths / growth)
+            for previous in (i for i in wanted if moves.transition[i, state]):
+                if (work := work + len(laws[state])) > MOST_WORK:
+                    return None
+                law, weight = earlier[previous], p * moves.transition[previous, state].item()
+                for threshold, mass in laws[state].items():
+                    moved = (threshold + shift) * factor
+                    law[moved if moved > 0 or not left else 0] += weight * mass
+        laws, unit = earlier, unit * growths
+        ratio, grown = sum(map(len, laws)) / size, sum(map(len, laws))
+        if (
+            grown > 2000
+            and grown * max(left, min(ratio if ratio > 2.5 else 1, 50) ** min(left - 1, 50)) > MOST_WORK / 2
+        ):
+            return None
+    thresholds = sorted(laws[one.start])
+    beyond = np.r_[
+        np.cumsum([laws[one.start][threshold] for threshold in reversed(thresholds)], dtype=np.longdouble)[::-1], 0
+    ].astype(float)
+    search = bisect_left if one.ruined_at_zero else bisect_right
+    return lambda x: beyond[[search(thresholds, fraction(point) * unit) for point in x.tolist()]] if periods else 0 * x

@@ -1,0 +1,1 @@
+"""Policy iteration on adaptive panels. A fixed policy is the case with nothing to improve."""

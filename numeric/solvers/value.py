@@ -1,0 +1,142 @@
+"""What every solver returns."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import sympy as sp
+
+from derive.equations.problem import control_problem
+from derive.errors import UnsupportedError
+from derive.model.expect import spelled_out
+from derive.model.facts import Facts
+from derive.model.structure import DEFICIT
+from derive.passes.penalty import charged
+from derive.record.steps import Status
+from numeric.compile.lambdify import Array, Function, vectorised
+
+DEFAULT_TOLERANCE = 1e-8
+# The relative tolerance, far into the tail, as a multiple of the absolute one.
+RELATIVE_FACTOR = 100
+# Below this a value counts as zero, and has no relative accuracy.
+NEGLIGIBLE = 1e-250
+QUANTITIES = {
+    "ruin": "ruin probability",
+    "capital_injections": "capital injections",
+    "utility": "expected utility",
+    "dividends": "dividends",
+}
+
+
+def quantity_of(facts: Facts) -> str:
+    objective = facts.structure.objective
+    discounted = facts.number(spelled_out(facts, objective.discount)) != 0
+    chosen = bool(facts.structure.controls) or (objective.kind == "dividends" and objective.barrier is None)
+    best = ("maximal " if objective.kind in ("utility", "dividends") else "minimal ") * chosen
+    what = QUANTITIES[objective.kind] if objective.penalty is None else "penalty at ruin"
+    timed = objective.kind == "ruin" and objective.horizon is not None and facts.structure.step is None
+    return best + "discounted " * discounted + what + " before the horizon" * timed
+
+
+def penalty_below_zero(facts: Facts) -> Function | None:
+    """The penalty, if there is one, as a function of the deficit with which the process starts."""
+    if control_problem(facts).penalty is None:
+        return None
+    return vectorised(facts, charged(facts, sp.S.Zero, DEFICIT), DEFICIT)
+
+
+def confined(value: Array, error: Array, highest: float = 1.0) -> tuple[Array, Array]:
+    """A probability or a cost, brought into its range. A value that lay outside was wrong by at least that much."""
+    inside = np.minimum(np.maximum(value, 0), highest)
+    return inside, np.maximum(error, np.fmax(np.abs(value - inside), 0))
+
+
+class ValueFunction(ABC):
+    """The value of a model's objective as a function of the state, with an estimate of its error."""
+
+    method: str
+    kind: str = "ruin"
+    status: Status = "exact"
+    notes: tuple[str, ...] = ()
+    tolerance: float = DEFAULT_TOLERANCE
+    # What the tolerance is relative to; None for each value itself.
+    magnitude: float | None = 1.0
+    # Whether small values are held to a relative tolerance as well.
+    keeps_tail: bool = True
+    horizon: float | None = None
+    # The surplus from which the scale is measured.
+    lowest: float = 0.0
+    # The states at which the policy jumps, or meets or leaves a bound.
+    switches: tuple[float, ...] = ()
+    barrier: float | None = None
+    penalty: Function | None = None
+
+    @abstractmethod
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """The value and its absolute error at a flat array of finite states; only a utility takes negative ones."""
+
+    def sketch(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """Like `evaluate`, but quick and good enough for a plot."""
+        return self.evaluate(x, t)
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        """The optimal value of each free control."""
+        return {}
+
+    def anywhere(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """Like `evaluate`, below zero too."""
+        if self.kind == "utility" or not (below := x < 0).any():
+            return self.evaluate(x, t)
+        value, error = self.evaluate(np.maximum(x, 0), t)
+        if self.kind == "capital_injections":
+            return value - np.minimum(x, 0), error
+        ruined = float(self.kind == "ruin") if self.penalty is None else self.penalty(np.abs(x))
+        return np.where(below, ruined, value), np.where(below, 0, error)
+
+    def starting_values(self) -> tuple[float, float]:
+        """The unknown of the Volterra equation and its slope at zero, which the forcing leaves open."""
+        raise UnsupportedError("it needs the value's slope at zero, which this solver does not give.")
+
+    def allowed_error(self, value: Array) -> Array:
+        if self.kind == "dividends":
+            return self.tolerance * np.maximum(value, self.scale)
+        if self.magnitude is None:
+            return np.maximum(self.tolerance * np.abs(value), NEGLIGIBLE if self.keeps_tail else self.tolerance)
+        relative = RELATIVE_FACTOR * self.tolerance * np.abs(value) if self.keeps_tail else np.full(value.shape, np.inf)
+        return np.maximum(np.minimum(relative, self.tolerance * self.magnitude), NEGLIGIBLE)
+
+    @cached_property
+    def scale(self) -> float:
+        """A distance over which the value changes visibly, in the model's money."""
+        if self.kind == "utility":
+            return 1.0
+        if self.kind == "dividends":
+            return (self.barrier or float(self.evaluate(np.zeros(1))[0][0]) or 1.0) / 4
+        x = np.r_[0, 2.0 ** np.arange(-60, 61)]
+        value = self.evaluate(x)[0]
+        # A boundary layer may take much of the value at once, so it is the last tenth that sets the scale.
+        fallen = np.flatnonzero(value[1:] < 0.1 * value[0])
+        return float(x[fallen[0] + 1]) / 8 if fallen.size else 1.0
+
+
+class Constant(ValueFunction):
+    """A value that the derivation settles by itself, such as certain ruin."""
+
+    method = "derivation"
+
+    def __init__(
+        self,
+        value: float,
+        reason: str,
+        tolerance: float,
+        kind: str = "ruin",
+        rules: Mapping[str, Function] | None = None,
+    ) -> None:
+        self.value, self.notes, self.tolerance, self.kind, self._rules = value, (reason,), tolerance, kind, rules or {}
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        return np.full(x.shape, self.value), np.zeros(x.shape)
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        return {name: rule(x) for name, rule in self._rules.items()}

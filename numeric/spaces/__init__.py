@@ -1,0 +1,1 @@
+"""Panels of polynomials, and how a function goes on beyond them."""

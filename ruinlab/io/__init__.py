@@ -1,0 +1,1 @@
+"""Model files, claims data and the other things that are read from disk."""

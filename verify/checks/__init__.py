@@ -1,0 +1,1 @@
+"""The routes that a check can take, and its result."""

@@ -1,0 +1,1 @@
+"""The probability of ruin under a fixed policy, found anew in mpmath."""

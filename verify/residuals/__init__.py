@@ -1,0 +1,1 @@
+"""A solution put into the equation that the model's text gives."""
