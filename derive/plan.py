@@ -1,16 +1,18 @@
-"""Which sections make up a model's derivation."""
+"""The registry of derivations: which sections a model's report is made of. The first plan that accepts it is used."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
+from dataclasses import dataclass
 
 from derive.closed.rules import closed_form
 from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
 from derive.control.safe import safety
+from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
-from derive.discrete.lundberg import outlook
-from derive.equations.features import features
+from derive.discrete.lundberg import long_run_in_steps
 from derive.equations.generator import generator_section
-from derive.equations.problem import asks_for_ruin_ever, checked_process
+from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, Feature, Method, refusal
+from derive.equations.problem import ULTIMATE_RUIN, problem_of
 from derive.errors import located
 from derive.fixed.equation import equation_section
 from derive.fixed.long_run import long_run
@@ -24,66 +26,101 @@ from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
 from derive.record.steps import Result, Section
 
-Plan = tuple[Callable[[Facts], Section], ...]
+Derive = Callable[[Facts], Section]
+
+
+@dataclass(frozen=True)
+class Plan(Method):
+    name: str
+    handles: Set[str]
+    sections: tuple[Derive, ...]
+    # The section with the adjustment coefficient and its bound, if there is one.
+    exponent: Derive | None = None
+
+
+def _slope(facts: Facts) -> Section:
+    return slope_equation(facts).section
 
 
 def _long_run(facts: Facts) -> Section:
     return long_run(facts).section
 
 
+def _safe_level(facts: Facts) -> Section:
+    return safety(facts).section
+
+
+def _adjustment(facts: Facts) -> Section:
+    return adjustment(facts).section
+
+
 def _closed_form(facts: Facts) -> Section:
     return closed_form(facts).section
 
 
-ULTIMATE_RUIN: Plan = (
-    *(generator_section, equation_section, volterra_section, lambda facts: slope_equation(facts).section),
-    *(_long_run, lundberg_section, asymptote_section, _closed_form),
+def _lundberg_in_steps(facts: Facts) -> Section:
+    return long_run_in_steps(facts).section
+
+
+EQUATION = (generator_section, hjb_section)
+TAIL = (_long_run, lundberg_section, asymptote_section, _closed_form)
+BOUNDS = (_safe_level, _adjustment, _closed_form)
+EITHER_WAY = SPECTRALLY_NEGATIVE | {Feature.UPWARD, Feature.SAMPLE}
+PAYOUT = SPECTRALLY_NEGATIVE | {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.SAMPLE}
+
+PLANS = (
+    Plan(
+        "ultimate ruin",
+        ULTIMATE_RUIN,
+        (generator_section, equation_section, volterra_section, _slope, *TAIL),
+        lundberg_section,
+    ),
+    Plan("ruin with gains", EITHER_WAY | {Feature.RUIN}, (*EQUATION, volterra_section, *TAIL), lundberg_section),
+    Plan(
+        "renewal arrivals",
+        {Feature.RUIN, Feature.JUMPS, Feature.RENEWAL, Feature.SAMPLE},
+        (renewal_section, _long_run, renewal_lundberg, asymptote_section, _closed_form),
+        renewal_lundberg,
+    ),
+    Plan(
+        "the time and the cost of ruin",
+        EITHER_WAY | {Feature.RUIN, Feature.DISCOUNT, Feature.PENALTY, Feature.HORIZON},
+        (*EQUATION, volterra_section, *BOUNDS),
+        _adjustment,
+    ),
+    Plan("optimal control", EITHER_WAY | COSTS | {Feature.CONTROLS}, (*EQUATION, *BOUNDS), _adjustment),
+    Plan("a given barrier", PAYOUT | {Feature.BARRIER}, (*EQUATION, dividend_section, _closed_form), _adjustment),
+    Plan("optimal dividends", PAYOUT | {Feature.CONTROLS}, (*EQUATION, dividend_section, _closed_form), _adjustment),
 )
-UPWARD: Plan = (
-    generator_section,
-    hjb_section,
-    volterra_section,
-    _long_run,
-    lundberg_section,
-    asymptote_section,
-    _closed_form,
-)
-RENEWAL: Plan = (renewal_section, _long_run, renewal_lundberg, asymptote_section, _closed_form)
-BOUNDS: Plan = (lambda facts: safety(facts).section, lambda facts: adjustment(facts).section, _closed_form)
-CHARGED_RUIN: Plan = (generator_section, hjb_section, volterra_section, *BOUNDS)
-CONTROL: Plan = (generator_section, hjb_section, *BOUNDS)
-UTILITY: Plan = (generator_section, hjb_section, _closed_form)
-DIVIDENDS: Plan = (generator_section, hjb_section, dividend_section, _closed_form)
-IN_STEPS: Plan = (loss_section, lambda facts: outlook(facts).section)
+# Any other Markov model gets its equation, and a closed form if a rule has one.
+EQUATION_ONLY = Plan("the equation", frozenset(), (*EQUATION, _closed_form))
+IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps), _lundberg_in_steps)
 
 
 def plan_of(facts: Facts) -> Plan:
     if facts.structure.step is not None:
         return IN_STEPS
-    checked_process(facts)
-    asked = features(facts)
-    if asks_for_ruin_ever(facts):
-        return RENEWAL if "renewal" in asked else UPWARD if "upward" in asked else ULTIMATE_RUIN
-    if "ruin" in asked and "controls" not in asked:
-        return CHARGED_RUIN
-    return UTILITY if "utility" in asked else DIVIDENDS if "dividends" in asked else CONTROL
+    features = problem_of(facts).features
+    for plan in PLANS:
+        if features <= plan.handles:
+            return plan
+    if Feature.RENEWAL in features:
+        raise refusal(PLANS, features)
+    return EQUATION_ONLY
 
 
 def sections(model: Model) -> Iterator[Section]:
     with located(model.source):
-        for derive in plan_of(model.facts()):
+        for derive in plan_of(model.facts()).sections:
             yield derive(model.facts())
 
 
 def exponent_section(facts: Facts) -> Section:
     """The section with the adjustment coefficient and its bound."""
-    if facts.structure.step is not None:
-        return outlook(facts).section
-    if facts.structure.objective.kind == "utility":
-        return Section("", refusals={"adjustment_coefficient": "the objective is a utility."})
-    if not asks_for_ruin_ever(facts):
-        return adjustment(facts).section
-    return renewal_lundberg(facts) if "renewal" in features(facts) else lundberg_section(facts)
+    if (derive := plan_of(facts).exponent) is None:
+        reason = f"there is none for the {player_of(facts).criterion.quantity} of this model."
+        return Section("", refusals={"adjustment_coefficient": reason})
+    return derive(facts)
 
 
 def bound_of(facts: Facts) -> Result | None:

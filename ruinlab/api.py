@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from derive.accuracy import collected_warnings
 from derive.calls import entry_point
+from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
-from numeric.solvers.solve import Options
+from numeric.solvers.options import Options
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.progress import showing_progress
@@ -61,7 +62,7 @@ def as_claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Cla
         raise RuinlabError(f"expected the result of ruinlab.solve, not {type(solution).__name__}.")
     spread = solution.default_points()
     points = as_numbers(spread if at is None else at, "at").ravel()
-    lowest = -1e300 if solution.model.facts().structure.objective.kind == "utility" else 0
+    lowest = 0 if player_of(solution.model.facts()).criterion.boundary.has_floor else -1e300
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t)  # refuses a time that makes no sense

@@ -14,7 +14,7 @@ import typer
 import ruinlab
 from derive.accuracy import collected_warnings
 from derive.errors import RuinlabError, internal_error
-from ruinlab.options import grid_values, numbers_in, pairs, ranges
+from ruinlab.io.arguments import grid_values, numbers_in, pairs, ranges
 
 if TYPE_CHECKING:
     from derive.model.model import Model
@@ -211,7 +211,8 @@ def sweep(
     if at is None and not derived:
         raise RuinlabError("give surplus values with --at, or a quantity with --derived.")
     grid = {name: grid_values(text) for name, text in pairs("--over", over, "k=0.5:1:11").items()}
-    points, loaded = None if at is None else numbers_in("--at", at), _load(model, settings)
+    points = None if at is None else numbers_in("--at", at)
+    loaded = _load(model, settings)
     with collected_warnings():
         table = ruinlab.sweep(loaded, grid, points, derived=derived or (), t=t, tol=tol, workers=workers)
     if as_json:
@@ -249,13 +250,12 @@ def treaty(
     as_json: AsJson = False,
 ) -> None:
     """Design a treaty for both parties at once."""
-    parties, shared = ruinlab.Treaty(_load(cedent, settings), _load(reinsurer, settings)), ranges(over)
+    parties = ruinlab.Treaty(_load(cedent, settings), _load(reinsurer, settings))
+    shared = ranges(over)
     if at is None:
         low, high = parties.profitable(shared)
-        report, line = (
-            {"profitable": [low, high]},
-            f"Both have a net profit for {low:.9g} < {next(iter(shared))} < {high:.9g}.",
-        )
+        report = {"profitable": [low, high]}
+        line = f"Both have a net profit for {low:.9g} < {next(iter(shared))} < {high:.9g}."
     else:
         surpluses = numbers_in("--at", at)
         found = parties.balance(shared, surpluses, by) if target is None else parties.within(target, shared, surpluses)

@@ -8,15 +8,16 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.calls import entry_points
 from derive.closed.rules import closed_form
+from derive.equations.problem import unspecified_laws
 from derive.errors import RuinlabError, located, unknown
 from derive.model.model import Model
 from derive.model.structure import TIME
 from derive.passes.by_parts import Notation
 from derive.plan import sections
-from derive.process.surplus import unspecified_laws
 from derive.questions.dividends import scale_function
 from derive.record.steps import Result, Section, Step
-from numeric.solvers.solve import Options, best_barrier, solve, starting_values
+from numeric.solvers.options import Options
+from numeric.solvers.solve import best_barrier, solve, starting_values
 from ruinlab.reports import documents
 from ruinlab.reports.module import module_source
 from ruinlab.reports.outline import Heading, results
@@ -38,7 +39,8 @@ class Excerpt:
     """Some results of a derivation: typeset in a notebook, and as text elsewhere."""
 
     def __init__(self, derivation: "Derivation", names: Sequence[str]) -> None:
-        self._blocks, self._declared = list(results(derivation, names)), derivation.model.facts().structure.names
+        self._blocks = list(results(derivation, names))
+        self._declared = derivation.model.facts().structure.names
 
     def _repr_markdown_(self) -> str:
         blocks = (Heading(block.text, 5) if isinstance(block, Heading) else block for block in self._blocks)
@@ -114,10 +116,8 @@ class Derivation:
                 x, *t = map(float, map(exact, arguments))
                 return float(solve(self.model, Options(1e-11, "closed-form")).anywhere(np.array([x]), *t)[0][0])
             if variables:
-                facts, expression = (
-                    facts.given(dict(zip(variables, map(exact, arguments), strict=True))),
-                    expression.expr,
-                )
+                facts = facts.given(dict(zip(variables, map(exact, arguments), strict=True)))
+                expression = expression.expr
             if expression.has(*(initial := Notation.of(facts).initial)):
                 expression = expression.xreplace(
                     dict(zip(initial, map(sp.Float, starting_values(self.model)), strict=True))

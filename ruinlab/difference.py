@@ -89,11 +89,11 @@ class Difference:
             return {"text": text(expression), "latex": tex(expression), "value": value_of(derivation, name)}
 
         report: dict[str, object] = {
-            fate: {
+            behaviour: {
                 name: {side: state(derivation, name) for side, derivation in self._sides()}
-                for name in getattr(self, fate)
+                for name in getattr(self, behaviour)
             }
-            for fate in ("changed", "added", "removed", "revalued")
+            for behaviour in ("changed", "added", "removed", "revalued")
         }
         return json.dumps(report | {"unchanged": self.unchanged}, indent=2, ensure_ascii=False) + "\n"
 

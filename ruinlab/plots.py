@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from derive.accuracy import collected_warnings
 from derive.algebra.exact import is_number
+from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError, unknown
 from numeric.compile.lambdify import Array
 from numeric.solvers.value import quantity_of
@@ -56,7 +57,7 @@ def _grid(solution: "Solution", upto: float | None) -> Array:
         raise RuinlabError(f"upto must be a positive number, not {upto!r}.")
     # The extra points near zero show a boundary layer as the drop that it is.
     shares = np.r_[0, np.geomspace(1e-6, 2e-3, 20), np.linspace(0, 1, 401)[1:]]
-    utility = solution.model.facts().structure.objective.kind == "utility"
+    utility = not player_of(solution.model.facts()).criterion.boundary.has_floor
     return float(upto or solution.default_points()[-1]) * shares[25 * utility :]
 
 
@@ -95,7 +96,8 @@ def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: fl
 def plot_paths(run: "Simulation", ax: Axes | None, until: float | None) -> Axes:
     if not run.samples:
         raise RuinlabError("no paths were kept; simulate with keep=10.")
-    ax, ends = axis_or_new(ax), np.array([(times[-1], surplus[-1]) for times, surplus in run.samples])
+    ax = axis_or_new(ax)
+    ends = np.array([(times[-1], surplus[-1]) for times, surplus in run.samples])
     until = until or float(np.quantile(ends[:, 0], 0.75))
     for times, surplus in run.samples:
         shown = slice(np.searchsorted(times, until) + 1)
@@ -127,7 +129,8 @@ def plot_sweep(
         raise RuinlabError(f"a heat map needs two axes, and lines at most {MOST_LEGEND_ENTRIES} values of the others.")
     if not (values > 0 if log else np.isfinite(values)).any():
         raise RuinlabError(f"the column {column} has no numbers to draw.")
-    ax, label = axis_or_new(ax), quantity_of(sweep.model.facts()) if column == "value" else column
+    ax = axis_or_new(ax)
+    label = quantity_of(sweep.model.facts()) if column == "value" else column
     label += "".join(f", {n} = {_cell_label(v.item(0))}" for n, v in axes.items() if n not in (against, *others))
     x = _positions(ax.xaxis, axes[against])
     if heat:
@@ -152,7 +155,8 @@ def _positions(axis: Axis, values: Array) -> Array:
 
 
 def plot_trade_off(agreement: "Agreement", ax: Axes | None) -> Axes:
-    ax, tried = axis_or_new(ax), agreement.tried[np.all((agreement.tried > 0) & (agreement.tried < 1), axis=1)]
+    ax = axis_or_new(ax)
+    tried = agreement.tried[np.all((agreement.tried > 0) & (agreement.tried < 1), axis=1)]
     tried = tried[np.lexsort(tried.T[::-1])]
     front = tried[tried[:, 1] <= np.minimum.accumulate(tried[:, 1])]
     ax.loglog(*tried.T, ".", color="grey", alpha=0.5, label="treaties tried")
@@ -187,7 +191,8 @@ def save_plot(
     solution: "Solution", path: Path, marked: list[float], t: float, log: bool, others: Mapping[str, "Solution"]
 ) -> None:
     """The value with the points marked, and under it the policy if the model has free controls."""
-    controlled, upto = bool(solution.model.facts().structure.controls), max(marked) if max(marked) > 0 else None
+    controlled = bool(solution.model.facts().structure.controls)
+    upto = max(marked) if max(marked) > 0 else None
     figure = Figure(figsize=(6.4, 7.2 if controlled else 4.8), layout="constrained", dpi=150)
     axes = figure.subplots(1 + controlled, sharex=True, squeeze=False)[:, 0]
     ax = solution.plot(axes[0], upto=upto, log=log, t=t)

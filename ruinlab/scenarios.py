@@ -67,14 +67,14 @@ class Request:
         derivation = derive(model)
         if not isinstance(derivation.result(name).shown, sp.Lambda) or self.at is None:
             return float(derivation.evaluate(name))
-        times = [self.t] * (TIME in derivation.result(name).shown.variables)
+        times = [self.t] if TIME in derivation.result(name).shown.variables else []
         return np.array([derivation.evaluate(name, x, *times) for x in self.at.tolist()], float)
 
     def by_formulas(self, scenario: Scenario, grid: Mapping[str, Array]) -> tuple[Array, Outcome] | None:
         """Those of the grid's scenarios that share this one's formulas, and their columns. None without formulas."""
         model = self.model.replace(**scenario)
         validate(facts := model.facts())
-        results = {name: r for derive in plan_of(facts) for name, r in derive(facts).results.items()}
+        results = {name: r for derive in plan_of(facts).sections for name, r in derive(facts).results.items()}
         names = [*self.derived]
         if self.at is not None:
             plain = (self.at >= 0).all() and (self.tol or 1) >= ACCURACY and not facts.structure.frozen_controls
@@ -85,7 +85,8 @@ class Request:
             return None
         if self.t and not (self.t > 0 and facts.holds(spelled_out(facts, facts.structure.objective.horizon) >= self.t)):
             return None
-        columns, x = {sp.Symbol(name): grid[name] for name in grid}, np.zeros(1) if self.at is None else self.at
+        columns = {sp.Symbol(name): grid[name] for name in grid}
+        x = np.zeros(1) if self.at is None else self.at
         served, found = broadcast(facts, {name: results[name] for name in names}, columns, x, self.t)
         if not served.any():
             return None

@@ -56,7 +56,8 @@ def simulate(
             raise RuinlabError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
     if not is_number(x):
         raise RuinlabError(f"x must be one surplus, not {x!r}.")
-    solution, pool = solve(subject) if isinstance(subject, Model) else subject, as_executor(executor)
+    solution = solve(subject) if isinstance(subject, Model) else subject
+    pool = as_executor(executor)
     count, runs = -(-paths // BATCH), {}
     batches = [((paths + i) // count, int(seed) + (i << 64), 0 if i else keep) for i in range(count)]
     with quietly("Simulating") as progress:

@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 
 from derive.accuracy import warn_of_accuracy
 from derive.calls import entry_points
+from derive.equations.method import Feature
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError, shortened
 from derive.language.arrays import entry_names, natural
 from derive.language.unparse import unparse
@@ -15,8 +17,9 @@ from derive.model.expect import spelled_out
 from derive.model.model import Model
 from numeric.compile.lambdify import Array, vectorised
 from numeric.search.capital import capital, extent
+from numeric.solvers.options import Options
 from numeric.solvers.sanity import bound_values, require_admissible, require_numbers, require_under_bound
-from numeric.solvers.solve import Options, solve
+from numeric.solvers.solve import solve
 from numeric.solvers.value import ValueFunction, quantity_of
 from numeric.table import Table, Tabular
 
@@ -84,7 +87,8 @@ class Solution(Tabular):
         self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]
     ) -> dict[str, Array]:
         """Arrays of the shape to which x and t broadcast."""
-        points, horizon = np.minimum(np.maximum(as_numbers(x, "the surplus"), -1e300), 1e300), self._function.horizon
+        points = np.minimum(np.maximum(as_numbers(x, "the surplus"), -1e300), 1e300)
+        horizon = self._function.horizon
         if type(t) is int and t == 0:
             return {name: np.array(part).reshape(points.shape) for name, part in compute(points.ravel(), 0.0).items()}
         times = as_numbers(t, "t")
@@ -141,7 +145,7 @@ class Solution(Tabular):
     def causes(self) -> dict[str, "Solution"]:
         """The value in two parts: from ruin by "oscillation", which leaves no deficit, and from ruin by a "claim"."""
         objective = self.model.facts().structure.objective
-        if objective.kind != "ruin" or self.model.facts().structure.step is not None:
+        if self.model.facts().structure.step is not None or Feature.RUIN not in problem_of(self.model.facts()).features:
             raise RuinlabError("only ruin in continuous time has causes.")
         penalty = "1" if objective.penalty is None else unparse(objective.penalty)
         return {
@@ -167,7 +171,8 @@ class Solution(Tabular):
 
     def policy(self, x: ArrayLike, t: ArrayLike = 0) -> dict[str, Any]:
         """Each control's value at each surplus. A vector control is also given whole, entries along the first axis."""
-        facts, lowest = self.model.facts(), -np.inf if self._function.kind == "utility" else 0
+        facts = self.model.facts()
+        lowest = 0 if self._function.boundary.has_floor else -np.inf
         structure = facts.structure
         frozen = {
             name: vectorised(facts, spelled_out(facts, rule), structure.state)
@@ -205,7 +210,7 @@ class Solution(Tabular):
 
     def _capital(self, target: ArrayLike) -> Array:
         targets = as_numbers(target, "the target")
-        if self._function.kind != "ruin":
+        if not self._function.boundary.is_probability:
             raise RuinlabError("the capital needed is defined for the probability of ruin only.")
         return np.array([capital(self._function, t) for t in targets.flat]).reshape(*targets.shape, 2)
 

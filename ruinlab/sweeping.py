@@ -20,7 +20,7 @@ from derive.language.parser import canonical_name
 from derive.model.model import Model, require_model
 from numeric.compile.lambdify import Array
 from numeric.search.parallel import as_executor, completed, cores, local_processes
-from numeric.solvers.solve import Options
+from numeric.solvers.options import Options
 from numeric.table import Table
 from ruinlab.io.attach import attached
 from ruinlab.progress import showing_progress
@@ -42,7 +42,9 @@ class Sweep(Table):
     """One row for each finished scenario and surplus. `axes` holds the grid, with the surplus last."""
 
     def __init__(self, study: "_Study", interrupted: bool) -> None:
-        self.model, self.interrupted, self._done = study.request.model, interrupted, study.done
+        self.model = study.request.model
+        self.interrupted = interrupted
+        self._done = study.done
         self.axes = {f"parameter.{n}" if n in OWN_COLUMNS else n: values for n, values in study.axes.items()}
         if study.request.at is not None:
             self.axes[self.model.state] = study.request.at
@@ -86,7 +88,8 @@ class Sweep(Table):
 class _Study:
     def __init__(self, request: Request, axes: dict[str, Array], progress: Callable[[str], None]) -> None:
         self.request, self.axes, self._progress = request, axes, progress
-        self._shape, self.width = [len(v) for v in axes.values()], 1 if request.at is None else request.at.size
+        self._shape = [len(v) for v in axes.values()]
+        self.width = 1 if request.at is None else request.at.size
         self.done, self._finished = np.zeros(math.prod(self._shape), bool), 0
         self.cells: dict[str, Array] = {}
         for name in (*OWN_COLUMNS[2 * (request.at is None) :], *request.derived):
@@ -117,7 +120,9 @@ class _Study:
         for name in self.axes.keys() - numeric:
             groups = groups * len(self.axes[name]) + places[name]
         for group in np.unique(groups) if numeric and self.done.size > 4 * (groups.max() + 1) else ():
-            pending, misses, generator = np.flatnonzero(groups == group), 0, np.random.default_rng(0)
+            pending = np.flatnonzero(groups == group)
+            misses = 0
+            generator = np.random.default_rng(0)
             while pending.size and misses < MOST_MISSES:
                 block, found = pending[: BLOCK // self.width + 1], None
                 # A point picked at random is unlikely to sit on a border between branches.
@@ -196,10 +201,8 @@ def sweep(
     """
     require_model(model)
     Options(tol)
-    points, names = (
-        None if at is None else as_numbers(at, "at").ravel(),
-        [derived] if isinstance(derived, str) else derived,
-    )
+    points = None if at is None else as_numbers(at, "at").ravel()
+    names = [derived] if isinstance(derived, str) else derived
     if not (len(names) if points is None else points.size):
         raise RuinlabError("give surplus values with `at`, or the names of quantities with `derived`.")
     if not is_number(t) or not (workers is None or (isinstance(workers, Integral) and workers > 0)):

@@ -7,13 +7,14 @@ import pytest
 from helpers import surplus
 
 import ruinlab
-from derive.equations.features import NAMES
+from numeric.solvers import combinations
 
-PAGE = (Path(__file__).parents[1] / "docs" / "questions.md").read_text()
-HEADER, _, *ROWS = (
-    [cell.strip() for cell in line.split("|")[1:-1]] for line in PAGE.split("\n## ")[1].splitlines() if line[:1] == "|"
-)
-CELLS = [(row[0], column, cell) for row in ROWS for column, cell in zip(HEADER[1:], row[1:], strict=True) if cell]
+CELLS = [
+    (row, column, cell)
+    for row in combinations.ROWS
+    for column in combinations.COLUMNS
+    if (cell := combinations.cell(row, column))
+]
 OBJECTIVES = {
     "horizon": {"horizon": 1},
     "discount": {"discount": 0.2},
@@ -45,4 +46,8 @@ def test_cell(row, column, cell):
     if cell != "yes":
         with pytest.raises(ruinlab.RuinlabError, match="cannot be combined") as refusal:
             ruinlab.solve(model_with(row, column))
-        assert NAMES[column] in str(refusal.value)
+        assert combinations.COLUMNS[column] in str(refusal.value)
+
+
+def test_the_manual_shows_the_registry():
+    assert combinations.markdown() in (Path(__file__).parents[1] / "docs" / "questions.md").read_text()

@@ -13,7 +13,8 @@ from helpers import surplus
 import ruinlab
 from derive.algebra.budget import within_seconds, within_steps
 from derive.closed import rules
-from derive.laws.sources import Source
+from derive.equations.method import Feature
+from derive.laws.sources import Tabulation
 from derive.model import structure
 
 
@@ -42,6 +43,7 @@ def test_waiting_is_not_counted():
 def test_a_timeout_is_named_and_not_remembered(monkeypatch):
     class Endless(rules.Rule):
         name, matches, apply = "endless", lambda *_: True, lambda *_: for_ever()
+        handles = set(Feature)
 
     model = surplus("7*dt + 3*dW")
     with monkeypatch.context() as patch:
@@ -68,13 +70,13 @@ def test_threads_leave_the_warnings_and_the_precision_alone():
 
 def test_a_discarded_sample_is_freed():
     gc.collect()
-    before = set(Source.known)
+    before = set(Tabulation.known)
     for seed in range(3):
         claims = np.random.default_rng(seed).exponential(size=500)
         ruinlab.solve(ruinlab.load("classical", Y=claims), 1e-4).value(1)
     gc.collect()
     gc.collect()
-    assert set(Source.known) <= before
+    assert set(Tabulation.known) <= before
 
 
 def test_the_memory_of_a_structure_is_bounded(monkeypatch):

@@ -10,9 +10,23 @@ from numpy.polynomial import Chebyshev
 from derive.model.expect import spelled_out
 from derive.model.model import Model
 from numeric.compile.lambdify import Array, vectorised
-from verify.residuals.hamiltonian import Jet
 
 Values = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class LocalValue:
+    """A value function around one point: its derivatives there, with their errors, and its values anywhere."""
+
+    x: mp.mpf
+    value: mp.mpf
+    slope: mp.mpf
+    curvature: mp.mpf
+    time_derivative: mp.mpf
+    at: Callable[[Sequence[mp.mpf]], Sequence[mp.mpf]]
+    slope_error: float = 0.0
+    curvature_error: float = 0.0
+    time_derivative_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -60,18 +74,20 @@ class Claimed:
     def controls(self, x: float) -> dict[str, mp.mpf]:
         return {name: mp.mpf(float(rule[0])) for name, rule in self.policy(np.array([x])).items() if rule.ndim == 1}
 
-    def jet(self, x: float) -> Jet:
+    def local_value(self, x: float) -> LocalValue:
         """Derivatives from local polynomial fits."""
         (slope, curvature), (slope_error, curvature_error) = _derivatives(self.value, x, abs(x) / 2 or 1)
-        ageing = ageing_error = 0.0
+        time_derivative = time_derivative_error = 0.0
         if self.horizon:
-            ageing, ageing_error = _ageing(lambda t: self.value(np.array(x), t), self.t, self.horizon)
+            time_derivative, time_derivative_error = _time_derivative(
+                lambda t: self.value(np.array(x), t), self.t, self.horizon
+            )
 
         def at(points: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
             return [mp.mpf(v) for v in self.value(np.array(points, float)).tolist()]
 
-        numbers = (mp.mpf(float(v)) for v in (x, self.value(np.array(x)), slope, curvature, ageing))
-        return Jet(*numbers, at, slope_error, curvature_error, ageing_error)  # type: ignore[call-arg]
+        numbers = (mp.mpf(float(v)) for v in (x, self.value(np.array(x)), slope, curvature, time_derivative))
+        return LocalValue(*numbers, at, slope_error, curvature_error, time_derivative_error)  # type: ignore[call-arg]
 
 
 def _derivatives(value: Values, x: float, widest: float) -> tuple[Array, Array]:
@@ -91,7 +107,7 @@ def _derivatives(value: Values, x: float, widest: float) -> tuple[Array, Array]:
     return table[best, (0, 1)], errors[np.subtract(best, 1), (0, 1)] + kinks
 
 
-def _ageing(value: Callable[[float], Array], t: float, horizon: float) -> tuple[float, float]:
+def _time_derivative(value: Callable[[float], Array], t: float, horizon: float) -> tuple[float, float]:
     def slope(width: float) -> float:
         ends = max(t - width, 0), min(t + width, horizon)
         return float(Chebyshev.interpolate(np.vectorize(value), 6, ends).deriv()(t))

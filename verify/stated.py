@@ -17,7 +17,7 @@ from derive.model.expect import law_formula, spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
 from derive.model.structure import DT, TIME, Dynamics
-from derive.process.surplus import Jump, Process, constant_in_state, loss_of
+from derive.process.surplus import Jump, Surplus, constant_in_state, loss_of
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Aim:
 
 @dataclass(frozen=True)
 class Stated:
-    process: Process
+    process: Surplus
     bounds: Mapping[sp.Symbol, tuple[sp.Expr, sp.Expr]]
     aim: Aim
     # The wait between claims, under renewal arrivals. The rates of the jumps are then their probabilities.
@@ -86,7 +86,7 @@ def stated(facts: Facts) -> Stated:
                 is_gain = _is_gain(facts, size)
                 (gains if is_gain else losses).append(Jump(probability * rate, size if is_gain else -size))
     drift, variance = (_in_parameters(facts, part) for part in (dynamics.written.diff(DT), _variance(dynamics)))
-    process = Process(
+    process = Surplus(
         structure.state, drift, sp.S.Zero if facts.vanishes(variance) else variance, (*losses,), (*gains,)
     )
     if process.coefficients.has(TIME):

@@ -115,17 +115,17 @@ def _parameter(values: Estimates, symbol: sp.Symbol) -> Bounded:
 def _sum(values: Estimates, first: Node, *others: Node) -> Bounded:
     total, error = values[first]
     for other in others:
-        term, doubt = values[other]
+        term, uncertainty = values[other]
         total = total + term
-        error = error + doubt + EPS * abs(total)
+        error = error + uncertainty + EPS * abs(total)
     return total, error
 
 
 def _product(values: Estimates, first: Node, *others: Node) -> Bounded:
     total, error = values[first]
     for other in others:
-        factor, doubt = values[other]
-        error = error * (abs(factor) + doubt) + doubt * abs(total)
+        factor, uncertainty = values[other]
+        error = error * (abs(factor) + uncertainty) + uncertainty * abs(total)
         total = total * factor
         error = error + EPS * abs(total) + TINY
     return total, error
@@ -137,8 +137,10 @@ def _with_relative(value: Any, relative: Any) -> Bounded:
 
 
 def _power(values: Estimates, base: Node, exponent: Node) -> Bounded:
-    (x, error), (n, doubt), library = values[base], values[exponent], values.library
-    return _with_relative(library.pow(x, n), abs(n) * error / abs(x) + doubt * abs(library.log(abs(x))))
+    (x, error) = values[base]
+    (n, uncertainty) = values[exponent]
+    library = values.library
+    return _with_relative(library.pow(x, n), abs(n) * error / abs(x) + uncertainty * abs(library.log(abs(x))))
 
 
 def _logarithm(library: Any, x: Any, error: Any) -> Bounded:
@@ -169,8 +171,10 @@ def _extreme(values: Estimates, pick: np.ufunc, *arguments: Node) -> Bounded:
 
 def _comparison(values: Estimates, left: Node, right: Node, kind: str) -> Bounded:
     (a, first), (b, second) = values[left], values[right]
-    gap, doubt = a - b, 0.0 if left is right else 4 * (first + second)
-    above, below, tied = 1 * (gap > doubt), 1 * (gap < -doubt), 1 * ((gap == 0) & (doubt == 0))
+    gap, uncertainty = a - b, 0.0 if left is right else 4 * (first + second)
+    above = 1 * (gap > uncertainty)
+    below = 1 * (gap < -uncertainty)
+    tied = 1 * ((gap == 0) & (uncertainty == 0))
     if kind[0] == ">":
         return above - below + (tied if kind == ">=" else -tied), 0.0
     return (tied - above - below) * (1 if kind == "==" else -1), 0.0
@@ -191,12 +195,12 @@ def _piecewise(values: Estimates, *pieces: tuple[Node, Node]) -> Bounded:
 def _upper_gamma(values: Estimates, order: Node, argument: Node) -> Bounded:
     from scipy.special import gamma, gammaincc
 
-    (shape, doubt), (z, error) = values[order], values[argument]
+    (shape, uncertainty), (z, error) = values[order], values[argument]
     if not values.arrays:
         return UNKNOWN  # one value is cheap to have exactly
     share, size = gammaincc(shape, z), 10 + abs(z) + shape * np.log(shape + z + 2)
     value = np.where(share > 1e-280, share * gamma(shape), np.nan)
-    return _with_relative(value, size * (20 * EPS + doubt / shape + error / z))
+    return _with_relative(value, size * (20 * EPS + uncertainty / shape + error / z))
 
 
 # The trapezoid rule for Hh's integral, in a variable that crowds towards zero, and the range in which it is exact.
@@ -221,13 +225,13 @@ def _hh_factors(values: Estimates, argument: Node) -> Any:
 
 
 def _hh(values: Estimates, order: Node, argument: Node, shift: int = 0) -> Bounded:
-    (n, doubt), (z, error) = values[order], values[argument]
+    (n, uncertainty), (z, error) = values[order], values[argument]
     if not values.arrays and not (-3 < n + shift <= HH_ORDERS and abs(z) <= HH_ARGUMENTS):
         return UNKNOWN
     if shift < 3 and (np.min(n) if values.arrays else n) + shift < 0:
         # Downward by Hh(n) = (n + 2) Hh(n + 2) + z Hh(n + 1).
         (a, first), (b, second) = (values[_node(_hh, order, argument, shift + k)] for k in (2, 1))
         factor = n + shift + 2
-        return factor * a + z * b, 2 * (abs(factor) * first + abs(z) * second) + doubt * abs(a) + error * abs(b)
+        return factor * a + z * b, 2 * (abs(factor) * first + abs(z) * second) + uncertainty * abs(a) + error * abs(b)
     value = np.vecdot(values[_node(_hh_weights, order, shift)], values[_node(_hh_factors, argument)])
-    return _with_relative(value if values.arrays else float(value), 100 * EPS + (abs(z) + 5) * error + 8 * doubt)
+    return _with_relative(value if values.arrays else float(value), 100 * EPS + (abs(z) + 5) * error + 8 * uncertainty)

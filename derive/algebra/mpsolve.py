@@ -37,7 +37,7 @@ def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
     else:
         return None
     left, right = sorted((near, near + step))
-    # A function may end in a flat stretch of zeros, as the slope in a cap does beyond the largest claim.
+    # A function may end in a flat interval of zeros, as the slope in a cap does beyond the largest claim.
     for halving in range(mp.mp.prec):
         if halving >= HALVINGS and sample(right) != 0:
             break

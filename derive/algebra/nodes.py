@@ -57,7 +57,8 @@ class Argmin(Root):
     """The same for the slope of a function with one valley, but an end of the range if the slope keeps its sign."""
 
     def computed(self, walk: Walk) -> Value:
-        slope, (low, high) = walk.of(self.function), (real(walk(end)) for end in self.args[1:])
+        slope = walk.of(self.function)
+        (low, high) = (real(walk(end)) for end in self.args[1:])
         if mp.isfinite(low + high):
             inset = (high - low) * mp.mpf(2) ** (-mp.mp.prec // 2)
             if slope(low + inset) >= 0:

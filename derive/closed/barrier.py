@@ -6,28 +6,30 @@ Negative Lévy Processes). A control that scales all the risk puts a power befor
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import sympy as sp
 
 from derive.algebra.tidy import tidy
-from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.ratio import is_explicit_diffusion
+from derive.closed.switching import bound_gaps, solutions
 from derive.closed.transforms import jump_transform
-from derive.closed.walk import bound_gaps, solutions
+from derive.equations.method import Feature
 from derive.equations.problem import Problem
 from derive.model.roots import closed_roots
-from derive.passes.active_sets import admissible, holds_at, less, regimes
-from derive.process.surplus import Process
+from derive.passes.active_sets import active_sets, admissible, holds_at, less
+from derive.process.surplus import Surplus
 from derive.record.steps import Record, equation
 
 
 def _under_a_barrier(
-    record: Record, problem: Problem, process: Process, start: sp.Expr, ratio: sp.Expr
-) -> tuple[list[Stretch], sp.Expr]:
-    """From `start` on, where V/V' is `ratio`. Returns the stretches, and V' at `start`."""
+    record: Record, problem: Problem, process: Surplus, start: sp.Expr, ratio: sp.Expr
+) -> tuple[list[Interval], sp.Expr]:
+    """From `start` on, where V/V' is `ratio`. Returns the intervals, and V' at `start`."""
     facts, x, s = record.facts, problem.x, record.unused("s")
     jumps = jump_transform(facts, process, s)
-    exponent = process.diffusion * s**2 + process.drift * s + (jumps or 0) - problem.discount
+    exponent = replace(process, jumps=()).exponent(facts, -s) + (jumps or 0) - problem.discount
     if jumps is None or len(roots := closed_roots(facts, exponent, s) or []) != 2:
         raise NoClosedFormError("below the barrier the value is not a sum of two exponentials.")
     roots = roots if holds_at(facts, {}, less(0, roots[0])) else roots[::-1]
@@ -54,20 +56,18 @@ def _under_a_barrier(
     scale = record.let("N", shape.diff(x).subs(x, barrier))
     top = record.let("V_B", shape.subs(x, barrier) / scale)
     record.step("Slope 1 at the barrier", shape, sp.Tuple(record.definition(scale), record.definition(top)))
-    below = [Stretch(start, barrier, shape / scale)] * (barrier != 0)
-    return [*below, Stretch(barrier, sp.oo, top + x - barrier)], (rise + fall) / scale
+    below = [Interval(start, barrier, shape / scale)] if barrier != 0 else []
+    return [*below, Interval(barrier, sp.oo, top + x - barrier)], (rise + fall) / scale
 
 
-class Barrier(Rule):
+class BelowBarrier(Rule):
     name = "two exponentials below a barrier"
-    serves = frozenset({"dividends"})
+    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.BARRIER, Feature.JUMPS, Feature.DIFFUSION}
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        if problem.kind != "dividends" or problem.bounds or not problem.is_homogeneous:
-            return False
         return problem.process.variance != 0 or record.facts.holds(problem.process.drift > 0)
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         process = problem.process
         # At zero the value vanishes under diffusion; otherwise the equation there gives V/V'.
         leaving = problem.discount + sp.Add(*(jump.rate for jump in process.jumps))
@@ -77,14 +77,14 @@ class Barrier(Rule):
 
 class PowerThenBarrier(Rule):
     name = "a power, then two exponentials below a barrier"
-    serves = frozenset({"dividends"})
+    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.CONTROLS, Feature.DIFFUSION}
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        shaped = problem.kind == "dividends" and len(problem.bounds) == 1 and problem.is_homogeneous
-        return shaped and is_explicit_diffusion(record.facts) and not regimes(record.facts)[0].held
+        shaped = len(problem.bounds) == 1 and problem.is_homogeneous
+        return shaped and is_explicit_diffusion(record.facts) and not active_sets(record.facts)[0].held
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
-        facts, x, interior = record.facts, problem.x, regimes(record.facts)[0]
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
+        facts, x, interior = record.facts, problem.x, active_sets(record.facts)[0]
         if (gain := tidy(-interior.local * problem.aversion)).has(problem.aversion) or not facts.holds(gain > 0):
             raise NoClosedFormError(
                 "the control does not scale the whole drift, so the value does not start as a power."
@@ -107,7 +107,7 @@ class PowerThenBarrier(Rule):
         switch, held = record.let(f"{x}_s", met[0][0]), met[0][1]
         record.step("Switch level", sp.Tuple(), record.definition(switch), "From here on the control is on its bound.")
         record.result("switch_level", switch)
-        fixed = Process(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
-        stretches, slope = _under_a_barrier(record, problem, fixed, switch, switch / power)
-        start = Stretch(sp.S.Zero, switch, slope * switch / power * (x / switch) ** power, policy)
-        return [start, *(Stretch(s.low, s.high, s.value, held) for s in stretches)]
+        fixed = Surplus(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
+        intervals, slope = _under_a_barrier(record, problem, fixed, switch, switch / power)
+        start = Interval(sp.S.Zero, switch, slope * switch / power * (x / switch) ** power, policy)
+        return [start, *(Interval(s.low, s.high, s.value, held) for s in intervals)]

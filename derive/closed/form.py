@@ -8,12 +8,13 @@ from functools import cached_property
 import sympy as sp
 
 from derive.algebra.nodes import Hh
+from derive.equations.method import Method
 from derive.equations.problem import Problem
 from derive.record.steps import Record
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Interval:
     """The value and the policy from `low` to `high`: in the state or, where there is a horizon, in time."""
 
     low: sp.Expr
@@ -32,23 +33,20 @@ class NoClosedFormError(Exception):
     """A rule that matched could not go through. The message says why."""
 
 
-class Rule(ABC):
-    name: str
+class Rule(Method, ABC):
     # What a reader of the numbers should know.
     notes: tuple[str, ...] = ()
-    # Those of a problem's `extras` that the rule knows of. It is not tried on a problem with any other.
-    serves: frozenset[str] = frozenset()
 
     @abstractmethod
     def matches(self, record: Record, problem: Problem) -> bool:
         """Whether the equation has the rule's shape."""
 
     @abstractmethod
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
-        """The stretches in ascending order, in the record's names."""
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
+        """The intervals in ascending order, in the record's names."""
 
 
-def piecewise(variable: sp.Symbol, stretches: Sequence[Stretch], parts: Sequence[sp.Expr]) -> sp.Expr:
-    pieces = [(part, sp.Lt(variable, s.high, evaluate=False)) for s, part in zip(stretches[:-1], parts, strict=False)]
+def piecewise(variable: sp.Symbol, intervals: Sequence[Interval], parts: Sequence[sp.Expr]) -> sp.Expr:
+    pieces = [(part, sp.Lt(variable, s.high, evaluate=False)) for s, part in zip(intervals[:-1], parts, strict=False)]
     pieces = [piece for piece, following in zip(pieces, parts[1:], strict=True) if piece[0] != following]
     return sp.Piecewise(*pieces, (parts[-1], True), evaluate=False) if pieces else parts[-1]

@@ -9,7 +9,8 @@ import sympy as sp
 
 from derive.algebra.linear import linear_split
 from derive.algebra.tidy import tidy
-from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.equations.method import Feature
 from derive.equations.problem import Problem
 from derive.model.facts import Facts
 from derive.process.surplus import jump_tail
@@ -19,8 +20,6 @@ from derive.record.steps import Record, equation
 def _parts(facts: Facts, problem: Problem) -> tuple[sp.Expr, ...] | None:
     """The rate of claims, their decay rate, and the drift's slope and intercept."""
     process, z = problem.process, sp.Dummy()
-    if problem.bounds or problem.kind == "utility" or problem.discount != 0 or process.variance != 0:
-        return None
     if len(process.jumps) != 1 or (drift := linear_split(process.drift, [problem.x])) is None:
         return None
     tail = jump_tail(facts, process, z)
@@ -32,14 +31,15 @@ def _parts(facts: Facts, problem: Problem) -> tuple[sp.Expr, ...] | None:
 
 class IncompleteGamma(Rule):
     name = "an incomplete gamma function"
+    handles = {Feature.RUIN, Feature.INJECTIONS, Feature.JUMPS, Feature.VARYING}
 
     def matches(self, record: Record, problem: Problem) -> bool:
         return _parts(record.facts, problem) is not None
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         rate, decay, interest, premium = _parts(record.facts, problem) or ()
         x, g, upward = problem.x, sp.Function("g"), record.facts.holds(tidy(premium) > 0)
-        if not upward and problem.kind != "ruin":
+        if not upward and problem.boundary.is_reflecting:
             raise NoClosedFormError("the drift at zero is not upward.")
         premium = record.short("B", premium)
         drift = interest * x + premium
@@ -57,11 +57,11 @@ class IncompleteGamma(Rule):
             note = "The surplus cannot pass the zero of the drift, so ruin is certain up to there."
             floor = tidy(-premium / interest)
             value = record.step("Boundary condition", shape, shape / sp.gamma(rate / interest), note)
-            return [Stretch(sp.S.Zero, floor, sp.S.One), Stretch(floor, sp.oo, value)]
+            return [Interval(sp.S.Zero, floor, sp.S.One), Interval(floor, sp.oo, value)]
         weight = sp.Dummy()
-        landing = 1 if problem.kind == "ruin" else weight * shape + 1 / decay
+        landing = 1 if problem.boundary.is_probability else weight * shape + 1 / decay
         at_zero = (drift * weight * slope + rate * (landing - weight * shape)).subs(x, 0)
         constant = record.let("C", -at_zero.xreplace({weight: 0}) / at_zero.diff(weight))
         note = "Differentiating lost one condition: the original equation at zero restores it."
         record.step("Equation at zero", shape, record.definition(constant), note)
-        return [Stretch(sp.S.Zero, sp.oo, constant * shape)]
+        return [Interval(sp.S.Zero, sp.oo, constant * shape)]

@@ -1,4 +1,4 @@
-"""A regime with no free control has the linear equation a V'' + b V' = discount V.
+"""An active set with no free control has the linear equation a V'' + b V' = discount V.
 
 For a constant a and a linear b it is solved by exponentials or by Hh, the repeated integral of the normal tail.
 """
@@ -10,19 +10,20 @@ import sympy as sp
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Hh
 from derive.algebra.tidy import tidy
-from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.ratio import is_explicit_diffusion, normalised
-from derive.equations.problem import Problem, control_problem
+from derive.equations.method import COSTS, Feature
+from derive.equations.problem import Problem, problem_of
 from derive.model.facts import Facts
 from derive.model.roots import upward_root
-from derive.passes.active_sets import Regime, regimes
+from derive.passes.active_sets import ActiveSet, active_sets
 from derive.record.steps import Record, equation
 
 
-def linear_coefficients(facts: Facts, regime: Regime) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
-    """(a, m, c) if the regime's equation is a V'' + (m x + c) V' = discount V, with a positive."""
-    problem = control_problem(facts)
-    parts = linear_split(regime.local, [problem.aversion, problem.x])
+def linear_coefficients(facts: Facts, active_set: ActiveSet) -> tuple[sp.Expr, sp.Expr, sp.Expr] | None:
+    """(a, m, c) if the active set's equation is a V'' + (m x + c) V' = discount V, with a positive."""
+    problem = problem_of(facts)
+    parts = linear_split(active_set.local, [problem.aversion, problem.x])
     if parts is None or not facts.holds(parts.get(problem.aversion, sp.S.Zero) > 0):
         return None
     return parts[problem.aversion], -parts.get(problem.x, sp.S.Zero), tidy(-parts.get(sp.S.One, sp.S.Zero))
@@ -31,14 +32,15 @@ def linear_coefficients(facts: Facts, regime: Regime) -> tuple[sp.Expr, sp.Expr,
 def basis(record: Record, a: sp.Expr, m: sp.Expr, c: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """The solution that decays as x grows, and one that does not."""
     facts = record.facts
-    problem, sign = control_problem(facts), facts.sign(m)
+    problem, sign = problem_of(facts), facts.sign(m)
     x, discount, rate = problem.x, problem.discount, problem.aversion
     if sign == 0:
         root = record.let("q", upward_root(a * rate**2 - c * rate - discount, rate))
         pair, m, names = (sp.exp(-root * x), sp.exp((root - c / a) * x)), sp.S.Zero, [root]
     elif sign == 1 or (sign == -1 and discount != 0):
         order = discount / m if sign == 1 else -discount / m - 1
-        centre, spread = record.let(f"{x}_0", tidy(-c / m)), record.let("s", sp.sqrt(tidy(sign * a / m)))
+        centre = record.let(f"{x}_0", tidy(-c / m))
+        spread = record.let("s", sp.sqrt(tidy(sign * a / m)))
         z, names = (x - centre) / spread, [centre, spread]
         weight = 1 if sign == 1 else sp.exp(z**2 / 2)
         pair = weight * Hh(order, z), weight * Hh(order, -z)
@@ -63,8 +65,10 @@ def power_series(record: Record, a: sp.Expr, m: sp.Expr, c: sp.Expr, value: sp.E
     facts = record.facts
     if facts.sign(m) == 0:
         return
-    problem, k = control_problem(facts), facts.structure.fresh("k", "j", "n")
-    x, w, term = problem.x, sp.Dummy(positive=True), sp.Function(facts.structure.fresh_name("p", "P"))
+    problem, k = problem_of(facts), facts.structure.fresh("k", "j", "n")
+    x = problem.x
+    w = sp.Dummy(positive=True)
+    term = sp.Function(facts.structure.fresh_name("p", "P"))
     # The coefficient of w^k, where w is the distance from that zero.
     lower, upper = w**k, w ** (k + 2)
     staying = tidy(sp.powsimp(sp.expand((m * w * lower.diff(w) - problem.discount * lower) / w**k)))
@@ -85,17 +89,18 @@ def power_series(record: Record, a: sp.Expr, m: sp.Expr, c: sp.Expr, value: sp.E
 
 class SpecialFunctions(Rule):
     name = "a linear equation"
+    handles = COSTS | {Feature.DIFFUSION, Feature.VARYING}
 
     def matches(self, record: Record, problem: Problem) -> bool:
         facts = record.facts
-        if problem.bounds or not is_explicit_diffusion(facts):
+        if not is_explicit_diffusion(facts):
             return False
-        return linear_coefficients(facts, regimes(facts)[0]) is not None and not problem.is_homogeneous
+        return linear_coefficients(facts, active_sets(facts)[0]) is not None and not problem.is_homogeneous
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
-        coefficients = linear_coefficients(record.facts, regimes(record.facts)[0])
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
+        coefficients = linear_coefficients(record.facts, active_sets(record.facts)[0])
         assert coefficients is not None
         shape = basis(record, *coefficients)[0]
-        (stretch,) = normalised(record, [Stretch(sp.S.Zero, sp.oo, shape)], -shape.diff(problem.x).subs(problem.x, 0))
-        power_series(record, *coefficients, stretch.value)
-        return [stretch]
+        (interval,) = normalised(record, [Interval(sp.S.Zero, sp.oo, shape)], -shape.diff(problem.x).subs(problem.x, 0))
+        power_series(record, *coefficients, interval.value)
+        return [interval]

@@ -6,26 +6,28 @@ import sympy as sp
 
 from derive.algebra.nodes import Root
 from derive.algebra.tidy import algebraically, tidy
-from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.linear import basis, linear_coefficients, power_series
 from derive.closed.ratio import is_explicit_diffusion, normalised, quadratures
-from derive.closed.walk import bound_gaps, probes, solutions
+from derive.closed.switching import bound_gaps, probes, solutions
 from derive.control.safe import SafeLevel, safety
-from derive.equations.problem import Problem, control_problem
+from derive.equations.method import COSTS, Feature
+from derive.equations.problem import Problem, problem_of
 from derive.model.facts import Facts
 from derive.model.roots import closed_roots, root_between
-from derive.passes.active_sets import Regime, admissible, holds_at, is_beaten, less, regimes
+from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, is_beaten, less
 from derive.passes.elimination import hedged
 from derive.record.steps import Record, equation
 
 
-def _exponent_equation(facts: Facts, regime: Regime, level: sp.Expr, power: sp.Symbol) -> sp.Expr | None:
-    """The regime's equation for (level - x)^power, if the distance cancels out of it."""
-    problem, distance = control_problem(facts), sp.Dummy(positive=True)
+def _exponent_equation(facts: Facts, active_set: ActiveSet, level: sp.Expr, power: sp.Symbol) -> sp.Expr | None:
+    """The active set's equation for (level - x)^power, if the distance cancels out of it."""
+    problem, distance = problem_of(facts), sp.Dummy(positive=True)
     trial = distance**power
-    aversion, ratio = trial.diff(distance, 2) / trial.diff(distance), -trial / trial.diff(distance)
+    aversion = trial.diff(distance, 2) / trial.diff(distance)
+    ratio = -trial / trial.diff(distance)
     terms = sp.Add.make_args(
-        regime.local.xreplace({problem.x: level - distance, problem.aversion: sp.powsimp(tidy(aversion))})
+        active_set.local.xreplace({problem.x: level - distance, problem.aversion: sp.powsimp(tidy(aversion))})
     )
     if not facts.vanishes(tidy(algebraically(sp.cancel, sp.Add(*terms) / distance).diff(distance))):
         return None
@@ -34,20 +36,20 @@ def _exponent_equation(facts: Facts, regime: Regime, level: sp.Expr, power: sp.S
     return (sp.Add(*terms) - plain + problem.discount * ratio).subs(distance, 1) + tidy(plain.subs(distance, 1))
 
 
-def _outer_regime(facts: Facts, safe: SafeLevel, power: sp.Symbol) -> tuple[Regime, sp.Expr, sp.Expr]:
-    """The regime that holds just below the safe level, its equation for the power, and the power."""
-    problem, best = control_problem(facts), None
-    for regime in regimes(facts):
-        if (condition := _exponent_equation(facts, regime, safe.level, power)) is None:
+def _outer_active_set(facts: Facts, safe: SafeLevel, power: sp.Symbol) -> tuple[ActiveSet, sp.Expr, sp.Expr]:
+    """The active set that holds just below the safe level, its equation for the power, and the power."""
+    problem, best = problem_of(facts), None
+    for active_set in active_sets(facts):
+        if (condition := _exponent_equation(facts, active_set, safe.level, power)) is None:
             continue
         root = root_between(facts, condition, power, sp.S.One, sp.oo)
         if isinstance(root, Root) and closed_roots(facts, condition, power) is not None:
             continue  # all of its roots are known, and none is above 1
         near = safe.level * (1 - sp.Rational(1, 10**12))
         here = {problem.x: near, problem.aversion: (root - 1) / (safe.level - near)}
-        if holds_at(facts, {}, less(1, root)) and admissible(facts, regime, regime.policy, here):
+        if holds_at(facts, {}, less(1, root)) and admissible(facts, active_set, active_set.policy, here):
             if best is None or holds_at(facts, {}, less(best[2], root)):
-                best = regime, condition, root
+                best = active_set, condition, root
     if best is None:
         raise NoClosedFormError("no power of the distance to the safe level solves the equation.")
     return best
@@ -55,14 +57,15 @@ def _outer_regime(facts: Facts, safe: SafeLevel, power: sp.Symbol) -> tuple[Regi
 
 class PowerOfDistance(Rule):
     name = "a power of the distance to the safe level"
+    handles = COSTS | {Feature.CONTROLS, Feature.DIFFUSION, Feature.VARYING}
 
     def matches(self, record: Record, problem: Problem) -> bool:
         return is_explicit_diffusion(record.facts) and safety(record.facts).safe is not None
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         facts, x, safe = record.facts, problem.x, safety(record.facts).safe
         assert safe is not None
-        regime, condition, root = _outer_regime(facts, safe, record.unused("kappa"))
+        active_set, condition, root = _outer_active_set(facts, safe, record.unused("kappa"))
         level, power = record.let(f"{x}_safe", safe.level), record.let("kappa", root)
         record.step(
             "Power trial",
@@ -71,39 +74,41 @@ class PowerOfDistance(Rule):
             "The distance cancels from the equation. The root above 1 makes the value convex.",
         )
         record.result("exponent", power)
-        if not (sharpe := -2 * regime.local.coeff(problem.aversion, -1)).has(x, problem.aversion):
+        if not (sharpe := -2 * active_set.local.coeff(problem.aversion, -1)).has(x, problem.aversion):
             record.result("squared_sharpe_ratio", sharpe)
-        policy = {u: regime.policy[u].xreplace({problem.aversion: (power - 1) / (level - x)}) for u in problem.bounds}
+        policy = {
+            u: active_set.policy[u].xreplace({problem.aversion: (power - 1) / (level - x)}) for u in problem.bounds
+        }
         for u, rule in policy.items():
             record.result(f"outer_policy.{u}", sp.Lambda(x, rule))
-        switch, held = _switch(record, regime, policy, level)
-        for point in probes(switch or sp.S.Zero, level) if regime.held else ():
-            if is_beaten(facts, regime, {x: point, problem.aversion: (power - 1) / (level - point)}):
+        switch, held = _switch(record, active_set, policy, level)
+        for point in probes(switch or sp.S.Zero, level) if active_set.held else ():
+            if is_beaten(facts, active_set, {x: point, problem.aversion: (power - 1) / (level - point)}):
                 raise NoClosedFormError("the controls do not stay on their bounds below the safe level.")
-        _state_regime(facts, safe)
-        beyond = Stretch(level, sp.oo, sp.S.Zero, safe.controls)
+        _state_active_set(facts, safe)
+        beyond = Interval(level, sp.oo, sp.S.Zero, safe.controls)
         if switch is None:
-            outer = Stretch(sp.S.Zero, level, (1 - x / level) ** power, policy)
-            stretches = normalised(record, [outer, beyond], power / level)
+            outer = Interval(sp.S.Zero, level, (1 - x / level) ** power, policy)
+            intervals = normalised(record, [outer, beyond], power / level)
         else:
-            outer = Stretch(switch, level, ((level - x) / (level - switch)) ** power, policy)
+            outer = Interval(switch, level, ((level - x) / (level - switch)) ** power, policy)
             slope = power / (level - switch)
             if problem.discount == 0:
                 inner, start = quadratures(record, switch, sp.S.One, slope)
             else:
-                inner, start = _pasted(record, dict(regime.held) | held, switch, slope)
-            stretches = normalised(record, [*inner, outer, beyond], start)
+                inner, start = _pasted(record, dict(active_set.held) | held, switch, slope)
+            intervals = normalised(record, [*inner, outer, beyond], start)
             if problem.discount != 0:
-                power_series(record, *_inner(facts, dict(regime.held) | held)[1], stretches[0].value)
-        low = stretches[-2].low
-        record.result("constant.power", stretches[-2].value.subs(x, low) / (level - low) ** power)
-        return stretches
+                power_series(record, *_inner(facts, dict(active_set.held) | held)[1], intervals[0].value)
+        low = intervals[-2].low
+        record.result("constant.power", intervals[-2].value.subs(x, low) / (level - low) ** power)
+        return intervals
 
 
-def _state_regime(facts: Facts, safe: SafeLevel) -> None:
+def _state_active_set(facts: Facts, safe: SafeLevel) -> None:
     """Say under what condition the controls that start from a bound at the safe level leave it, or stay on it."""
-    problem = control_problem(facts)
-    free = next((other for other in regimes(facts) if not other.held), None)
+    problem = problem_of(facts)
+    free = next((other for other in active_sets(facts) if not other.held), None)
     for u, (low, high) in problem.bounds.items():
         if free is not None and safe.controls[u] in (low, high):
             pull = free.policy[u].coeff(problem.aversion, -1)
@@ -111,12 +116,12 @@ def _state_regime(facts: Facts, safe: SafeLevel) -> None:
 
 
 def _switch(
-    record: Record, regime: Regime, policy: dict[sp.Symbol, sp.Expr], level: sp.Symbol
+    record: Record, active_set: ActiveSet, policy: dict[sp.Symbol, sp.Expr], level: sp.Symbol
 ) -> tuple[sp.Symbol | None, dict[sp.Symbol, sp.Expr]]:
     """The highest level below the safe one at which a control meets a bound, if it is positive, and that bound."""
     facts = record.facts
     x, best = facts.structure.state, None
-    for u, end, gap in bound_gaps(facts, regime, policy):
+    for u, end, gap in bound_gaps(facts, active_set, policy):
         distance = sp.Dummy()
         for root in (level - d for d in solutions(facts, gap.xreplace({x: level - distance}), distance)):
             if holds_at(facts, {}, less(root, level)) and (best is None or holds_at(facts, {}, less(best[0], root))):
@@ -133,22 +138,22 @@ def _switch(
     return (switch, {u: end}) if positive else (None, {})
 
 
-def _inner(facts: Facts, held: dict[sp.Symbol, sp.Expr]) -> tuple[Regime, tuple[sp.Expr, sp.Expr, sp.Expr]]:
-    regime = next(regime for regime in regimes(facts) if regime.held == held)
-    if (coefficients := linear_coefficients(facts, regime)) is None:
+def _inner(facts: Facts, held: dict[sp.Symbol, sp.Expr]) -> tuple[ActiveSet, tuple[sp.Expr, sp.Expr, sp.Expr]]:
+    active_set = next(active_set for active_set in active_sets(facts) if active_set.held == held)
+    if (coefficients := linear_coefficients(facts, active_set)) is None:
         raise NoClosedFormError(
             "below the switch level the discounted equation is not linear with a constant variance."
         )
-    return regime, coefficients
+    return active_set, coefficients
 
 
 def _pasted(
     record: Record, held: dict[sp.Symbol, sp.Expr], switch: sp.Symbol, slope: sp.Expr
-) -> tuple[list[Stretch], sp.Expr]:
-    """The linear regime's solution that has the value 1 and the given downward slope at the switch level."""
+) -> tuple[list[Interval], sp.Expr]:
+    """The linear active set's solution that has the value 1 and the given downward slope at the switch level."""
     facts = record.facts
-    problem = control_problem(facts)
-    x, (regime, coefficients) = problem.x, _inner(facts, held)
+    problem = problem_of(facts)
+    x, (active_set, coefficients) = problem.x, _inner(facts, held)
     pair = [solution / solution.subs(x, switch) for solution in basis(record, *coefficients)]
     first, second = (record.let("h", solution.diff(x).subs(x, switch)) for solution in pair)
     weight = record.let("w", (first + slope) / (first - second))
@@ -167,4 +172,4 @@ def _pasted(
             inward = local.diff(u).xreplace(held) * (1 if end == problem.bounds[u][0] else -1)
             if not holds_at(facts, {x: point, problem.aversion: aversion}, less(0, inward)):
                 raise NoClosedFormError(f"below the switch level, {u} does not stay on its bound.")
-    return [Stretch(sp.S.Zero, switch, shape, regime.policy)], -shape.diff(x).subs(x, 0)
+    return [Interval(sp.S.Zero, switch, shape, active_set.policy)], -shape.diff(x).subs(x, 0)

@@ -14,13 +14,14 @@ from derive.algebra.identity import is_zero
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Named
 from derive.algebra.tidy import hoist_constants
-from derive.closed.form import NoClosedFormError, Rule, Stretch
-from derive.closed.walk import bound_gaps, solutions, walk
+from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.closed.switching import best_by_interval, bound_gaps, solutions
 from derive.control.safe import safety
-from derive.equations.problem import Problem, control_problem
+from derive.equations.method import Feature
+from derive.equations.problem import Problem, problem_of
 from derive.model.facts import Facts
 from derive.model.roots import coefficients_in, upward_root
-from derive.passes.active_sets import Regime, admissible, holds_at, less, regimes
+from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, less
 from derive.record.steps import Record, Where, equation
 
 FAR, NEAR = sp.Integer(10) ** 40, sp.Integer(10) ** -40
@@ -28,24 +29,23 @@ FAR, NEAR = sp.Integer(10) ** 40, sp.Integer(10) ** -40
 
 @dataclass(frozen=True)
 class Option:
-    regime: Regime
+    active_set: ActiveSet
     aversion: sp.Expr
     policy: dict[sp.Symbol, sp.Expr]
 
 
 def is_explicit_diffusion(facts: Facts) -> bool:
-    problem, found = control_problem(facts), regimes(facts)
-    plain = problem.kind != "utility" and not problem.process.jumps
-    return plain and bool(found) and not any(regime.implicit for regime in found)
+    found = active_sets(facts)
+    return bool(found) and not any(active_set.implicit for active_set in found)
 
 
-def abridged(record: Record, regime: Regime) -> Regime:
+def abridged(record: Record, active_set: ActiveSet) -> ActiveSet:
     """With the long constants of its equation A R - (B + ...) - M/(2R) named. A name would hide a free control."""
-    if regime.implicit:
-        return regime
-    problem = control_problem(record.facts)
+    if active_set.implicit:
+        return active_set
+    problem = problem_of(record.facts)
     x, rate, total = problem.x, problem.aversion, sp.S.Zero
-    for term in sp.Add.make_args(sp.collect(regime.local, rate, evaluate=True)):
+    for term in sp.Add.make_args(sp.collect(active_set.local, rate, evaluate=True)):
         coefficient, power = term.as_coeff_exponent(rate)
         if power in (1, -1) and not coefficient.has(x, rate):
             term = (
@@ -55,47 +55,49 @@ def abridged(record: Record, regime: Regime) -> Regime:
             )
         total += term
     constant, varying = total.as_independent(x, rate, as_Add=True)
-    return replace(regime, reduction=replace(regime.reduction, local=varying - record.short("B", -constant)))
+    return replace(active_set, reduction=replace(active_set.reduction, local=varying - record.short("B", -constant)))
 
 
-def _options(facts: Facts, found: Sequence[Regime]) -> list[Option]:
-    rate, options = control_problem(facts).aversion, []
-    for regime in found:
+def _options(facts: Facts, found: Sequence[ActiveSet]) -> list[Option]:
+    rate, options = problem_of(facts).aversion, []
+    for active_set in found:
         cleared = (
-            regime.local
-            if regime.local.is_polynomial(rate)
-            else sp.Add(*(rate * t for t in sp.Add.make_args(regime.local)))
+            active_set.local
+            if active_set.local.is_polynomial(rate)
+            else sp.Add(*(rate * t for t in sp.Add.make_args(active_set.local)))
         )
         root = upward_root(cleared, rate)
-        for aversion in [root] if root is not None else solutions(facts, regime.local, rate):
+        for aversion in [root] if root is not None else solutions(facts, active_set.local, rate):
             options.append(
-                Option(regime, aversion, {u: rule.xreplace({rate: aversion}) for u, rule in regime.policy.items()})
+                Option(
+                    active_set, aversion, {u: rule.xreplace({rate: aversion}) for u, rule in active_set.policy.items()}
+                )
             )
     return options
 
 
 def _best_at(facts: Facts, options: list[Option], point: sp.Expr) -> Option | None:
-    problem, best = control_problem(facts), None
+    problem, best = problem_of(facts), None
     bounded = not sp.Tuple(*problem.bounds.values()).has(sp.oo, -sp.oo)
     for option in options:
         here = {problem.x: point, problem.aversion: option.aversion}
         # An unbounded control can push the ratio toward zero, so a negative one is then not the largest.
-        tests = less(0, option.regime.local.diff(problem.aversion)), less(-sp.oo if bounded else 0, option.aversion)
-        if holds_at(facts, here, *tests) and admissible(facts, option.regime, option.policy, here):
+        tests = less(0, option.active_set.local.diff(problem.aversion)), less(-sp.oo if bounded else 0, option.aversion)
+        if holds_at(facts, here, *tests) and admissible(facts, option.active_set, option.policy, here):
             if best is None or holds_at(facts, here, less(best.aversion, option.aversion)):
                 best = option
     return best
 
 
 def _levels(facts: Facts) -> list[sp.Expr]:
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     return [
         level
-        for regime in regimes(facts)
-        for _, _, gap in bound_gaps(facts, regime, dict(regime.policy))
+        for active_set in active_sets(facts)
+        for _, _, gap in bound_gaps(facts, active_set, dict(active_set.policy))
         for aversion in solutions(facts, gap, problem.aversion)
         if aversion != 0
-        for level in solutions(facts, regime.local.xreplace({problem.aversion: aversion}), problem.x)
+        for level in solutions(facts, active_set.local.xreplace({problem.aversion: aversion}), problem.x)
     ]
 
 
@@ -127,33 +129,38 @@ def _primitive(function: sp.Expr, x: sp.Symbol) -> sp.Expr | None:
     return constant * total if is_zero(constant * total.diff(x) - function) else None
 
 
-def quadratures(record: Record, top: sp.Expr, value: sp.Expr, slope: sp.Expr) -> tuple[list[Stretch], sp.Expr]:
-    """Go down from `top`, where V and -V' are given, to zero. Returns the stretches, and -V'(0)."""
+def quadratures(record: Record, top: sp.Expr, value: sp.Expr, slope: sp.Expr) -> tuple[list[Interval], sp.Expr]:
+    """Go down from `top`, where V and -V' are given, to zero. Returns the intervals, and -V'(0)."""
     facts = record.facts
-    problem, options = control_problem(facts), _options(facts, regimes(facts))
-    x, z, y = problem.x, facts.structure.fresh("z", "zeta"), facts.structure.fresh("y", "w", "xi")
-    found = walk(facts, sp.S.Zero, top, _levels(facts), lambda point: _best_at(facts, options, point))
+    problem, options = problem_of(facts), _options(facts, active_sets(facts))
+    x = problem.x
+    z = facts.structure.fresh("z", "zeta")
+    y = facts.structure.fresh("y", "w", "xi")
+    found = best_by_interval(facts, sp.S.Zero, top, _levels(facts), lambda point: _best_at(facts, options, point))
     if not holds_at(facts, {x: NEAR}, less((x * found[0][2].aversion) ** 2, sp.Rational(1, 10**12))):
         raise NoClosedFormError("the surplus does not diffuse at zero, so the boundary condition there differs.")
     if top == sp.oo and not holds_at(facts, {x: FAR}, less(1 + sp.Rational(1, 10**9), x * found[-1][2].aversion)):
         raise NoClosedFormError("the integrals diverge: under no policy does the surplus escape to infinity.")
-    stretches: list[Stretch] = []
+    intervals: list[Interval] = []
     for start, _, option in reversed(found):
         low = start if start == 0 else record.let(f"{x}_s", start)
         if low != 0:
             record.step("Switch level", sp.Tuple(), record.definition(low), "Here a control meets its bound.")
             if "switch_level" not in record.section.results:
                 record.result("switch_level", low)
-        siblings = [other for other in options if other.regime is option.regime]
-        option = _options(facts, [abridged(record, option.regime)])[siblings.index(option)]
+        siblings = [other for other in options if other.active_set is option.active_set]
+        option = _options(facts, [abridged(record, option.active_set)])[siblings.index(option)]
         rho = option.aversion
         ratio = Where(equation(problem.aversion, rho), sp.And(sp.Le(low, x, evaluate=False), less(x, top)))
         record.step(
-            "Ratio", equation(option.regime.local), ratio, f"{problem.aversion} = -V''/V' solves the regime's equation."
+            "Ratio",
+            equation(option.active_set.local),
+            ratio,
+            f"{problem.aversion} = -V''/V' solves the active set's equation.",
         )
-        record.result(f"aversion.{option.regime.label}", sp.Lambda(x, rho))
+        record.result(f"aversion.{option.active_set.label}", sp.Lambda(x, rho))
         primitive = _primitive(rho, x)
-        label = Str(facts.structure.fresh_name(f"G_{len(stretches) + 1}" if len(found) > 1 else "G", "Q"))
+        label = Str(facts.structure.fresh_name(f"G_{len(intervals) + 1}" if len(found) > 1 else "G", "Q"))
 
         def decay(
             start: sp.Expr, end: sp.Expr, rho: sp.Expr = rho, primitive: sp.Expr | None = primitive, label: Str = label
@@ -163,31 +170,34 @@ def quadratures(record: Record, top: sp.Expr, value: sp.Expr, slope: sp.Expr) ->
             function = sp.Lambda(bound := sp.Dummy(x.name), primitive.xreplace({x: bound}))
             return sp.exp(Named(label, function, start) - Named(label, function, end))
 
-        # -V' is known at the top of the stretch or, for the outermost one, is taken as 1 at its bottom.
+        # -V' is known at the top of the interval or, for the outermost one, is taken as 1 at its bottom.
         anchor = low if top == sp.oo else top
         shape = value + slope * sp.Integral(decay(anchor, z), (z, x, top))
-        stretches.insert(0, Stretch(low, top, shape, option.policy, rho))
-        value, slope, top = shape.subs(x, low), slope * (decay(anchor, low) if anchor != low else 1), low
-    return stretches, slope
+        intervals.insert(0, Interval(low, top, shape, option.policy, rho))
+        value = shape.subs(x, low)
+        slope = slope * (decay(anchor, low) if anchor != low else 1)
+        top = low
+    return intervals, slope
 
 
-def normalised(record: Record, stretches: Sequence[Stretch], slope: sp.Expr) -> list[Stretch]:
+def normalised(record: Record, intervals: Sequence[Interval], slope: sp.Expr) -> list[Interval]:
     """Scaled to the boundary condition at zero, given -V'(0) before scaling."""
-    problem = control_problem(record.facts)
-    start = stretches[0].value.subs(problem.x, 0) if problem.kind == "ruin" else slope
+    problem = problem_of(record.facts)
+    start = intervals[0].value.subs(problem.x, 0) if problem.boundary.is_probability else slope
     if start != 1:
         start = record.let("N", start)
         record.step(
-            "Boundary condition", stretches[0].value, record.definition(start), f"The value is divided by {start}."
+            "Boundary condition", intervals[0].value, record.definition(start), f"The value is divided by {start}."
         )
-    return [Stretch(s.low, s.high, s.value / start, s.policy, s.aversion) for s in stretches]
+    return [Interval(s.low, s.high, s.value / start, s.policy, s.aversion) for s in intervals]
 
 
 class Ratio(Rule):
     name = "the ratio V'/V''"
+    handles = {Feature.RUIN, Feature.INJECTIONS, Feature.CONTROLS, Feature.DIFFUSION, Feature.VARYING}
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        return problem.discount == 0 and is_explicit_diffusion(record.facts) and safety(record.facts).safe is None
+        return is_explicit_diffusion(record.facts) and safety(record.facts).safe is None
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         return normalised(record, *quadratures(record, sp.oo, sp.S.Zero, sp.S.One))

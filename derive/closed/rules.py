@@ -7,32 +7,32 @@ import sympy as sp
 
 from derive.algebra.budget import within_seconds
 from derive.algebra.tidy import tidy
-from derive.closed.barrier import Barrier, PowerThenBarrier
-from derive.closed.elementary import Exponential, NoRisk, Settled
-from derive.closed.form import NoClosedFormError, Rule, Stretch, piecewise
+from derive.closed.barrier import BelowBarrier, PowerThenBarrier
+from derive.closed.elementary import NoRisk, Settled, SingleExponential
+from derive.closed.form import Interval, NoClosedFormError, Rule, piecewise
 from derive.closed.interest import IncompleteGamma
-from derive.closed.ladder import Ladder
 from derive.closed.linear import SpecialFunctions
 from derive.closed.power import PowerOfDistance
 from derive.closed.proof.substitution import prove
 from derive.closed.ratio import Ratio
 from derive.closed.separable import ExponentialUtility, PowerUtility
 from derive.closed.transforms import ExponentialSum
-from derive.equations.derivation import system_of
+from derive.closed.wiener_hopf import WienerHopf
+from derive.equations import building
+from derive.equations.method import Feature
 from derive.equations.poles import require_no_poles
-from derive.equations.problem import Problem, asks_for_ruin_ever, control_problem
+from derive.equations.problem import Problem, asks_for_ruin_ever, problem_of, unspecified_laws
 from derive.errors import RuinlabError
-from derive.fixed.long_run import Fate, long_run
+from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
 from derive.passes.elimination import hedged
-from derive.process.surplus import unspecified_laws
 from derive.record.steps import Record, Section, equation
 
 RULES: tuple[Rule, ...] = (
     Settled(),
     NoRisk(),
-    Exponential(),
+    SingleExponential(),
     PowerOfDistance(),
     SpecialFunctions(),
     Ratio(),
@@ -40,8 +40,8 @@ RULES: tuple[Rule, ...] = (
     IncompleteGamma(),
     ExponentialUtility(),
     PowerUtility(),
-    Ladder(),
-    Barrier(),
+    WienerHopf(),
+    BelowBarrier(),
     PowerThenBarrier(),
 )
 # The last resort. No known model comes near it.
@@ -52,24 +52,24 @@ TITLE = "The closed form"
 
 @dataclass(frozen=True)
 class ClosedForm:
-    """No stretches if no rule gave one."""
+    """No intervals if no rule gave one."""
 
     section: Section
     rule: str = ""
-    stretches: tuple[Stretch, ...] = ()
-    # What the names in the stretches mean.
+    intervals: tuple[Interval, ...] = ()
+    # What the names in the intervals mean.
     names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
 
     @property
     def is_nested(self) -> bool:
         """Whether it has an integral within an integral, which takes minutes in high precision."""
-        return any(outer.function.has(sp.Integral) for s in self.stretches for outer in s.value.atoms(sp.Integral))
+        return any(outer.function.has(sp.Integral) for s in self.intervals for outer in s.value.atoms(sp.Integral))
 
 
 @remembered
 def closed_form(facts: Facts) -> ClosedForm:
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     hedged(facts)  # an ill-posed problem is refused before any rule is tried
     try:
         require_no_poles(facts)
@@ -87,10 +87,12 @@ def _first_to_succeed(facts: Facts, problem: Problem) -> ClosedForm:
     for rule in RULES:
         record = Record(facts, TITLE)
         try:
-            if problem.extras <= rule.serves and rule.matches(record, problem):
+            if rule.objection(problem.features - {Feature.SAMPLE}) is None and rule.matches(record, problem):
                 return _stated(record, problem, rule, rule.apply(record, problem))
         except NoClosedFormError as reason:
             failure = failure or _refused(record, problem, str(reason))
+    if failure is None and (unknown := problem.features - set(Feature)):
+        return _refused(Record(facts, TITLE), problem, f"no rule handles {min(unknown)}.")
     open_law = " The law of the claims is left open." if unspecified_laws(facts) else ""
     return failure or _refused(Record(facts, TITLE), problem, f"no rule matches the equation.{open_law}")
 
@@ -102,33 +104,35 @@ def _refused(record: Record, problem: Problem, reason: str) -> ClosedForm:
     )
 
 
-def _under(coefficient: sp.Expr, stretch: Stretch) -> sp.Expr:
-    under = coefficient.xreplace(stretch.policy)
+def _under(coefficient: sp.Expr, interval: Interval) -> sp.Expr:
+    under = coefficient.xreplace(interval.policy)
     return tidy(under) if sp.count_ops(under) <= LONGEST_TIDIED else under
 
 
-def _stated(record: Record, problem: Problem, rule: Rule, stretches: Sequence[Stretch]) -> ClosedForm:
+def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[Interval]) -> ClosedForm:
     arguments = (problem.x,) if problem.horizon is None else (problem.x, TIME)
 
     def function(parts: list[sp.Expr]) -> sp.Lambda:
-        return sp.Lambda(arguments, piecewise(arguments[-1], stretches, parts))
+        return sp.Lambda(arguments, piecewise(arguments[-1], intervals, parts))
 
-    if not stretches:
+    if not intervals:
         raise NoClosedFormError("no time is left before the horizon.")
-    value = function([stretch.value for stretch in stretches])
-    is_certain = asks_for_ruin_ever(record.facts) and long_run(record.facts).verdict.fate is Fate.CERTAIN
-    prove(record, system_of(record.facts), stretches, equation(sp.Symbol("V"), value.expr), int(is_certain))
+    value = function([interval.value for interval in intervals])
+    is_certain = (
+        asks_for_ruin_ever(record.facts) and long_run(record.facts).verdict.behaviour is LongRunBehaviour.CERTAIN
+    )
+    prove(record, building.system_of(record.facts), intervals, equation(sp.Symbol("V"), value.expr), int(is_certain))
     record.result("value", value)
     for u in problem.bounds:
-        record.result(f"policy.{u}", function([stretch.policy[u] for stretch in stretches]))
+        record.result(f"policy.{u}", function([interval.policy[u] for interval in intervals]))
     if problem.bounds and hedged(record.facts).system is None:
         coefficients = problem.process
         drift, variance = (
-            function([_under(coefficient, stretch) for stretch in stretches])
+            function([_under(coefficient, interval) for interval in intervals])
             for coefficient in (coefficients.drift, 2 * coefficients.diffusion)
         )
         shown = sp.Tuple(equation(sp.Symbol("drift"), drift.expr), equation(sp.Symbol("variance"), variance.expr))
         record.step("The surplus under the optimal policy", sp.Tuple(), shown)
         record.result("optimal_drift", drift)
         record.result("optimal_variance", variance)
-    return ClosedForm(record.section, rule.name, tuple(stretches), record.names, rule.notes)
+    return ClosedForm(record.section, rule.name, tuple(intervals), record.names, rule.notes)

@@ -12,21 +12,22 @@ import sympy as sp
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Argmin
 from derive.algebra.tidy import algebraically, tidy
-from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.ratio import abridged
-from derive.closed.walk import bound_gaps, probes, solutions, walk
+from derive.closed.switching import best_by_interval, bound_gaps, probes, solutions
 from derive.control.exponent import Exponent, least_exponent
+from derive.equations.method import SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature
 from derive.equations.problem import Problem
 from derive.errors import UnsupportedError
 from derive.model.facts import Facts
 from derive.model.structure import TIME
-from derive.passes.active_sets import Regime, admissible, holds_at, is_beaten, less, regimes
+from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, is_beaten, less
 from derive.record.steps import Record, equation
 
 
 def _tolerance(facts: Facts, problem: Problem) -> dict[sp.Expr, sp.Expr] | None:
     """-U'/U'' by powers of x, if it is linear and the utility is increasing and concave."""
-    if problem.utility is None or not regimes(facts) or (curvature := problem.utility.diff(problem.x, 2)) == 0:
+    if not active_sets(facts) or (curvature := problem.utility.diff(problem.x, 2)) == 0:
         return None
     slope = problem.utility.diff(problem.x)
     parts = linear_split(tidy(sp.powsimp(tidy(-slope / curvature))), [problem.x])
@@ -37,12 +38,12 @@ def _tolerance(facts: Facts, problem: Problem) -> dict[sp.Expr, sp.Expr] | None:
 
 
 def _worth(problem: Problem, equivalent: sp.Expr) -> sp.Expr:
-    assert problem.utility is not None
     return sp.exp(-problem.discount * (problem.horizon - TIME)) * problem.utility.xreplace({problem.x: equivalent})
 
 
 class ExponentialUtility(Rule):
     name = "separation for exponential utility"
+    handles = TERMINAL_UTILITY | SPECTRALLY_NEGATIVE
 
     def matches(self, record: Record, problem: Problem) -> bool:
         parts, x = _tolerance(record.facts, problem), problem.x
@@ -50,9 +51,10 @@ class ExponentialUtility(Rule):
         rest = sp.Tuple(*problem.process.coefficients[1:], *problem.bounds.values())
         return parts is not None and x not in parts and not interest.has(x, *problem.bounds) and not rest.has(x)
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         facts, x, rate = record.facts, problem.x, problem.aversion
-        final, interest = 1 / (_tolerance(facts, problem) or {})[sp.S.One], problem.process.drift.diff(x)
+        final = 1 / (_tolerance(facts, problem) or {})[sp.S.One]
+        interest = problem.process.drift.diff(x)
         interest = sp.S.Zero if facts.vanishes(interest) else interest
         growth = sp.exp(interest * (problem.horizon - TIME))
         record.step(
@@ -63,11 +65,11 @@ class ExponentialUtility(Rule):
             f"The terms in {x} give p, and so the risk aversion {rate} at each time.",
         )
         try:
-            found = [least_exponent(record, r, abridged(record, r).local.subs(x, 0)) for r in regimes(facts)]
+            found = [least_exponent(record, r, abridged(record, r).local.subs(x, 0)) for r in active_sets(facts)]
         except UnsupportedError as error:
             raise NoClosedFormError(str(error)) from None
         exponents = [exponent for exponent in found if exponent is not None]
-        stretches: list[Stretch] = []
+        intervals: list[Interval] = []
         cost = sp.S.Zero
         for start, end, exponent in reversed(_in_time(record, problem, exponents, final, interest)):
             accrued = _accrued(facts, exponent.kappa, rate, final * growth, interest, end)
@@ -79,9 +81,9 @@ class ExponentialUtility(Rule):
                 "kappa is the generator's least rate on the exponential; -q times the final aversion is its integral.",
             )
             policy = {u: rule.xreplace({rate: final * growth}) for u, rule in exponent.policy.items()}
-            stretches.insert(0, Stretch(start, end, value, policy))
+            intervals.insert(0, Interval(start, end, value, policy))
             cost += accrued.subs(TIME, start)
-        return stretches
+        return intervals
 
 
 def _in_time(
@@ -92,25 +94,25 @@ def _in_time(
     def best_at(time: sp.Expr) -> Exponent | None:
         here, best = {rate: final * sp.exp(interest * (problem.horizon - time))}, None
         for e in exponents:
-            # A regime that cannot be evaluated may still be the best.
+            # An active set that cannot be evaluated may still be the best.
             if (
-                e.regime.implicit
+                e.active_set.implicit
                 and holds_at(facts, here, less(rate, e.limit))
                 and not holds_at(facts, here, less(e.kappa, sp.oo))
             ):
                 return None
             if holds_at(facts, here, less(rate, e.limit), less(e.kappa, sp.oo)) and admissible(
-                facts, e.regime, e.policy, here
+                facts, e.active_set, e.policy, here
             ):
                 if best is None or holds_at(facts, here, less(e.kappa, best.kappa)):
                     best = e
         return best
 
-    gaps = [gap for e in exponents for _, _, gap in bound_gaps(facts, e.regime, dict(e.policy))]
+    gaps = [gap for e in exponents for _, _, gap in bound_gaps(facts, e.active_set, dict(e.policy))]
     aversions = [
         r for gap in gaps if interest != 0 and not gap.has(Argmin) for r in solutions(facts, gap, rate) if r != 0
     ]
-    return walk(
+    return best_by_interval(
         facts, sp.S.Zero, problem.horizon, [problem.horizon - sp.log(r / final) / interest for r in aversions], best_at
     )
 
@@ -133,27 +135,31 @@ def _accrued(
 
 class PowerUtility(Rule):
     name = "separation for power utility"
+    handles = TERMINAL_UTILITY | {Feature.DIFFUSION, Feature.VARYING}
 
     def matches(self, record: Record, problem: Problem) -> bool:
         parts = _tolerance(record.facts, problem)
-        return parts is not None and problem.x in parts and not problem.process.jumps
+        return parts is not None and problem.x in parts
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
-        facts, x, wealth, shift = record.facts, problem.x, sp.Dummy(positive=True), sp.Dummy()
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
+        facts = record.facts
+        x = problem.x
+        wealth = sp.Dummy(positive=True)
+        shift = sp.Dummy()
         parts, left = _tolerance(facts, problem) or {}, problem.horizon - TIME
         aversion, final = 1 / parts[x], tidy(parts.get(sp.S.One, 0) / parts[x])
-        for regime in (regime for regime in regimes(facts) if not regime.implicit):
+        for active_set in (active_set for active_set in active_sets(facts) if not active_set.implicit):
             # With the wealth w = x + k(t), the equation is k' = g0(k) and p'/p = g1, if g = g1 w + g0(k).
             scaled = algebraically(
-                sp.expand, regime.local.xreplace({x: wealth - shift, problem.aversion: aversion / wealth})
+                sp.expand, active_set.local.xreplace({x: wealth - shift, problem.aversion: aversion / wealth})
             )
             if (found := _scaling(facts, scaled, wealth, shift, final, left)) is None:
                 continue
             cost, reserve = found
             policy = {
-                u: rule.xreplace({problem.aversion: aversion / (x + reserve)}) for u, rule in regime.policy.items()
+                u: rule.xreplace({problem.aversion: aversion / (x + reserve)}) for u, rule in active_set.policy.items()
             }
-            if _is_best_throughout(facts, problem, regime, aversion, reserve):
+            if _is_best_throughout(facts, problem, active_set, aversion, reserve):
                 equivalent = sp.exp(-cost * left) * (x + reserve) - final
                 note = (
                     "Try the utility of p(t) (x + k(t)), less a constant. The wealth x + k cancels from the equation."
@@ -161,7 +167,7 @@ class PowerUtility(Rule):
                 value = record.step(
                     "Separation", problem.utility, equation(sp.Symbol("V"), _worth(problem, equivalent)), note
                 ).rhs
-                return [Stretch(sp.S.Zero, problem.horizon, value, {u: tidy(rule) for u, rule in policy.items()})]
+                return [Interval(sp.S.Zero, problem.horizon, value, {u: tidy(rule) for u, rule in policy.items()})]
         raise NoClosedFormError("the model does not scale with the wealth, so the value does not separate.")
 
 
@@ -182,10 +188,12 @@ def _scaling(
     ) + final * sp.exp(-interest * left)
 
 
-def _is_best_throughout(facts: Facts, problem: Problem, regime: Regime, aversion: sp.Expr, reserve: sp.Expr) -> bool:
+def _is_best_throughout(
+    facts: Facts, problem: Problem, active_set: ActiveSet, aversion: sp.Expr, reserve: sp.Expr
+) -> bool:
     for time in (sp.S.Zero, problem.horizon):
         for wealth in probes(sp.S.Zero, sp.oo):
             here = {problem.x: wealth - reserve.subs(TIME, time), problem.aversion: aversion / wealth}
-            if not admissible(facts, regime, regime.policy, here) or is_beaten(facts, regime, here):
+            if not admissible(facts, active_set, active_set.policy, here) or is_beaten(facts, active_set, here):
                 return False
     return True

@@ -10,18 +10,19 @@ import sympy as sp
 
 from derive.algebra.nodes import OverRoots
 from derive.algebra.tidy import tidy
-from derive.closed.form import NoClosedFormError, Rule, Stretch
+from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.equations.method import COSTS, Feature
 from derive.equations.problem import Problem
 from derive.model.expect import expectation, law_formula
 from derive.model.facts import Facts
 from derive.model.roots import closed_roots, coefficients_in, is_rational_in, root_between
 from derive.passes.active_sets import holds_at, less
 from derive.passes.penalty import creeping_penalty, penalty_rate
-from derive.process.surplus import Process, jump_tail, loss_of
+from derive.process.surplus import Surplus, jump_tail, loss_of
 from derive.record.steps import Record, equation
 
 
-def jump_transform(facts: Facts, process: Process, s: sp.Symbol) -> sp.Expr | None:
+def jump_transform(facts: Facts, process: Surplus, s: sp.Symbol) -> sp.Expr | None:
     """The sum of rate * E[exp(-s loss) - 1] over the jumps, where each loss is a share of its claim."""
     total = sp.S.Zero
     for jump in process.jumps:
@@ -34,15 +35,14 @@ def jump_transform(facts: Facts, process: Process, s: sp.Symbol) -> sp.Expr | No
 
 class ExponentialSum(Rule):
     name = "a sum of exponentials"
-    serves = frozenset({"penalty"})
+    handles = COSTS | {Feature.JUMPS, Feature.DIFFUSION, Feature.PENALTY}
+    needs = {Feature.JUMPS}
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        if problem.bounds or problem.kind == "utility" or not (problem.process.jumps and problem.is_homogeneous):
-            return False
         transform = jump_transform(record.facts, problem.process, s := sp.Dummy())
         return transform is not None and is_rational_in(transform, s)
 
-    def apply(self, record: Record, problem: Problem) -> Sequence[Stretch]:
+    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         facts, process, s = record.facts, problem.process, record.unused("s")
         a, b = record.short("A", process.diffusion), record.short("B", process.drift)
         charge = _mean_penalty(record, problem)
@@ -52,12 +52,13 @@ class ExponentialSum(Rule):
             problem.discount == 0 and not facts.holds(tidy(process.drift - mean) > 0)
         ):
             raise NoClosedFormError("the surplus has no upward drift to carry it away from zero.")
-        ruin, unknown = problem.kind == "ruin", sp.Symbol("V'(0)" if a != 0 and problem.kind == "ruin" else "V(0)")
+        ruin = problem.boundary.absorbing is not None
+        unknown = sp.Symbol("V'(0)" if a != 0 and ruin else "V(0)")
         start, slope = ((sp.S.One, unknown) if ruin else (unknown, -sp.S.One)) if a != 0 else (unknown, sp.S.Zero)
         # The transform of the value's continuation below zero, and of what jumps to there contribute.
         outside = 1 / s if ruin else start / s - 1 / s**2
         landing = -jumps * outside + (0 if ruin else mean / s)
-        exponent = a * s**2 + b * s + jumps - problem.discount
+        exponent = Surplus(problem.x, b, 2 * a, ()).exponent(facts, -s) + jumps - problem.discount
         known = a * (s * start + slope) + b * start - landing
         transformed = equation(exponent * sp.Symbol("Vhat"), known)
         record.step("Laplace transform", sp.Tuple(), transformed, "Vhat is the transform of V.")
@@ -79,19 +80,19 @@ class ExponentialSum(Rule):
         record.step(
             "Inversion", top / bottom, equation(sp.Symbol("V"), value), "One term for each pole to the left of zero."
         )
-        return [Stretch(sp.S.Zero, sp.oo, sp.Add(*(charge * term for term in sp.Add.make_args(value))))]
+        return [Interval(sp.S.Zero, sp.oo, sp.Add(*(charge * term for term in sp.Add.make_args(value))))]
 
 
 def _mean_penalty(record: Record, problem: Problem) -> sp.Expr:
     """The factor by which the penalty multiplies the value, where its mean is the same however ruin comes."""
     facts, x = record.facts, problem.x
-    if problem.penalty is None:
+    if problem.boundary.penalty is None:
         return sp.S.One
     charge = tidy(sp.powsimp(sp.expand(penalty_rate(facts) / jump_tail(facts, problem.process, x), power_exp=False)))
     if charge.has(x, sp.Integral) or (problem.process.variance != 0 and creeping_penalty(facts) != charge):
         raise NoClosedFormError("the mean penalty depends on the surplus before ruin, or on its cause.")
     note = "The mean penalty is the same however ruin comes, so it multiplies the value for a penalty of 1."
-    return record.step("Mean penalty", problem.penalty, equation(sp.Symbol("factor"), charge), note).rhs
+    return record.step("Mean penalty", problem.boundary.penalty, equation(sp.Symbol("factor"), charge), note).rhs
 
 
 def _inverted(record: Record, top: sp.Expr, bottom: sp.Expr, s: sp.Symbol) -> sp.Expr:

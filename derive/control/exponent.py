@@ -13,27 +13,26 @@ from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Argmin
 from derive.algebra.tidy import algebraically, tidy
 from derive.control.safe import safety
-from derive.equations.generator import unknown_function
-from derive.equations.problem import control_problem
+from derive.equations.building import unknown_function
+from derive.equations.problem import problem_of
 from derive.errors import UnsupportedError
 from derive.language.expectation import is_unspecified
-from derive.model.expect import expectation
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
 from derive.model.roots import root_between, upward_root
-from derive.passes.active_sets import Regime, admissible, holds_at, less, regimes
+from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, less
 from derive.process.surplus import loss_of
 from derive.record.steps import Record, Section, equation
 
-Option = tuple[Regime, sp.Symbol, dict[sp.Symbol, sp.Expr]]
+Option = tuple[ActiveSet, sp.Symbol, dict[sp.Symbol, sp.Expr]]
 NAMES = ("adjustment_coefficient", "bound")
 
 
 @dataclass(frozen=True)
 class Exponent:
-    """One regime's least kappa as a function of R, for R below `limit`, and the controls that attain it."""
+    """One active set's least kappa as a function of R, for R below `limit`, and the controls that attain it."""
 
-    regime: Regime
+    active_set: ActiveSet
     kappa: sp.Expr
     policy: Mapping[sp.Symbol, sp.Expr]
     limit: sp.Expr
@@ -41,37 +40,38 @@ class Exponent:
     tilts: Mapping[sp.Symbol, sp.Expr]
 
 
-def least_exponent(record: Record, regime: Regime, local: sp.Expr) -> Exponent | None:
-    """None if the regime's jumps have no exponential moment."""
+def least_exponent(record: Record, active_set: ActiveSet, local: sp.Expr) -> Exponent | None:
+    """None if the active set's jumps have no exponential moment."""
     facts = record.facts
-    rate = control_problem(facts).aversion
-    limits = [loss_of(facts, jump).mgf_limit(facts) for jump in regime.jumps]
+    rate = problem_of(facts).aversion
+    limits = [loss_of(facts, jump).mgf_limit(facts) for jump in active_set.jumps]
     if 0 in limits:
         return None
-    sources = replace(control_problem(facts).process, jumps=regime.jumps).signed_jumps
-    jumps = sp.Add(*(j.rate * (expectation(facts, sp.exp(rate * j.loss)) - 1) for j in sources))
+    jumps = replace(problem_of(facts).process, drift=sp.S.Zero, variance=sp.S.Zero, jumps=active_set.jumps).exponent(
+        facts, rate
+    )
     kappa = sp.Add(*(rate * term for term in sp.Add.make_args(local))) + jumps
     solved, tilts = {}, {}
-    for control in regime.implicit:
-        if (slope := kappa.diff(control)).has(*(u for u in regime.implicit if u != control)):
+    for control in active_set.implicit:
+        if (slope := kappa.diff(control)).has(*(u for u in active_set.implicit if u != control)):
             raise UnsupportedError("the first-order conditions of the controls are coupled.")
         reach = sp.Min(sp.oo, *(tidy(limit * control) for limit in limits if limit.has(control)))
         if (tilt := _tilt(record, control, slope, reach)) is not None:
             tilts[control], solved[control] = tilt, tilt / rate
         else:
-            low, high = control_problem(facts).bounds[control]
-            high = sp.Min(high, _largest_capped(facts, regime, control))
+            low, high = problem_of(facts).bounds[control]
+            high = sp.Min(high, _largest_capped(facts, active_set, control))
             solved[control] = Argmin(
                 sp.Lambda(control, slope), low, sp.Min(high, reach / rate) if reach != sp.oo else high
             )
-    limit = settled(facts, sp.Min(sp.oo, *(limit for limit in limits if not limit.has(*regime.implicit))))
-    policy = {u: rule.xreplace(solved) for u, rule in regime.policy.items()} | solved
-    return Exponent(regime, kappa.xreplace(solved), policy, limit, tilts)
+    limit = settled(facts, sp.Min(sp.oo, *(limit for limit in limits if not limit.has(*active_set.implicit))))
+    policy = {u: rule.xreplace(solved) for u, rule in active_set.policy.items()} | solved
+    return Exponent(active_set, kappa.xreplace(solved), policy, limit, tilts)
 
 
-def _largest_capped(facts: Facts, regime: Regime, control: sp.Symbol) -> sp.Expr:
+def _largest_capped(facts: Facts, active_set: ActiveSet, control: sp.Symbol) -> sp.Expr:
     """The largest claim, if the control is a cap on it. A higher cap retains no more."""
-    losses = [loss_of(facts, jump) for jump in regime.jumps if jump.loss.has(control)]
+    losses = [loss_of(facts, jump) for jump in active_set.jumps if jump.loss.has(control)]
     ends = [loss.support[1] if loss.support and loss.segments[0].high == control else sp.oo for loss in losses]
     return sp.Max(*ends) if ends else sp.oo
 
@@ -79,7 +79,7 @@ def _largest_capped(facts: Facts, regime: Regime, control: sp.Symbol) -> sp.Expr
 def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) -> sp.Symbol | None:
     """Solve the control's condition for its product with R, if that is all that it depends on."""
     facts = record.facts
-    rate, product = control_problem(facts).aversion, record.unused("delta")
+    rate, product = problem_of(facts).aversion, record.unused("delta")
     condition = sp.Add(*(term / rate for term in sp.Add.make_args(slope))).xreplace({control: product / rate})
     if condition.has(rate):
         condition = sp.factor(sp.expand(condition))
@@ -107,16 +107,16 @@ def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) ->
 @dataclass(frozen=True)
 class Adjustment:
     section: Section
-    # The largest R, in the model's parameters, and the regime that attains it.
+    # The largest R, in the model's parameters, and the active set that attains it.
     coefficient: sp.Expr | None = None
-    regime: Regime | None = None
+    active_set: ActiveSet | None = None
 
 
 @remembered
 def adjustment(facts: Facts) -> Adjustment:
-    problem, record = control_problem(facts), Record(facts, "The adjustment coefficient")
+    problem, record = problem_of(facts), Record(facts, "The adjustment coefficient")
     refused = (*NAMES, *(f"bound_policy.{u}" for u in problem.bounds))
-    if problem.penalty is not None or problem.kind == "dividends":
+    if not (problem.boundary.is_probability or problem.boundary.is_reflecting):
         return Adjustment(record.refuse("the exponential bound is for ruin and for capital injections.", *refused))
     if not problem.is_homogeneous:
         reason = f"the coefficients depend on {problem.x}, so no single exponential solves the equation."
@@ -125,31 +125,31 @@ def adjustment(facts: Facts) -> Adjustment:
         return Adjustment(record.refuse("all risk can be removed at no cost, so R is unbounded.", *refused))
     try:
         exponents, found = list[Exponent](), list[Option]()
-        for regime in regimes(facts):
-            if (exponent := least_exponent(record, regime, regime.local)) is not None:
+        for active_set in active_sets(facts):
+            if (exponent := least_exponent(record, active_set, active_set.local)) is not None:
                 exponents.append(exponent)
-                found += filter(None, [_in_regime(record, exponent)])
+                found += filter(None, [_in_active_set(record, exponent)])
     except UnsupportedError as error:
         return Adjustment(record.refuse(str(error), *refused))
     if (best := _largest(record, found)) is None:
         reason = "under no constant controls do the claims have an exponential moment and the surplus a net profit."
         return Adjustment(record.refuse(reason, *refused))
-    regime, coefficient, policy = best
+    active_set, coefficient, policy = best
     x, rate = problem.x, problem.aversion
-    if regime.held and _is_improvable(record.facts, exponents, regime, coefficient):
+    if active_set.held and _is_improvable(record.facts, exponents, active_set, coefficient):
         reason = "the best constant controls lie off their bounds, where Lundberg's equation could not be solved."
         return Adjustment(record.refuse(reason, *refused))
     record.result("adjustment_coefficient", coefficient)
     for u in problem.bounds:
         record.result(f"bound_policy.{u}", policy[u])
-    bound = sp.exp(-coefficient * x) / (coefficient if problem.kind == "capital_injections" else 1)
+    bound = sp.exp(-coefficient * x) / (coefficient if problem.boundary.is_reflecting else 1)
     record.step(
         "Optional stopping",
         sp.Tuple(equation(rate, coefficient)),
         sp.Tuple(
             *(equation(u, policy[u]) for u in problem.bounds), sp.Le(unknown_function(facts)(x), bound, evaluate=False)
         ),
-        "The regime is the one with the largest root among those whose controls keep their bounds."
+        "The active set is the one with the largest root among those whose controls keep their bounds."
         + (
             " Below zero the trial exceeds the true value, so with jumps it is only a bound."
             if problem.process.jumps
@@ -157,25 +157,25 @@ def adjustment(facts: Facts) -> Adjustment:
         ),
     )
     record.result("bound", sp.Lambda(x, bound), "bound")
-    return Adjustment(record.section, record.spell(coefficient), regime)
+    return Adjustment(record.section, record.spell(coefficient), active_set)
 
 
-def _is_improvable(facts: Facts, exponents: list[Exponent], regime: Regime, root: sp.Expr) -> bool:
+def _is_improvable(facts: Facts, exponents: list[Exponent], active_set: ActiveSet, root: sp.Expr) -> bool:
     """Whether other controls make kappa smaller at this root, and so have a larger one."""
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     here = {} if root == problem.aversion else {problem.aversion: root}
     return any(
         holds_at(facts, here, less(problem.aversion, rival.limit))
-        and admissible(facts, rival.regime, rival.policy, here)
+        and admissible(facts, rival.active_set, rival.policy, here)
         and holds_at(facts, here, less(rival.kappa, problem.discount))
         for rival in exponents
-        if rival.regime is not regime
+        if rival.active_set is not active_set
     )
 
 
-def _in_regime(record: Record, exponent: Exponent) -> Option | None:
-    facts, regime = record.facts, exponent.regime
-    problem = control_problem(facts)
+def _in_active_set(record: Record, exponent: Exponent) -> Option | None:
+    facts, active_set = record.facts, exponent.active_set
+    problem = problem_of(facts)
     rate, lundberg = problem.aversion, exponent.kappa - problem.discount
     if lundberg.is_polynomial(rate):
         lundberg = sp.collect(algebraically(sp.expand_mul, lundberg), rate, tidy)
@@ -183,18 +183,20 @@ def _in_regime(record: Record, exponent: Exponent) -> Option | None:
     root = (unspecified and upward_root(lundberg, rate)) or root_between(
         facts, lundberg, rate, sp.S.Zero, exponent.limit
     )
-    suffix = f".{regime.label}" if len(regimes(facts)) > 1 else ""
+    suffix = f".{active_set.label}" if len(active_sets(facts)) > 1 else ""
     record.result(f"lundberg_equation{suffix}", equation(lundberg))
     if not (unspecified or holds_at(facts, {}, less(0, root))):
         record.step(
             "Lundberg's equation",
             sp.exp(-rate * problem.x),
             equation(lundberg),
-            f"{_named(regime)}it has no positive root.",
+            f"{_named(active_set)}it has no positive root.",
         )
         return None
-    name = record.let(f"{rate}_{regime.label}" if suffix else rate.name, root)
-    note = f"{_named(regime)}the root is where its left side turns positive, within the claims' exponential moments."
+    name = record.let(f"{rate}_{active_set.label}" if suffix else rate.name, root)
+    note = (
+        f"{_named(active_set)}the root is where its left side turns positive, within the claims' exponential moments."
+    )
     record.step(
         "Lundberg's equation", sp.exp(-rate * problem.x), sp.Tuple(equation(lundberg), record.definition(name)), note
     )
@@ -203,25 +205,25 @@ def _in_regime(record: Record, exponent: Exponent) -> Option | None:
     for control, tilt in exponent.tilts.items():
         record.result(f"tilt.{control}", tilt)
         record.result(f"bound_policy.{control}{suffix}", tilt / name)
-    return regime, name, {u: rule.xreplace({rate: name}) for u, rule in exponent.policy.items()}
+    return active_set, name, {u: rule.xreplace({rate: name}) for u, rule in exponent.policy.items()}
 
 
-def _named(regime: Regime) -> str:
-    held = ", ".join(f"{u} = {end}" for u, end in regime.held.items())
+def _named(active_set: ActiveSet) -> str:
+    held = ", ".join(f"{u} = {end}" for u, end in active_set.held.items())
     return f"With {held}, " if held else "With no control on a bound, "
 
 
 def _largest(record: Record, options: list[Option]) -> Option | None:
     facts = record.facts
-    problem, best = control_problem(facts), None
+    problem, best = problem_of(facts), None
     if any(is_unspecified(record.spell(name)) for _, name, _ in options):
         return _by_cases(record, options)
-    for regime, name, policy in options:
+    for active_set, name, policy in options:
         here = {} if name == problem.aversion else {problem.aversion: name}
-        if admissible(facts, regime, policy, here) and (best is None or holds_at(facts, {}, less(best[1], name))):
-            best = regime, name, policy
+        if admissible(facts, active_set, policy, here) and (best is None or holds_at(facts, {}, less(best[1], name))):
+            best = active_set, name, policy
     if best is not None and not options[0][0].held:
-        # The regime shows in where the stationary controls fall.
+        # The active set shows in where the stationary controls fall.
         for u, bounds in problem.bounds.items():
             for end in (end for end in bounds if end not in (-sp.oo, sp.oo)):
                 test = less(options[0][2][u], end)
@@ -230,16 +232,16 @@ def _largest(record: Record, options: list[Option]) -> Option | None:
 
 
 def _by_cases(record: Record, options: list[Option]) -> Option | None:
-    """With the law left open, the regime of a single bounded control is kept as a case distinction."""
-    problem = control_problem(record.facts)
+    """With the law left open, the active set of a single bounded control is kept as a case distinction."""
+    problem = problem_of(record.facts)
     (interior, name, policy), *others = options
     if not others:
         return options[0]
-    if interior.held or len({u for regime, _, _ in others for u in regime.held}) > 1:
+    if interior.held or len({u for active_set, _, _ in others for u in active_set.held}) > 1:
         return None
     cases = []
-    for regime, other, held_policy in others:
-        ((u, end),) = regime.held.items()
+    for active_set, other, held_policy in others:
+        ((u, end),) = active_set.held.items()
         cases.append((other, held_policy, (sp.Le if end == problem.bounds[u][0] else sp.Ge)(policy[u], end)))
     coefficient = record.let(problem.aversion.name, sp.Piecewise(*((r, test) for r, _, test in cases), (name, True)))
     record.step("Cases", sp.Tuple(), record.definition(coefficient))

@@ -8,10 +8,10 @@ import sympy as sp
 from derive.algebra.exact import finite_at
 from derive.algebra.linear import linear_split
 from derive.algebra.tidy import tidy
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts, remembered
 from derive.model.roots import root_between
-from derive.passes.active_sets import Regime, holds_at, less, regimes
+from derive.passes.active_sets import ActiveSet, active_sets, holds_at, less
 from derive.record.steps import Record, Section, equation
 
 
@@ -31,10 +31,10 @@ class Safety:
 
 @remembered
 def safety(facts: Facts) -> Safety:
-    problem, record = control_problem(facts), Record(facts, "The safe level")
+    problem, record = problem_of(facts), Record(facts, "The safe level")
     x, best, drift = problem.x, None, None
-    for regime in regimes(facts) if problem.kind != "utility" else ():
-        if (riskless := _riskless(facts, regime)) and (found := _level(facts, *riskless)):
+    for active_set in active_sets(facts) if problem.boundary.has_floor else ():
+        if (riskless := _riskless(facts, active_set)) and (found := _level(facts, *riskless)):
             if best is None or holds_at(facts, {}, less(found.level, best.level)):
                 best, drift = found, riskless[1]
     if best is None:
@@ -55,21 +55,21 @@ def safety(facts: Facts) -> Safety:
 
 def _without_aversion(facts: Facts, expression: sp.Expr) -> sp.Expr | None:
     """The limit as R grows without bound, where risk outweighs any return."""
-    aversion, small = control_problem(facts).aversion, sp.Dummy()
+    aversion, small = problem_of(facts).aversion, sp.Dummy()
     inverted = expression.xreplace({aversion: 1 / small})
     limit = finite_at(inverted, small, sp.S.Zero)
     return finite_at(tidy(sp.together(inverted)), small, sp.S.Zero) if limit is None else limit
 
 
-def _riskless(facts: Facts, regime: Regime) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr] | None:
-    """The regime's controls of least variance and their drift, if no risk is left under them."""
-    problem = control_problem(facts)
-    if regime.jumps or regime.implicit:
+def _riskless(facts: Facts, active_set: ActiveSet) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr] | None:
+    """The active set's controls of least variance and their drift, if no risk is left under them."""
+    problem = problem_of(facts)
+    if active_set.jumps or active_set.implicit:
         return None
-    variance = _without_aversion(facts, sp.Add(*(t / problem.aversion for t in sp.Add.make_args(regime.local))))
+    variance = _without_aversion(facts, sp.Add(*(t / problem.aversion for t in sp.Add.make_args(active_set.local))))
     if variance is None or not facts.vanishes(variance):
         return None
-    controls = {u: _without_aversion(facts, regime.policy[u]) for u in problem.bounds}
+    controls = {u: _without_aversion(facts, active_set.policy[u]) for u in problem.bounds}
     if None in controls.values():
         return None
     for u, (low, high) in problem.bounds.items():

@@ -1,6 +1,8 @@
 """What happens at the edges of the states' ranges, and at the horizon."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
 import sympy as sp
 
@@ -17,6 +19,8 @@ class Absorbing:
 
     state: sp.Symbol
     payoff: sp.Expr
+    # Whether the model states the payoff, so that the value is no probability.
+    is_penalty: bool = False
 
     def charged(self, before: sp.Expr, deficit: sp.Expr) -> sp.Expr:
         return self.payoff.xreplace({SURPLUS_BEFORE: before, DEFICIT: deficit})
@@ -53,3 +57,49 @@ class Terminal:
 
 
 Condition = Absorbing | Reflecting | Vanishing | Barrier | Terminal
+
+Kind = TypeVar("Kind", bound=Condition)
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """All the conditions on one unknown. What the value means follows from them."""
+
+    conditions: tuple[Condition, ...]
+
+    def _find(self, kind: type[Kind]) -> Kind | None:
+        return next((condition for condition in self.conditions if isinstance(condition, kind)), None)
+
+    @cached_property
+    def absorbing(self) -> Absorbing | None:
+        return self._find(Absorbing)
+
+    @cached_property
+    def barrier(self) -> Barrier | None:
+        return self._find(Barrier)
+
+    @cached_property
+    def terminal(self) -> Terminal | None:
+        return self._find(Terminal)
+
+    @cached_property
+    def is_reflecting(self) -> bool:
+        return self._find(Reflecting) is not None
+
+    @cached_property
+    def vanishes(self) -> bool:
+        return self._find(Vanishing) is not None
+
+    @cached_property
+    def has_floor(self) -> bool:
+        """Whether anything happens at zero. If not, the surplus may be negative."""
+        return self.absorbing is not None or self.is_reflecting
+
+    @cached_property
+    def penalty(self) -> sp.Expr | None:
+        return self.absorbing.payoff if self.absorbing is not None and self.absorbing.is_penalty else None
+
+    @cached_property
+    def is_probability(self) -> bool:
+        """Whether the value is the chance of ruin, discounted or not."""
+        return self.absorbing is not None and self.penalty is None and self.absorbing.payoff == 1

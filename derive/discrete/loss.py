@@ -5,7 +5,7 @@ from functools import cmp_to_key
 import sympy as sp
 
 from derive.discrete.period import Period, affine, period
-from derive.fixed.equation import ruin_function
+from derive.equations.building import ruin_function
 from derive.language.expectation import Expectation
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
@@ -55,7 +55,9 @@ def _law(record: Record, one: Period, w: sp.Symbol) -> None:
 
 def _recursion(record: Record, one: Period, motion: sp.Eq) -> None:
     structure = record.facts.structure
-    n, psi, chain = structure.fresh("n", "k"), ruin_function(record.facts), [one.chain] * (one.chain is not None)
+    n = structure.fresh("n", "k")
+    psi = ruin_function(record.facts)
+    chain = [one.chain] if one.chain is not None else []
     before = [structure.fresh("i", "j")] * len(chain)
     following = sp.Piecewise((1, one.ruined.xreplace({one.x: one.step})), (psi(n - 1, one.step, *chain), True))
     recursion = equation(psi(n, one.x, *before), Expectation(following))

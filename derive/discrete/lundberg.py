@@ -11,9 +11,9 @@ import sympy as sp
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Root
 from derive.discrete.period import Period, affine, period
+from derive.equations.building import ruin_function
 from derive.errors import UnsupportedError
-from derive.fixed.equation import ruin_function
-from derive.fixed.long_run import Fate, Verdict
+from derive.fixed.long_run import LongRunBehaviour, Verdict
 from derive.language.expectation import is_unspecified
 from derive.model.expect import expectation, law_formula, support
 from derive.model.facts import Facts, remembered, sweeping
@@ -25,7 +25,7 @@ NAMES = ("lundberg_equation", "adjustment_coefficient", "bound")
 
 
 @dataclass(frozen=True)
-class Outlook:
+class LongRunInSteps:
     section: Section
     verdict: Verdict
 
@@ -44,35 +44,37 @@ def _surely(facts: Facts, one: Period, tests: list[sp.Basic]) -> bool:
 
 
 @remembered
-def outlook(facts: Facts) -> Outlook:
+def long_run_in_steps(facts: Facts) -> LongRunInSteps:
     one, record = period(facts), Record(facts, "Net profit and Lundberg's equation")
-    undecided = Verdict(Fate.UNDECIDED, "no criterion applies")
+    undecided = Verdict(LongRunBehaviour.UNDECIDED, "no criterion applies")
     if one.loss is None or one.ruined_at_zero is None:
         reason = f"the step is not linear in {one.x}, or ruin is not a fall to zero."
-        return Outlook(record.refuse(reason, "net_profit", *NAMES), undecided)
+        return LongRunInSteps(record.refuse(reason, "net_profit", *NAMES), undecided)
     pairs = [affine(outcome, one.x) for outcome in one.outcomes]
     mean = expectation(facts, one.loss)
     record.step("Mean loss", one.loss, equation(sp.Symbol("mean"), mean), "There is a net profit if it is negative.")
     record.result("mean_loss", mean)
     record.result("net_profit", less(mean, 0))
     if not _surely(facts, one, [sp.Ge(growth, 1, evaluate=False) for growth, _ in pairs]):
-        return Outlook(
+        return LongRunInSteps(
             record.refuse("the surplus may shrink, and the bound needs a growth factor of at least 1.", *NAMES),
             undecided,
         )
     if _surely(facts, one, [sp.Le(loss, 0, evaluate=False) for _, loss in pairs]):
-        verdict = Verdict(Fate.IMPOSSIBLE, "no period brings a loss, so a positive surplus stays positive")
-        return Outlook(record.refuse(str(verdict), *NAMES), verdict)
+        verdict = Verdict(LongRunBehaviour.IMPOSSIBLE, "no period brings a loss, so a positive surplus stays positive")
+        return LongRunInSteps(record.refuse(str(verdict), *NAMES), verdict)
     if not is_unspecified(mean) and not facts.holds(less(mean, 0)):
         level = one.chain is None and all(facts.vanishes(growth - 1) for growth, _ in pairs)
         verdict = (
-            Verdict(Fate.CERTAIN, "the net profit condition fails, and there is no interest", -mean)
+            Verdict(LongRunBehaviour.CERTAIN, "the net profit condition fails, and there is no interest", -mean)
             if level
             else undecided
         )
-        return Outlook(record.refuse(str(verdict) if level else "the net profit condition fails.", *NAMES), verdict)
+        return LongRunInSteps(
+            record.refuse(str(verdict) if level else "the net profit condition fails.", *NAMES), verdict
+        )
     _coefficients(record, one, pairs)
-    return Outlook(record.section, Verdict(Fate.POSSIBLE, "the net profit condition holds", -mean))
+    return LongRunInSteps(record.section, Verdict(LongRunBehaviour.POSSIBLE, "the net profit condition holds", -mean))
 
 
 def _domain(facts: Facts, one: Period, exponents: list[sp.Expr]) -> sp.Expr | None:
@@ -91,7 +93,8 @@ def _domain(facts: Facts, one: Period, exponents: list[sp.Expr]) -> sp.Expr | No
 
 def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Expr]]) -> None:
     facts = record.facts
-    rate, exponents = facts.structure.fresh("R", "gamma"), [loss / growth for growth, loss in pairs]
+    rate = facts.structure.fresh("R", "gamma")
+    exponents = [loss / growth for growth, loss in pairs]
     try:
         limit = _domain(facts, one, exponents)
     except UnsupportedError as error:
@@ -106,7 +109,9 @@ def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Exp
     for state, row in enumerate(one.transition):
         left = sp.Add(*(row[outcome.state] * term for outcome, term in zip(one.outcomes, terms, strict=True)))
         suffix = "" if one.chain is None else f".{state}"
-        note = f"After state {state} of {one.chain}. " * bool(suffix) + "The left side is convex, and starts downward."
+        note = (
+            f"After state {state} of {one.chain}. " if suffix else ""
+        ) + "The left side is convex, and starts downward."
         record.step("Lundberg's equation", sp.exp(rate * one.loss / one.growth), equation(left, 1), note)
         record.result(f"lundberg_equation{suffix}", equation(left, 1))
         root = record.let(f"{rate}_{state}" if suffix else rate.name, Root(sp.Lambda(rate, left - 1), sp.S.Zero, limit))
@@ -124,6 +129,9 @@ def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Exp
         "It needs a net profit, a loss that can be positive, an exponential moment, and a growth factor of at least 1."
     )
     record.step(
-        "Optional stopping", sp.Tuple(), sp.Tuple(*[record.definition(least)] * (one.chain is not None), bound), note
+        "Optional stopping",
+        sp.Tuple(),
+        sp.Tuple(*([record.definition(least)] if one.chain is not None else []), bound),
+        note,
     )
     record.result("bound", sp.Lambda(one.x, bound.rhs), "bound")

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import sympy as sp
 
 from derive.algebra.linear import linear_split
+from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.laws import MarkovChain
 from derive.model.expect import law_formula, spelled_out, unfolded
@@ -52,11 +53,8 @@ def period(facts: Facts) -> Period:
         raise UnsupportedError(
             "controls: optimal control is not supported in discrete time; freeze them with an override."
         )
-    if (
-        objective.kind != "ruin"
-        or (objective.penalty, objective.barrier) != (None, None)
-        or not facts.vanishes(spelled_out(facts, objective.discount))
-    ):
+    criterion = player_of(facts).criterion
+    if not criterion.boundary.is_probability or criterion.discount != 0:
         raise UnsupportedError("objective: in discrete time only the plain probability of ruin is supported.")
     if step.has(TIME):
         raise UnsupportedError("step: a step that depends on the time t is not supported.")

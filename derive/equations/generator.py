@@ -1,22 +1,15 @@
-"""The generator of the surplus process, by Itô's formula.
-
-For dX = b dt + sum_i s_i dW_i + sum_j h_j(Y) dN_j, where N_j has the rate l_j,
-
-    A V = b V' + (1/2) sum_ik rho_ik s_i s_k V'' + sum_j l_j E[V(x + h_j(Y)) - V(x)].
-"""
+"""The section of a derivation that shows the generator, as `derive.process.process` gives it."""
 
 import sympy as sp
 
+from derive.equations.building import unknown_function
 from derive.language.expectation import Mean
 from derive.laws import Composite
 from derive.model.expect import law_formula, spelled_out, support
 from derive.model.facts import Facts, remembered
-from derive.process.surplus import dynamics_of, quadratic_variation
+from derive.process.process import dynamics_of, process_of
+from derive.process.terms import Trial
 from derive.record.steps import Record, Section, equation
-
-
-def unknown_function(facts: Facts) -> sp.FunctionClass:
-    return sp.Function(facts.structure.fresh_name("V", "U"))
 
 
 def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
@@ -29,7 +22,8 @@ def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
     if any(facts.structure.laws[variable].sample for variable in variables):
         return Mean(expression)
     for i, variable in enumerate(variables):
-        law, y = facts.structure.laws[variable], facts.structure.fresh("y" if len(variables) == 1 else f"y{i + 1}", "w")
+        law = facts.structure.laws[variable]
+        y = facts.structure.fresh("y" if len(variables) == 1 else f"y{i + 1}", "w")
         weighted = expression.xreplace({variable: y}) * law_formula(facts, law.density(y))
         expression = sp.Integral(weighted, (y, *support(facts, law)))
     return expression
@@ -37,32 +31,29 @@ def averaged(facts: Facts, expression: sp.Expr) -> sp.Expr:
 
 @remembered
 def generator_section(facts: Facts) -> Section:
-    structure, dynamics = facts.structure, dynamics_of(facts)
-    record, x, value = Record(facts, "The generator"), structure.state, unknown_function(facts)
+    structure, dynamics = facts.structure, dynamics_of(facts.structure)
+    record = Record(facts, "The generator")
+    x = structure.state
+    value = unknown_function(facts)
     motion = dynamics.shown(x)
     differential, dt = motion.lhs, sp.Symbol("dt", commutative=False)
     if structure.constants:
         named = [equation(symbol, definition) for symbol, definition in structure.constants.items()]
         spelled = [equation(symbol, spelled_out(facts, symbol)) for symbol in structure.constants]
         record.step("Definitions", sp.Tuple(*named), sp.Tuple(*spelled), "Expectations are taken under the given laws.")
-    variance = quadratic_variation(dynamics)
+    process = process_of(structure)
     if dynamics.volatilities:
         record.step(
             "Itô's table",
             motion,
-            equation(differential**2, variance * dt),
+            equation(differential**2, process.covariance(0, 0) * dt),
             "Between jumps. The product of two Brownian differentials is their correlation times dt.",
         )
-    local = variance / 2 * value(x).diff(x, 2) + dynamics.drift * value(x).diff(x)
-    jumps = [
-        structure.counters[counter].rate * (averaged(facts, value(x + spelled_out(facts, size))) - value(x))
-        for counter, size in dynamics.jumps.items()
-    ]
-    applied = sp.Function(f"A{value}")(x)
+    trial = Trial(value(x), lambda after: averaged(facts, spelled_out(facts, after)))
     generator = record.step(
         "Itô's formula",
         motion,
-        equation(applied, local + sp.Add(*jumps)),
+        equation(sp.Function(f"A{value}")(x), process.generator(trial)),
         f"The mean of d{value} per unit time: Brownian terms average to zero, and each dN to its rate.",
     ).rhs
     record.result("generator", spelled_out(facts, generator))

@@ -11,10 +11,9 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.walk import UndefinedError, Walk
+from derive.equations.problem import problem_of, surplus_of
 from derive.errors import RuinlabError
-from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
-from derive.process.surplus import surplus_process
 
 Function = Callable[[mp.mpf], mp.mpf]
 
@@ -29,18 +28,21 @@ MOST_ZEROS = 20
 @remembered
 def require_no_poles(facts: Facts) -> None:
     """A pole at zero is left to Feller's test, unless the surplus can pass zero."""
-    process = surplus_process(facts)
-    utility = facts.structure.objective.utility
+    process = surplus_of(facts)
+    boundary = problem_of(facts).boundary
+    utility = None if boundary.has_floor or boundary.terminal is None else boundary.terminal.payoff
     named = [("drift", process.drift), ("variance", process.variance)]
     named += [("jump", part) for jump in process.signed_jumps for part in (jump.rate, jump.loss)]
     for name, coefficient in named:
         for denominator in _denominators(facts, coefficient):
             if utility is None and (facts.holds(denominator > 0) or facts.holds(denominator < 0)):
                 continue
-            facts.pin(sp.Tuple(coefficient, spelled_out(facts, utility or sp.S.Zero)))
+            facts.pin(sp.Tuple(coefficient, utility or sp.S.Zero))
             with mp.workprec(BITS):
                 for level in _zeros(facts, denominator, utility is not None):
-                    if _is_reachable(facts, level) and _is_unbounded(_function(facts, coefficient), level):
+                    if (level > 0 or _is_in_domain(facts, utility, level)) and _is_unbounded(
+                        _function(facts, coefficient), level
+                    ):
                         raise RuinlabError(
                             f"dynamics: the {name} has a pole at {process.state} = {mp.nstr(level, 6)}, "
                             "so the surplus is not defined there."
@@ -94,11 +96,8 @@ def _sign_changes(function: Function, levels: list[mp.mpf]) -> Iterator[mp.mpf]:
             yield near
 
 
-def _is_reachable(facts: Facts, level: mp.mpf) -> bool:
+def _is_in_domain(facts: Facts, utility: sp.Expr, level: mp.mpf) -> bool:
     """Under a utility the surplus lives wherever the utility is defined."""
-    if level > 0:
-        return True
-    utility = spelled_out(facts, facts.structure.objective.utility)
     slope = _function(facts, utility.diff(facts.structure.state))(level)
     return bool(mp.isfinite(_function(facts, utility)(level)) and 0 < slope < mp.inf)
 

@@ -1,45 +1,61 @@
-"""A control problem in continuous time. A fixed policy is the case with no controls."""
+"""The system read as one equation in one state, which is the form that the rules and the fast solvers take:
+
+    optimum over the controls of (V_t + a V'' + b V' + the jumps' integrals - discount V) = 0.
+
+The coefficients are collected from the system's terms. A term of any other form becomes a feature that no method
+handles, so it is declined by name. A fixed policy is the case with no controls.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from derive.equations.features import features, require_support
-from derive.errors import RuinlabError, UnsupportedError
-from derive.language.unparse import unparse
-from derive.model.expect import spelled_out
+from derive.criteria.boundary import Boundary
+from derive.criteria.criterion import Bounds, player_of
+from derive.equations import building
+from derive.equations.method import SPECTRALLY_NEGATIVE, Feature
+from derive.equations.system import Equation
+from derive.laws import Any
+from derive.model.expect import spelled_out, unfolded
 from derive.model.facts import Facts, remembered
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME
-from derive.process.surplus import Process, levy_process, surplus_process
-
-Bounds = tuple[sp.Expr, sp.Expr]
-NEEDS = {"utility": ("utility", "horizon")}
-# What only some rules and solvers know of.
-EXTRAS = frozenset({"horizon", "penalty", "renewal", "upward", "dividends"})
+from derive.model.structure import TIME
+from derive.process.surplus import Jump, Surplus, constant_in_state, is_upward
+from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Term
 
 
 @dataclass(frozen=True)
 class Problem:
-    process: Process
-    kind: str
+    # Without the surplus, if it drops out of all coefficients at the parameters' values.
+    process: Surplus
     discount: sp.Expr
-    horizon: sp.Expr | None
-    utility: sp.Expr | None
+    boundary: Boundary
     bounds: Mapping[sp.Symbol, Bounds]
+    maximises: bool
     # Stands for -V''/V', through which alone the value enters the choice of controls in a diffusion.
     aversion: sp.Symbol
-    penalty: sp.Expr | None
-    barrier: sp.Expr | None
-    extras: frozenset[str]
-
-    @property
-    def maximises(self) -> bool:
-        return self.kind in ("utility", "dividends")
+    # The wait between claims, under renewal arrivals.
+    wait: sp.Symbol | None
+    features: frozenset[str]
 
     @property
     def x(self) -> sp.Symbol:
         return self.process.state
+
+    @property
+    def horizon(self) -> sp.Expr | None:
+        return None if self.boundary.terminal is None else self.boundary.terminal.horizon
+
+    @property
+    def utility(self) -> sp.Expr:
+        """The payoff at the horizon."""
+        assert self.boundary.terminal is not None
+        return self.boundary.terminal.payoff
+
+    @property
+    def barrier(self) -> sp.Expr | None:
+        """The level of a given barrier."""
+        return None if self.boundary.barrier is None else self.boundary.barrier.level
 
     @property
     def is_homogeneous(self) -> bool:
@@ -47,60 +63,125 @@ class Problem:
         return not sp.Tuple(self.process.coefficients, *self.bounds.values()).has(self.x)
 
 
+@dataclass(frozen=True)
+class Collected:
+    process: Surplus
+    discount: sp.Expr
+    wait: sp.Symbol | None
+    # The terms that do not fit the form.
+    others: tuple[Term, ...]
+
+
+def equation_of(facts: Facts) -> Equation:
+    (equation,) = building.system_of(facts).equations
+    return equation
+
+
+@remembered
+def _collected(facts: Facts) -> Collected:
+    system, equation = building.system_of(facts), equation_of(facts)
+    x, terms = system.states[0], list(equation.terms)
+    if equation.boundary.terminal is not None:
+        terms.remove(Derivative(sp.S.One, (TIME,)))
+    drift = diffusion = discount = sp.S.Zero
+    jumps, others = [], []
+    wait = next((term.wait for term in terms if isinstance(term, RenewalJump)), None)
+    # Jumps at Poisson times do not fit beside renewal arrivals.
+    arrivals = JumpIntegral if wait is None else RenewalJump
+    for term in terms:
+        if isinstance(term, Derivative) and term.variables == (x,):
+            drift += term.coefficient
+        elif isinstance(term, Derivative) and term.variables == (x, x):
+            diffusion += term.coefficient
+        elif isinstance(term, Coupling) and term.coefficient.free_symbols <= facts.values.keys():
+            discount -= term.coefficient
+        elif isinstance(term, arrivals) and [state for state, _ in term.moves] == [x]:
+            jumps.append(Jump(term.rate, -term.moves[0][1]))
+        else:
+            others.append(term)
+    # With controls, or without a floor, a gain stays a negative loss, which is all that the derivations need.
+    is_sorted = equation.boundary.has_floor and not system.optimisations
+    rising = [jump for jump in jumps if is_sorted and is_upward(facts, jump)]
+    losses = tuple(jump for jump in jumps if jump not in rising)
+    gains = tuple(Jump(jump.rate, -jump.loss) for jump in rising)
+    return Collected(Surplus(x, drift, 2 * diffusion, losses, gains), discount, wait, tuple(others))
+
+
+def surplus_of(facts: Facts) -> Surplus:
+    return _collected(facts).process
+
+
+@remembered
+def levy_surplus(facts: Facts) -> Surplus | None:
+    """The process, if none of its coefficients depends on the state at the parameters' values."""
+    process, constants = surplus_of(facts), []
+    for coefficient in process.coefficients:
+        if (constant := constant_in_state(facts, coefficient)) is None:
+            return None
+        constants.append(constant)
+    drift, variance, *parts = constants
+    sources, count = tuple(map(Jump, parts[::2], parts[1::2])), len(process.jumps)
+    return Surplus(process.state, drift, variance, sources[:count], sources[count:])
+
+
+@remembered
+def problem_of(facts: Facts) -> Problem:
+    collected, boundary = _collected(facts), equation_of(facts).boundary
+    optimisations = building.system_of(facts).optimisations
+    problem = Problem(
+        process=levy_surplus(facts) or collected.process,
+        discount=collected.discount,
+        boundary=boundary,
+        bounds=optimisations[0].bounds if optimisations else {},
+        maximises=player_of(facts).maximises,
+        aversion=facts.structure.fresh("R", "gamma"),
+        wait=collected.wait,
+        features=frozenset(term.description for term in collected.others),
+    )
+    return replace(problem, features=problem.features | _features(facts, problem))
+
+
+def _features(facts: Facts, problem: Problem) -> set[Feature]:
+    boundary, process = problem.boundary, surplus_of(facts)
+    waits = (wait for _, wait in unfolded(facts, problem.wait or sp.S.One))
+    drawn = sp.Tuple(process.coefficients, *waits)
+    present = {
+        Feature.RUIN: boundary.absorbing is not None and boundary.barrier is None,
+        Feature.INJECTIONS: boundary.is_reflecting,
+        Feature.UTILITY: not boundary.has_floor,
+        Feature.DIVIDENDS: boundary.barrier is not None,
+        Feature.HORIZON: boundary.terminal is not None,
+        Feature.DISCOUNT: problem.discount != 0,
+        Feature.PENALTY: boundary.penalty is not None,
+        Feature.BARRIER: boundary.barrier is not None and boundary.barrier.level is not None,
+        Feature.JUMPS: process.jumps,
+        Feature.CONTROLS: problem.bounds,
+        Feature.RENEWAL: problem.wait is not None,
+        Feature.UPWARD: process.gains or any(is_upward(facts, jump) for jump in process.jumps),
+        Feature.DIFFUSION: process.variance != 0,
+        Feature.VARYING: levy_surplus(facts) is None,
+        Feature.SAMPLE: any(law.sample and drawn.has(y) for y, law in facts.structure.laws.items()),
+    }
+    return {feature for feature, holds in present.items() if holds}
+
+
+ULTIMATE_RUIN = SPECTRALLY_NEGATIVE | {Feature.RUIN, Feature.SAMPLE}
+RUIN_EVER = ULTIMATE_RUIN | {Feature.RENEWAL, Feature.UPWARD}
+
+
 def asks_for_ruin_ever(facts: Facts) -> bool:
     """Whether the question is the plain probability of ruin under a fixed policy, in continuous time."""
-    return facts.structure.step is None and features(facts) - {"diffusion", "varying", "renewal", "upward"} == {"ruin"}
+    return facts.structure.step is None and problem_of(facts).features <= RUIN_EVER
 
 
 def asks_for_ultimate_ruin(facts: Facts) -> bool:
     """The same, for downward jumps at Poisson times: the question whose equation is of Volterra type."""
-    return facts.structure.step is None and features(facts) - {"diffusion", "varying"} == {"ruin"}
+    return facts.structure.step is None and problem_of(facts).features <= ULTIMATE_RUIN
 
 
 @remembered
-def checked_process(facts: Facts) -> Process:
-    """The process, provided that the objective is one that makes sense for it."""
-    structure, objective = facts.structure, facts.structure.objective
-    process, x = surplus_process(facts), structure.state
-    for key in NEEDS.get(objective.kind, ()):
-        if getattr(objective, key) is None:
-            raise RuinlabError(f"objective.{key}: it is missing, and the kind {objective.kind} needs it.")
-    if objective.utility is not None and objective.kind != "utility":
-        raise UnsupportedError(f"objective.utility: a utility is not supported with the kind {objective.kind}.")
-    require_support(facts, False)
-    if objective.kind == "dividends" and "discount" not in features(facts):
-        raise RuinlabError("objective.discount: dividends need a positive discount.")
-    if not (isinstance(objective.ruined, sp.Rel) and objective.ruined.canonical in (x < 0, x <= 0)):
-        raise UnsupportedError(
-            f"objective.ruined: in continuous time ruin is {x} < 0, not {unparse(objective.ruined)}. "
-            "For another level, let the state be the surplus above that level."
-        )
-    if process.coefficients.has(TIME):
-        raise UnsupportedError("dynamics: coefficients that depend on the time t are not supported.")
-    return process
-
-
-@remembered
-def control_problem(facts: Facts) -> Problem:
-    structure, objective = facts.structure, facts.structure.objective
-    process, discount = checked_process(facts), spelled_out(facts, objective.discount)
-    given = objective.horizon, objective.utility, objective.penalty, objective.barrier
-    horizon, utility, penalty, barrier = (None if e is None else spelled_out(facts, e) for e in given)
-    if penalty is not None and penalty.free_symbols - {DEFICIT, SURPLUS_BEFORE, *structure.parameters}:
-        raise RuinlabError("objective.penalty: it may depend on deficit, surplus_before and the parameters only.")
-    if utility is not None and utility.free_symbols - {structure.state, *structure.parameters}:
-        raise RuinlabError("objective.utility: it may depend on the state and the parameters only.")
-    return Problem(
-        process=levy_process(facts) or process,
-        kind=objective.kind,
-        discount=sp.S.Zero if facts.vanishes(discount) else discount,
-        horizon=horizon,
-        utility=utility,
-        bounds={
-            u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()
-        },
-        aversion=structure.fresh("R", "gamma"),
-        penalty=penalty,
-        barrier=barrier,
-        extras=frozenset() if objective.kind == "utility" else features(facts) & EXTRAS,
-    )
+def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
+    """The random variables of the process whose law is Any()."""
+    step = facts.structure.step
+    coefficients = surplus_of(facts).coefficients if step is None else spelled_out(facts, step)
+    return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]

@@ -5,15 +5,12 @@ optimum over the controls of (sum of the terms applied to V) = 0,  under the bou
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import sympy as sp
 
-from derive.criteria.boundary import Condition
-from derive.process.terms import Term, Trial
-
-Kind = TypeVar("Kind", bound=Condition)
-Bounds = tuple[sp.Expr, sp.Expr]
+from derive.criteria.boundary import Boundary
+from derive.criteria.criterion import Bounds
+from derive.process.terms import Term, Trial, applied
 
 
 @dataclass(frozen=True)
@@ -21,14 +18,11 @@ class Equation:
     # Applied to the states and, where there is a horizon, the time.
     unknown: sp.Expr
     terms: tuple[Term, ...]
-    conditions: tuple[Condition, ...]
+    boundary: Boundary
 
     def applied(self, trial: Trial) -> sp.Expr:
         """The left side, with the trial function for the unknown."""
-        return sp.Add(*(term.applied(trial) for term in self.terms))
-
-    def condition(self, kind: type[Kind]) -> Kind | None:
-        return next((condition for condition in self.conditions if isinstance(condition, kind)), None)
+        return applied(self.terms, trial)
 
     def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equation":
         """With `change` applied to each expression in the terms."""

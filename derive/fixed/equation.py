@@ -4,16 +4,20 @@ With a the diffusion coefficient (half the variance) and b the drift, the behavi
 the diffusion reaches zero if the limit of x b / a there is below 1.
 """
 
+from dataclasses import replace
 from enum import Enum
+from functools import partial
 
 import sympy as sp
 
+from derive.equations.building import ruin_function, survival_function
 from derive.equations.generator import averaged, generator_section
-from derive.equations.problem import checked_process
+from derive.equations.problem import surplus_of
 from derive.model.expect import law_formula
 from derive.model.facts import Facts, remembered
 from derive.model.limits import End, compare
-from derive.process.surplus import Jump, Process, loss_of
+from derive.process.surplus import Jump, Surplus, loss_of
+from derive.process.terms import Trial, applied
 from derive.record.steps import Record, Section, Where, equation
 
 
@@ -24,17 +28,9 @@ class Origin(Enum):
     UNDECIDED = "the behaviour at zero could not be decided"
 
 
-def survival_function(facts: Facts) -> sp.FunctionClass:
-    return sp.Function(facts.structure.fresh_name("phi", "Phi"))
-
-
-def ruin_function(facts: Facts) -> sp.FunctionClass:
-    return sp.Function(facts.structure.fresh_name("psi", "Psi"))
-
-
 @remembered
 def origin(facts: Facts) -> Origin:
-    process, zero = checked_process(facts), End(facts, sp.S.Zero)
+    process, zero = surplus_of(facts), End(facts, sp.S.Zero)
     x, diffusion = process.state, zero.branch(process.diffusion)
     if facts.vanishes(diffusion) or zero.limit(diffusion / x**2) not in (None, sp.oo):
         push = compare(facts, zero.limit(process.drift), 0)
@@ -45,7 +41,7 @@ def origin(facts: Facts) -> Origin:
 
 @remembered
 def equation_section(facts: Facts) -> Section:
-    process = checked_process(facts)
+    process = surplus_of(facts)
     record, x = Record(facts, "The integro-differential equation"), process.state
     phi, psi = survival_function(facts), ruin_function(facts)
     generator = generator_section(facts).results["generator"].expression
@@ -71,7 +67,7 @@ def equation_section(facts: Facts) -> Section:
     )
     start = origin(facts)
     absorbed = start is Origin.ABSORBING or (start is Origin.NATURAL and process.jumps)
-    conditions = [below, *[equation(phi(0), 0)] * bool(absorbed), equation(phi(sp.oo), 1)]
+    conditions = [below, *([equation(phi(0), 0)] if absorbed else []), equation(phi(sp.oo), 1)]
     record.step(
         "Boundary conditions",
         sp.Tuple(equation(sp.Symbol("drift"), process.drift), equation(sp.Symbol("variance"), process.variance)),
@@ -82,10 +78,10 @@ def equation_section(facts: Facts) -> Section:
     return record.section
 
 
-def truncated_generator(facts: Facts, process: Process, function: sp.FunctionClass) -> sp.Expr:
+def truncated_generator(facts: Facts, process: Surplus, function: sp.FunctionClass) -> sp.Expr:
     """The generator, applied to a function that vanishes below zero."""
     x = process.state
-    local = process.diffusion * function(x).diff(x, 2) + process.drift * function(x).diff(x)
+    local = applied(replace(process, jumps=()).terms, Trial(function(x), partial(averaged, facts)))
     return local + sp.Add(*(j.rate * (_surviving_part(facts, j, function) - function(x)) for j in process.jumps))
 
 

@@ -4,40 +4,31 @@ from dataclasses import replace
 
 import sympy as sp
 
-from derive.equations.problem import checked_process
+from derive.equations.building import ruin_function
+from derive.equations.problem import levy_surplus, surplus_of
 from derive.errors import UnsupportedError
-from derive.fixed.equation import ruin_function
-from derive.fixed.long_run import Fate, long_run
-from derive.model.expect import expectation, spelled_out
+from derive.fixed.long_run import LongRunBehaviour, long_run
+from derive.model.expect import spelled_out
 from derive.model.facts import Facts, Guard, remembered
 from derive.model.pieces import settled
 from derive.model.roots import root_between
-from derive.process.surplus import Process, levy_process, loss_of
+from derive.process.surplus import Surplus, loss_of
 from derive.record.steps import Record, Section, Where, equation
 
 NAMES = ("adjustment_coefficient", "bound")
 
 
-def exponent_of(facts: Facts, process: Process, rate: sp.Symbol) -> sp.Expr:
-    """kappa(rate): the generator applied to exp(-rate x), over exp(-rate x)."""
-    x = process.state
-    trial = sp.exp(-rate * x)
-    local = process.diffusion * (trial.diff(x, 2) / trial) + process.drift * (trial.diff(x) / trial)
-    return local + sp.Add(
-        *(jump.rate * (expectation(facts, sp.exp(rate * jump.loss)) - 1) for jump in process.signed_jumps)
-    )
-
-
-def mgf_limit(facts: Facts, process: Process) -> sp.Expr:
+def mgf_limit(facts: Facts, process: Surplus) -> sp.Expr:
     """The largest rate at which every jump has an exponential moment."""
     return settled(facts, sp.Min(sp.oo, *(loss_of(facts, jump).mgf_limit(facts) for jump in process.jumps)))
 
 
 @remembered
 def lundberg_section(facts: Facts) -> Section:
-    x = checked_process(facts).state
-    record, rate = Record(facts, "Lundberg's equation"), facts.structure.fresh("R", "gamma")
-    if (process := levy_process(facts)) is None:
+    x = surplus_of(facts).state
+    record = Record(facts, "Lundberg's equation")
+    rate = facts.structure.fresh("R", "gamma")
+    if (process := levy_surplus(facts)) is None:
         reason = f"the coefficients depend on {x}, so no single exponential solves the generator's equation."
         return record.refuse(reason, "lundberg_equation", *NAMES)
     try:
@@ -54,11 +45,11 @@ def lundberg_section(facts: Facts) -> Section:
     lundberg = record.step(
         "Exponential trial",
         sp.exp(-rate * x),
-        Where(equation(exponent_of(facts, process, rate)), sp.And(rate > 0, limit == sp.oo or rate < limit)),
+        Where(equation(process.exponent(facts, rate)), sp.And(rate > 0, limit == sp.oo or rate < limit)),
         "The generator annuls the exponential, taken below zero as well, within the claims' exponential moments.",
     )
     record.result("lundberg_equation", lundberg.args[0])
-    if (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
+    if (verdict := long_run(facts).verdict).behaviour in (LongRunBehaviour.CERTAIN, LongRunBehaviour.IMPOSSIBLE):
         return record.refuse(f"Lundberg's equation has no positive root, as {verdict}", *NAMES)
     return state_bound(record, lundberg, rate, limit)
 

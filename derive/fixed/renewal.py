@@ -1,50 +1,38 @@
-"""Ruin when the waits W between claims have any law (Sparre Andersen's model).
+"""The sections on ruin when the waits W between claims have any law (Sparre Andersen's model).
 
-The surplus is not a Markov process, so it has no generator. Seen just after each claim it is a random walk with the
-step c W - loss, and psi(x) = E psi(x + c W - loss), with psi = 1 below zero. Time zero starts a new wait.
+The equation is psi(x) = E psi(x + c W - loss), with psi = 1 below zero; see `derive.passes.embedding`.
 """
+
+from functools import partial
 
 import sympy as sp
 
-from derive.algebra.tidy import tidy
+from derive.algebra.tidy import algebraically, tidy
+from derive.equations.building import ruin_function
 from derive.equations.generator import averaged
-from derive.equations.problem import checked_process
+from derive.equations.problem import equation_of
 from derive.errors import UnsupportedError
-from derive.fixed.equation import ruin_function
-from derive.fixed.long_run import Fate, long_run
+from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.fixed.lundberg import NAMES, mgf_limit, state_bound
-from derive.model.expect import expectation, unfolded
 from derive.model.facts import Facts, remembered
-from derive.process.surplus import Jump, Process, loss_of, renewal_wait
+from derive.passes.embedding import claim_walk, embedded, tilted_mean
+from derive.process.process import dynamics_of
+from derive.process.terms import Trial
 from derive.record.steps import Record, Section, Where, equation
 
 
 @remembered
-def walk(facts: Facts) -> Process:
-    """One step: `jumps` holds the losses and `gains` the premium of a wait, each with its probability for a rate."""
-    process, wait = checked_process(facts), renewal_wait(facts)
-    assert wait is not None
-    mean = expectation(facts, wait)
-    losses = tuple(Jump(tidy(jump.rate * mean), jump.loss) for jump in process.jumps)
-    gains = tuple(Jump(share, process.drift * length) for share, length in unfolded(facts, wait))
-    return Process(process.state, sp.S.Zero, sp.S.Zero, losses, gains)
-
-
-def mean_of(facts: Facts, parts: tuple[Jump, ...], tilt: sp.Expr) -> sp.Expr:
-    """E exp(tilt size). What the parts leave over has the size zero."""
-    return 1 + sp.Add(*(part.rate * (expectation(facts, sp.exp(tilt * part.loss)) - 1) for part in parts))
-
-
-@remembered
 def renewal_section(facts: Facts) -> Section:
-    record, step, psi = Record(facts, "The renewal equation"), walk(facts), ruin_function(facts)
-    x, wait, drift = step.state, renewal_wait(facts), checked_process(facts).drift
-    idle = tidy(1 - sp.Add(*(jump.rate for jump in step.jumps)))
-    terms = (j.rate * averaged(facts, psi(x + drift * wait - j.loss)) for j in (*step.jumps, Jump(idle, sp.S.Zero)))
+    record = Record(facts, "The renewal equation")
+    x = facts.structure.state
+    psi = ruin_function(facts)
+    # The steps' probabilities add up to 1, so the sum of their changes is the mean less psi.
+    changes = embedded(facts, equation_of(facts)).applied(Trial(psi(x), partial(averaged, facts)))
+    mean = algebraically(sp.expand_mul, changes).xreplace({psi(x): 0})
     statement = record.step(
         "The first claim",
-        sp.Tuple(),
-        Where(equation(psi(x), sp.Add(*terms)), x >= 0),
+        dynamics_of(facts.structure).shown(x),
+        Where(equation(psi(x), mean), x >= 0),
         "Only a claim can ruin, and after each one the process starts anew. Time zero starts a new wait.",
     )
     conditions = sp.Tuple(Where(equation(psi(x), 1), x < 0), equation(psi(sp.oo), 0))
@@ -58,7 +46,9 @@ def renewal_section(facts: Facts) -> Section:
 
 @remembered
 def renewal_lundberg(facts: Facts) -> Section:
-    record, step, rate = Record(facts, "Lundberg's equation"), walk(facts), facts.structure.fresh("R", "gamma")
+    record = Record(facts, "Lundberg's equation")
+    step = claim_walk(facts)
+    rate = facts.structure.fresh("R", "gamma")
     try:
         limit = mgf_limit(facts, step)
     except UnsupportedError as error:
@@ -67,7 +57,7 @@ def renewal_lundberg(facts: Facts) -> Section:
         return record.refuse(
             "the claims have a heavy tail: no exponential moment is finite.", "lundberg_equation", *NAMES
         )
-    left = tidy(mean_of(facts, step.jumps, rate)) * tidy(mean_of(facts, step.gains, -rate)) - 1
+    left = tidy(tilted_mean(facts, step.jumps, rate)) * tidy(tilted_mean(facts, step.gains, -rate)) - 1
     lundberg = record.step(
         "Exponential trial",
         sp.exp(-rate * step.state),
@@ -75,12 +65,6 @@ def renewal_lundberg(facts: Facts) -> Section:
         "One step of the walk leaves the exponential's mean unchanged.",
     )
     record.result("lundberg_equation", lundberg.args[0])
-    if (verdict := long_run(facts).verdict).fate in (Fate.CERTAIN, Fate.IMPOSSIBLE):
+    if (verdict := long_run(facts).verdict).behaviour in (LongRunBehaviour.CERTAIN, LongRunBehaviour.IMPOSSIBLE):
         return record.refuse(f"Lundberg's equation has no positive root, as {verdict}", *NAMES)
     return state_bound(record, lundberg, rate, limit)
-
-
-def require_a_density(facts: Facts) -> None:
-    step = walk(facts)
-    if not any(loss_of(facts, part).law for part in (*step.jumps, *step.gains)):
-        raise UnsupportedError("discrete waits cannot be combined with discrete claims; write the walk with `step`.")

@@ -11,13 +11,13 @@ from functools import cached_property
 
 import sympy as sp
 
-from derive.equations.problem import checked_process
+from derive.equations.problem import levy_surplus, surplus_of
 from derive.fixed.volterra import general_equation
 from derive.model.expect import expectation
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import switches
 from derive.passes.by_parts import Notation, in_slope
-from derive.process.surplus import integrated_jump_tail, jump_tail, levy_process, loss_of
+from derive.process.surplus import integrated_jump_tail, jump_tail, loss_of
 from derive.record.steps import Record, Section, equation
 
 UNUSED = sp.Dummy("z")
@@ -47,7 +47,8 @@ class SlopeEquation:
     @cached_property
     def is_plain(self) -> bool:
         """Whether the kernel is smooth and free of the state, and the drift and the volatility are linear."""
-        x, smooth = self.x, not (self.breaks or self.switches or self.kernel.has(self.x, sp.Integral))
+        x = self.x
+        smooth = not (self.breaks or self.switches or self.kernel.has(self.x, sp.Integral))
         degrees = ((self.drift, 1), (self.diffusion, 2))
         return smooth and self.kernel != 0 and all(c.is_polynomial(x) and c.diff(x, n + 1) == 0 for c, n in degrees)
 
@@ -59,8 +60,10 @@ def pure_diffusion(x: sp.Symbol, aversion: sp.Expr) -> SlopeEquation:
 
 @remembered
 def slope_equation(facts: Facts) -> SlopeEquation:
-    process, names = checked_process(facts), Notation.of(facts)
-    record, x, z = Record(facts, "The equation for the slope"), names.x, facts.structure.fresh("z", "zeta")
+    process, names = surplus_of(facts), Notation.of(facts)
+    record = Record(facts, "The equation for the slope")
+    x = names.x
+    z = facts.structure.fresh("z", "zeta")
     general = general_equation(Record(facts, ""), names, process)
     slope = in_slope(general)
     record.step(
@@ -75,7 +78,7 @@ def slope_equation(facts: Facts) -> SlopeEquation:
     record.step("The model's coefficients", slope.shown(), sp.Tuple(*(equation(*pair) for pair in meanings.items())))
 
     outflow = None
-    if (levy := levy_process(facts)) is not None:
+    if (levy := levy_surplus(facts)) is not None:
         outflow = levy.drift - sp.Add(*(jump.rate * expectation(facts, jump.loss) for jump in levy.jumps))
         record.step(
             "Integration over the half-line",

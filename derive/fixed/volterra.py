@@ -9,8 +9,8 @@ import sympy as sp
 
 from derive.algebra.exact import finite_at
 from derive.algebra.tidy import algebraically, tidy
-from derive.equations.features import features
-from derive.equations.problem import checked_process, control_problem
+from derive.equations.method import Feature
+from derive.equations.problem import problem_of, surplus_of
 from derive.fixed.equation import Origin, origin, truncated_generator
 from derive.laws import Any
 from derive.model.expect import spelled_out
@@ -19,7 +19,8 @@ from derive.model.limits import End
 from derive.model.pieces import settled, switches
 from derive.passes.by_parts import CHARGED, LinearEquation, Notation, integrated, survival_equation
 from derive.passes.penalty import creeping_penalty, penalty_rate
-from derive.process.surplus import Jump, Process, constant_in_state, dynamics_of, loss_of
+from derive.process.process import dynamics_of
+from derive.process.surplus import Jump, Surplus, constant_in_state, loss_of
 from derive.record.steps import Record, Section, equation
 
 NAMES = ("kernel", "forcing")
@@ -27,7 +28,7 @@ NAMES = ("kernel", "forcing")
 
 @remembered
 def volterra_section(facts: Facts) -> Section:
-    process, names = checked_process(facts), Notation.of(facts)
+    process, names = surplus_of(facts), Notation.of(facts)
     record = Record(facts, "The Volterra equation")
     if reason := _not_volterra(facts):
         return record.refuse(reason, *NAMES)
@@ -39,8 +40,8 @@ def volterra_section(facts: Facts) -> Section:
         return record.refuse(reason, *NAMES)
 
     facts.truth(process.variance > 0)  # recorded, as it sets the equation's order
-    current, problem = general_equation(record, names, process), control_problem(facts)
-    charged = bool(features(facts) & CHARGED)
+    current, problem = general_equation(record, names, process), problem_of(facts)
+    charged = bool(problem.features & CHARGED)
     source = _integrated_penalty(facts, names, current.order) if charged else sp.S.Zero
     if problem.discount != 0:
         discounted = replace(current, local={**current.local, 0: current.local.get(0, 0) - problem.discount})
@@ -80,10 +81,10 @@ def volterra_section(facts: Facts) -> Section:
 
 
 def _not_volterra(facts: Facts) -> str | None:
-    asked = features(facts)
-    if "upward" in asked:
+    asked = problem_of(facts).features
+    if Feature.UPWARD in asked:
         return "the equation is not of Volterra type: an upward jump makes the value depend on larger surpluses."
-    if "horizon" in asked:
+    if Feature.HORIZON in asked:
         return "with a horizon the equation is one in time and the surplus together."
     return None
 
@@ -95,7 +96,7 @@ def _integrated_penalty(facts: Facts, names: Notation, times: int) -> sp.Expr:
     return sp.Integral((x - s) ** (times - 1) * rate.xreplace({x: s}), (s, 0, x))
 
 
-def general_equation(record: Record, names: Notation, process: Process) -> LinearEquation:
+def general_equation(record: Record, names: Notation, process: Surplus) -> LinearEquation:
     general = survival_equation(names, diffuses=process.variance != 0, jumps=bool(process.jumps))
     record.step(
         "General form",
@@ -114,13 +115,14 @@ def _stated(names: Notation, forcing: sp.Expr, kernel: sp.Expr) -> sp.Tuple:
     )
 
 
-def _as_written(facts: Facts, process: Process) -> Process:
+def _as_written(facts: Facts, process: Surplus) -> Surplus:
     """The process with the drift in the model's own named constants."""
-    drift = dynamics_of(facts).drift
-    return process if switches(drift, process.state) else replace(process, drift=drift)
+    drift = dynamics_of(facts.structure).drift
+    is_whole = not switches(drift, process.state) and spelled_out(facts, drift) == process.drift
+    return replace(process, drift=drift) if is_whole else process
 
 
-def _inserted(facts: Facts, names: Notation, general: sp.Tuple, process: Process, any_law: bool) -> sp.Tuple:
+def _inserted(facts: Facts, names: Notation, general: sp.Tuple, process: Surplus, any_law: bool) -> sp.Tuple:
     x, z = names.x, sp.Dummy("z")
     losses = [(jump.rate, loss_of(facts, jump)) for jump in process.jumps]
     if any_law:
@@ -161,7 +163,7 @@ def _piecewise(coefficient: sp.Expr) -> sp.Expr:
     return coefficient.replace(lambda part: isinstance(part, sp.Min | sp.Max), lambda part: part.rewrite(sp.Piecewise))
 
 
-def _roughness(facts: Facts, process: Process) -> str | None:
+def _roughness(facts: Facts, process: Surplus) -> str | None:
     """Why the integrations by parts are not valid, if they are not."""
     x, zero = process.state, End(facts, sp.S.Zero)
     if facts.vanishes(process.drift) and process.variance == 0:

@@ -58,7 +58,8 @@ def product(left: Any, right: Any) -> Any:
         raise RuinlabError("@ multiplies vectors and matrices; for a number, use *.")
     if left.shape[-1] != right.shape[0]:
         raise _mismatch(left.shape, right.shape)
-    rows, columns = left.reshape(-1, right.shape[0]), right.reshape(right.shape[0], -1).T
+    rows = left.reshape(-1, right.shape[0])
+    columns = right.reshape(right.shape[0], -1).T
     sums = [sp.Add(*(row * column)) for row in rows for column in columns]
     return shaped(sums, shape) if (shape := left.shape[:-1] + right.shape[1:]) else sums[0]
 

@@ -203,8 +203,12 @@ def _check_names(blueprint: Blueprint) -> None:
 def override(document: Document, overrides: Mapping[str, Any]) -> Document:
     """The document with `overrides` applied. A number makes its name a parameter, and a formula a definition."""
     blueprint = document.blueprint
-    values, definitions, shapes = dict(document.values), dict(blueprint.definitions), dict(blueprint.shapes)
-    random, objective, controls = dict(blueprint.random), dict(blueprint.objective), dict(blueprint.controls)
+    values = dict(document.values)
+    definitions = dict(blueprint.definitions)
+    shapes = dict(blueprint.shapes)
+    random = dict(blueprint.random)
+    objective = dict(blueprint.objective)
+    controls = dict(blueprint.controls)
     # Whole arrays go first, as they set the lengths of the rest.
     for name, value in sorted(overrides.items(), key=lambda item: item[0] not in shapes):
         sized = replace(blueprint, shapes=tuple(shapes.items())) if blueprint.vectors else blueprint

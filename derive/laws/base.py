@@ -27,7 +27,7 @@ class Declared:
                 raise RuinlabError(f"{name}: {unknown('argument', argument, known)}")
         if set(arguments) not in map(set, self.signatures):
             forms = " or ".join(f"{name}({', '.join(f'{a}=...' for a in s)})" for s in self.signatures)
-            asks = " Is that number the rate or the scale, its inverse?" * ({"rate", "scale"} <= known)
+            asks = " Is that number the rate or the scale, its inverse?" if {"rate", "scale"} <= known else ""
             raise RuinlabError(f"write {forms}.{asks}")
         self.variable, self.arguments = variable, arguments
 

@@ -30,7 +30,8 @@ class Mixture(Composite):
 
     @cached_property
     def _laws(self) -> list[Law]:
-        calls, message = self.arguments["laws"], f"Mixture needs a list of 1 to {MOST_PARTS} laws of claim sizes."
+        calls = self.arguments["laws"]
+        message = f"Mixture needs a list of 1 to {MOST_PARTS} laws of claim sizes."
         if not (isinstance(calls, tuple) and 0 < len(calls) <= MOST_PARTS):
             raise RuinlabError(message)
         return [_law(sp.Symbol(f"{self.variable}_{i}"), call, message) for i, call in enumerate(calls, 1)]

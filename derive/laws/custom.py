@@ -99,7 +99,8 @@ class Custom(Law):
     def requirements(self) -> list[Need]:
         low, high = self.support()
         inside = [low + (p if high == sp.oo else (high - low) * p / (1 + p)) for p in PROBES]
-        start, end = self.tail(low), self.tail(low + sp.Integer(10) ** 100 if high == sp.oo else high)
+        start = self.tail(low)
+        end = self.tail(low + sp.Integer(10) ** 100 if high == sp.oo else high)
         if start.has(sp.nan, sp.zoo):
             start = self._symbolic(lambda f: sp.limit(f, OWN, low), self._tail) or sp.S.Zero
         total = (

@@ -20,10 +20,10 @@ Array = NDArray[Any]
 MOST_ORDERS = 8
 
 
-class Source:
+class Tabulation:
     """It stays in `known` for as long as a model holds it."""
 
-    known: ClassVar[WeakValueDictionary[int, "Source"]] = WeakValueDictionary()
+    known: ClassVar[WeakValueDictionary[int, "Tabulation"]] = WeakValueDictionary()
 
     def __init__(self, content: bytes) -> None:
         self.key = int.from_bytes(hashlib.sha256(content).digest()[:6])
@@ -38,7 +38,7 @@ class Source:
         raise UnsupportedError("an empirical law has no density; fit a law to the claims for this.")
 
 
-class Sample(Source):
+class Sample(Tabulation):
     def __init__(self, claims: Array, origin: str, notes: tuple[str, ...] = ()) -> None:
         self.claims, self.origin, self.notes = np.sort(claims), origin, notes
         super().__init__(self.claims.tobytes())
@@ -72,12 +72,12 @@ class Sample(Source):
 
 def source_moment(key: float, order: float, tilt: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     with np.errstate(all="ignore"):
-        return Source.known[int(key)].moment(float(order), tilt, low, np.where(np.equal(high, -1), np.inf, high))
+        return Tabulation.known[int(key)].moment(float(order), tilt, low, np.where(np.equal(high, -1), np.inf, high))
 
 
 def source_density(key: float, y: ArrayLike) -> Array:
     with np.errstate(all="ignore"):
-        return Source.known[int(key)].density(y)
+        return Tabulation.known[int(key)].density(y)
 
 
 class Numerical(Special):
@@ -113,14 +113,16 @@ class Moment(Numerical):
     def _meaning(self) -> tuple[sp.Expr, sp.Basic]:
         _, order, tilt, low, high = self.args
         y = sp.Symbol("claim")
-        limits = [sp.Gt(y, low, evaluate=False)] * (low != -1) + [sp.Le(y, high, evaluate=False)] * (high != -1)
+        limits = ([sp.Gt(y, low, evaluate=False)] if low != -1 else []) + (
+            [sp.Le(y, high, evaluate=False)] if high != -1 else []
+        )
         return y**order * sp.exp(tilt * y), sp.And(*limits, evaluate=False) if limits else sp.true
 
     def _sympystr(self, printer: Any) -> str:
         weight, where = self._meaning()
         if weight == 1:
             return f"P({printer._print(where)})"
-        return f"E({printer._print(weight)}" + f"; {printer._print(where)}" * (where is not sp.true) + ")"
+        return f"E({printer._print(weight)}" + (f"; {printer._print(where)}" if where is not sp.true else "") + ")"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
         weight, where = self._meaning()

@@ -6,11 +6,11 @@ import sympy as sp
 
 from derive.errors import RuinlabError
 from derive.laws.base import Law, Need
-from derive.laws.sources import Density, Moment, Sample, Source
+from derive.laws.sources import Density, Moment, Sample, Tabulation
 
 
 class Tabulated(Law):
-    source: Source
+    source: Tabulation
     is_tabulated = True
 
     def expressions(self) -> list[sp.Expr]:
@@ -37,7 +37,7 @@ class Empirical(Tabulated):
 
     def __init__(self, variable: sp.Symbol, arguments: dict[str, Any]) -> None:
         key = arguments.get("sample")
-        if not isinstance(source := Source.known.get(int(key)) if isinstance(key, sp.Integer) else None, Sample):
+        if not isinstance(source := Tabulation.known.get(int(key)) if isinstance(key, sp.Integer) else None, Sample):
             raise RuinlabError("write Empirical(file='claims.csv', column='Loss').")
         super().__init__(variable, arguments)
         self.source = source

@@ -142,7 +142,8 @@ class _Elaboration:
         return expression
 
     def _random(self, symbol: sp.Symbol, text: str) -> Law | Counter:
-        scope, own = self._scope(), {symbol.name, *({"y"} - self.declared)} if "Custom" in text else set()
+        scope = self._scope()
+        own = {symbol.name, *({"y"} - self.declared)} if "Custom" in text else set()
         made = construct(
             symbol, parse_call(text, Scope(lambda n: OWN if n in own else scope.symbol(n), scope.functions))
         )
@@ -221,7 +222,7 @@ class _Elaboration:
                 if name in self.blueprint.parameters or name in self.elaborated:
                     frozen[name] = value = scope.symbol(name)
                     self._refuse_random(value, "the control")
-                    bounds = [value >= low] * (low != -sp.oo) + [value <= high] * (high != sp.oo)
+                    bounds = ([value >= low] if low != -sp.oo else []) + ([value <= high] if high != sp.oo else [])
                     message = f"{name} must lie in [{unparse(low)}, {unparse(high)}]"
                     self.requirements.append(Requirement(place, sp.And(*bounds), message))
                 else:

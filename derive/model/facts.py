@@ -134,7 +134,7 @@ class Facts:
         if isinstance(condition, Guard):
             return compiled(condition.args[0], known + tuple(point.args for point in condition.args[1:])), (1, -1)
         if not (sample := self.sampled(condition)):
-            return compiled(condition, known), (1, -1) * isinstance(condition, sp.Rel)
+            return compiled(condition, known), ((1, -1) if isinstance(condition, sp.Rel) else ())
         # One point at which the sides differ settles an equation, and saves expanding them.
         return compiled(condition, known + sample), {sp.Eq: (-1,), sp.Ne: (1,)}.get(type(condition), ())
 

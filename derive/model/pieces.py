@@ -8,7 +8,7 @@ import sympy as sp
 
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
-from derive.model.facts import Facts
+from derive.model.facts import Facts, Guard
 
 Decide = Callable[[sp.Basic], bool | None]
 # A sample's claims are doubles, so these part a claim from its neighbours.
@@ -43,8 +43,28 @@ def choose_branches(expression: sp.Basic, decide: Decide) -> sp.Basic:
 
 def settled(facts: Facts, expression: sp.Expr) -> sp.Expr:
     """The expression with every branch chosen that the parameters' values decide."""
-    laws = facts.structure.laws.keys()
-    return choose_branches(expression, lambda test: None if test.free_symbols & laws else facts.truth(test))
+    laws, x = facts.structure.laws.keys(), facts.structure.state
+
+    def decide(test: sp.Basic) -> bool | None:
+        if test.free_symbols & laws:
+            return None
+        # The facts speak of a positive surplus. One that may be negative must take the same branch there.
+        truth = facts.truth(test)
+        if truth is not None and test.has(x) and may_be_negative(facts):
+            return truth if facts.truth(test.xreplace({x: -x})) is truth else None
+        return truth
+
+    return choose_branches(expression, decide)
+
+
+def may_be_negative(facts: Facts) -> bool:
+    """Whether the surplus can pass zero: nothing stops it there, and the utility is defined beyond."""
+    utility, x = facts.structure.objective.utility, facts.structure.state
+    if utility is None:
+        return False
+    rises = sp.And(sp.Gt(utility.diff(x), 0, evaluate=False), sp.Lt(utility, sp.oo, evaluate=False), evaluate=False)
+    named = (sp.Tuple(*pair) for pair in facts.structure.constants.items() if utility.has(pair[0]))
+    return facts.holds(Guard(rises, sp.Tuple(x, 0), *named))
 
 
 def switches(expression: sp.Basic, variable: sp.Symbol) -> list[sp.Expr]:
@@ -88,7 +108,8 @@ def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: s
         flat = _on_side(expression, switch, parts[0])
         return smooth_pieces(facts, settled(facts, flat), variable, low, high)
     cut = -parts[0] / parts[1]
-    sides, cuts = [_on_side(expression, switch, sign) for sign in (-direction, direction)], [cut]
+    sides = [_on_side(expression, switch, sign) for sign in (-direction, direction)]
+    cuts = [cut]
     if (law := facts.structure.laws.get(variable)) is not None and law.sample:
         sides, cuts = _with_ties(facts, variable, cut, sides[0], _on_side(expression, switch, sp.S.Zero), sides[1])
     edges = [low, *(settled(facts, sp.Min(sp.Max(cut, low), high)) for cut in cuts), high]

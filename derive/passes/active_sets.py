@@ -1,4 +1,8 @@
-"""Regimes: each bounded control is either at its stationary point or on one of its bounds."""
+"""Active sets: each bounded control is either at its stationary point or on one of its bounds.
+
+With R = -V''/V', the controls minimise g = a R - b plus the jumps' term. An active set holds some controls on their
+bounds, eliminates the others where their conditions are linear, and keeps the g that is left.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -6,18 +10,18 @@ from itertools import product
 
 import sympy as sp
 
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts, Guard, remembered
 from derive.model.pieces import settled
 from derive.passes.elimination import Reduction, eliminated, hedged, is_eliminable
 from derive.process.surplus import Jump, never_falls
 
-MOST_REGIMES = 27
+MOST_ACTIVE_SETS = 27
 Point = Mapping[sp.Symbol, sp.Expr]
 
 
 @dataclass(frozen=True)
-class Regime:
+class ActiveSet:
     label: str
     held: Mapping[sp.Symbol, sp.Expr]
     reduction: Reduction
@@ -35,9 +39,9 @@ class Regime:
 
 
 @remembered
-def regimes(facts: Facts) -> tuple[Regime, ...]:
+def active_sets(facts: Facts) -> tuple[ActiveSet, ...]:
     """Empty if there are too many to list."""
-    problem, start = control_problem(facts), hedged(facts).reduction
+    problem, start = problem_of(facts), hedged(facts).reduction
     remaining = [control for control in problem.bounds if control not in start.policy]
     places = [
         [
@@ -50,18 +54,18 @@ def regimes(facts: Facts) -> tuple[Regime, ...]:
         ]
         for u in remaining
     ]
-    if sp.prod(map(len, places)) > MOST_REGIMES:
+    if sp.prod(map(len, places)) > MOST_ACTIVE_SETS:
         return ()
     found = []
     for choice in product(*places):
         held = {u: end for u, (_, end) in zip(remaining, choice, strict=True) if end is not None}
         label = "_".join(f"{u}_{name}" for u, (name, _) in zip(remaining, choice, strict=True) if name != "interior")
-        if (regime := _regime(facts, label or "interior", held, remaining)) is not None:
-            found.append(regime)
+        if (active_set := _active_set(facts, label or "interior", held, remaining)) is not None:
+            found.append(active_set)
     return tuple(found)
 
 
-def _regime(facts: Facts, label: str, held: Point, remaining: list[sp.Symbol]) -> Regime | None:
+def _active_set(facts: Facts, label: str, held: Point, remaining: list[sp.Symbol]) -> ActiveSet | None:
     reduction: Reduction | None = hedged(facts).reduction
     implicit = []
     for control in sorted(remaining, key=lambda u: u not in held):
@@ -76,28 +80,31 @@ def _regime(facts: Facts, label: str, held: Point, remaining: list[sp.Symbol]) -
     if reduction is None:
         return None
     jumps = (
-        Jump(j.rate.xreplace(held), settled(facts, j.loss.xreplace(held))) for j in control_problem(facts).process.jumps
+        Jump(j.rate.xreplace(held), settled(facts, j.loss.xreplace(held))) for j in problem_of(facts).process.jumps
     )
-    return Regime(label, held, reduction, tuple(j for j in jumps if not never_falls(facts, j)), tuple(implicit))
+    return ActiveSet(label, held, reduction, tuple(j for j in jumps if not never_falls(facts, j)), tuple(implicit))
 
 
-def admissible(facts: Facts, regime: Regime, policy: Point, point: Point) -> bool:
-    """Whether, at the point, the regime's free controls lie within their bounds and at a minimum."""
-    bounds = control_problem(facts).bounds
-    tests = [sp.Gt(curvature.xreplace(policy), 0, evaluate=False) for curvature in regime.reduction.curvatures]
-    for control in (u for u in bounds if u not in regime.held and bounds[u] != (-sp.oo, sp.oo)):
+def admissible(facts: Facts, active_set: ActiveSet, policy: Point, point: Point) -> bool:
+    """Whether, at the point, the active set's free controls lie within their bounds and at a minimum."""
+    bounds = problem_of(facts).bounds
+    tests = [sp.Gt(curvature.xreplace(policy), 0, evaluate=False) for curvature in active_set.reduction.curvatures]
+    for control in (u for u in bounds if u not in active_set.held and bounds[u] != (-sp.oo, sp.oo)):
         low, high = bounds[control]
         tests += [sp.Le(low, policy[control], evaluate=False), sp.Le(policy[control], high, evaluate=False)]
     return holds_at(facts, point, *tests)
 
 
-def is_beaten(facts: Facts, regime: Regime, point: Point) -> bool:
-    """Whether another regime of a diffusion does better at the point, or may, as it has no explicit rule."""
+def is_beaten(facts: Facts, active_set: ActiveSet, point: Point) -> bool:
+    """Whether another active set of a diffusion does better at the point, or may, as it has no explicit rule."""
     return any(
         rival.implicit
-        or (admissible(facts, rival, rival.policy, point) and holds_at(facts, point, less(rival.local, regime.local)))
-        for rival in regimes(facts)
-        if rival is not regime
+        or (
+            admissible(facts, rival, rival.policy, point)
+            and holds_at(facts, point, less(rival.local, active_set.local))
+        )
+        for rival in active_sets(facts)
+        if rival is not active_set
     )
 
 

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import sympy as sp
 
-from derive.equations.features import features
-from derive.equations.generator import unknown_function
-from derive.fixed.equation import survival_function
+from derive.equations.building import survival_function, unknown_function
+from derive.equations.method import Feature
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts
 from derive.record.steps import equation
 
-CHARGED = {"discount", "penalty"}
+CHARGED = {Feature.DISCOUNT, Feature.PENALTY}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Notation:
         structure = facts.structure
         phi = (
             unknown_function(facts)
-            if structure.step is None and features(facts) & CHARGED
+            if structure.step is None and problem_of(facts).features & CHARGED
             else survival_function(facts)
         )
         wishes = (("a", "A"), ("b", "B"), ("nu", "n"), ("T", "Lambda"), ("J", "Q"))

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from derive.algebra.tidy import algebraically, hoist_constants, tidy
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError
 from derive.model.facts import Facts, remembered
 from derive.model.roots import coefficients_in
@@ -37,7 +37,7 @@ class Reduction:
 
 def gathered(facts: Facts, expression: sp.Expr) -> sp.Expr:
     """Collected by powers of R and of the controls, without the terms that vanish at the parameters' values."""
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     variables = [problem.aversion, *problem.bounds]
     shape, constants = hoist_constants(expression, variables)
     groups: dict[sp.Expr, sp.Expr] = {}
@@ -49,7 +49,7 @@ def gathered(facts: Facts, expression: sp.Expr) -> sp.Expr:
 
 
 def is_eliminable(facts: Facts, reduction: Reduction, control: sp.Symbol) -> bool:
-    in_jumps = any(jump.rate.has(control) or jump.loss.has(control) for jump in control_problem(facts).process.jumps)
+    in_jumps = any(jump.rate.has(control) or jump.loss.has(control) for jump in problem_of(facts).process.jumps)
     if in_jumps or reduction.local.is_polynomial(control) is not True:
         return False
     return sp.degree(hoist_constants(reduction.local, [control])[0], control) <= 2
@@ -57,7 +57,7 @@ def is_eliminable(facts: Facts, reduction: Reduction, control: sp.Symbol) -> boo
 
 def eliminated(facts: Facts, reduction: Reduction, control: sp.Symbol) -> Reduction | None:
     """With the control at its stationary point; None if g is linear in it, so that there is none."""
-    low, high = control_problem(facts).bounds[control]
+    low, high = problem_of(facts).bounds[control]
     square, linear, constant = ([sp.S.Zero] * 2 + coefficients_in(reduction.local, control))[-3:]
     if facts.vanishes(square):
         return reduction.fixing(facts, control, sp.Min(sp.Max(0, low), high)) if facts.vanishes(linear) else None
@@ -76,7 +76,7 @@ class Hedged:
 
 @remembered
 def hedged(facts: Facts) -> Hedged:
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     reduction = Reduction(problem.process.diffusion * problem.aversion - problem.process.drift, {})
     if (system := matrix_system(facts)) is not None:
         reduction = Reduction(gathered(facts, system.reduced), system.policy, (problem.aversion,))

@@ -8,24 +8,25 @@ import sympy as sp
 
 from derive.algebra.exact import finite_at, has_infinity
 from derive.algebra.tidy import algebraically
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError, located
 from derive.model.expect import expectation
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE
+from derive.model.structure import DEFICIT
 from derive.process.surplus import jump_tail
 
 
 def charged(facts: Facts, before: sp.Expr, deficit: sp.Expr) -> sp.Expr:
-    penalty = control_problem(facts).penalty
-    return sp.S.One if penalty is None else penalty.xreplace({SURPLUS_BEFORE: before, DEFICIT: deficit})
+    absorbing = problem_of(facts).boundary.absorbing
+    assert absorbing is not None
+    return absorbing.charged(before, deficit)
 
 
 @remembered
 def creeping_penalty(facts: Facts) -> sp.Expr:
     """w(0, 0), or zero where only a jump can ruin and the penalty has no value there."""
-    process, before = control_problem(facts).process, sp.Dummy()
+    process, before = problem_of(facts).process, sp.Dummy()
     level = finite_at(charged(facts, before, DEFICIT), DEFICIT, sp.S.Zero)
     if (value := None if level is None else finite_at(level, before, sp.S.Zero)) is not None:
         return value
@@ -37,9 +38,9 @@ def creeping_penalty(facts: Facts) -> sp.Expr:
 @remembered
 def penalty_rate(facts: Facts) -> sp.Expr:
     """omega(x)."""
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     x, total = problem.x, sp.S.Zero
-    if problem.penalty is None:
+    if problem.boundary.penalty is None:
         return jump_tail(facts, problem.process, x)
     with located("objective.penalty"):
         for jump in problem.process.jumps:
@@ -55,7 +56,8 @@ def _merged(term: sp.Expr) -> sp.Expr:
     integrals = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.Integral)]
     if len(integrals) == 1:
         # Measured from its lower limit, the variable leaves the deficit free of cancellation.
-        ((y, low, high),), inside = integrals[0].limits, term / integrals[0] * integrals[0].function
+        ((y, low, high),) = integrals[0].limits
+        inside = term / integrals[0] * integrals[0].function
         shifted = inside.xreplace({y: y + low}).replace(lambda part: part.is_Add, sp.expand_mul)
         return sp.Integral(_merged(shifted), (y, 0, high if high == sp.oo else high - low))
     powers = [factor for factor in sp.Mul.make_args(term) if isinstance(factor, sp.exp)]

@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from derive.algebra.linear import linear_split
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import switches
-from derive.passes.active_sets import regimes
+from derive.passes.active_sets import active_sets
 from derive.passes.elimination import hedged
 from derive.process.surplus import Jump, integrated_jump_tail, jump_tail, loss_of
 
@@ -26,7 +26,7 @@ class Choice:
     """How the controls are found: some by their first-order conditions, the rest by search."""
 
     searched: tuple[sp.Symbol, ...]
-    # One set of rules for each regime, in the state, R = -V''/V' and the searched controls.
+    # One set of rules for each active set, in the state, R = -V''/V' and the searched controls.
     rules: tuple[Mapping[sp.Symbol, sp.Expr], ...]
     # For a searched control, the values at which a cap or a deductible equals the surplus: kinks of the equation.
     kinks: Mapping[sp.Symbol, tuple[sp.Expr, ...]]
@@ -43,9 +43,10 @@ class JumpTerms:
 
 @remembered
 def terms_of(facts: Facts, jumps: tuple[Jump, ...]) -> JumpTerms:
-    problem, z = control_problem(facts), facts.structure.fresh("z", "zeta")
-    process, losses = replace(problem.process, jumps=jumps), [(jump.rate, loss_of(facts, jump)) for jump in jumps]
-    injected = problem.kind == "capital_injections" and jumps == problem.process.jumps
+    problem, z = problem_of(facts), facts.structure.fresh("z", "zeta")
+    process = replace(problem.process, jumps=jumps)
+    losses = [(jump.rate, loss_of(facts, jump)) for jump in jumps]
+    injected = problem.boundary.is_reflecting and jumps == problem.process.jumps
     return JumpTerms(
         z=z,
         tail=jump_tail(facts, process, z),
@@ -56,15 +57,19 @@ def terms_of(facts: Facts, jumps: tuple[Jump, ...]) -> JumpTerms:
 
 
 def jump_terms(facts: Facts) -> JumpTerms:
-    return terms_of(facts, control_problem(facts).process.jumps)
+    return terms_of(facts, problem_of(facts).process.jumps)
 
 
 @remembered
 def choice(facts: Facts) -> Choice:
-    problem, found, start = control_problem(facts), regimes(facts), hedged(facts).reduction.policy
-    implicit = {u for regime in found for u in regime.implicit} if found else problem.bounds.keys() - start.keys()
+    problem = problem_of(facts)
+    found = active_sets(facts)
+    start = hedged(facts).reduction.policy
+    implicit = (
+        {u for active_set in found for u in active_set.implicit} if found else problem.bounds.keys() - start.keys()
+    )
     searched = tuple(u for u in problem.bounds if u in implicit)
-    rules = tuple(regime.policy for regime in found if not regime.held.keys() & implicit) or (start,)
+    rules = tuple(active_set.policy for active_set in found if not active_set.held.keys() & implicit) or (start,)
     kinks = {}
     for u in searched:
         lines = (linear_split(size, [u]) for size in jump_terms(facts).breaks if size.has(u))
@@ -74,6 +79,6 @@ def choice(facts: Facts) -> Choice:
 
 def state_switches(facts: Facts) -> list[sp.Expr]:
     """The functions of the state alone at whose zeros a coefficient has a kink."""
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     known = {problem.x, *facts.structure.parameters}
     return [switch for switch in switches(problem.process.coefficients, problem.x) if switch.free_symbols <= known]

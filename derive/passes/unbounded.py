@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import sympy as sp
 
 from derive.algebra.exact import has_infinity
+from derive.equations.problem import surplus_of
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
-from derive.process.surplus import dynamics_of, quadratic_variation
+from derive.process.process import process_of
 
 
 @dataclass(frozen=True)
@@ -20,9 +21,9 @@ class Limit:
 @remembered
 def limit_at(facts: Facts, control: sp.Symbol, bound: sp.Expr) -> Limit | None:
     """The limit is taken inside the expectations, where min(Y, M) simply becomes Y. None if it is not finite."""
-    dynamics = dynamics_of(facts)
-    rates = [facts.structure.counters[counter].rate for counter in dynamics.jumps]
-    written = [dynamics.drift, quadratic_variation(dynamics), *dynamics.jumps.values(), *rates]
+    process = process_of(facts.structure)
+    jumps = [part for jump in process.jumps for part in (jump.rate, *(change for _, change in jump.moves))]
+    written = [process.drifts[0], process.covariance(0, 0), *jumps]
     # SymPy compares with infinity only what it knows to be real, and multiplies by it only what has a known sign.
     signed = {symbol: _with_sign(facts, symbol) for symbol in sp.ordered(sp.Tuple(*written).free_symbols)}
     unsigned = {dummy: symbol for symbol, dummy in signed.items()}
@@ -33,7 +34,16 @@ def limit_at(facts: Facts, control: sp.Symbol, bound: sp.Expr) -> Limit | None:
     if any(map(has_infinity, limits)):
         return None
     drift, variance = (settled(facts, spelled_out(facts, part)) for part in limits[:2])
-    return None if has_infinity(drift) or has_infinity(variance) else Limit(drift, variance / 2)
+    if has_infinity(drift) or has_infinity(variance):
+        return None
+    # Whatever else the system holds must be free of the control, and stays as it is.
+    surplus = surplus_of(facts)
+    rest = [
+        whole - settled(facts, spelled_out(facts, part))
+        for whole, part in zip(surplus.coefficients, written[:2], strict=False)
+    ]
+    rest = [sp.S.Zero if facts.vanishes(part) else part for part in rest]
+    return None if sp.Tuple(*rest).has(control) else Limit(drift + rest[0], (variance + rest[1]) / 2)
 
 
 def _with_sign(facts: Facts, symbol: sp.Symbol) -> sp.Dummy:

@@ -14,12 +14,14 @@ import sympy as sp
 
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Entry, Inverse, NamedMatrix, Transposed
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of, surplus_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.language.arrays import entry_names
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, Guard
-from derive.process.surplus import constant_in_state, dynamics_of
+from derive.model.pieces import settled
+from derive.process.process import dynamics_of, process_of
+from derive.process.surplus import constant_in_state
 
 FEWEST_CONTROLS = 3
 MOST_SOLVED_IN_SCALARS = 4
@@ -62,10 +64,14 @@ def _transposed(matrix: sp.Basic) -> sp.Basic:
 
 
 def matrix_system(facts: Facts) -> MatrixSystem | None:
-    problem, dynamics = control_problem(facts), dynamics_of(facts)
+    problem, dynamics = problem_of(facts), dynamics_of(facts.structure)
     jumps = sp.Tuple(*(part for jump in problem.process.jumps for part in (jump.rate, jump.loss)))
     controls = [u for u, bounds in problem.bounds.items() if bounds == (-sp.oo, sp.oo) and not jumps.has(u)]
     if len(controls) < FEWEST_CONTROLS:
+        return None
+    # The matrices are read from the written volatilities, so these must account for the whole diffusion.
+    written = settled(facts, spelled_out(facts, process_of(facts.structure).covariance(0, 0)))
+    if not facts.vanishes(surplus_of(facts).variance - written):
         return None
     volatilities = {w: linear_split(spelled_out(facts, v), controls) for w, v in dynamics.volatilities.items()}
     drift = linear_split(problem.process.drift, controls)
@@ -88,16 +94,17 @@ def _system(
     drift: dict[sp.Expr, sp.Expr],
     volatilities: dict[sp.Symbol, dict[sp.Expr, sp.Expr]],
 ) -> MatrixSystem:
-    problem, named, zero = control_problem(facts), _Namer(facts), sp.S.Zero
+    problem, named, zero = problem_of(facts), _Namer(facts), sp.S.Zero
     traded = [w for w, split in volatilities.items() if split.keys() - {1}]
     others = {w: split[1] for w, split in volatilities.items() if split.get(sp.S.One, 0) != 0}
     if problem.is_homogeneous:
         others = {w: constant_in_state(facts, v) or zero for w, v in others.items()}
 
     def rho(first: sp.Symbol, second: sp.Symbol) -> sp.Expr:
-        return spelled_out(facts, dynamics_of(facts).correlation(first, second))
+        return spelled_out(facts, dynamics_of(facts.structure).correlation(first, second))
 
-    u, p = named("u", [[c] for c in controls]), named("p", [[drift.get(c, zero)] for c in controls])
+    u = named("u", [[c] for c in controls])
+    p = named("p", [[drift.get(c, zero)] for c in controls])
     s = named("S", [[volatilities[w].get(c, zero) for c in controls] for w in traded])
     independent = all(rho(v, w) == 0 for v in traded for w in traded if v != w)
     c_matrix = [] if independent else [named("C", [[rho(v, w) for w in traded] for v in traded])]
@@ -107,7 +114,8 @@ def _system(
     if not facts.holds(Guard(sp.Ge(Entry(0, _transposed(p), *merton), 0, evaluate=False))):
         raise RuinlabError("controls: the problem is ill-posed, as some mix of the unbounded controls carries no risk.")
     # With as many Brownian motions as controls, S is invertible and drops out of the hedged variance.
-    square, c_inverse = len(traded) == len(controls), [Inverse(*c_matrix)] * len(c_matrix)
+    square = len(traded) == len(controls)
+    c_inverse = [Inverse(*c_matrix)] * len(c_matrix)
     hedge = [Inverse(s), *c_inverse] if square else [Inverse(*q), _transposed(s)]
     projection = c_inverse if square else [s, *hedge]
 

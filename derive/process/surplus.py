@@ -1,19 +1,22 @@
-"""The surplus process in the model's parameters: drift, variance and jump sources."""
+"""A process with one state, in the form that the fast solvers and the closed-form rules take.
+
+    dX = b dt + sqrt(2 a) dW - sum of loss dN + sum of gain dM
+
+b is the drift and a the diffusion coefficient, half the variance. T(z) is the rate of jumps that lose more than z.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import sympy as sp
 
 from derive.algebra.exact import finite_at
 from derive.errors import UnsupportedError, located
-from derive.laws import Any, MarkovChain, Renewal
-from derive.laws.continuous import Exponential
-from derive.model.expect import spelled_out, unfolded
+from derive.model.expect import expectation
 from derive.model.facts import Facts, remembered
-from derive.model.pieces import settled
-from derive.model.structure import Dynamics
 from derive.process.loss import Loss, loss_law
+from derive.process.terms import Derivative, JumpIntegral, Term, Trial, applied
 
 
 @dataclass(frozen=True)
@@ -25,7 +28,7 @@ class Jump:
 
 
 @dataclass(frozen=True)
-class Process:
+class Surplus:
     """Terms that the parameters' values switch off entirely are left out."""
 
     state: sp.Symbol
@@ -50,48 +53,17 @@ class Process:
         """All of them, with a gain as a negative loss."""
         return (*self.jumps, *(Jump(gain.rate, -gain.loss) for gain in self.gains))
 
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Those of its generator."""
+        x = self.state
+        jumps = (JumpIntegral(jump.rate, ((x, -jump.loss),)) for jump in self.signed_jumps)
+        return Derivative(self.diffusion, (x, x)), Derivative(self.drift, (x,)), *jumps
 
-def dynamics_of(facts: Facts) -> Dynamics:
-    if facts.structure.dynamics is None:
-        raise UnsupportedError("step: this needs a model in continuous time.")
-    return facts.structure.dynamics
-
-
-def quadratic_variation(dynamics: Dynamics) -> sp.Expr:
-    """The coefficient of dt in the square of the Brownian part, by Itô's table."""
-    terms = dynamics.volatilities.items()
-    pairs = ((dynamics.correlation(first, second), a, b) for first, a in terms for second, b in terms)
-    return sp.Add(*(a * b * rho for rho, a, b in pairs if rho != 0))
-
-
-@remembered
-def surplus_process(facts: Facts) -> Process:
-    dynamics = dynamics_of(facts)
-
-    def spelled(expression: sp.Expr) -> sp.Expr:
-        return settled(facts, spelled_out(facts, expression))
-
-    with located("dynamics"):
-        variance = spelled(quadratic_variation(dynamics))
-        if any(isinstance(law, MarkovChain) and dynamics.written.has(y) for y, law in facts.structure.laws.items()):
-            raise UnsupportedError("a MarkovChain moves in steps; use it with `step`.")
-        # Each value of a discrete claim, and each part of a mixture, is a source of jumps of its own.
-        jumps = [
-            Jump(share * spelled(facts.structure.counters[n].rate), -settled(facts, size))
-            for n, jump in dynamics.jumps.items()
-            for share, size in unfolded(facts, spelled(jump))
-        ]
-        jumps = [jump for jump in jumps if not never_falls(facts, jump)]
-        # Regimes and utilities take every jump as a loss, which is all that their derivations need.
-        apart = not facts.structure.controls and facts.structure.objective.kind != "utility"
-        rising = [jump for jump in jumps if apart and is_upward(facts, jump)]
-        return Process(
-            state=facts.structure.state,
-            drift=spelled(dynamics.drift),
-            variance=sp.S.Zero if facts.vanishes(variance) else variance,
-            jumps=tuple(jump for jump in jumps if jump not in rising),
-            gains=tuple(Jump(jump.rate, -jump.loss) for jump in rising),
-        )
+    def exponent(self, facts: Facts, rate: sp.Expr) -> sp.Expr:
+        """Lundberg's function: the generator applied to exp(-rate x), over exp(-rate x), for constant coefficients."""
+        trial = Trial(sp.exp(-rate * self.state), partial(expectation, facts))
+        return applied(self.terms, trial).xreplace({self.state: 0})
 
 
 @remembered
@@ -102,16 +74,6 @@ def is_upward(facts: Facts, jump: Jump) -> bool:
             loss_of(facts, Jump(jump.rate, loss))
             return upward
     return False
-
-
-@remembered
-def renewal_wait(facts: Facts) -> sp.Symbol | None:
-    """The wait between claims, unless they all arrive as Poisson processes."""
-    counters = [facts.structure.counters[n] for n in dynamics_of(facts).jumps]
-    waits = [c.wait for c in counters if isinstance(c, Renewal) and not isinstance(c.wait, Exponential)]
-    if waits and counters[1:]:
-        raise UnsupportedError("renewal arrivals cannot be combined with a second counting process.")
-    return waits[0].variable if waits else None
 
 
 def never_falls(facts: Facts, jump: Jump) -> bool:
@@ -127,12 +89,12 @@ def loss_of(facts: Facts, jump: Jump) -> Loss:
         return loss_law(facts, jump.loss)
 
 
-def jump_tail(facts: Facts, process: Process, z: sp.Symbol) -> sp.Expr:
+def jump_tail(facts: Facts, process: Surplus, z: sp.Symbol) -> sp.Expr:
     """The rate of jumps larger than z."""
     return sp.Add(*(jump.rate * loss_of(facts, jump).tail(facts, z) for jump in process.jumps))
 
 
-def integrated_jump_tail(facts: Facts, process: Process, z: sp.Expr) -> sp.Expr:
+def integrated_jump_tail(facts: Facts, process: Surplus, z: sp.Expr) -> sp.Expr:
     """The mean loss per unit time, with each jump capped at z."""
     return sp.Add(*(jump.rate * loss_of(facts, jump).integrated_tail(facts, z) for jump in process.jumps))
 
@@ -146,32 +108,3 @@ def constant_in_state(facts: Facts, expression: sp.Expr) -> sp.Expr | None:
         if (constant := finite_at(expression, state, point)) is not None:
             return constant if facts.vanishes(expression - constant) else None
     return None
-
-
-@remembered
-def levy_process(facts: Facts) -> Process | None:
-    """The process, if none of its coefficients depends on the state at the parameters' values."""
-    process, constants = surplus_process(facts), []
-    for coefficient in process.coefficients:
-        if (constant := constant_in_state(facts, coefficient)) is None:
-            return None
-        constants.append(constant)
-    drift, variance, *parts = constants
-    sources, count = tuple(map(Jump, parts[::2], parts[1::2])), len(process.jumps)
-    return Process(process.state, drift, variance, sources[:count], sources[count:])
-
-
-@remembered
-def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
-    """The random variables of the process whose law is Any()."""
-    step = facts.structure.step
-    coefficients = surplus_process(facts).coefficients if step is None else spelled_out(facts, step)
-    return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]
-
-
-@remembered
-def has_samples(facts: Facts) -> bool:
-    """Whether some claims follow an empirical law."""
-    waits = unfolded(facts, renewal_wait(facts) or sp.S.One)
-    coefficients = sp.Tuple(surplus_process(facts).coefficients, *(wait for _, wait in waits))
-    return any(law.sample and coefficients.has(y) for y, law in facts.structure.laws.items())

@@ -9,12 +9,14 @@ Each term can be applied to a trial function. That is the only place where its m
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields, replace
 from functools import reduce
 from typing import Any, Self
 
 import sympy as sp
+
+from derive.errors import UnsupportedError
 
 # The change of each state that a jump moves. It may hold random variables, which each jump draws afresh.
 Moves = tuple[tuple[sp.Symbol, sp.Expr], ...]
@@ -67,7 +69,7 @@ class Derivative(Term):
 
     @property
     def description(self) -> str:
-        return f"the derivative in {', '.join(map(str, self.variables))}"
+        return f"a derivative in {', '.join(map(str, self.variables))} with the coefficient {self.coefficient}"
 
 
 @dataclass(frozen=True)
@@ -84,12 +86,13 @@ class JumpIntegral(Term):
 
 
 @dataclass(frozen=True)
-class RenewalStep(JumpIntegral):
-    """The move from one claim to the next under renewal arrivals. Its `rate` is a probability."""
+class RenewalJump(JumpIntegral):
+    """A jump under renewal arrivals, with their long-run `rate`. It has no generator until it is `embedded`."""
 
-    @property
-    def description(self) -> str:
-        return "renewal arrivals"
+    wait: sp.Symbol
+
+    def applied(self, trial: Trial) -> sp.Expr:
+        raise UnsupportedError("with renewal arrivals the surplus alone is not a Markov process.")
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Coupling(Term):
 
     @property
     def description(self) -> str:
-        return "a discount"
+        return f"the value itself with the coefficient {self.coefficient}"
 
 
 @dataclass(frozen=True)
@@ -117,4 +120,8 @@ class Source(Term):
 
     @property
     def description(self) -> str:
-        return "a source term"
+        return f"the source term {self.amount}"
+
+
+def applied(terms: Iterable[Term], trial: Trial) -> sp.Expr:
+    return sp.Add(*(term.applied(trial) for term in terms))

@@ -4,13 +4,13 @@ import sympy as sp
 
 from derive.algebra.nodes import Implicit
 from derive.algebra.tidy import tidy
-from derive.equations.problem import checked_process
+from derive.equations.building import ruin_function
+from derive.equations.problem import levy_surplus, problem_of, surplus_of
 from derive.errors import UnsupportedError
-from derive.fixed.equation import ruin_function
-from derive.fixed.long_run import Fate, long_run
-from derive.fixed.lundberg import exponent_of, lundberg_section, mgf_limit
+from derive.fixed.long_run import LongRunBehaviour, long_run
+from derive.fixed.lundberg import lundberg_section, mgf_limit
 from derive.model.facts import Facts, remembered
-from derive.process.surplus import constant_in_state, levy_process, loss_of, renewal_wait
+from derive.process.surplus import constant_in_state, loss_of
 from derive.record.steps import Record, Section, equation
 
 CONSTANT = "cramer_lundberg_constant"
@@ -18,8 +18,8 @@ CONSTANT = "cramer_lundberg_constant"
 
 @remembered
 def asymptote_section(facts: Facts) -> Section:
-    record, x, run = Record(facts, "The tail"), checked_process(facts).state, long_run(facts)
-    if (process := levy_process(facts)) is None or run.verdict.fate is not Fate.POSSIBLE:
+    record, x, run = Record(facts, "The tail"), surplus_of(facts).state, long_run(facts)
+    if (process := levy_surplus(facts)) is None or run.verdict.behaviour is not LongRunBehaviour.POSSIBLE:
         return record.refuse(
             "it needs constant coefficients, and ruin that may or may not come.", CONSTANT, "asymptote"
         )
@@ -27,7 +27,8 @@ def asymptote_section(facts: Facts) -> Section:
         heavy = mgf_limit(facts, process) == 0
     except UnsupportedError as error:
         return record.refuse(str(error), CONSTANT, "asymptote")
-    net, psi = constant_in_state(facts, run.section.results["net_drift"].expression.expr), ruin_function(facts)(x)
+    net = constant_in_state(facts, run.section.results["net_drift"].expression.expr)
+    psi = ruin_function(facts)(x)
     if heavy:
         record.refuse("the claims have a heavy tail, so ruin does not decay exponentially.", CONSTANT)
         slowest = [jump for jump in process.jumps if loss_of(facts, jump).mgf_limit(facts) == 0]
@@ -37,7 +38,7 @@ def asymptote_section(facts: Facts) -> Section:
             "to 1 if the integrated tail is subexponential, as it is for every named heavy law. It may do so slowly."
         )
         shown = record.step("Subexponential tail", equation(sp.Symbol("drift"), net), equation(psi, tail), note)
-    elif renewal_wait(facts) is not None or (process.gains and process.jumps):
+    elif problem_of(facts).wait is not None or (process.gains and process.jumps):
         return record.refuse(
             "the constant needs the law of a ladder height, which is not derived.", CONSTANT, "asymptote"
         )
@@ -47,7 +48,7 @@ def asymptote_section(facts: Facts) -> Section:
         root, trial = lundberg_section(facts).results["adjustment_coefficient"], sp.Dummy()
         rate = record.let(facts.structure.fresh_name("R", "gamma"), root.expression)
         explicit = root.expression.is_rational_function() and not root.expression.has(Implicit)
-        slope = exponent_of(facts, process, trial).diff(trial).xreplace({trial: root.expression if explicit else rate})
+        slope = process.exponent(facts, trial).diff(trial).xreplace({trial: root.expression if explicit else rate})
         constant = record.let("C", tidy(net / slope) if process.jumps else sp.S.One)
         note = "The residue of the transform at -R: the net drift over the slope of Lundberg's function at R."
         record.step("The Cramér-Lundberg constant", record.definition(rate), record.definition(constant), note)

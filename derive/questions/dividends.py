@@ -10,7 +10,7 @@ import sympy as sp
 from derive.algebra.nodes import Argmin
 from derive.closed.rules import closed_form
 from derive.control.hjb import hjb_section, value_symbol
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError
 from derive.model.facts import Facts, remembered
 from derive.model.limits import End, compare
@@ -23,7 +23,7 @@ def scale_function(facts: Facts) -> sp.FunctionClass:
 
 @remembered
 def require_finite_dividends(facts: Facts) -> None:
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     if problem.barrier is None and not problem.bounds:
         if compare(facts, End(facts, sp.oo).limit(problem.process.drift / problem.x - problem.discount), 0) == 1:
             raise RuinlabError(
@@ -34,8 +34,12 @@ def require_finite_dividends(facts: Facts) -> None:
 @remembered
 def dividend_section(facts: Facts) -> Section:
     require_finite_dividends(facts)
-    problem, record, value = control_problem(facts), Record(facts, "Dividends"), value_symbol(facts)
-    x, scale, hjb = problem.x, scale_function(facts), hjb_section(facts).results["hjb"].expression
+    problem = problem_of(facts)
+    record = Record(facts, "Dividends")
+    value = value_symbol(facts)
+    x = problem.x
+    scale = scale_function(facts)
+    hjb = hjb_section(facts).results["hjb"].expression
     best = Extremum(sp.Symbol("sup"), sp.Tuple(*problem.bounds), hjb) if problem.bounds else hjb
     inequality = record.step(
         "Variational inequality",

@@ -1,4 +1,4 @@
-"""A polynomial that stands in for a costly formula on a bounded stretch."""
+"""A polynomial that stands in for a costly formula on a bounded interval."""
 
 import numpy as np
 from numpy.polynomial import chebyshev

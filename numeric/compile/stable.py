@@ -16,7 +16,7 @@ from derive.algebra.tidy import hoist_constants
 from derive.algebra.walk import Walk, real
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, Values
-from numeric.compile.special import log_hh, log_uppergamma
+from numeric.compile.logarithms import log_hh, log_uppergamma
 
 EPS = float(np.finfo(float).eps)
 # Each with a bound on the size of its logarithmic derivative.
@@ -123,7 +123,8 @@ class Stable:
     """Parts that are free of the variable are evaluated once."""
 
     def __init__(self, facts: Facts, expression: sp.Expr, variable: sp.Symbol, slack: float) -> None:
-        self._variable, (self._shape, constants, sums) = variable, _prepared(expression, variable)
+        self._variable = variable
+        (self._shape, constants, sums) = _prepared(expression, variable)
         self._known = {name: _rounded(facts, constant, slack) for name, constant in constants.items()}
         self._terms = {name: _exponentials(facts, part, variable) for name, part in sums.items()}
 
@@ -155,13 +156,14 @@ class Stable:
             )
             return _from_logarithm(logarithm, error * sensitivity(order, last) + rounding)
         base = parts[0]
-        logarithm, doubt = np.log(np.abs(base.mantissa)) + base.scale, base.error / np.abs(base.mantissa)
+        logarithm = np.log(np.abs(base.mantissa)) + base.scale
+        uncertainty = base.error / np.abs(base.mantissa)
         if isinstance(e, sp.log):
-            return Scaled(np.where(base.mantissa < 0, np.nan, logarithm), 0.0, doubt + EPS * np.abs(logarithm))
+            return Scaled(np.where(base.mantissa < 0, np.nan, logarithm), 0.0, uncertainty + EPS * np.abs(logarithm))
         if not e.is_Pow:
             raise NotImplementedError(type(e).__name__)
         sign = np.where(base.mantissa < -base.error, np.power(-1.0, last), 1.0)
-        return _from_logarithm(last * logarithm, np.abs(last) * doubt + error * np.abs(logarithm), sign)
+        return _from_logarithm(last * logarithm, np.abs(last) * uncertainty + error * np.abs(logarithm), sign)
 
 
 def _exponentials(facts: Facts, total: OverRoots, x: sp.Symbol) -> tuple[Array, Array]:

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from derive.errors import UnsupportedError
-from derive.laws.sources import LawText, Sample, Source
+from derive.laws.sources import LawText, Sample, Tabulation
 from derive.model.model import Model
 from numeric.compile.lambdify import Array
 
@@ -13,8 +13,11 @@ class BlurredSample(Sample):
     """Each claim times a factor that is uniform within `spread` of 1."""
 
     def __init__(self, sample: Sample, spread: float) -> None:
-        self.claims, self.origin, self.notes, self._spread = sample.claims, sample.origin, sample.notes, spread
-        Source.__init__(self, f"{sample.key} {spread}".encode())
+        self.claims = sample.claims
+        self.origin = sample.origin
+        self.notes = sample.notes
+        self._spread = spread
+        Tabulation.__init__(self, f"{sample.key} {spread}".encode())
         self._sums_by_order = sample._sums_by_order
         # From the top down, as the reciprocals of small claims would swamp the rest.
         self._reciprocals = np.r_[np.cumsum(1 / np.where(self.claims > 0, self.claims, np.inf)[::-1])[::-1], 0]
@@ -36,7 +39,8 @@ class BlurredSample(Sample):
 def with_blurred_samples(model: Model, spread: float) -> Model:
     laws = {}
     for name, law in model._sampled_laws().items():
-        text, samples = str(law), {sample.key: BlurredSample(sample, spread) for sample in law.samples}
+        text = str(law)
+        samples = {sample.key: BlurredSample(sample, spread) for sample in law.samples}
         for key, sample in samples.items():
             text = text.replace(f"sample={key})", f"sample={sample.key})")
         laws[name] = LawText.of(text, list(samples.values()))

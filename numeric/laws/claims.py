@@ -10,7 +10,7 @@ from derive.model.expect import law_formula, sampled_claims, support
 from derive.model.facts import Facts
 from derive.process.surplus import Jump, loss_of
 from numeric.compile.lambdify import Array, vectorised
-from numeric.quadrature.rules import composite
+from numeric.quadrature.gauss import composite
 
 POINTS = 8
 
@@ -32,9 +32,11 @@ class Quantiles:
             )
             hazard = -np.log(np.clip(np.nan_to_num(tail(claims)), 1e-300, 1))
             useful = np.flatnonzero((hazard > 1e-13) & (hazard < 690))
-            first, last = distances[max(useful[0] - 1, 0)], distances[min(useful[-1] + 1, distances.size - 1)]
+            first = distances[max(useful[0] - 1, 0)]
+            last = distances[min(useful[-1] + 1, distances.size - 1)]
             distances = np.geomspace(first, last, 8000)
-        self._hazard, self._distances = np.log(np.maximum.accumulate(hazard[useful])), np.log(claims[useful] - self.low)
+        self._hazard = np.log(np.maximum.accumulate(hazard[useful]))
+        self._distances = np.log(claims[useful] - self.low)
 
     def __call__(self, tail: Array) -> Array:
         if self._claims is not None:
@@ -88,7 +90,8 @@ class ClaimRule:
 
     def at(self, *arguments: Array) -> tuple[Array, Array]:
         """The losses and their rates, shaped (state, node)."""
-        columns, rate = [argument[:, None] for argument in arguments], self._rate(*arguments)[:, None]
+        columns = [argument[:, None] for argument in arguments]
+        rate = self._rate(*arguments)[:, None]
         if self._law is None:
             return self._loss(*columns, 0.0), rate
         cuts = [np.clip(cut(*columns), self._edges[0], self._edges[-1]) for cut in self._cuts]

@@ -88,14 +88,18 @@ def fit_family(name: str, claims: Array, threshold: float) -> Fit:
             cost, start, method="Nelder-Mead", bounds=np.c_[start - family.reach, start + family.reach], options=options
         )
         law = distribution(found.x)
-        below, ranks = -np.expm1(law.logsf(claims) - law.logsf(threshold)), np.arange(claims.size + 1) / claims.size
-    remark = "the likelihood has no maximum inside this family" * bool(
-        np.any(np.abs(found.x - start) > family.reach - 0.5)
+        below = -np.expm1(law.logsf(claims) - law.logsf(threshold))
+        ranks = np.arange(claims.size + 1) / claims.size
+    remark = (
+        "the likelihood has no maximum inside this family"
+        if np.any(np.abs(found.x - start) > family.reach - 0.5)
+        else ""
     )
     parameters = {
         key: float(log if key == "mu" else np.exp(log)) for key, log in zip(family.names, found.x, strict=True)
     }
-    likelihood, count = -float(found.fun) * claims.size, start.size + (name == "Pareto" and not threshold)
+    likelihood = -float(found.fun) * claims.size
+    count = start.size + (name == "Pareto" and not threshold)
     if not remark and family.limit and fit_family(family.limit, claims, threshold).log_likelihood > likelihood + 0.01:
         remark = f"this is only a local maximum, as the family's limit, {family.limit}, fits better"
     return Fit(
@@ -105,5 +109,5 @@ def fit_family(name: str, claims: Array, threshold: float) -> Fit:
         log_likelihood=likelihood,
         aic=2 * count - 2 * likelihood,
         distance=float(max(np.max(ranks[1:] - below), np.max(below - ranks[:-1]))),
-        remark=remark or "the search did not converge" * (not found.success),
+        remark=remark or ("the search did not converge" if not found.success else ""),
     )

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from derive.algebra.exact import exact
 from derive.errors import RuinlabError, UnsupportedError, unknown
 from derive.laws.base import declare
-from derive.laws.sources import Source
+from derive.laws.sources import Tabulation
 from derive.laws.tabulated import Tabulated
 from numeric.compile.lambdify import Array
 from numeric.quadrature.integrals import integrals
@@ -22,7 +22,7 @@ from numeric.quadrature.primitive import Primitive
 MOST_KINKS = 4
 
 
-class Frozen(Source):
+class Frozen(Tabulation):
     def __init__(self, distribution: Any, text: str) -> None:
         self.distribution, self._text = distribution, text
         self._low, self._high = distribution.support()
@@ -114,7 +114,8 @@ class SciPy(Tabulated):
             raise RuinlabError("write SciPy(name='invgauss', mu=0.5, scale=2).")
         if name not in families:
             raise unknown("continuous law of scipy.stats", name, families)
-        shapes, given = (families[name].shapes or "").replace(",", " ").split(), arguments.keys() - {"name"}
+        shapes = (families[name].shapes or "").replace(",", " ").split()
+        given = arguments.keys() - {"name"}
         if not {*shapes} <= given <= {*shapes, "loc", "scale"} or not all(self.scalar(key).is_number for key in given):
             raise RuinlabError(f"{name} takes numbers for {', '.join([*shapes, 'loc'])} and scale.")
         numbers = {key: float(arguments[key]) for key in sorted(given)}

@@ -1,8 +1,8 @@
 """The best controls at many states at once.
 
-Controls with a linear first-order condition follow it, regime by regime. The others are searched over their whole
-range, because the optimum can jump from one valley to another: a grid finds the valleys, and Brent's steps descend
-into the two best.
+Controls with a linear first-order condition follow it, active set by active set. The others are searched over their
+whole range, because the optimum can jump from one valley to another: a grid finds the valleys, and Brent's steps
+descend into the two best.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts
 from derive.passes.slope_form import choice, jump_terms
 from numeric.compile.lambdify import Array, Function, vectorised
@@ -21,7 +21,7 @@ from numeric.operators.ranges import Ranges
 # The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls,
 # which are shaped (control, trial, state).
 Cost = Callable[[Array, Array, Array], Array]
-Jumps = Callable[[Array], Array]
+JumpCost = Callable[[Array], Array]
 
 SHARES = np.r_[1 / 128, 1 / 32, np.arange(1, 10) / 10]
 OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
@@ -36,7 +36,7 @@ GOLDEN = (3 - np.sqrt(5)) / 2
 
 class Chooser:
     def __init__(self, facts: Facts) -> None:
-        problem, how = control_problem(facts), choice(facts)
+        problem, how = problem_of(facts), choice(facts)
         x, controls = problem.x, list(problem.bounds)
         self.names = [u.name for u in controls]
         self.searched = [controls.index(u) for u in how.searched]
@@ -47,14 +47,17 @@ class Chooser:
             limits = {place: vectorised(facts, of(limit), x, *controls) for place, limit in ranges.limits.items()}
             return self._with_limits(vectorised(facts, of(problem.process), x, *controls), limits)
 
-        self.drift, self.diffusion = coefficient(attrgetter("drift")), coefficient(attrgetter("diffusion"))
+        self.drift = coefficient(attrgetter("drift"))
+        self.diffusion = coefficient(attrgetter("diffusion"))
         self.explicit = [i for i in range(len(controls)) if i not in self.searched]
         self._rules = [
             [vectorised(facts, rules[controls[i]], x, problem.aversion, *controls) for i in self.explicit]
             for rules in how.rules
         ]
         self._kinks = {
-            controls.index(u): [vectorised(facts, at.xreplace({x: JUST_BELOW * x}), x, *controls) for at in found]
+            controls.index(u): [
+                vectorised(facts, at if at == x else at.xreplace({x: JUST_BELOW * x}), x, *controls) for at in found
+            ]
             for u, found in how.kinks.items()
         }
         self.has_caps = any(size.has(*controls) for size in jump_terms(facts).breaks)
@@ -99,7 +102,7 @@ class Chooser:
         return np.clip(moved, ends[:, 0], ends[:, 1])
 
     def best(
-        self, x: Array, start: Array, aversion: Array, total: Cost, jumps: Jumps, steps: int, in_order: bool = False
+        self, x: Array, start: Array, aversion: Array, total: Cost, jumps: JumpCost, steps: int, in_order: bool = False
     ) -> tuple[Array, Array]:
         """Controls that cost no more than `start`, shaped (control, state), and their cost.
 
@@ -108,7 +111,8 @@ class Chooser:
         ends = self.bounds(x)
 
         def completed(controls: Array, jump_cost: Array) -> tuple[Array, Array]:
-            best, least = controls, _finite(total(self.diffusion(x, *controls), self.drift(x, *controls), jump_cost))
+            best = controls
+            least = _finite(total(self.diffusion(x, *controls), self.drift(x, *controls), jump_cost))
             # An infinite aversion gives the controls of least risk, which a boundary may call for.
             for rules, rate in (
                 [(rules, aversion) for rules in self._rules] + [(self._rules[0], 1e200)] if self.explicit else ()
@@ -186,7 +190,7 @@ def _descend(cost: Callable[[Array], Array], grid: Array, steps: int, infinity: 
     hair = 1e-5 * np.abs(grid)
     below = np.maximum(np.sum(grid[None] < (grid - hair)[:, None], axis=1) - 1, 0)
     above = np.minimum(np.sum(grid[None] <= (grid + hair)[:, None], axis=1), len(grid) - 1)
-    # A flat stretch, as of caps that no claim reaches, is one valley. As several it would crowd out a true rival.
+    # A flat interval, as of caps that no claim reaches, is one valley. As several it would crowd out a true rival.
     is_valley = (
         ((costs < costs[below, columns] - NOISE) | (grid == grid[0]))
         & (costs <= costs[above, columns] + NOISE)

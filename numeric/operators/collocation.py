@@ -1,163 +1,26 @@
-"""Policy iteration on one mesh.
+"""Collocation of the equation for w = -V' on one mesh, and the value of a policy by it.
 
 Inside a panel the equation is collocated. At an edge, the drift takes the slope from the side that it points to, and
 the diffusion feels the kink in V as a curvature. So the drift may have either sign and the diffusion may vanish, node
 by node. With one coefficient a panel this is the monotone upwind scheme, which converges from any start.
 """
 
-from dataclasses import dataclass
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 
-from derive.equations.problem import control_problem
-from derive.model.facts import Facts
-from derive.passes.penalty import creeping_penalty, penalty_rate
-from derive.passes.slope_form import jump_terms, state_switches, terms_of
-from derive.process.surplus import has_samples
-from numeric.compile.lambdify import Array, vectorised
-from numeric.operators.chooser import Chooser
-from numeric.operators.jumps import JumpIntegral, Kernel
-from numeric.solvers.fixed.problem import ALL_SIZES, SURVEY, sums_of, zeros
-from numeric.solvers.value import penalty_below_zero
+from numeric.compile.lambdify import Array
+from numeric.operators.discretisation import Assembler, Diffusion, Discount, Discretisation, Drift, Jumps
+from numeric.operators.equation import NumericEquation
+from numeric.operators.improvement import RIGHT_OF, Policy, View, improved_policy
 from numeric.spaces.mesh import Field, Mesh
 
-MOST_ITERATIONS, MOST_KINKS = 15, 40
-# A coefficient that jumps at an edge is read on that edge's right.
-RIGHT_OF = 1 + 1e-13
 
-
-class Equation:
-    """The coefficients of `derive.passes.slope_form`, in numbers."""
-
-    # The power of the tolerance, in panel widths, below which jumps see w as constant.
-    fineness = 0.55
-
-    def __init__(self, facts: Facts, tolerance: float) -> None:
-        problem = control_problem(facts)
-        self.chooser, self.kernel = Chooser(facts), Kernel(facts, jump_terms(facts))
-        self.gains = Kernel(facts, terms_of(facts, problem.process.gains))
-        self.is_ruin, self.discount, self.tolerance = problem.kind == "ruin", facts.number(problem.discount), tolerance
-        self.kind, self.creeping, self.penalty = problem.kind, 1.0, penalty_below_zero(facts)
-        if problem.penalty is not None:
-            self.kind, self.creeping = "penalty", facts.number(creeping_penalty(facts))
-            self._charge = vectorised(facts, penalty_rate(facts), problem.x)
-        self.is_rough = has_samples(facts)
-        self.scale = self._scale()
-        self.chooser.ranges.calibrate(self.scale)
-
-    def _scale(self) -> float:
-        """The median jump or, without jumps, the distance at which drift or discount outweighs the diffusion."""
-        x = ALL_SIZES[300:500]
-        with np.errstate(all="ignore"):
-            controls = self.chooser.plain(x)
-            if (kernel := self.kernel if self.kernel.exists else self.gains).exists:
-                rate = kernel.tail(x, *controls, 1e-300)
-                passed = (rate > 0) & (kernel.tail(x, *controls, x) <= rate / 2)
-            else:
-                pull = x * np.abs(self.chooser.drift(x, *controls)) + self.discount * x**2
-                passed = pull >= self.chooser.diffusion(x, *controls)
-                if passed[0]:
-                    passed = np.abs(self.chooser.drift(x, *controls) / self.chooser.drift(0 * x, *controls) - 1) > 0.05
-        return float(x[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
-
-    @property
-    def jump_rate(self) -> float:
-        """Of jumps in either direction from a typical surplus, under a fixed policy."""
-        return float(self.kernel.tail(self.scale, 1e-300) + self.gains.tail(self.scale, 1e-300))
-
-    def kinks(self, facts: Facts) -> Array:
-        """Where the coefficients switch, and a few fixed caps further on."""
-        x, grid, probes = facts.structure.state, self.scale * SURVEY[::10], self.scale * np.array([0.37, 1.91])
-        found = [zero for switch in state_switches(facts) for zero in zeros(vectorised(facts, switch, x), grid)]
-        sizes = (size(probes, *(self.chooser.plain(probes) * [0.9, 0.8])) for size in self.kernel.breaks)
-        return sums_of(np.array(found), [first for first, second in sizes if first == second > 0], 6, MOST_KINKS)
-
-    def scheme(self, mesh: Mesh) -> "Scheme":
-        return Scheme(self, mesh)
-
-    def jump_integral(self, mesh: Mesh, x: Array, direction: int = -1) -> JumpIntegral | None:
-        if not (kernel := self.kernel if direction < 0 else self.gains).exists:
-            return None
-        beside = mesh.widths[np.clip(np.searchsorted(mesh.edges, x) - 1, 0, mesh.count - 1)]
-        finest = np.minimum(beside, self.scale) * (self.tolerance**self.fineness if mesh.size > 1 else 0.5)
-        return JumpIntegral(kernel, mesh, x, finest, max(mesh.size + 1, 3), direction)
-
-    def is_absorbed(self, controls: Array) -> bool:
-        """Whether ruin from zero is immediate, under the controls at the first node."""
-        at_zero = (0.0, *controls[:, 0])
-        return self.is_ruin and bool(self.chooser.diffusion(*at_zero) > 0 or self.chooser.drift(*at_zero) < 0)
-
-    def outside(self, x: Array, controls: Array) -> Array:
-        """What jumps to below zero cost per unit time."""
-        if self.penalty is not None:
-            return self._charge(np.maximum(x, 1e-30 * self.scale))
-        term = self.kernel.tail if self.is_ruin else self.kernel.shortfall
-        return term(x, *controls, np.maximum(x, 1e-300))
-
-    def improved(
-        self, field: Field, jumps: JumpIntegral | None, view: "View", policy: "Policy", steps: int
-    ) -> "Policy":
-        x, gap = view.x, 1 - field.at_edges[0] if self.is_ruin else 1
-        absorbed = (x == 0) & self.is_ruin
-        if jumps is not None:
-            jumps.prepare(field.series)
-
-        discounted = self.discount * field.value(x)
-
-        heading = np.sign(self.chooser.drift(x, *policy.controls))
-        if view.at_nodes and (size := field.mesh.size) > 1:
-            # A brief reversal roughens w, which would then shelter it. So a node is held to its neighbours' heading.
-            heading[1:] = np.sign(np.convolve(np.pad(heading[1:], size, "reflect"), np.ones(2 * size + 1), "valid"))
-        panel, behind = field.mesh.locate(x)[0], field.mesh.locate(x / RIGHT_OF**2)[0]
-        doubt = 3 * np.maximum(field.roughness[panel], field.roughness[behind]) if field.mesh.size > 1 else 0
-        spacing = field.mesh.widths[panel] / field.mesh.size**2
-
-        def total(a: Array, b: Array, jump: Array) -> Array:
-            # Measured against the terms that move the surplus on, a control that merely stands still gains nothing.
-            size = a * np.abs(view.bend) + np.maximum(b, 0) * np.abs(view.right) + np.abs(discounted) + 1e-300
-            # Turning the drift round must gain more than the doubt in w, or the policy would chatter to exploit it.
-            # A diffusion stops that only where the nodes resolve it.
-            turning = np.where((b * heading < 0) & (a < np.abs(b) * spacing), np.abs(b) * doubt, 0)
-            cost = (a * view.bend - b * np.where(b > 0, view.right, view.left) + jump - discounted + turning) / size
-            # From zero, any diffusion or downward drift is ruin: that beats nothing but an even worse way out.
-            return np.where(absorbed & ((a > 0) | (b < 0)), 1e100, np.minimum(cost, 1e200))
-
-        def jump_cost(controls: Array) -> Array:
-            return np.zeros(x.size) if jumps is None else jumps.value(controls) + gap * self.outside(x, controls)
-
-        # Where an iterate is not yet convex, an unbounded control would run away. Its aversion may only fall by steps.
-        with np.errstate(all="ignore"):
-            aversion = np.fmax(np.where(view.right > 0, view.bend / view.right, 0), policy.aversion / 4)
-        controls = self.chooser.best(x, policy.controls, aversion, total, jump_cost, steps, view.at_nodes)[0]
-        return Policy(controls, aversion)
-
-
-@dataclass(frozen=True)
-class View:
-    """At some states: w from either side, and the curvature of V."""
-
-    x: Array
-    right: Array
-    left: Array
-    bend: Array
-    at_nodes: bool = False
-
-
-@dataclass(frozen=True)
-class Policy:
-    # Shaped (control, state).
-    controls: Array
-    aversion: Array
-
-    def taken(self, index: Array) -> "Policy":
-        return Policy(self.controls[:, index], self.aversion[index])
-
-
-class Scheme:
+class Collocation(Discretisation):
     """The equation on one mesh. Each linear map acts on w's coefficients, followed by V at the far end and 1."""
 
-    def __init__(self, equation: Equation, mesh: Mesh) -> None:
+    def __init__(self, equation: NumericEquation, mesh: Mesh) -> None:
         self.equation, self.mesh = equation, mesh
         size, count, widths = mesh.size, mesh.count, mesh.widths
         self.x = mesh.nodes * RIGHT_OF
@@ -186,7 +49,7 @@ class Scheme:
             return policy
         y = self._unknowns(field)
         view = View(self.x, self.right @ y, self.left @ y, self.bend @ y, True)
-        better = self.equation.improved(field, self.jumps, view, policy, steps)
+        better = improved_policy(self.equation, field, self.jumps, view, policy, steps)
         if self.equation.discount and self.mesh.size > 1:
             return Policy(np.where(self._overshot(policy, better), policy.controls, better.controls), better.aversion)
         return better
@@ -202,21 +65,35 @@ class Scheme:
                 beyond[first:end] = x[first:end] < middle if rose[first] else x[first:end] > middle
         return beyond
 
+    @property
+    def assemblers(self) -> Mapping[type, Assembler]:
+        return {Diffusion: self._diffusion, Drift: self._drift, Discount: self._discount, Jumps: self._jumps}
+
+    def _diffusion(self, term: Diffusion, controls: Array) -> Array:
+        return term.coefficient(self.x, *controls)[:, None] * self.bend
+
+    def _drift(self, term: Drift, controls: Array) -> Array:
+        drift = term.coefficient(self.x, *controls)[:, None]
+        return -drift * np.where(drift > 0, self.right, self.left)
+
+    def _discount(self, term: Discount, controls: Array) -> Array:
+        return -term.rate * self.value
+
+    def _jumps(self, term: Jumps, controls: Array) -> Array:
+        equation, x, rows = self.equation, self.x, np.zeros(self.value.shape)
+        integral = self.jumps if term.direction < 0 else self.gains
+        assert integral is not None
+        rows[:, :-2] = -term.direction * integral.matrix(controls).reshape(x.size, -1)
+        if term.direction < 0:
+            rows[:, -1] = equation.outside(x, controls)
+            if equation.is_ruin:
+                ruinous = rows[:, -1] if equation.penalty is None else term.kernel.tail(x, np.maximum(x, 1e-300))
+                rows -= np.outer(ruinous, self.value[0])
+        return rows
+
     def operator(self, controls: Array) -> Array:
         """The equation's left side at the nodes."""
-        equation, x = self.equation, self.x
-        a, b = equation.chooser.diffusion(x, *controls), equation.chooser.drift(x, *controls)
-        slope = np.where(b[:, None] > 0, self.right, self.left)
-        rows = a[:, None] * self.bend - b[:, None] * slope - equation.discount * self.value
-        if self.jumps is not None:
-            rows[:, :-2] += self.jumps.matrix(controls).reshape(x.size, -1)
-            rows[:, -1] += (outside := equation.outside(x, controls))
-            if equation.is_ruin:
-                ruinous = outside if equation.penalty is None else equation.kernel.tail(x, np.maximum(x, 1e-300))
-                rows -= np.outer(ruinous, self.value[0])
-        if self.gains is not None:
-            rows[:, :-2] -= self.gains.matrix(controls).reshape(x.size, -1)
-        return rows
+        return self.assembled(self.equation.terms, controls)
 
     @cached_property
     def _fixed_operator(self) -> Array:

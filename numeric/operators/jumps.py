@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from derive.equations.problem import control_problem
+from derive.equations.method import Feature
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts
 from derive.passes.slope_form import JumpTerms
-from derive.process.surplus import has_samples
 from numeric.compile.lambdify import Array, vectorised
-from numeric.quadrature.rules import gauss
-from numeric.solvers.fixed.problem import ALL_SIZES
+from numeric.compile.survey import ALL_SIZES
+from numeric.quadrature.gauss import gauss
 from numeric.spaces.mesh import Mesh
 
 
@@ -19,7 +19,7 @@ class Kernel:
     """Functions of (state, *controls, size of jump)."""
 
     def __init__(self, facts: Facts, terms: JumpTerms) -> None:
-        problem = control_problem(facts)
+        problem = problem_of(facts)
         variables, self.exists = (problem.x, *problem.bounds), terms.tail != 0
         self.tail, self.integrated, self.shortfall = (
             vectorised(facts, term, *variables, terms.z)
@@ -27,16 +27,17 @@ class Kernel:
         )
         self.breaks = [vectorised(facts, size, *variables) for size in terms.breaks]
         self.is_fixed = self.exists and not (problem.bounds or terms.tail.has(problem.x))
-        self._is_smooth = not has_samples(facts)
+        self._is_smooth = Feature.SAMPLE not in problem.features
 
     @cached_property
     def steep(self) -> Array:
-        """Sizes that cut up the stretches on which a fixed tail falls too fast for a short Gauss rule."""
+        """Sizes that cut up the intervals on which a fixed tail falls too fast for a short Gauss rule."""
         if not (self.is_fixed and self._is_smooth):
             return np.empty(0)
         tail = self.tail(0.0, ALL_SIZES)
         median, (nodes, weights) = ALL_SIZES[np.argmax(tail <= tail[0] / 2)], gauss(6)
-        edges, found = np.unique(np.r_[median * 2.0 ** np.arange(-4, 30), [size(0.0) for size in self.breaks]]), []
+        edges = np.unique(np.r_[median * 2.0 ** np.arange(-4, 30), [size(0.0) for size in self.breaks]])
+        found = []
         low, high = edges[:-1], edges[1:]
         for _ in range(8):
             middle = (low + high) / 2
@@ -51,7 +52,7 @@ class Kernel:
 
 
 @dataclass(frozen=True)
-class Rule:
+class GaussRule:
     """Gauss points in the size of the jump, one column for each interval of each state."""
 
     owner: Array
@@ -62,14 +63,18 @@ class Rule:
     basis: Array
 
 
-class JumpIntegral:
+class JumpQuadrature:
     """Intervals end at the panels' edges and grow geometrically from zero. Those that hold a cap are cut there.
 
     `direction` is -1 for losses, which reach down to zero, and 1 for gains, which reach up to the end of the mesh.
     """
 
     def __init__(self, kernel: Kernel, mesh: Mesh, x: Array, finest: Array, points: int, direction: int) -> None:
-        self._kernel, self._mesh, self._x, self._points, self._direction = kernel, mesh, x, points, direction
+        self._kernel = kernel
+        self._mesh = mesh
+        self._x = x
+        self._points = points
+        self._direction = direction
         room = x if direction < 0 else mesh.edges[-1] - x
         # Below `finest`, w is taken as constant and the kernel is integrated exactly, however narrow it is.
         self._first = np.minimum(finest, room)
@@ -82,14 +87,14 @@ class JumpIntegral:
         self._rule = self._rule_on(self._owner, self._low, self._high)
         self._near = mesh.locate(x + direction * self._first / 2)
 
-    def _rule_on(self, owner: Array, low: Array, high: Array) -> Rule:
+    def _rule_on(self, owner: Array, low: Array, high: Array) -> GaussRule:
         x, (nodes, weights) = self._x[owner], gauss(self._points)
         panel, _ = self._mesh.locate(x + self._direction * (low + high) / 2)
         sizes = low + np.outer(nodes, high - low)
         share = (x - self._mesh.edges[panel] + self._direction * sizes) / self._mesh.widths[panel]
-        return Rule(owner, x, panel, sizes, np.outer(weights, high - low), self._mesh.basis(np.clip(share, 0, 1)))
+        return GaussRule(owner, x, panel, sizes, np.outer(weights, high - low), self._mesh.basis(np.clip(share, 0, 1)))
 
-    def _cut_by(self, controls: Array) -> tuple[Array, Rule] | None:
+    def _cut_by(self, controls: Array) -> tuple[Array, GaussRule] | None:
         """Which intervals hold a break of the kernel under these controls, and the rule that replaces them."""
         if not self._kernel.breaks:
             return None
@@ -99,8 +104,8 @@ class JumpIntegral:
         ends = np.sort(np.vstack([low, np.clip(breaks[:, cut], low, high), high]), axis=0)
         return cut, self._rule_on(np.tile(self._owner[cut], len(ends) - 1), ends[:-1].ravel(), ends[1:].ravel())
 
-    def _tails(self, controls: Array) -> list[tuple[Rule, Array]]:
-        def tail(rule: Rule) -> Array:
+    def _tails(self, controls: Array) -> list[tuple[GaussRule, Array]]:
+        def tail(rule: GaussRule) -> Array:
             return self._kernel.tail(rule.states, *controls.take(rule.owner, axis=1), rule.sizes)
 
         tails = [(self._rule, tail(self._rule))]
@@ -138,5 +143,5 @@ class JumpIntegral:
         return matrix
 
 
-def _weighted(rule: Rule, series: Array) -> Array:
+def _weighted(rule: GaussRule, series: Array) -> Array:
     return rule.weights * np.einsum("jik,ik->ji", rule.basis, series[rule.panel])

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import sympy as sp
 
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts
 from derive.passes.unbounded import Limit, limit_at
 from numeric.compile.lambdify import Array, vectorised
@@ -34,7 +34,7 @@ class Unit:
 
 class Ranges:
     def __init__(self, facts: Facts, searched: list[int]) -> None:
-        problem = control_problem(facts)
+        problem = problem_of(facts)
         x, controls, process = problem.x, list(problem.bounds), problem.process
         self._searched = searched
         self._bounds = [[vectorised(facts, end, x) for end in problem.bounds[u]] for u in controls]

@@ -1,4 +1,4 @@
-"""The equation psi(x) = E psi(x + c W - loss) of `derive.fixed.renewal`, collocated on the same panels.
+"""The equation psi(x) = E psi(x + c W - loss) of `derive.passes.embedding`, collocated on the same panels.
 
 A claim changes psi by D(x) = integral of T(x - s) w(s) ds + (1 - psi(0)) T(x), with T the loss's tail. Then the
 equation says that the mean change of psi over a wait, and the mean of D after it, add up to zero.
@@ -6,30 +6,27 @@ equation says that the mean change of psi over a wait, and the mean of D after i
 
 import numpy as np
 
-from derive.fixed.renewal import require_a_density, walk
 from derive.model.facts import Facts
+from derive.passes.embedding import claim_walk, require_a_density
 from derive.passes.slope_form import terms_of
 from numeric.compile.lambdify import Array
 from numeric.laws.claims import ClaimRule
-from numeric.operators.collocation import Equation, Scheme
+from numeric.operators.collocation import Collocation
+from numeric.operators.equation import NumericEquation
 from numeric.operators.jumps import Kernel
-from numeric.spaces.mesh import Mesh
 
 
-class RenewalEquation(Equation):
+class RenewalEquation(NumericEquation):
     # Nothing is integrated in this equation, so an error in a term is one in psi itself.
     fineness = 0.85
 
     def __init__(self, facts: Facts, tolerance: float) -> None:
         super().__init__(facts, tolerance)
         require_a_density(facts)
-        step = walk(facts)
+        step = claim_walk(facts)
         self.kernel, self.gains = (Kernel(facts, terms_of(facts, parts)) for parts in (step.jumps, step.gains))
         self._waits = [ClaimRule(facts, gain, [step.state]) for gain in step.gains]
         self._breaks = np.array([float(size(0.0)) for size in self.kernel.breaks])
-
-    def scheme(self, mesh: Mesh) -> Scheme:
-        return RenewalScheme(self, mesh)
 
     def outside(self, x: Array, controls: Array) -> Array:
         """The chance that the first claim ruins. T may jump, so it is integrated as it stands."""
@@ -39,7 +36,7 @@ class RenewalEquation(Equation):
         )
 
 
-class RenewalScheme(Scheme):
+class RenewalCollocation(Collocation):
     def operator(self, controls: Array) -> Array:
         assert self.jumps is not None and self.gains is not None
         claim, wait = (integral.matrix(controls).reshape(self.x.size, -1) for integral in (self.jumps, self.gains))

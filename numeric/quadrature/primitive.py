@@ -24,19 +24,20 @@ class Primitive:
 
     def __init__(self, function: Callable[[Array], Array], edges: Array, goes_on: bool) -> None:
         self._function = function
-        self._edges, doubt = self._refined(edges)
+        self._edges, uncertainty = self._refined(edges)
         panels = self._rule(self._edges[:-1], self._edges[1:])
-        self._below, self._above = np.r_[0, np.cumsum(panels)], np.r_[np.cumsum(panels[::-1])[::-1], 0]
+        self._below = np.r_[0, np.cumsum(panels)]
+        self._above = np.r_[np.cumsum(panels[::-1])[::-1], 0]
         self._rest, self._ratio = 0.0, 0.0
         if goes_on:
             octaves = self._rule(edges[-4:-1], edges[-3:])
             ratios = np.nan_to_num(octaves[1:] / octaves[:-1])
             if ratios[1] < 1 - 1e-9:
                 earlier, self._rest = octaves[-1] * ratios / (1 - ratios)
-                self._ratio, doubt = ratios[1], doubt + abs(earlier - self._rest)
+                self._ratio, uncertainty = ratios[1], uncertainty + abs(earlier - self._rest)
             else:
                 self._rest, self._ratio = np.inf, 1.0
-        if doubt > 1e-9 * self._below[-1]:
+        if uncertainty > 1e-9 * self._below[-1]:
             raise UnsupportedError("an integral over the law could not be computed accurately from SciPy's values.")
 
     def _rule(self, low: Array, high: Array) -> Array:
@@ -44,7 +45,7 @@ class Primitive:
         return width * (self._function(low[..., None] + width[..., None] * _NODES) @ _WEIGHTS)
 
     def _refined(self, edges: Array) -> tuple[Array, float]:
-        low, high, doubt = edges[:-1], edges[1:], 0.0
+        low, high, uncertainty = edges[:-1], edges[1:], 0.0
         whole = self._rule(low, high)
         total = whole.sum()
         for halvings in range(MOST_HALVINGS + 1):
@@ -54,12 +55,12 @@ class Primitive:
             # A light tail is resolved within a few halvings. What is still left after them, and tiny, is noise.
             rough = gap > 1e-13 * whole + (1e-280 if halvings < 6 else 1e-15 * total)
             rough &= halvings < MOST_HALVINGS and edges.size + rough.sum() <= MOST_PANELS
-            doubt += gap[~rough].sum()
+            uncertainty += gap[~rough].sum()
             if not rough.any():
                 break
             edges, whole = np.union1d(edges, middle[rough]), np.r_[left[rough], right[rough]]
             low, high = np.r_[low[rough], middle[rough]], np.r_[middle[rough], high[rough]]
-        return edges, doubt
+        return edges, uncertainty
 
     def rough_spots(self) -> list[float]:
         """Where the halving went on and on."""

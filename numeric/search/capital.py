@@ -41,11 +41,11 @@ def capital(function: ValueFunction, target: float) -> tuple[float, float]:
 
 def extent(function: ValueFunction) -> float:
     """A round surplus by which the value has fallen to a fiftieth, or has at least gone some way there."""
-    if function.kind == "utility":
+    if not function.boundary.has_floor:
         return 10 * function.scale
-    if function.kind == "dividends":
+    if function.boundary.barrier is not None:
         reach = 1.5 * (function.barrier or 0)
-    elif function.kind == "penalty":
+    elif function.boundary.penalty is not None:
         x = function.scale * np.r_[0, 1.5 ** np.arange(-4, 12)]
         sizes = np.abs(function.sketch(x)[0])
         reach = x[sizes >= sizes.max() / 50].max()

@@ -7,21 +7,22 @@ from dataclasses import dataclass
 import numpy as np
 
 from derive.algebra.exact import is_number
-from derive.discrete.lundberg import outlook
+from derive.criteria.criterion import Player, player_of
+from derive.discrete.lundberg import long_run_in_steps
 from derive.equations.problem import asks_for_ruin_ever
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
-from derive.fixed.long_run import Fate, long_run
+from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.language.parser import canonical_name
 from derive.model.model import Model
 from derive.plan import exponent_section
 from numeric.compile.lambdify import Array
 from numeric.search.minimise import minimise
-from numeric.solvers.solve import Options, solve
+from numeric.solvers.options import Options
+from numeric.solvers.solve import solve
 from numeric.solvers.value import NEGLIGIBLE, quantity_of
 from numeric.table import Table, Tabular
 
 MOST_PARAMETERS = 8
-MAXIMISED = ("utility", "dividends")
 # Scores: a trial with a chance of survival scores below zero, certain ruin in [0, 2), and an impossible trial this.
 IMPOSSIBLE = 10.0
 
@@ -56,7 +57,7 @@ class Optimum(Tabular):
 
 
 @dataclass(frozen=True)
-class Trial:
+class Outcome:
     score: float
     value: float = math.nan
     error: float = math.nan
@@ -74,7 +75,7 @@ def optimize(
     if at is not None and not (is_number(at) and 0 <= at < math.inf):
         raise RuinlabError(f"at must be one surplus, finite and not negative, not {at!r}.")
     low, high = np.array(list(ranges.values())).T
-    trials: dict[tuple[float, ...], Trial] = {}
+    trials: dict[tuple[float, ...], Outcome] = {}
 
     def values(share: Array) -> tuple[float, ...]:
         return tuple(np.clip(low * (1 - share) + high * share, low, high).tolist())
@@ -86,7 +87,8 @@ def optimize(
         return trials[point].score
 
     share = minimise(score, len(ranges))
-    best, parameters = trials[values(share)], dict(zip(ranges, values(share), strict=True))
+    best = trials[values(share)]
+    parameters = dict(zip(ranges, values(share), strict=True))
     if best.failure is not None:
         raise best.failure
     if best.score >= 0:
@@ -102,7 +104,7 @@ def optimize(
         notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
     chosen = model.replace(**parameters)
     if at is not None:
-        best = Trial(best.score, *(float(v[0]) for v in solve(chosen, options).evaluate(np.array([float(at)]))))  # type: ignore[arg-type]
+        best = Outcome(best.score, *(float(v[0]) for v in solve(chosen, options).evaluate(np.array([float(at)]))))  # type: ignore[arg-type]
     return Optimum(
         parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
     )
@@ -124,20 +126,23 @@ def checked_ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[st
     return ranges
 
 
-def _trial(model: Model, parameters: dict[str, float], at: float | None, options: Options) -> Trial:
+def _trial(model: Model, parameters: dict[str, float], at: float | None, options: Options) -> Outcome:
     try:
         model = model.replace(**parameters)
         facts = model.facts()
-        if asks_for_ruin_ever(facts) and (verdict := long_run(facts).verdict).fate is Fate.CERTAIN:
+        if asks_for_ruin_ever(facts) and (verdict := long_run(facts).verdict).behaviour is LongRunBehaviour.CERTAIN:
             # The shortfall in the net profit condition gives the flat region a slope that leads out of it.
-            return Trial(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
-        if facts.structure.step is not None and (verdict := outlook(facts).verdict).fate is Fate.CERTAIN:
+            return Outcome(1.0 if verdict.margin is None else math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
+        if (
+            facts.structure.step is not None
+            and (verdict := long_run_in_steps(facts).verdict).behaviour is LongRunBehaviour.CERTAIN
+        ):
             if at is None or facts.structure.objective.horizon is None:
-                return Trial(math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
+                return Outcome(math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
         if at is not None:
             function = solve(model, options)
             value, error = (float(v[0]) for v in function.sketch(np.array([float(at)])))
-            return Trial(_score(function.kind, value), value, error)
+            return Outcome(_score(player_of(facts), value), value, error)
         section = exponent_section(facts)
         if reason := section.refusals.get("adjustment_coefficient"):
             raise UnsupportedError(
@@ -145,14 +150,14 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
             )
         result = section.results["adjustment_coefficient"]
         rate = facts.given(result.branch.names).number(result.shown)
-        return Trial(-1000 - math.log(rate), rate, math.ulp(rate))
+        return Outcome(-1000 - math.log(rate), rate, math.ulp(rate))
     except RuinlabError as error:
-        return Trial(IMPOSSIBLE, failure=error)
+        return Outcome(IMPOSSIBLE, failure=error)
 
 
-def _score(kind: str, value: float) -> float:
+def _score(player: Player, value: float) -> float:
     """On a logarithmic scale, and below zero unless ruin is certain."""
     size = math.log(min(max(abs(value), 1e-300), 1e300))
-    if kind == "ruin":
+    if player.criterion.boundary.is_probability:
         return size
-    return -3000 - size if (value > 0 if kind in MAXIMISED else value < 0) else size - 1000
+    return -3000 - size if (value > 0 if player.maximises else value < 0) else size - 1000

@@ -8,7 +8,7 @@ from itertools import product
 import numpy as np
 from scipy.optimize import brentq
 
-from derive.discrete.lundberg import outlook
+from derive.discrete.lundberg import long_run_in_steps
 from derive.errors import RuinlabError, UnsupportedError, unknown
 from derive.fixed.long_run import long_run
 from derive.model.model import Model
@@ -16,7 +16,8 @@ from derive.plan import bound_of, exponent_section
 from numeric.compile.lambdify import Array
 from numeric.search.minimise import minimise
 from numeric.search.optimize import checked_ranges
-from numeric.solvers.solve import Options, solve
+from numeric.solvers.options import Options
+from numeric.solvers.solve import solve
 from numeric.table import Table, Tabular
 
 MEASURES = ("bound", "probability")
@@ -51,7 +52,7 @@ def _shared(models: Sequence[Model], over: Ranges) -> dict[str, tuple[float, flo
 
 def _profit(model: Model) -> float:
     facts = model.facts()
-    if facts.structure.step is not None and "mean_loss" in (results := outlook(facts).section.results):
+    if facts.structure.step is not None and "mean_loss" in (results := long_run_in_steps(facts).section.results):
         return -facts.number(results["mean_loss"].expression)
     if facts.structure.step is None:
         return facts.number(long_run(facts).section.results["net_drift"].expression(0))

@@ -42,15 +42,19 @@ def _require_little_bias(*models: Model) -> None:
 class Blurred(ValueFunction):
     keeps_tail = False
 
-    def __init__(self, model: Model, tolerance: float | None, solve: Callable[[Model, float], ValueFunction]) -> None:
-        self.tolerance = tolerance or BLURRED_TOLERANCE
+    def __init__(self, model: Model, tolerance: float, solve: Callable[[Model, float], ValueFunction]) -> None:
+        self.tolerance = tolerance
         # The models keep their samples alive.
         self._models = [with_blurred_samples(model, spread) for spread in (SPREAD, 2 * SPREAD)]
         _require_little_bias(model, *self._models)
         self._fine, self._coarse = (solve(blurred, BLURRED_TOLERANCE / 4) for blurred in self._models)
         fine = self._fine
-        self.method, self.kind, self.magnitude, self.horizon = fine.method, fine.kind, fine.magnitude, fine.horizon
-        self.status, self.scale, self.barrier, self.penalty = fine.status, fine.scale, fine.barrier, fine.penalty
+        self.method, self.boundary = fine.method, fine.boundary
+        self.magnitude, self.horizon = fine.magnitude, fine.horizon
+        self.status = fine.status
+        self.scale = fine.scale
+        self.barrier = fine.barrier
+        self.penalty = fine.penalty
         blurring = f"each claim is spread evenly by {SPREAD:.0%} either way; the error includes what that changes."
         self.notes = (*fine.notes, blurring)
 

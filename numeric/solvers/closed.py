@@ -8,9 +8,9 @@ import numpy as np
 import sympy as sp
 
 from derive.algebra.exact import exact
-from derive.closed.form import Stretch, piecewise
+from derive.closed.form import Interval, piecewise
 from derive.closed.rules import ClosedForm
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError
 from derive.fixed.slope import pure_diffusion
 from derive.model.facts import Facts
@@ -18,57 +18,57 @@ from derive.model.structure import TIME
 from numeric.compile.lambdify import Array, Values, vectorised
 from numeric.compile.proxy import interpolated
 from numeric.compile.stable import stable
+from numeric.operators.equation import penalty_below_zero
 from numeric.solvers.fixed.adaptive import Adaptive
-from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction, confined, penalty_below_zero
+from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction
 
 
 class ClosedFormSolution(ValueFunction):
     def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
-        problem = control_problem(facts)
-        self.form, self.kind, self.tolerance = form, problem.kind, tolerance
+        problem = problem_of(facts)
+        self.form, self.boundary, self.tolerance = form, problem.boundary, tolerance
         self.method = f"closed form ({form.rule})"
         self.notes = form.notes
         self._x, self._facts = problem.x, facts.given(form.names)
 
-    def _policy(self, facts: Facts, stretch: Stretch, x: Array) -> dict[str, Array]:
-        return {u.name: vectorised(facts, rule, self._x)(x) for u, rule in stretch.policy.items()}
+    def _policy(self, facts: Facts, interval: Interval, x: Array) -> dict[str, Array]:
+        return {u.name: vectorised(facts, rule, self._x)(x) for u, rule in interval.policy.items()}
 
 
 class OverStates(ClosedFormSolution):
-    """A formula for each stretch of the surplus. Its constants may have the relative error `slack`."""
+    """A formula for each interval of the surplus. Its constants may have the relative error `slack`."""
 
     def __init__(self, facts: Facts, form: ClosedForm, tolerance: float, slack: float) -> None:
         super().__init__(facts, form, tolerance)
         self._slack, self.penalty = slack, penalty_below_zero(facts)
-        self.kind = self.kind if self.penalty is None else "penalty"
-        self._edges = np.array([self._edge(*pair) for pair in pairwise(form.stretches)])
-        if any(stretch.aversion is not None for stretch in form.stretches):
+        self._edges = np.array([self._edge(*pair) for pair in pairwise(form.intervals)])
+        if any(interval.aversion is not None for interval in form.intervals):
             self._parts = self._by_quadratures(facts)
         else:
-            self._parts = [self._formula(i, stretch) for i, stretch in enumerate(form.stretches)]
-        self.switches = tuple(self._edges.tolist()) if form.stretches[0].policy else ()
+            self._parts = [self._formula(i, interval) for i, interval in enumerate(form.intervals)]
+        self.switches = tuple(self._edges.tolist()) if form.intervals[0].policy else ()
         value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
-        size = abs(value) if self.kind != "ruin" else 1.0
+        size = 1.0 if self.boundary.is_probability else abs(value)
         self.magnitude = size
         self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * abs(value)) + NEGLIGIBLE
-        if self.kind == "dividends":
-            self.barrier = self._facts.number(form.stretches[-1].low)
+        if self.boundary.barrier is not None:
+            self.barrier = self._facts.number(form.intervals[-1].low)
             self.switches = (*self._edges[:-1].tolist(), self.barrier)
             # The value may start from zero, where two exponentials cancel.
             value, error = (float(part[0]) for part in self.evaluate(np.array([self.barrier * (1 - 1e-9)])))
             self.is_accurate = error <= tolerance / 10 * (value or 1)
-            if control_problem(facts).barrier is None:
+            if problem_of(facts).barrier is None:
                 self.notes = (f"the optimal barrier is at {self.barrier:.9g}.",)
 
-    def _edge(self, below: Stretch, above: Stretch) -> float:
-        """Where two formulas are pasted, a rounding or two does no harm. The end of a constant stretch is exact."""
+    def _edge(self, below: Interval, above: Interval) -> float:
+        """Where two formulas are pasted, a rounding or two does no harm. The end of a constant interval is exact."""
         value, error = self._facts.estimate(below.high)
         pasted = not (below.value.is_Number or above.value.is_Number)
         return value if pasted and error <= self._slack * value / 10 else self._facts.number(below.high)
 
-    def _formula(self, index: int, stretch: Stretch) -> Values:
-        formula = stable(self._facts, stretch.value, self._x, self._slack)
-        if index == self._edges.size or not stretch.is_special:
+    def _formula(self, index: int, interval: Interval) -> Values:
+        formula = stable(self._facts, interval.value, self._x, self._slack)
+        if index == self._edges.size or not interval.is_special:
             return formula
         low = self._edges[index - 1] if index else 0.0
         return interpolated(formula, low, self._edges[index], 3 * self._slack)
@@ -78,17 +78,18 @@ class OverStates(ClosedFormSolution):
 
         Beyond the last of them the ratio -V''/V' is continued by the constant that gives the same mass.
         """
-        x, stretches = self._x, self.form.stretches
-        inner = [stretch for stretch in stretches if stretch.aversion is not None]
-        top, outer = inner[-1].high, stretches[len(inner) :]
+        x, intervals = self._x, self.form.intervals
+        inner = [interval for interval in intervals if interval.aversion is not None]
+        top, outer = inner[-1].high, intervals[len(inner) :]
         shapes = [
-            stretch.value.as_independent(x, as_Add=False)[1] if stretch.value != 0 else sp.S.Zero for stretch in outer
+            interval.value.as_independent(x, as_Add=False)[1] if interval.value != 0 else sp.S.Zero
+            for interval in outer
         ]
         rest = [replace(outer[0], aversion=(-shapes[0].diff(x) / shapes[0]).subs(x, top))] if outer else []
-        aversion = piecewise(x, inner + rest, [stretch.aversion for stretch in inner + rest])
+        aversion = piecewise(x, inner + rest, [interval.aversion for interval in inner + rest])
         curve = Adaptive(self._facts, pure_diffusion(x, aversion), self.tolerance)
-        divisor = 1.0 if self.kind == "ruin" else curve.starting_values()[1]
-        height, doubt = (
+        divisor = 1.0 if self.boundary.is_probability else curve.starting_values()[1]
+        height, uncertainty = (
             (float(v[0]) / divisor for v in curve.evaluate(self._edges[len(inner) - 1 :][:1])) if outer else (0, 0)
         )
 
@@ -99,7 +100,7 @@ class OverStates(ClosedFormSolution):
         def pasted(shape: Values) -> Values:
             def values(points: Array) -> tuple[Array, Array]:
                 value, error = shape(points)
-                return height * value, height * error + doubt * value
+                return height * value, height * error + uncertainty * value
 
             return values
 
@@ -108,37 +109,35 @@ class OverStates(ClosedFormSolution):
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         if self._edges.size:
-            value, error, index = np.empty(x.shape), np.empty(x.shape), self._edges.searchsorted(x, "right")
+            value = np.empty(x.shape)
+            error = np.empty(x.shape)
+            index = self._edges.searchsorted(x, "right")
             for i, part in enumerate(self._parts):
                 if (inside := index == i).any():
                     value[inside], error[inside] = part(x[inside])
         else:
             value, error = self._parts[0](x)
-        if self.kind == "penalty":
-            return value, error
-        return confined(value, error, 1 if self.kind == "ruin" else np.inf)
+        return self.within_range(value, error)
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
-        rules = [self._policy(self._facts, stretch, x) for stretch in self.form.stretches]
+        rules = [self._policy(self._facts, interval, x) for interval in self.form.intervals]
         index = np.searchsorted(self._edges, x, "right")
         return {name: np.choose(index, [rule[name] for rule in rules]) for name in rules[0]}
 
 
 class OverTime(ClosedFormSolution):
-    """A formula for each stretch of time. Time enters as an exact constant."""
+    """A formula for each interval of time. Time enters as an exact constant."""
 
     def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
         super().__init__(facts, form, tolerance)
-        self._edges = [self._facts.number(stretch.high) for stretch in form.stretches]
+        self._edges = [self._facts.number(interval.high) for interval in form.intervals]
         self.horizon, self.magnitude = self._edges[-1], None
         self._at = lru_cache(maxsize=64)(self._prepare)
 
-    def _prepare(self, t: float) -> tuple[Facts, Stretch, Values]:
-        facts, stretch = (
-            self._facts.given({TIME: exact(t)}),
-            self.form.stretches[np.searchsorted(self._edges[:-1], t, "right")],
-        )
-        return facts, stretch, stable(facts, stretch.value, self._x)
+    def _prepare(self, t: float) -> tuple[Facts, Interval, Values]:
+        facts = self._facts.given({TIME: exact(t)})
+        interval = self.form.intervals[np.searchsorted(self._edges[:-1], t, "right")]
+        return facts, interval, stable(facts, interval.value, self._x)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         value, error = self._at(t)[2](x)

@@ -7,7 +7,7 @@ import numpy as np
 import sympy as sp
 
 from derive.accuracy import collected_warnings
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.language.unparse import unparse
 from derive.model.expect import expectation
@@ -39,7 +39,7 @@ def require_numbers(x: Array, value: Array, error: Array) -> None:
 
 
 def require_admissible(facts: Facts, x: Array, policy: Mapping[str, Array]) -> None:
-    problem = control_problem(facts)
+    problem = problem_of(facts)
     for control, bounds in problem.bounds.items():
         low, high = (vectorised(facts, bound, problem.x)(x) for bound in bounds)
         chosen = policy[control.name]
@@ -72,16 +72,17 @@ def examine(model: Model, function: ValueFunction, solve: Callable[[Model, float
     require_numbers(x, value, error)
     if has_bound and (bound := _bound_if_any(facts, x)) is not None:
         require_under_bound(x, value, error, bound)
-    direction = 1 if control_problem(facts).maximises else -1
+    direction = 1 if problem_of(facts).maximises else -1
     for policy in _constant_policies(facts, x[1]) if facts.structure.controls else ():
         try:
             with collected_warnings():
                 rival, rival_error = solve(model.replace(**policy), RIVAL_TOLERANCE).sketch(x)
         except RuinlabError:
             continue
-        doubt = MARGIN * (error + rival_error) + RIVAL_TOLERANCE * np.abs(rival)
-        if (beaten := direction * (rival - value) > doubt).any():
-            i, named = np.argmax(beaten), ", ".join(f"{name} = {rule}" for name, rule in policy.items())
+        uncertainty = MARGIN * (error + rival_error) + RIVAL_TOLERANCE * np.abs(rival)
+        if (beaten := direction * (rival - value) > uncertainty).any():
+            i = np.argmax(beaten)
+            named = ", ".join(f"{name} = {rule}" for name, rule in policy.items())
             raise _contradiction(f"at {x[i]:g} its optimum is {value[i]:.6g}, but {named} gives {rival[i]:.6g}")
 
 
@@ -94,7 +95,7 @@ def _bound_if_any(facts: Facts, x: Array) -> Array | None:
 @remembered
 def _bound_is_cheap(facts: Facts) -> bool:
     """A root of an equation that holds an integral, or several searched controls, can take minutes."""
-    problem, rate = control_problem(facts), sp.Dummy()
+    problem, rate = problem_of(facts), sp.Dummy()
     if problem.maximises or not problem.is_homogeneous:
         return False
     losses = [jump.loss for jump in problem.process.signed_jumps]

@@ -15,13 +15,13 @@ from scipy.integrate import solve_ivp
 from scipy.interpolate import BSpline, make_interp_spline
 
 from derive.algebra.tidy import tidy
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, vectorised
+from numeric.compile.survey import ALL_SIZES
 from numeric.laws.claims import ClaimRule
 from numeric.operators.chooser import Chooser
-from numeric.solvers.fixed.problem import ALL_SIZES
 from numeric.solvers.value import ValueFunction
 
 STRAIGHT = [(2, 0.0), (3, 0.0)]
@@ -43,23 +43,20 @@ def _continued(spline: BSpline, x: Array) -> Array:
 
 class Backward(ValueFunction):
     horizon: float
-    method, kind, magnitude = "a backward solve in time", "utility", None
+    method, magnitude = "a backward solve in time", None
 
     def __init__(self, facts: Facts, tolerance: float) -> None:
-        problem = control_problem(facts)
+        problem = problem_of(facts)
         x, utility, after = problem.x, problem.utility, sp.Dummy()
-        assert utility is not None
-        self.tolerance, self.horizon, self._discount = (
-            tolerance,
-            facts.number(problem.horizon),
-            facts.number(problem.discount),
-        )
+        self.boundary = problem.boundary
+        self.tolerance = tolerance
+        self.horizon = facts.number(problem.horizon)
+        self._discount = facts.number(problem.discount)
         slope, self._state = utility.diff(x), x
-        self._utility, self._marginal = vectorised(facts, utility, x), vectorised(facts, slope, x)
-        aversion, sizes = (
-            vectorised(facts, tidy(sp.powsimp(-slope.diff(x) / slope)), x),
-            np.r_[-ALL_SIZES[::-1], ALL_SIZES],
-        )
+        self._utility = vectorised(facts, utility, x)
+        self._marginal = vectorised(facts, slope, x)
+        aversion = vectorised(facts, tidy(sp.powsimp(-slope.diff(x) / slope)), x)
+        sizes = np.r_[-ALL_SIZES[::-1], ALL_SIZES]
         # Where the utility overflows, its aversion keeps the last value that can be computed.
         computable = sizes[np.isfinite(aversion(sizes))]
         self._aversion = lambda at: aversion(np.clip(at, computable[0], computable[-1]))
@@ -118,7 +115,8 @@ class Backward(ValueFunction):
         return np.maximum(np.ceil(np.log(np.abs(x - origin) / self.scale / 16 + 1e-9) / np.log(8)), 0).astype(int)
 
     def _grid(self, tier: int, fine: bool) -> Array:
-        reach, density = 16 * 8.0**tier, (12 if fine else 8.5) * (1e-5 / self.tolerance) ** 0.2
+        reach = 16 * 8.0**tier
+        density = (12 if fine else 8.5) * (1e-5 / self.tolerance) ** 0.2
         if np.isfinite(self._edge):
             end = np.arcsinh(reach * (1e5 if fine else 1e4))
             return self._edge + self.scale / 10 * np.sinh(np.arange(0.5 / density, end, 1 / density))
@@ -213,16 +211,15 @@ class Backward(ValueFunction):
         value, error = np.empty(x.shape), np.empty(x.shape)
         for tier, inside in self._by_tier(x):
             fine, coarse = (self._equivalent(tier, quality, t) for quality in (True, False))
-            equivalent, spread = (
-                _continued(fine, x[inside]),
-                np.fmin(x[inside] - self._edge, self.scale + np.abs(x[inside])),
-            )
+            equivalent = _continued(fine, x[inside])
+            spread = np.fmin(x[inside] - self._edge, self.scale + np.abs(x[inside]))
             around = x[inside, None] + np.outer(spread, np.linspace(-0.3, 0.3, 7))
             gap = (
                 np.abs(_continued(fine, around) - _continued(coarse, around)).max(axis=1)
                 + 1e-3 * self.tolerance * spread / 16
             )
-            value[inside], error[inside] = self._utility(equivalent), 2 * gap * self._marginal(equivalent)
+            value[inside] = self._utility(equivalent)
+            error[inside] = 2 * gap * self._marginal(equivalent)
         discount = np.exp(-self._discount * (self.horizon - t))
         return discount * value, discount * error
 

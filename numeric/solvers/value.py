@@ -7,43 +7,32 @@ from functools import cached_property
 import numpy as np
 import sympy as sp
 
-from derive.equations.problem import control_problem
+from derive.criteria.boundary import Absorbing, Boundary
+from derive.criteria.criterion import player_of
 from derive.errors import UnsupportedError
-from derive.model.expect import spelled_out
 from derive.model.facts import Facts
-from derive.model.structure import DEFICIT
-from derive.passes.penalty import charged
 from derive.record.steps import Status
-from numeric.compile.lambdify import Array, Function, vectorised
+from numeric.compile.lambdify import Array, Function
 
 DEFAULT_TOLERANCE = 1e-8
 # The relative tolerance, far into the tail, as a multiple of the absolute one.
 RELATIVE_FACTOR = 100
 # Below this a value counts as zero, and has no relative accuracy.
 NEGLIGIBLE = 1e-250
-QUANTITIES = {
-    "ruin": "ruin probability",
-    "capital_injections": "capital injections",
-    "utility": "expected utility",
-    "dividends": "dividends",
-}
+PLAIN_RUIN = Boundary((Absorbing(sp.Symbol("surplus"), sp.S.One),))
 
 
 def quantity_of(facts: Facts) -> str:
-    objective = facts.structure.objective
-    discounted = facts.number(spelled_out(facts, objective.discount)) != 0
-    chosen = bool(facts.structure.controls) or (objective.kind == "dividends" and objective.barrier is None)
-    best = ("maximal " if objective.kind in ("utility", "dividends") else "minimal ") * chosen
-    what = QUANTITIES[objective.kind] if objective.penalty is None else "penalty at ruin"
-    timed = objective.kind == "ruin" and objective.horizon is not None and facts.structure.step is None
-    return best + "discounted " * discounted + what + " before the horizon" * timed
-
-
-def penalty_below_zero(facts: Facts) -> Function | None:
-    """The penalty, if there is one, as a function of the deficit with which the process starts."""
-    if control_problem(facts).penalty is None:
-        return None
-    return vectorised(facts, charged(facts, sp.S.Zero, DEFICIT), DEFICIT)
+    player = player_of(facts)
+    criterion, boundary = player.criterion, player.criterion.boundary
+    words = [criterion.quantity]
+    if criterion.discount != 0:
+        words.insert(0, "discounted")
+    if player.controls or (boundary.barrier is not None and boundary.barrier.level is None):
+        words.insert(0, "maximal" if player.maximises else "minimal")
+    if boundary.has_floor and boundary.terminal is not None and facts.structure.step is None:
+        words.append("before the horizon")
+    return " ".join(words)
 
 
 def confined(value: Array, error: Array, highest: float = 1.0) -> tuple[Array, Array]:
@@ -56,7 +45,8 @@ class ValueFunction(ABC):
     """The value of a model's objective as a function of the state, with an estimate of its error."""
 
     method: str
-    kind: str = "ruin"
+    # It says what the value is: a probability, a cost, dividends or a utility.
+    boundary: Boundary = PLAIN_RUIN
     status: Status = "exact"
     notes: tuple[str, ...] = ()
     tolerance: float = DEFAULT_TOLERANCE
@@ -76,6 +66,12 @@ class ValueFunction(ABC):
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         """The value and its absolute error at a flat array of finite states; only a utility takes negative ones."""
 
+    def within_range(self, value: Array, error: Array) -> tuple[Array, Array]:
+        """A penalty and a utility may have any sign; the other values are not negative."""
+        if self.boundary.penalty is not None or not self.boundary.has_floor:
+            return value, error
+        return confined(value, error, 1 if self.boundary.is_probability else np.inf)
+
     def sketch(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         """Like `evaluate`, but quick and good enough for a plot."""
         return self.evaluate(x, t)
@@ -86,12 +82,12 @@ class ValueFunction(ABC):
 
     def anywhere(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         """Like `evaluate`, below zero too."""
-        if self.kind == "utility" or not (below := x < 0).any():
+        if not self.boundary.has_floor or not (below := x < 0).any():
             return self.evaluate(x, t)
         value, error = self.evaluate(np.maximum(x, 0), t)
-        if self.kind == "capital_injections":
+        if self.boundary.is_reflecting:
             return value - np.minimum(x, 0), error
-        ruined = float(self.kind == "ruin") if self.penalty is None else self.penalty(np.abs(x))
+        ruined = float(self.boundary.is_probability) if self.penalty is None else self.penalty(np.abs(x))
         return np.where(below, ruined, value), np.where(below, 0, error)
 
     def starting_values(self) -> tuple[float, float]:
@@ -99,7 +95,7 @@ class ValueFunction(ABC):
         raise UnsupportedError("it needs the value's slope at zero, which this solver does not give.")
 
     def allowed_error(self, value: Array) -> Array:
-        if self.kind == "dividends":
+        if self.boundary.barrier is not None:
             return self.tolerance * np.maximum(value, self.scale)
         if self.magnitude is None:
             return np.maximum(self.tolerance * np.abs(value), NEGLIGIBLE if self.keeps_tail else self.tolerance)
@@ -109,9 +105,9 @@ class ValueFunction(ABC):
     @cached_property
     def scale(self) -> float:
         """A distance over which the value changes visibly, in the model's money."""
-        if self.kind == "utility":
+        if not self.boundary.has_floor:
             return 1.0
-        if self.kind == "dividends":
+        if self.boundary.barrier is not None:
             return (self.barrier or float(self.evaluate(np.zeros(1))[0][0]) or 1.0) / 4
         x = np.r_[0, 2.0 ** np.arange(-60, 61)]
         value = self.evaluate(x)[0]
@@ -120,7 +116,7 @@ class ValueFunction(ABC):
         return float(x[fallen[0] + 1]) / 8 if fallen.size else 1.0
 
 
-class Constant(ValueFunction):
+class ConstantValue(ValueFunction):
     """A value that the derivation settles by itself, such as certain ruin."""
 
     method = "derivation"
@@ -130,10 +126,14 @@ class Constant(ValueFunction):
         value: float,
         reason: str,
         tolerance: float,
-        kind: str = "ruin",
+        boundary: Boundary = PLAIN_RUIN,
         rules: Mapping[str, Function] | None = None,
     ) -> None:
-        self.value, self.notes, self.tolerance, self.kind, self._rules = value, (reason,), tolerance, kind, rules or {}
+        self.value = value
+        self.notes = (reason,)
+        self.tolerance = tolerance
+        self.boundary = boundary
+        self._rules = rules or {}
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         return np.full(x.shape, self.value), np.zeros(x.shape)

@@ -53,10 +53,8 @@ class Domain:
         edges, end = field.mesh.edges, field.mesh.edges[-1]
         last = field.mesh.count - 1 - back
         coordinate = self.coordinate(edges[last - 1 : last + 2], end)
-        steps, masses = (
-            np.diff(coordinate),
-            (field.series[last - 1 : last + 1, 0] * field.mesh.widths[last - 1 : last + 1]),
-        )
+        steps = np.diff(coordinate)
+        masses = field.series[last - 1 : last + 1, 0] * field.mesh.widths[last - 1 : last + 1]
         if self.levels_off:
             return 0.0
         if not (masses * np.sign(field.at_edges[last]) > 0).all():
@@ -93,7 +91,8 @@ class Domain:
         if self.has_gains:
             end = field.mesh.edges[-1]
             inner = np.log(np.maximum(np.abs(field.value(end * np.array([0.4, 0.7]))), 1e-300))
-            lengths, trend = np.maximum(lengths, 0.3 * end / max(inner[0] - inner[1], 0.3)), max(trend, 0)
+            lengths = np.maximum(lengths, 0.3 * end / max(inner[0] - inner[1], 0.3))
+            trend = max(trend, 0)
         added, fallen = list(edges), 0.0
         while len(added) - edges.size < (MOST_NEW if falls[-1] > 0 else 4) and not self.is_exhausted(x := added[-1]):
             if fallen >= folds and len(added) - edges.size >= 2:

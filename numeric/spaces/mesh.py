@@ -34,7 +34,8 @@ class Mesh:
     def from_nodes(self) -> Array:
         """The matrix that gives w's coefficients from V at the nodes and at the far end."""
         falls = np.linalg.inv(self.basis_beyond(self.shares))
-        block, matrix = np.column_stack([falls, -falls.sum(axis=1)]), np.zeros((self.nodes.size, self.nodes.size + 1))
+        block = np.column_stack([falls, -falls.sum(axis=1)])
+        matrix = np.zeros((self.nodes.size, self.nodes.size + 1))
         for start, width in zip(range(0, self.nodes.size, self.size), self.widths, strict=True):
             matrix[start : start + self.size, start : start + self.size + 1] = block / width
         return matrix

@@ -51,7 +51,7 @@ def amounts(cells: Mapping[int, Any], decimal: str | None) -> list[float]:
             if len(currencies) > 1 + (None in currencies):
                 raise RuinlabError(f"row {row}: '{cell}' is in another currency than the rows above. Convert it.")
         if all(value is None for value in found.values()):
-            mend = f"with '{min(readings)}' as the decimal mark" * (len(readings) == 1)
+            mend = f"with '{min(readings)}' as the decimal mark" if len(readings) == 1 else ""
             raise RuinlabError(f"row {row}: '{cell}' is not a number {mend}".strip() + ". Write all amounts alike.")
         for mark, value in found.items():
             if value is None:

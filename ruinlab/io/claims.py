@@ -78,13 +78,15 @@ def read_claims_file(
 
 
 def _noted(note: str, first: int, *others: int) -> str:
-    listed = ", ".join(map(str, others[:5])) + f" and {len(others) - 5:,} more" * (len(others) > 5)
-    return f"row {first} {note}" + f" The same goes for row{'s' * (len(others) > 1)} {listed}." * bool(others)
+    listed = ", ".join(map(str, others[:5])) + (f" and {len(others) - 5:,} more" if len(others) > 5 else "")
+    return f"row {first} {note}" + (f" The same goes for row{'s' * (len(others) > 1)} {listed}." if others else "")
 
 
 def _cells(rows: Rows, start: int, index: int) -> tuple[dict[int, Any], dict[str, list[int]]]:
     """The amounts as they are written, by the numbers of their rows, and the rows that each note applies to."""
-    cells, noted, width = {}, defaultdict[str, list[int]](list), len(rows[start - 1]) if start else 1
+    cells = {}
+    noted = defaultdict[str, list[int]](list)
+    width = len(rows[start - 1]) if start else 1
     shortest = min((len(row) for row in rows[start:] if len(row) > index), default=0)
     # Most cells are bare numbers, and most labels repeat, so each label is read once.
     labels = {c for row in rows[start:] for c in row if isinstance(c, str) and not c.replace(".", "").isdigit()}
@@ -114,7 +116,10 @@ def _cells(rows: Rows, start: int, index: int) -> tuple[dict[int, Any], dict[str
 
 def _subtotals(claims: NDArray[Any], numbers: NDArray[Any], noted: dict[str, list[int]]) -> list[int]:
     """The rows whose label is like a total's, and whose amount is the sum of the claims since the last such row."""
-    found, sums, totals, previous = [], np.r_[0, np.cumsum(claims)], {*noted[TOTAL]}, 0
+    found = []
+    sums = np.r_[0, np.cumsum(claims)]
+    totals = {*noted[TOTAL]}
+    previous = 0
     for number in sorted(noted[LIKE_TOTAL] + noted[TOTAL]):
         place = int(numbers.searchsorted(number))
         if number in totals:

@@ -9,11 +9,11 @@ import sympy as sp
 from sympy.printing.numpy import SciPyPrinter
 
 from derive.algebra.nodes import Argmin, Entry, Hh, Inverse, Named, NamedMatrix, OtherRoots, OverRoots, Root, Transposed
+from derive.equations.problem import unspecified_laws
 from derive.errors import RuinlabError
 from derive.language.expectation import is_unspecified
-from derive.process.surplus import unspecified_laws
 from derive.record.steps import Result, names_used
-from numeric.compile import special
+from numeric.compile import logarithms
 from ruinlab.reports import runtime
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ TAKEN = {"np", "special", "integrate", "optimize", "log_hh", "log_uppergamma", "
 def identifier(name: str) -> str:
     """A Python name that collides with nothing in the module."""
     name = re.sub(r"\W+", "_", name.replace("'", "_prime")).rstrip("_")
-    return name + "_" * (keyword.iskeyword(name) or name in TAKEN)
+    return name + ("_" if keyword.iskeyword(name) or name in TAKEN else "")
 
 
 class _Printer(SciPyPrinter):
@@ -142,7 +142,7 @@ def module_source(derivation: "Derivation") -> str:
     values = "".join(f"    {identifier(name)!r}: {float(value)!r},\n" for name, value in model.parameters.items())
     helpers = [
         f
-        for module in (special, runtime)
+        for module in (logarithms, runtime)
         for f in vars(module).values()
         if inspect.isfunction(f) and f.__module__ == module.__name__
     ]

@@ -79,7 +79,8 @@ def solution_text(report: Report) -> str:
     ]
     remarks = [
         f"Capital for a ruin probability of {row['target']:g}: {with_digits(row['capital'], row['error'])} "
-        f"(error {row['error']:.0e})." + " The target is below the value's own error." * (row["error"] == np.inf)
+        f"(error {row['error']:.0e})."
+        + (" The target is below the value's own error." if row["error"] == np.inf else "")
         for row in report["capital"]
     ]
     if report["switches"] not in ([], [report["barrier"]]):
@@ -87,7 +88,7 @@ def solution_text(report: Report) -> str:
             f"The policy switches at {report['state']} = {', '.join(f'{x:.6g}' for x in report['switches'])}."
         )
     remarks += [*map(sentence, report["notes"]), *(f"Warning: {warning}" for warning in report["warnings"])]
-    return "\n".join(lines + [""] * bool(remarks) + remarks)
+    return "\n".join(lines + ([""] if remarks else []) + remarks)
 
 
 def check_report(check: Check) -> Report:

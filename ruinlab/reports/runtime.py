@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import integrate, optimize
 
-from numeric.compile.special import log_hh
+from numeric.compile.logarithms import log_hh
 
 
 def _values(defaults: dict[str, float], overrides: dict[str, float]) -> dict[str, float]:

@@ -39,7 +39,7 @@ def _is_short(formula: sp.Basic) -> bool:
 
 
 def _evidence(claim: Claim, finding: Finding) -> Iterator[Line]:
-    yield from [("", claim.note)] * bool(claim.note)
+    yield from ([("", claim.note)] if claim.note else [])
     yield from (("Read as", formula) for formula in finding.reading)
     yield "", finding.reason
     yield from (
@@ -52,7 +52,7 @@ def _evidence(claim: Claim, finding: Finding) -> Iterator[Line]:
     for name, formula in finding.derived.items():
         yield f"Derived {name}", formula if _is_short(formula) else "too long to show; see `ruinlab derive`."
     yield from (("Hint", hint) for hint in finding.hints)
-    yield from [("", SLIP)] * (claim.slip and finding.verdict not in VERDICTS[:2])
+    yield from ([("", SLIP)] if claim.slip and finding.verdict not in VERDICTS[:2] else [])
 
 
 def _record(finding: Finding) -> dict[str, object]:
@@ -83,11 +83,12 @@ class Report:
         return ", ".join(f"{given.count(verdict)} {verdict}" for verdict in VERDICTS if verdict in given)
 
     def text(self) -> str:
-        width, lines = min(max(len(claim.id) for claim, _ in self.examined), 36), [self.title, ""]
+        width = min(max(len(claim.id) for claim, _ in self.examined), 36)
+        lines = [self.title, ""]
         for claim, finding in self.examined:
             head = f"{claim.id:{width}}  {finding.verdict:11}  "
             for label, content in _evidence(claim, finding):
-                words = f"{label}: " * bool(label) + (content if isinstance(content, str) else text(content))
+                words = (f"{label}: " if label else "") + (content if isinstance(content, str) else text(content))
                 indent = " " * (width + 15)
                 lines.append(
                     textwrap.fill(
@@ -115,7 +116,7 @@ class Report:
             lines += ["", f"## {markdown_text(claim.id)}: {finding.verdict}", ""]
             for label, content in _evidence(claim, finding):
                 shown = markdown_text(content) if isinstance(content, str) else f"${tex(content)}$"
-                lines.append("- " + f"{markdown_text(label)}: " * bool(label) + shown)
+                lines.append("- " + (f"{markdown_text(label)}: " if label else "") + shown)
         if self.unchecked:
             lines += ["", "## Not checked", "", *(f"- {markdown_text(f'{n}: {r}')}" for n, r in self.unchecked.items())]
         return "\n".join([*lines, ""])
@@ -136,7 +137,7 @@ class Report:
                 f'<style>{STYLE}</style><div class="ruinlab-audit"><h2>{escape(self.title)}</h2>',
                 f"<p>Computed verdicts: {self.tally()}.</p><table><tr><th>Claim<th>Verdict<th>Evidence",
                 *rows,
-                "</table>" + f"<h3>Not checked</h3><ul>{left}</ul>" * bool(left) + "</div>",
+                "</table>" + (f"<h3>Not checked</h3><ul>{left}</ul>" if left else "") + "</div>",
             ]
         )
 

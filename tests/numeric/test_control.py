@@ -3,7 +3,9 @@ import pytest
 from helpers import INF, LOMAX, assert_covers, injections, surplus, utility
 
 import ruinlab
-from numeric.operators.collocation import Equation, Policy, Scheme
+from numeric.operators.collocation import Collocation
+from numeric.operators.equation import NumericEquation
+from numeric.operators.improvement import Policy
 from numeric.spaces.mesh import Mesh
 
 
@@ -50,7 +52,7 @@ def test_order_of_convergence(size, order):
     truth, errors = ruinlab.solve(model), []
     for panels in (20, 40):
         mesh = Mesh(np.linspace(0, 20, panels + 1), size)
-        scheme, ends = Scheme(Equation(model.facts(), 1e-12), mesh), truth.value(mesh.edges)
+        scheme, ends = Collocation(NumericEquation(model.facts(), 1e-12), mesh), truth.value(mesh.edges)
         field = scheme.evaluated(Policy(np.empty((0, mesh.nodes.size)), mesh.nodes), ends[-1] / ends[-2], ends)
         errors.append(np.abs(field.at_edges - ends).max())
     assert np.log2(errors[0] / errors[1]) > order - 0.4

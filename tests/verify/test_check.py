@@ -65,8 +65,8 @@ def test_an_error_estimate_that_is_too_small_fails():
 
 def test_the_residual_rejects_another_models_solution():
     model = ruinlab.load("kasumo", sigma1=1, Y=LOMAX)
-    jets = (as_claimed(ruinlab.solve(solved), [2], 0)[0].jet(2.0) for solved in (model, model.replace(k=0.81)))
-    right, wrong = (Hamiltonian(model.facts()).residual(jet, {}) for jet in jets)
+    jets = (as_claimed(ruinlab.solve(solved), [2], 0)[0].local_value(2.0) for solved in (model, model.replace(k=0.81)))
+    right, wrong = (Hamiltonian(model.facts()).residual(local_value, {}) for local_value in jets)
     assert right.relative < 1e-9 and wrong.relative > max(1e-4, 100 * wrong.relative_error)
 
 

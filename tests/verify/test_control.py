@@ -65,7 +65,7 @@ def failures(spoil):
     model = ruinlab.load("eisenberg-schmidli-diffusion")
     form, (claimed, points) = closed_form(model.facts()), as_claimed(ruinlab.solve(model), [0.2, 3], 0)
     check = check_formula(
-        claimed, replace(form, stretches=tuple(map(spoil, range(3), form.stretches))), points, lambda _: None
+        claimed, replace(form, intervals=tuple(map(spoil, range(3), form.intervals))), points, lambda _: None
     )
     return " ".join(condition.name for condition in check.conditions if not condition.holds)
 

@@ -9,9 +9,8 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from derive.accuracy import collected_warnings
-from derive.equations.generator import unknown_function
+from derive.equations.building import survival_function, unknown_function
 from derive.errors import RuinlabError, UnsupportedError
-from derive.fixed.equation import survival_function
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 from derive.model.model import Model
@@ -19,7 +18,8 @@ from derive.model.structure import TIME
 from derive.passes.by_parts import Notation
 from derive.plan import sections
 from derive.record.steps import Result, spelled
-from numeric.solvers.solve import Options, solve
+from numeric.solvers.options import Options
+from numeric.solvers.solve import solve
 from numeric.solvers.value import NEGLIGIBLE, ValueFunction
 from verify.audit.symbols import Derived, Slope, Unknown
 
@@ -131,7 +131,7 @@ class Case:
             if name == "value":
                 value, error = function.anywhere(point, t)
                 return float(value[0]), float(error[0])
-            if x < 0 and function.kind != "utility":
+            if x < 0 and function.boundary.has_floor:
                 raise AbsentError("there is no policy below zero.")
             value, error = function.evaluate(point, t)
             if not abs(value[0]) > 100 * error[0] + NEGLIGIBLE:

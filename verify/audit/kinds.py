@@ -15,7 +15,7 @@ from derive.language.parser import canonical_name
 from derive.model.model import Model
 from derive.model.structure import TIME
 from numeric.search.optimize import optimize
-from numeric.solvers.solve import Options
+from numeric.solvers.options import Options
 from verify.audit.case import case_of
 from verify.audit.claims import MOST_CELLS, Claim, as_formula
 from verify.audit.equations import as_equations, residual
@@ -236,7 +236,8 @@ class _Examination:
         )
 
     def _trend(self, key: str, sign: int) -> Finding:
-        expression, ends = self._read(key, self.reader.expression), self.entries.get("over", [])
+        expression = self._read(key, self.reader.expression)
+        ends = self.entries.get("over", [])
         if "over" in self.entries and not (len(ends) == 2 and all(map(is_number, ends)) and ends[0] < ends[1]):
             raise RuinlabError("over: give two numbers, the lower first.")
         self.reading.append(expression)
@@ -273,7 +274,8 @@ class _Examination:
         for name, number in printed.items():
             self.reading.append(_same(sp.Symbol(name), number))
             truth, width = best.parameters[name], float(ranges[name][1] - ranges[name][0])
-            miss, rounding = abs(float(values[name]) - truth), sum(float(n.half_unit) for n in number.atoms(Printed))
+            miss = abs(float(values[name]) - truth)
+            rounding = sum(float(n.half_unit) for n in number.atoms(Printed))
             verdict = (
                 "confirmed"
                 if miss <= rounding + OPTIMUM_SHARE * width
@@ -288,7 +290,9 @@ class _Examination:
         return combined(parts)
 
     def rows(self) -> Finding:
-        columns, rows, model = [*map(as_formula, self.entries["columns"])], self.entries["rows"], self.case.model
+        columns = [*map(as_formula, self.entries["columns"])]
+        rows = self.entries["rows"]
+        model = self.case.model
         if not 0 < len(rows) * len(columns) <= MOST_CELLS or not all(
             isinstance(row, list) and len(row) == len(columns) for row in rows
         ):
@@ -314,7 +318,7 @@ class _Examination:
             }
             for column in (c for c in columns if c not in inputs and cells[c] != ""):
                 left, right = (self._read("rows", self.reader.expression, text) for text in (column, cells[column]))
-                label = column + " at " * bool(inputs) + ", ".join(f"{c} = {cells[c]}" for c in inputs)
+                label = column + (" at " if inputs else "") + ", ".join(f"{c} = {cells[c]}" for c in inputs)
                 try:
                     parts.append((label, judge(self._region(False), _same(left.xreplace(at), right))))
                 except RuinlabError as error:

@@ -152,7 +152,7 @@ class _Translation:
         letters = (
             {base, *(chr(code) for code in range(0x391, 0x3CA) if _spelled(chr(code)) == base)} if base[1:] else {base}
         )
-        forms = {name + joint + subscript for name in letters for joint in ("", "_" * bool(subscript))}
+        forms = {name + joint + subscript for name in letters for joint in ("", ("_" if subscript else ""))}
         return sorted(form for form in forms if form in self.symbols or form in self.functions)
 
     def _name(self, token: _Token) -> str:
@@ -230,7 +230,8 @@ class _Translation:
             raise _ambiguous("a power of e, which is also one of the names,", r"write \exp(...) or (e)^{...}")
         name, power = self._name(token), token.superscript
         if name == "V" and power is not None and set(marks := "".join(power.itertext())) <= _PRIMES.keys():
-            name, power = {1: "dV", 2: "d2V"}.get(sum(map(_PRIMES.__getitem__, marks)), "d3V"), None
+            name = {1: "dV", 2: "d2V"}.get(sum(map(_PRIMES.__getitem__, marks)), "d3V")
+            power = None
         if name not in self.functions or (name in self.symbols and not (rest and rest[0].kind == "group")):
             return self._raised(name, power, depth), rest
         if not rest or rest[0].kind == "sign":

@@ -12,10 +12,10 @@ import sympy as sp
 
 from derive.algebra.exact import exact
 from derive.algebra.walk import UndefinedError, real, symbols_of
+from derive.equations.problem import unspecified_laws
 from derive.errors import RuinlabError
 from derive.model.expect import spelled_out
 from derive.model.structure import TIME
-from derive.process.surplus import unspecified_laws
 from derive.record.steps import spelled
 from verify.audit.case import Case, case_of
 from verify.audit.symbols import Derived, Printed, Unknown, with_function
@@ -91,7 +91,8 @@ class Point:
 @lru_cache(maxsize=2000)
 def _prepared(expression: sp.Basic) -> tuple[sp.Basic, list[tuple[sp.Dummy, str, tuple[sp.Expr, ...]]], list[Printed]]:
     """With trial functions for the unknown, and a symbol for each number that comes from the solver."""
-    parts, decimals = distinct_parts(expression), [s for s in symbols_of(expression) if isinstance(s, Printed)]
+    parts = distinct_parts(expression)
+    decimals = [s for s in symbols_of(expression) if isinstance(s, Printed)]
     unknowns = {part: with_function(part, _TRIALS) for part in parts if isinstance(part, Unknown)}
     solved = {part: sp.Dummy() for part in parts if isinstance(part, Derived)}
     if any(isinstance(part, sp.Integral) and part.function.has(Derived) for part in parts):
@@ -142,7 +143,8 @@ def _walk(case: Case, fixed: Collection[str], reach: float) -> Iterator[Point | 
 
     None stands for a refused proposal.
     """
-    generator, start = random.Random(0), {s: v for s, v in case.facts.values.items() if s.name not in fixed}
+    generator = random.Random(0)
+    start = {s: v for s, v in case.facts.values.items() if s.name not in fixed}
     laws, current = unspecified_laws(case.facts), dict(start)
     edges = [(symbol, sp.S(end)) for symbol in start for end in (0, 1)]
     for requirement in case.facts.structure.requirements:
@@ -191,7 +193,8 @@ def placed(
 ) -> Point | None:
     """The point with values for the free variables that meet `where`, if some are found."""
     facts = point.case.facts
-    structure, relations = facts.structure, [r for r in sp.And.make_args(where) if isinstance(r, sp.Rel)]
+    structure = facts.structure
+    relations = [r for r in sp.And.make_args(where) if isinstance(r, sp.Rel)]
     limits = {c: [spelled_out(facts, end) for end in ends] for c, ends in structure.controls.items()}
     if structure.objective.horizon is not None:
         limits[TIME] = [sp.S.Zero, spelled_out(facts, structure.objective.horizon)]
@@ -215,7 +218,7 @@ def placed(
                                 else (low, min(high, trial.value(other)))
                             )
             signed = symbol in structure.controls or (
-                symbol == structure.state and structure.objective.kind == "utility"
+                symbol == structure.state and structure.objective.utility is not None
             )
             low = low if signed or high <= 0 else max(low, 0)
             if tied is None and not low <= high:
@@ -228,7 +231,8 @@ def placed(
 
 
 def _between(generator: random.Random, low: Any, high: Any, reach: float) -> sp.Rational:
-    size, roll = 10 ** generator.uniform(-1 - reach / 2, 1 + reach / 1.5), generator.random()
+    size = 10 ** generator.uniform(-1 - reach / 2, 1 + reach / 1.5)
+    roll = generator.random()
     if mp.isinf(low) and mp.isinf(high):
         return short(size if roll < 0.6 else -size)
     if mp.isinf(low) or mp.isinf(high):

@@ -133,7 +133,7 @@ class _Prover:
     def _is_positive(self, expression: sp.Expr, strictly: bool) -> bool:
         if expression.has(sp.nan, sp.zoo):
             return False
-        state = {self.structure.state: sp.Dummy(real=True)} if self.structure.objective.kind == "utility" else {}
+        state = {self.structure.state: sp.Dummy(real=True)} if self.structure.objective.utility is not None else {}
         return implied(self.structure, (sp.Gt if strictly else sp.Ge)(expression.xreplace(state), 0, evaluate=False))
 
     def _vanishes(self, gap: sp.Expr) -> bool:

@@ -29,7 +29,9 @@ _DOT = "ǃ"
 class Reader:
     def __init__(self, case: Case, definitions: Mapping[str, Any], free: Sequence[Any], texts: Sequence[str]) -> None:
         """A name that stands as a function's argument in one of `texts` is a free variable."""
-        self.case, self.structure, self.quantities = case, case.model.facts().structure, case.quantities()
+        self.case = case
+        self.structure = case.model.facts().structure
+        self.quantities = case.quantities()
         self._texts: dict[str, tuple[list[str], str]] = {}
         self._read: dict[str, Any] = {}
         for key, text in definitions.items():
@@ -109,7 +111,9 @@ class Reader:
         if name not in self._read:
             self._read[name] = None
             with located(f"definitions.{name}"):
-                self._read[name] = self.expression(text, [*variables, *self._arguments([text] * ("integral" in text))])
+                self._read[name] = self.expression(
+                    text, [*variables, *self._arguments([text] if "integral" in text else [])]
+                )
         if self._read[name] is None:
             raise RuinlabError(f"the definition of {name} is circular.")
         values = dict(zip(map(sp.Symbol, variables), arguments, strict=True))

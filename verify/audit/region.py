@@ -31,7 +31,9 @@ class Effort:
     reach: float
 
 
-BY_FORMULA, BY_QUADRATURE, BY_SOLVER = Effort(40, 12, WIDE), Effort(5, 3, WIDE), Effort(8, 4, NARROW)
+BY_FORMULA = Effort(40, 12, WIDE)
+BY_QUADRATURE = Effort(5, 3, WIDE)
+BY_SOLVER = Effort(8, 4, NARROW)
 # Deriving is the costly part, so each set of parameters serves several values of the free variables.
 PLACINGS = 3
 
@@ -76,7 +78,7 @@ class Region:
         return []
 
     def _passed_over(self, point: Point, error: RuinlabError) -> None:
-        self.absent += [point] * isinstance(error, AbsentError)
+        self.absent += [point] if isinstance(error, AbsentError) else []
         self.trouble.append(str(error))
 
     def place(self, start: Point, subject: sp.Basic, reach: float) -> Point | None:

@@ -100,7 +100,7 @@ def judge(region: Region, relation: sp.Rel, shape: Shape | None = None) -> Findi
                 return _refuted(region, relation, point, found, len(tested), shape)
             worst = worst or (point, found)
     if proof.is_complete:
-        scope = " that has a closed form" * (NO_CLOSED_FORM in region.trouble)
+        scope = " that has a closed form" if NO_CLOSED_FORM in region.trouble else ""
         return Finding("proved", f"Shown symbolically on each branch{scope}, and tested at {len(tested)} points.")
     if worst is not None:
         point, found = worst
@@ -122,10 +122,9 @@ def _held(region: Region, relation: sp.Rel, tested: list[tuple[Point, Comparison
         and all(f.allowed > APPROXIMATE * f.size > 0 for _, f in tested)
     ):
         return Finding("undecided", "The solver's error is too large to tell.", values=first.shown())
-    accuracy = (
-        "the last printed digit" * decimals + " and " * (decimals and solved) + "the solver's error" * solved
-        or "30 digits"
-    )
+    accuracy = ("the last printed digit" if decimals else "") + (" and " if decimals and solved else "") + (
+        "the solver's error" if solved else ""
+    ) or "30 digits"
     places = f"at {count} seeded points" if count > 1 else f"({' against '.join(first.shown())})"
     reason = f"Holds to {accuracy} {places}" + (
         " across the allowed parameters." if region.everywhere else ", for the model's values."

@@ -35,10 +35,14 @@ def trend(region: Region, expression: sp.Expr, symbol: sp.Symbol, ends: list[sp.
             raise AbsentError("`where` does not hold along the whole range.")
         return [(station, *station.measure(station.case.resolved(expression)[0])) for station in stations]
 
-    subject, count, moves, exact = sp.Tuple(expression, symbol), 0, False, True
+    subject = sp.Tuple(expression, symbol)
+    count = 0
+    moves = False
+    exact = True
     for _, stations in region.trials(subject, walk):
         for (before, a, first), (after, b, second) in pairwise(stations):
-            allowed, exact = first + second + AGREEMENT * max(abs(a), abs(b)), exact and not first + second
+            allowed = first + second + AGREEMENT * max(abs(a), abs(b))
+            exact = exact and not first + second
             with mp.workprec(150):
                 change = sign * (b - a)
             if change < -allowed:

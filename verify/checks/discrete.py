@@ -41,8 +41,10 @@ def _chain(facts: Facts, step: sp.Expr) -> MarkovChain | None:
 def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
     """None if a law is not discrete, or if the paths are too many."""
     structure = facts.structure
-    step, ruined = spelled_out(facts, structure.step), spelled_out(facts, structure.objective.ruined)
-    laws, chain = [law for y, law in structure.laws.items() if step.has(y)], _chain(facts, step)
+    step = spelled_out(facts, structure.step)
+    ruined = spelled_out(facts, structure.objective.ruined)
+    laws = [law for y, law in structure.laws.items() if step.has(y)]
+    chain = _chain(facts, step)
     if math.isinf(periods) or not all(isinstance(law, Composite) and law.is_finite for law in laws):
         return None
     base, ruin = Walk(facts.values), mp.mpf(0)
@@ -98,17 +100,25 @@ def _ruin_test(facts: Facts) -> Function:
 
 
 def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, progress: Progress) -> Simulation:
-    facts, generator, periods = claimed.model.facts(), np.random.default_rng(seed), _periods(claimed)
+    facts = claimed.model.facts()
+    generator = np.random.default_rng(seed)
+    periods = _periods(claimed)
     structure = facts.structure
     step, state = spelled_out(facts, structure.step), structure.state
     chain = _chain(facts, step)
     variables = [y for y in structure.laws if step.has(y)]
-    move, draws = vectorised(facts, step, state, *variables), {y: Variable(facts, y) for y in variables}
+    move = vectorised(facts, step, state, *variables)
+    draws = {y: Variable(facts, y) for y in variables}
     ruined = _ruin_test(facts)
     # Without a horizon, a path stops at a level from which little is left to lose.
     remainder = _remainder_bound(facts, claimed.extent / 20) if np.isinf(periods) else np.zeros_like
-    surplus, states, alive = np.full(paths, x), np.full(paths, chain.start if chain else 0), np.arange(paths)
-    lost, left_out, count, tracks = 0, 0.0, 0, [[x] for _ in range(min(kept, paths))]
+    surplus = np.full(paths, x)
+    states = np.full(paths, chain.start if chain else 0)
+    alive = np.arange(paths)
+    lost = 0
+    left_out = 0.0
+    count = 0
+    tracks = [[x] for _ in range(min(kept, paths))]
     while alive.size and count < (LONGEST_RUN if np.isinf(periods) else periods):
         progress(f"simulating from {x:g}: {alive.size:,} paths left")
         values = {y: draws[y].draws(generator, alive.size) for y in variables}
@@ -119,10 +129,8 @@ def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, prog
                 states
             ]
         # Rounding to twelve digits lets a surplus of exactly zero be seen as that.
-        surplus, count = (
-            np.round(move(surplus, *values.values()), 12 - math.ceil(math.log10(claimed.extent))),
-            count + 1,
-        )
+        surplus = np.round(move(surplus, *values.values()), 12 - math.ceil(math.log10(claimed.extent)))
+        count = count + 1
         for i in np.flatnonzero(alive[: len(tracks)] < len(tracks)):
             tracks[alive[i]].append(float(surplus[i]))
         down = ruined(surplus) > 0

@@ -46,8 +46,10 @@ def simulated_row(
     faults: tuple[str, ...] = (),
 ) -> Row:
     """The truth lies between the estimate and the estimate plus the bias, up to the `noise` of the simulation."""
-    value, error = float(claimed.value(np.array(run.x))), float(claimed.error(np.array(run.x)))
-    low, high = run.estimate - may_be_negative * run.bias - noise, run.estimate + run.bias + noise
+    value = float(claimed.value(np.array(run.x)))
+    error = float(claimed.error(np.array(run.x)))
+    low = run.estimate - may_be_negative * run.bias - noise
+    high = run.estimate + run.bias + noise
     if not low - error <= value <= high + error:
         faults += ("the simulation of the policy gives another value",)
     if error > claimed.allowed_error(np.array(value)):

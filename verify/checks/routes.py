@@ -21,7 +21,7 @@ from verify.reference import DIGITS, Condition, Goal, Progress, Reference
 from verify.references.horizon import horizon_reference
 from verify.references.laplace import laplace_reference
 from verify.references.spectral import spectral_reference
-from verify.residuals.closed import EXACT, Formula
+from verify.residuals.closed import EXACT, PreciseFormula
 from verify.residuals.expectations import expectation_conditions
 from verify.residuals.hamiltonian import Hamiltonian
 from verify.stated import stated
@@ -47,7 +47,7 @@ def _by_the_best_route(claimed: Claimed, points: Sequence[float], progress: Prog
         return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, claimed.tolerance)
     model = stated(facts)
     if model.wait is None and not model.aim.pays_dividends:
-        if (form := closed_form(facts)).stretches and not form.is_nested:
+        if (form := closed_form(facts)).intervals and not form.is_nested:
             return check_formula(claimed, form, points, progress)
     return check_by_simulation(claimed, points, progress)
 
@@ -73,16 +73,17 @@ def _reference(facts: Facts, claimed: Claimed, points: Sequence[float], progress
 def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], progress: Progress) -> Check:
     """The formula is tested against the original equation, and the numbers against the formula."""
     facts = claimed.model.facts()
-    formula, hamiltonian = Formula(facts, form, claimed.t), Hamiltonian(facts)
+    formula, hamiltonian = PreciseFormula(facts, form, claimed.t), Hamiltonian(facts)
     progress("the closed form")
-    reference, misses = formula.reference(points), {"the equation": [0.0], "optimality against other controls": [0.0]}
+    reference = formula.reference(points)
+    misses = {"the equation": [0.0], "optimality against other controls": [0.0]}
     policy_misses = [0.0]
     for x in [*(x for x in points if x > 0 or hamiltonian.has_no_floor), *formula.inner_points(claimed.extent)]:
         progress(f"the equation at {x:g}")
-        jet, controls = formula.jet(mp.mpf(x)), formula.policy(mp.mpf(x))
-        residual = hamiltonian.residual(jet, controls)
+        local_value, controls = formula.local_value(mp.mpf(x)), formula.policy(mp.mpf(x))
+        residual = hamiltonian.residual(local_value, controls)
         misses["the equation"].append(residual.relative - 10 * residual.relative_error)
-        misses["optimality against other controls"].append(hamiltonian.best_gain(jet, controls, residual))
+        misses["optimality against other controls"].append(hamiltonian.best_gain(local_value, controls, residual))
         given = claimed.controls(x)
         policy_misses += [float(abs(given[name] - u) / max(abs(u), 1)) for name, u in controls.items()]
     conditions = [Condition(name, max(found), max(found) <= EXACT) for name, found in misses.items()]
@@ -99,16 +100,19 @@ def check_formula(claimed: Claimed, form: ClosedForm, points: Sequence[float], p
 
 
 def _rows(claimed: Claimed, points: Sequence[float], reference: Reference, progress: Progress) -> tuple[Row, ...]:
-    rows, xs, hamiltonian = [], np.array(points, float), Hamiltonian(claimed.model.facts())
+    rows = []
+    xs = np.array(points, float)
+    hamiltonian = Hamiltonian(claimed.model.facts())
     # Derivatives of a solution are less exact than its values, hence the square root.
     limit = math.sqrt(claimed.tolerance)
     for x, got, error, true, slack in zip(
         xs, claimed.value(xs), claimed.error(xs), reference.values, reference.errors, strict=True
     ):
         progress(f"the residual at {x:g}")
-        difference, allowed = float(mp.fsub(got, true, exact=True)), float(claimed.allowed_error(np.array(float(true))))
+        difference = float(mp.fsub(got, true, exact=True))
+        allowed = float(claimed.allowed_error(np.array(float(true))))
         inside = (x > 0 or hamiltonian.has_no_floor) and abs(true) > max(NEGLIGIBLE, 1e3 * error)
-        residual = hamiltonian.residual(claimed.jet(x), claimed.controls(x)) if inside else None
+        residual = hamiltonian.residual(claimed.local_value(x), claimed.controls(x)) if inside else None
         solves = residual is None or residual.relative <= limit + 10 * residual.relative_error
         is_vague = slack > allowed / MARGIN
         tests = {

@@ -68,7 +68,8 @@ class Simulator:
 
 def check_by_simulation(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
     facts, simulator = claimed.model.facts(), Simulator.of(claimed, points)
-    paths, equation = PATHS if claimed.barrier is None else DIVIDEND_PATHS, _Equation(claimed, simulator.motion)
+    paths = PATHS if claimed.barrier is None else DIVIDEND_PATHS
+    equation = _Equation(claimed, simulator.motion)
     rows: list[Row] = []
     largest, may_be_negative = _costs(claimed, simulator)
     for seed, x in enumerate(points):
@@ -107,17 +108,17 @@ class _Equation:
         value, error = abs(claimed.value(np.array(x))), claimed.error(np.array(x))
         is_inside = (x > 0 or hamiltonian.has_no_floor) and (claimed.barrier is None or x < claimed.barrier)
         if self._motion.wait is not None and value > 1e4 * error:
-            residual, doubt = renewal_residual(claimed, self._motion, x)
+            residual, uncertainty = renewal_residual(claimed, self._motion, x)
         elif self._motion.wait is None and is_inside and value > 100 * error:
-            jet, controls = claimed.jet(x), claimed.controls(x)
-            own = hamiltonian.residual(jet, controls)
-            self.gains.append(hamiltonian.best_gain(jet, controls, own))
-            residual, doubt = own.relative, 10 * own.relative_error
+            local_value, controls = claimed.local_value(x), claimed.controls(x)
+            own = hamiltonian.residual(local_value, controls)
+            self.gains.append(hamiltonian.best_gain(local_value, controls, own))
+            residual, uncertainty = own.relative, 10 * own.relative_error
         else:
             return None, ()
-        if residual > max(RESIDUAL, 10 * claimed.tolerance) + doubt:
+        if residual > max(RESIDUAL, 10 * claimed.tolerance) + uncertainty:
             return residual, ("the equation is not satisfied",)
-        return residual if doubt < 10 * RESIDUAL else None, ()
+        return residual if uncertainty < 10 * RESIDUAL else None, ()
 
 
 def _costs(claimed: Claimed, simulator: Simulator) -> tuple[float, bool]:
@@ -166,9 +167,9 @@ def _barrier_conditions(claimed: Claimed, barrier: float, hamiltonian: Hamiltoni
         x = np.linspace(0, barrier, 200)
         misses = [float(np.max(1 - np.diff(claimed.value(x)) / x[1]))] if barrier > 0 else []
         for point in (barrier + claimed.extent * np.geomspace(0.01, 10, 14)).tolist():
-            jet, controls = claimed.jet(point), claimed.controls(point)
-            own = hamiltonian.residual(jet, controls)
+            local_value, controls = claimed.local_value(point), claimed.controls(point)
+            own = hamiltonian.residual(local_value, controls)
             gain = float(own.total / own.size) - 10 * own.relative_error if own.size else 0.0
-            misses.append(gain + hamiltonian.best_gain(jet, controls, own))
+            misses.append(gain + hamiltonian.best_gain(local_value, controls, own))
         conditions.append(Condition("the variational inequality", max(*misses, 0), max(misses) <= allowed))
     return conditions

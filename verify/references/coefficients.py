@@ -22,7 +22,8 @@ class Coefficients:
     def __init__(self, facts: Facts) -> None:
         process, z = stated(facts).process, sp.Dummy("z")
         x, tail = process.state, jump_tail(facts, process, z)
-        self.a, self.b = precise(facts, process.diffusion, x), precise(facts, process.drift, x)
+        self.a = precise(facts, process.diffusion, x)
+        self.b = precise(facts, process.drift, x)
         self.tail, self.tail_varies = precise(facts, tail, x, z), tail.has(x)
         self.outflow = precise(facts, integrated_jump_tail(facts, process, x), x)
         self.has_jumps = bool(process.jumps)
@@ -88,7 +89,7 @@ class Coefficients:
         return any(dip and not self.tail(x, 0) and self.b(x) >= 0 for dip, x in zip(dips, self.grid[8:], strict=False))
 
     def last_fall(self) -> mp.mpf:
-        """The last point at which the surplus loses on average; if that keeps recurring, the fifth such stretch."""
+        """The last point at which the surplus loses on average; if that keeps recurring, the fifth such interval."""
         falling = set(self.falling)
         ends = [point for point, following in pairwise(self.grid) if point in falling and following not in falling]
         return ends[:5][-1] if ends else mp.mpf(0)
@@ -100,7 +101,7 @@ class Coefficients:
         """Walk down from where the surplus stops falling, until survival has shrunk by exp(-folds) or is impossible."""
         blocked = [point for point in self.falling if self.is_blocked(point)]
         lowest = blocked[-1] if blocked else self.grid[0]
-        # A falling stretch further out may lie behind a safe one, from which survival is not rare.
+        # A falling interval further out may lie behind a safe one, from which survival is not rare.
         first = next((point for point in self.falling if lowest <= point <= lowest + 10 * self.scale), None)
         if first is None:
             return mp.mpf(0)
@@ -118,7 +119,10 @@ class Coefficients:
 
     def _growth(self, x: mp.mpf) -> mp.mpf:
         """Roughly the rate at which survival grows at x: the jumps are replaced by exponential ones."""
-        a, b, rate, mean = self.a(x), self.b(x), self.tail(x, 0), self.outflow(x)
+        a = self.a(x)
+        b = self.b(x)
+        rate = self.tail(x, 0)
+        mean = self.outflow(x)
         if b >= mean:
             return mp.mpf(0)
         size = mean / rate if rate else 0

@@ -114,7 +114,10 @@ class RoundedConvolution(Convolution):
         self._known += [
             (float(p.width), self._to_series @ np.array(p.values, float)) for p in panels[len(self._known) :]
         ]
-        rows, series, nearest, smooth = [], [], float(offset), np.array(self._smooth(x), float).tolist()
+        rows = []
+        series = []
+        nearest = float(offset)
+        smooth = np.array(self._smooth(x), float).tolist()
         for width, coefficients in reversed(self._known):
             for piece in _pieces(smooth, nearest, 1.0, width):
                 rows.append((nearest, width, *piece))

@@ -41,7 +41,9 @@ def horizon_reference(
         return None
 
     def inverted(terms: int) -> list[mp.mpf]:
-        kappa, rule, discount = precise(facts, parts[0], S), _euler(terms), precise_number(facts, aim.discount)
+        kappa = precise(facts, parts[0], S)
+        rule = _euler(terms)
+        discount = precise_number(facts, aim.discount)
         rates, roots = [node / left + discount for node, _ in rule], list[mp.mpc]()
         first = crossing(lambda s: kappa(s) - rates[0].real, mp.mpf(0), mp.inf)
         for q in rates:

@@ -14,7 +14,7 @@ from derive.algebra.special import Special
 from derive.model.expect import law_formula
 from derive.model.facts import Facts
 from derive.model.roots import is_rational_in
-from derive.process.surplus import Process, loss_of
+from derive.process.surplus import Surplus, loss_of
 from numeric.compile.lambdify import precise, precise_number
 from verify.reference import DIGITS, Goal, Progress, Reference, flat
 from verify.stated import stated
@@ -63,7 +63,7 @@ def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progres
             return None
 
 
-def exponent_and_drift(facts: Facts, process: Process) -> tuple[sp.Expr, sp.Expr] | None:
+def exponent_and_drift(facts: Facts, process: Surplus) -> tuple[sp.Expr, sp.Expr] | None:
     """kappa(s) and kappa'(0), if the coefficients are constant."""
     if process.coefficients.has(process.state):
         return None

@@ -74,10 +74,8 @@ class _Solve:
             a = 0  # the diffusion dies away at zero, and the drift keeps the surplus off it
         elif self.start == 0 and (c.a(near) > 2 * a or (a == 0 and b < c.b(near) / 2)):
             self.start, self.width = near, near
-            self.value, self.slope = (
-                1 / (1 - near * c.b(near) / c.a(near)) if c.a(near) > near * c.b(near) else 1,
-                1 / near,
-            )
+            self.value = 1 / (1 - near * c.b(near) / c.a(near)) if c.a(near) > near * c.b(near) else 1
+            self.slope = 1 / near
             return
         self.value, self.slope = (
             (mp.mpf(0), mp.mpf(1)) if a > 0 else (mp.mpf(1), c.tail(self.start or near / 1e12, 0) / b)
@@ -160,7 +158,8 @@ class _Solve:
         while True:
             width = min(self.width, stop - left)
             values = self._collocate(left, width)
-            mass, last = width * self.basis.integral(values, mp.mpf(0)), self.basis.last_coefficients(values)
+            mass = width * self.basis.integral(values, mp.mpf(0))
+            last = self.basis.last_coefficients(values)
             # A panel that holds little of the mass in question may be less exact.
             slack = max(1, min(total / mass, 30), min(wanted / mass, 1e5)) if mass > 0 else 1
             allowed = 100 * self.accuracy * slack * min(values)

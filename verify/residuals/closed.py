@@ -7,20 +7,20 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.exact import exact
-from derive.closed.form import Stretch
+from derive.closed.form import Interval
 from derive.closed.rules import ClosedForm
 from derive.model.facts import Facts
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME
 from numeric.compile.lambdify import precise, precise_number
+from verify.claimed import LocalValue
 from verify.reference import DIGITS, Condition, Reference
-from verify.residuals.hamiltonian import Jet
 from verify.stated import stated
 
 # Relative. Nested integrals are taken to fewer digits than the rest.
 EXACT = 1e-14
 
 
-class Formula:
+class PreciseFormula:
     """At one time."""
 
     def __init__(self, facts: Facts, form: ClosedForm, t: float) -> None:
@@ -34,28 +34,28 @@ class Formula:
             self._functions[key] = precise(self._facts, expression, self._x)
         return self._functions[key](x)  # type: ignore[operator]
 
-    def _stretch(self, x: mp.mpf) -> Stretch:
+    def _interval(self, x: mp.mpf) -> Interval:
         place = x if self._model.aim.horizon is None else self._t
-        *inner, last = self._form.stretches
+        *inner, last = self._form.intervals
         return next((s for s in inner if place < self._timeless.number(s.high)), last)
 
     def value(self, x: mp.mpf) -> mp.mpf:
-        return self._of(self._stretch(x).value, x)
+        return self._of(self._interval(x).value, x)
 
     def inner_points(self, extent: float) -> list[float]:
-        """One on each stretch of the surplus, so that no part of the formula goes untested."""
+        """One on each interval of the surplus, so that no part of the formula goes untested."""
         if self._model.aim.horizon is not None:
             return []
-        ends = [[self._timeless.number(end) for end in (s.low, s.high)] for s in self._form.stretches]
+        ends = [[self._timeless.number(end) for end in (s.low, s.high)] for s in self._form.intervals]
         return [low + min(high - low, extent) / 7 for low, high in ends]
 
     def policy(self, x: mp.mpf) -> dict[str, mp.mpf]:
-        return {u.name: self._of(rule, x) for u, rule in self._stretch(x).policy.items()}
+        return {u.name: self._of(rule, x) for u, rule in self._interval(x).policy.items()}
 
-    def jet(self, x: mp.mpf) -> Jet:
-        value, state = self._stretch(x).value, self._x
+    def local_value(self, x: mp.mpf) -> LocalValue:
+        value, state = self._interval(x).value, self._x
         parts = (self._of(part, x) for part in (value, value.diff(state), value.diff(state, 2), value.diff(TIME)))
-        return Jet(x, *parts, lambda points: [self.value(point) for point in points])  # type: ignore[call-arg]
+        return LocalValue(x, *parts, lambda points: [self.value(point) for point in points])  # type: ignore[call-arg]
 
     def reference(self, points: Sequence[float]) -> Reference:
         runs = []
@@ -68,8 +68,8 @@ class Formula:
     def conditions(self, points: Sequence[float]) -> list[Condition]:
         if self._model.aim.horizon is not None:
             return self._in_time(points)
-        x, stretches, found = self._x, self._form.stretches, []
-        first, zero = stretches[0], mp.mpf(0)
+        x, intervals, found = self._x, self._form.intervals, []
+        first, zero = intervals[0], mp.mpf(0)
         start = self._of(first.value, zero)
         process, charge = self._model.process, self._model.aim.charge
         drift, variance = (self._of(c.xreplace(first.policy), zero) for c in (process.drift, process.variance))
@@ -79,7 +79,7 @@ class Formula:
             else:
                 edge, due = start, precise(self._facts, charge, SURPLUS_BEFORE, DEFICIT)(zero, zero)
             found.append(_equal("the boundary condition at zero", edge, due))
-        for below, above in pairwise(stretches):
+        for below, above in pairwise(intervals):
             level = precise_number(self._facts, below.high)
             # The value's slope is continuous wherever the surplus diffuses through the level.
             for order in range(2 if above.value != 0 and self._model.process.variance != 0 else 1):
@@ -89,20 +89,20 @@ class Formula:
                     _equal(name, next(sides), next(sides), floor=start if order == 0 and above.value == 0 else 0)
                 )
         # Exponentials of very large numbers may cancel, which takes many digits. Integrals take too long at those.
-        with mp.workdps(DIGITS if stretches[-1].value.has(sp.Integral) else 150):
-            far, farther = (abs(self._of(stretches[-1].value, mp.mpf(10) ** n)) for n in (20, 40))
+        with mp.workdps(DIGITS if intervals[-1].value.has(sp.Integral) else 150):
+            far, farther = (abs(self._of(intervals[-1].value, mp.mpf(10) ** n)) for n in (20, 40))
         found.append(Condition("the decay at infinity", float(farther / (start or 1)), farther <= 0.99 * far))
         return found
 
     def _in_time(self, points: Sequence[float]) -> list[Condition]:
-        x, stretches, point = self._x, self._form.stretches, mp.mpf(points[-1])
+        x, intervals, point = self._x, self._form.intervals, mp.mpf(points[-1])
 
         def at(expression: sp.Expr, time: sp.Expr) -> mp.mpf:
             return precise(self._timeless.given({TIME: time}), expression, x)(point)
 
         end = self._model.aim.horizon
-        found = [_equal("the condition at the horizon", at(stretches[-1].value, end), at(self._model.aim.utility, end))]
-        for early, late in pairwise(stretches):
+        found = [_equal("the condition at the horizon", at(intervals[-1].value, end), at(self._model.aim.utility, end))]
+        for early, late in pairwise(intervals):
             name = f"the pasting at t = {self._timeless.number(early.high):.6g}"
             found.append(_equal(name, at(early.value, early.high), at(late.value, early.high)))
         return found

@@ -29,12 +29,13 @@ def expectation_conditions(claimed: Claimed, x: float) -> list[Condition]:
         policy = claimed.policy(np.array([x])) if structure.controls else {}
         here = [x, *(np.clip(policy[u.name][0], -1e30, 1e30) for u in structure.controls)]
         said = float(vectorised(facts, spelled_out(facts, expectation), *symbols)(*here))
-        integrand, variable = vectorised(facts, inside, *symbols, *variables), Variable(facts, variables[0])
+        integrand = vectorised(facts, inside, *symbols, *variables)
+        variable = Variable(facts, variables[0])
         (coarse, _), (fine, rest) = (_mean(integrand, here, variable, panels) for panels in PANELS)
         # What lies wholly beyond the rule's largest claim cannot be tested.
         if np.isfinite(said + fine) and fine != 0:
-            doubt = 3 * abs(fine - coarse) + rest
-            misses.append(max(abs(said - fine) - doubt, 0) / (max(abs(said), abs(fine)) or 1))
+            uncertainty = 3 * abs(fine - coarse) + rest
+            misses.append(max(abs(said - fine) - uncertainty, 0) / (max(abs(said), abs(fine)) or 1))
     return [Condition("the expectations in the model", max(misses), max(misses) <= AGREEMENT)] if misses else []
 
 

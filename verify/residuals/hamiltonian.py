@@ -20,26 +20,12 @@ from derive.model.pieces import linear_parts, switches
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE
 from derive.process.surplus import Jump, loss_of
 from numeric.compile.lambdify import precise, precise_number
+from verify.claimed import LocalValue
 from verify.stated import stated
 
 Controls = Mapping[str, mp.mpf]
 # Stands in for an infinite control, such as no cap at all.
 HUGE = mp.mpf(10) ** 25
-
-
-@dataclass(frozen=True)
-class Jet:
-    """A value function around one point: its derivatives there, with their errors, and its values anywhere."""
-
-    x: mp.mpf
-    value: mp.mpf
-    slope: mp.mpf
-    curvature: mp.mpf
-    ageing: mp.mpf
-    at: Callable[[Sequence[mp.mpf]], Sequence[mp.mpf]]
-    slope_error: float = 0.0
-    curvature_error: float = 0.0
-    ageing_error: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -70,7 +56,8 @@ class Hamiltonian:
         self._variables = (process.state, *self._model.bounds)
         self._diffusion, self._drift = (self._function(c) for c in (process.diffusion, process.drift))
         self._discount = precise_number(facts, self._model.aim.discount)
-        self.maximises, self.has_no_floor = self._model.aim.maximises, self._model.aim.utility is not None
+        self.maximises = self._model.aim.maximises
+        self.has_no_floor = self._model.aim.utility is not None
 
     def _function(self, expression: object, *more: object) -> Callable[..., mp.mpf]:
         return precise(self._facts, expression, *self._variables, *more)
@@ -78,55 +65,69 @@ class Hamiltonian:
     def _arguments(self, x: mp.mpf, controls: Controls) -> list[mp.mpf]:
         return [x, *(max(min(mp.mpf(controls[u.name]), HUGE), -HUGE) for u in self._model.bounds)]
 
-    def residual(self, jet: Jet, controls: Controls) -> Residual:
-        here = self._arguments(jet.x, controls)
+    def residual(self, local_value: LocalValue, controls: Controls) -> Residual:
+        here = self._arguments(local_value.x, controls)
         a, b = self._diffusion(*here), self._drift(*here)
-        terms = [a * jet.curvature, b * jet.slope, jet.ageing, -self._discount * jet.value]
-        error = a * jet.curvature_error + abs(b) * jet.slope_error + jet.ageing_error
+        terms = [
+            a * local_value.curvature,
+            b * local_value.slope,
+            local_value.time_derivative,
+            -self._discount * local_value.value,
+        ]
+        error = a * local_value.curvature_error + abs(b) * local_value.slope_error + local_value.time_derivative_error
         process = self._model.process
         for jump, direction in (*((jump, -1) for jump in process.jumps), *((gain, 1) for gain in process.gains)):
-            rate, after = self._function(jump.rate)(*here), partial(self._after, jet, direction)
-            coarse, fine = (self._mean_change(jump, jet, after, here, points) for points in (9, 12))
+            rate = self._function(jump.rate)(*here)
+            after = partial(self._after, local_value, direction)
+            coarse, fine = (self._mean_change(jump, local_value, after, here, points) for points in (9, 12))
             terms, error = [*terms, rate * fine], error + rate * abs(fine - coarse)
         return Residual(mp.fsum(terms), mp.fsum(terms, absolute=True), error)
 
-    def _after(self, jet: Jet, direction: int, sizes: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
+    def _after(self, local_value: LocalValue, direction: int, sizes: Sequence[mp.mpf]) -> Sequence[mp.mpf]:
         """The value after jumps of these sizes. A penalty may depend on where the jump came from."""
-        points = [jet.x + direction * size for size in sizes]
+        points = [local_value.x + direction * size for size in sizes]
         if self.has_no_floor:
-            return jet.at(points)
-        values = jet.at([max(point, mp.mpf(0)) for point in points])
+            return local_value.at(points)
+        values = local_value.at([max(point, mp.mpf(0)) for point in points])
         if self._model.aim.injects_capital:
             return [value - min(point, 0) for point, value in zip(points, values, strict=True)]
         penalty = precise(self._facts, self._model.aim.charge, SURPLUS_BEFORE, DEFICIT)
-        return [value if point >= 0 else penalty(jet.x, -point) for point, value in zip(points, values, strict=True)]
+        return [
+            value if point >= 0 else penalty(local_value.x, -point) for point, value in zip(points, values, strict=True)
+        ]
 
     def _mean_change(
-        self, jump: Jump, jet: Jet, after: Callable[..., Sequence[mp.mpf]], here: list[mp.mpf], points: int
+        self,
+        jump: Jump,
+        local_value: LocalValue,
+        after: Callable[..., Sequence[mp.mpf]],
+        here: list[mp.mpf],
+        points: int,
     ) -> mp.mpf:
         loss = loss_of(self._facts, jump)
         if loss.law is None:
-            return after([self._function(jump.loss)(*here)])[0] - jet.value
+            return after([self._function(jump.loss)(*here)])[0] - local_value.value
         y = loss.law.variable
         if (claims := sampled_claims(self._facts, loss.law)) is not None:
             size = self._function(jump.loss, y)
             # A large sample is thinned, differently for the coarse rule and the fine one.
             count = min(claims.size, 300 * points)
             thinned = claims[(2 * np.arange(count) + 1) * claims.size // (2 * count)].tolist()
-            return mp.fsum(after([size(*here, mp.mpf(claim)) for claim in thinned])) / count - jet.value
-        size, density = (
-            self._function(jump.loss, y),
-            precise(self._facts, law_formula(self._facts, loss.law.density(y)), y),
-        )
+            return mp.fsum(after([size(*here, mp.mpf(claim)) for claim in thinned])) / count - local_value.value
+        size = self._function(jump.loss, y)
+        density = precise(self._facts, law_formula(self._facts, loss.law.density(y)), y)
         cuts, rule = self._cuts(jump, here, density), _gauss(points, mp.mp.prec)
         nodes = [(low + (high - low) * u, (high - low) * w) for low, high in pairwise(cuts) for u, w in rule]
         values = after([size(*here, claim) for claim, _ in nodes])
-        return mp.fsum(w * density(claim) * (v - jet.value) for (claim, w), v in zip(nodes, values, strict=True))
+        return mp.fsum(
+            w * density(claim) * (v - local_value.value) for (claim, w), v in zip(nodes, values, strict=True)
+        )
 
     def _cuts(self, jump: Jump, here: list[mp.mpf], density: Callable[[mp.mpf], mp.mpf]) -> list[mp.mpf]:
         """Where the loss has a kink, where it just ruins and close below that, and at every scale of the claim."""
         loss, state = loss_of(self._facts, jump), self._variables[0]
-        segments, (low, high) = loss.segments, loss.support or (loss.segments[0].low, loss.segments[-1].high)
+        segments = loss.segments
+        (low, high) = loss.support or (loss.segments[0].low, loss.segments[-1].high)
         inner = [*(segment.high for segment in segments[:-1]), *(loss.law.kinks() if loss.law else ())]
         ends = [self._function(end)(*here) for end in (low, *inner, high)]
         ruinous = [self._function(s.claim(state))(*here) for s in segments if self._function(s.slope)(*here) != 0]
@@ -178,11 +179,11 @@ class Hamiltonian:
         for _ in range(4 * (len(ranges) > 1)):
             yield moved({name: generator.uniform(-0.1, 0.1) for name in ranges})
 
-    def best_gain(self, jet: Jet, controls: Controls, own: Residual) -> float:
-        """By how much the best rival beats the given controls beyond the doubt, relative to the size of the terms."""
+    def best_gain(self, local_value: LocalValue, controls: Controls, own: Residual) -> float:
+        """By how much the best rival beats the given controls beyond the error, relative to the terms' size."""
         gains = [mp.mpf(0)]
-        for rival in self.rivals(jet.x, controls):
-            other = self.residual(jet, rival)
+        for rival in self.rivals(local_value.x, controls):
+            other = self.residual(local_value, rival)
             gain = (other.total - own.total) * (1 if self.maximises else -1) - 2 * (other.error + own.error)
             gains.append(gain / own.size if own.size and mp.isfinite(gain) else 0)
         return float(max(gains))

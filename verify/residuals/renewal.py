@@ -22,7 +22,9 @@ def _residual(claimed: Claimed, motion: Motion, x: float, panels: int) -> float:
     waits, chances = motion.wait.rule(panels)
     is_likely = chances > 1e-14
     before, chances = x + motion.drift(zero) * waits[is_likely], chances[is_likely]
-    here, at_zero, waited = claimed.value(np.array(x)), claimed.value(zero), claimed.value(before)
+    here = claimed.value(np.array(x))
+    at_zero = claimed.value(zero)
+    waited = claimed.value(before)
     after = waited.copy()
     for source in range(len(motion.rates)):
         # A claim that ruins is taken as leaving exactly zero, and what ruin adds to that is counted apart.

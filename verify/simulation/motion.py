@@ -16,13 +16,13 @@ CHANGE = 0.12
 HUGE = 1e12
 TIMES = 33
 
-Policy = Callable[[Array, float], Mapping[str, Array]]
+PolicyRule = Callable[[Array, float], Mapping[str, Array]]
 
 
 class Motion:
     """The policy is tabulated over the states in `grid` and over time. Beyond the grid it stays as it is."""
 
-    def __init__(self, facts: Facts, policy: Policy, grid: Array, shortest: float, barrier: float | None) -> None:
+    def __init__(self, facts: Facts, policy: PolicyRule, grid: Array, shortest: float, barrier: float | None) -> None:
         model = stated(facts)
         process, horizon = model.process, model.aim.horizon
         variables, sources = (process.state, *model.bounds), process.signed_jumps
@@ -33,7 +33,8 @@ class Motion:
         self._times = np.zeros(1)
         if model.bounds and horizon is not None and facts.number(horizon) > 0:
             self._times = np.linspace(0, facts.number(horizon), TIMES)
-        tables, huge = [policy(grid, float(t)) for t in self._times], HUGE * max(grid[-1], 1)
+        tables = [policy(grid, float(t)) for t in self._times]
+        huge = HUGE * max(grid[-1], 1)
         self._tables = [np.clip([table[u.name] for table in tables], -huge, huge) for u in model.bounds]
         self.drift, self.variance = (vectorised(facts, c, *variables) for c in (process.drift, process.variance))
         self.rates = [vectorised(facts, jump.rate, *variables) for jump in sources]
@@ -48,7 +49,8 @@ class Motion:
         if self._times.size == 1:
             return [np.interp(x, self.grid, table[0]) for table in self._tables]
         row, column = (np.interp(at, axis, np.arange(axis.size)) for at, axis in ((t, self._times), (x, self.grid)))
-        i, j = np.minimum(row.astype(int), self._times.size - 2), np.minimum(column.astype(int), self.grid.size - 2)
+        i = np.minimum(row.astype(int), self._times.size - 2)
+        j = np.minimum(column.astype(int), self.grid.size - 2)
         p, q = row - i, column - j
         return [
             (1 - p) * ((1 - q) * u[i, j] + q * u[i, j + 1]) + p * ((1 - q) * u[i + 1, j] + q * u[i + 1, j + 1])
@@ -66,7 +68,9 @@ class Motion:
 
         # A surplus that rebounds from zero lingers there, where its coefficients change like a square root.
         shortest = np.clip(x / 2, self._shortest / 10, self._shortest) if self.rebounds else self._shortest
-        here, radius, steady = coefficients(x), np.maximum(np.gradient(x), shortest), np.ones(x.size, bool)
+        here = coefficients(x)
+        radius = np.maximum(np.gradient(x), shortest)
+        steady = np.ones(x.size, bool)
         for _ in range(30):
             for side in (-2, 2):
                 change = np.abs(coefficients(np.maximum(x + side * radius, x[0])) - here)

@@ -55,7 +55,7 @@ class Simulation(Tabular):
     def _table(self) -> Table:
         keys = ("x", "estimate", "standard_error", "bias", "total_error", "paths")
         note = "the bias is a bound on what the paths had yet to accrue when they were stopped."
-        return Table({key: [getattr(self, key)] for key in keys}, "simulation", [note] * bool(self.bias))
+        return Table({key: [getattr(self, key)] for key in keys}, "simulation", ([note] if self.bias else []))
 
     @classmethod
     def pooled(cls, runs: Sequence["Simulation"]) -> Self:
@@ -85,7 +85,8 @@ class Paths:
             0.01 / self.discount if self.discount and self.has_floor else np.inf,
             self.horizon / 32 if facts.structure.controls else np.inf,
         )
-        self.x, self.t = np.full(count, min(start[0], motion.barrier)), np.full(count, start[1])
+        self.x = np.full(count, min(start[0], motion.barrier))
+        self.t = np.full(count, start[1])
         self.alive, self.accrued = np.arange(count), start[0] - self.x
         self.tracks: list[list[tuple[float, float]]] = [[(start[1], start[0])] for _ in range(min(kept, count))]
 

@@ -69,7 +69,8 @@ def remainder_bound(facts: Facts, motion: Motion, scale: float) -> Bound:
         charges, staying = shortfall, rates
     else:
         charge = vectorised(facts, aim.charge, SURPLUS_BEFORE, DEFICIT)
-        charges, staying = np.abs(charge(x[:, None], shortfall)), np.where(is_short, 0, rates)
+        charges = np.abs(charge(x[:, None], shortfall))
+        staying = np.where(is_short, 0, rates)
     cost = np.sum(np.where(is_short & (rates > 0), rates * charges, 0), axis=1)
     bound = SAFETY * expected_cost(spread(x, ends, staying), rates.sum(axis=1) + discount, cost)
     bound = np.minimum(np.nan_to_num(bound, nan=np.inf), 1 if aim.charge == 1 else np.inf)

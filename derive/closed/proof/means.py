@@ -9,7 +9,7 @@ import sympy as sp
 from derive.algebra.nodes import OverRoots, Root
 from derive.algebra.special import GammaDensity
 from derive.laws import Law, Renewal
-from derive.model.expect import expectation, law_formula, power_and_tilt, support, terms_in
+from derive.model.expect import expectation, law_formula, power_and_tilt, support, terms_in, unfolded
 from derive.model.facts import Facts
 from derive.model.pieces import smooth_pieces
 
@@ -17,6 +17,8 @@ from derive.model.pieces import smooth_pieces
 def mean_of(facts: Facts, expression: sp.Expr) -> sp.Expr:
     """The claims are integrated first, and the waits between them last: that order leaves no kink."""
     laws = facts.structure.laws
+    if len(outcomes := unfolded(facts, expression)) > 1 or outcomes[0][1] != expression:
+        return sp.Add(*(probability * mean_of(facts, outcome) for probability, outcome in outcomes))
     waits = {counter.wait.variable for counter in facts.structure.counters.values() if isinstance(counter, Renewal)}
     for variable in sorted(expression.free_symbols & laws.keys(), key=lambda y: (y in waits, y.name)):
         others = {y: sp.Dummy(positive=True) for y in expression.free_symbols & laws.keys() - {variable}}

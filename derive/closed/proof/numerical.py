@@ -12,7 +12,7 @@ import sympy as sp
 
 from derive.algebra.evaluate import Evaluator
 from derive.algebra.walk import UndefinedError, Walk, real
-from derive.closed.form import Stretch
+from derive.closed.form import Interval
 from derive.closed.proof.obligations import Candidate, Obligation
 from derive.equations.system import Optimisation
 from derive.errors import RuinlabError
@@ -81,7 +81,7 @@ class Sampler:
                 return False
         return True
 
-    def is_optimal(self, interval: Stretch, optimisation: Optimisation) -> bool:
+    def is_optimal(self, interval: Interval, optimisation: Optimisation) -> bool:
         """The controls keep their bounds, and no small change to them gains anything."""
         terms = self._without_own_integrals(self._candidate.terms(interval, {}), interval)
         allowed, direction = mp.mpf(10) ** -self.digits, 1 if optimisation.maximises else -1
@@ -108,7 +108,7 @@ class Sampler:
         far, farther = (abs(real(Walk({self._x: start * 10**n}, self._nearby)(last.value))) for n in (5, 10))
         return farther <= 0.99 * far
 
-    def _without_own_integrals(self, terms: tuple[sp.Expr, ...], interval: Stretch | None) -> tuple[sp.Expr, ...]:
+    def _without_own_integrals(self, terms: tuple[sp.Expr, ...], interval: Interval | None) -> tuple[sp.Expr, ...]:
         """An equation at a point holds whatever the integrals in the formula come to, so they need not be taken."""
         assert interval is not None
         variables = {self._x, TIME}
@@ -116,7 +116,7 @@ class Sampler:
         own = {part: ARBITRARY for part in parts.atoms(sp.Integral) if sp.Tuple(*part.limits).free_symbols & variables}
         return tuple(term.xreplace(own) for term in terms)
 
-    def _points(self, walk: Walk, interval: Stretch) -> list[Point]:
+    def _points(self, walk: Walk, interval: Interval) -> list[Point]:
         low, high = _numbers(walk, (interval.low, interval.high))
         if self._candidate.terminal is not None:
             return [self._with_surplus(walk, interval, low + share * (high - low)) for share in SHARES]
@@ -127,7 +127,7 @@ class Sampler:
         far = self._length(walk, interval, low + 50 * near)
         return [{self._x: low + SHARES[0] * near}, {self._x: low + SHARES[1] * max(far, near)}]
 
-    def _length(self, walk: Walk, interval: Stretch, x: mp.mpf) -> mp.mpf:
+    def _length(self, walk: Walk, interval: Interval, x: mp.mpf) -> mp.mpf:
         """The distance over which the slope changes."""
         slope = interval.value.diff(self._x)
         try:
@@ -138,7 +138,7 @@ class Sampler:
         except FAILURES:
             return mp.mpf(1)
 
-    def _with_surplus(self, walk: Walk, interval: Stretch, time: mp.mpf) -> Point:
+    def _with_surplus(self, walk: Walk, interval: Interval, time: mp.mpf) -> Point:
         """A surplus at which the utility is defined and increasing, both now and at the horizon."""
         assert self._candidate.terminal is not None
         functions = (interval.value, self._candidate.terminal.payoff)

@@ -8,9 +8,9 @@ from itertools import pairwise
 import sympy as sp
 
 from derive.algebra.special import GammaTail
-from derive.closed.form import Stretch, piecewise
+from derive.closed.form import Interval, piecewise
 from derive.closed.proof.means import mean_of
-from derive.criteria.boundary import Absorbing, Barrier, Reflecting, Terminal
+from derive.criteria.boundary import Barrier
 from derive.equations.system import Equation
 from derive.model.facts import Facts, Guard
 from derive.model.structure import TIME
@@ -23,7 +23,7 @@ class Obligation:
 
     name: str
     terms: tuple[sp.Expr, ...]
-    interval: Stretch | None = None
+    interval: Interval | None = None
     policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     # Whether it relates the value to its own derivatives at one point, and not to anything given.
     is_local: bool = False
@@ -32,16 +32,16 @@ class Obligation:
 class Candidate:
     """A formula on intervals of the surplus or, where there is a horizon, of time."""
 
-    def __init__(self, facts: Facts, equation: Equation, intervals: Sequence[Stretch]) -> None:
+    def __init__(self, facts: Facts, equation: Equation, intervals: Sequence[Interval]) -> None:
         self.facts, self.equation = facts, equation
         self.intervals = intervals = [replace(part, value=_kept_whole(part.value)) for part in intervals]
         self.x = facts.structure.state
-        self.terminal = equation.condition(Terminal)
-        self.barrier = equation.condition(Barrier)
+        self.terminal = equation.boundary.terminal
+        self.barrier = equation.boundary.barrier
         # Above a barrier dividends are paid at once, and the equation gives way to V' = 1.
         self.waiting = intervals[:-1] if self.barrier else intervals
 
-    def terms(self, interval: Stretch, frozen: Mapping[sp.Symbol, sp.Expr]) -> tuple[sp.Expr, ...]:
+    def terms(self, interval: Interval, frozen: Mapping[sp.Symbol, sp.Expr]) -> tuple[sp.Expr, ...]:
         """The equation's terms on the interval. The controls that are not `frozen` stay as symbols."""
         trial = Trial(interval.value, partial(mean_of, self.facts), None if self.terminal else self._value_at)
         applied = (term.applied(trial) for term in self.equation.mapped(lambda part: part.xreplace(frozen)).terms)
@@ -51,7 +51,7 @@ class Candidate:
     def _value_at(self, states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
         level, reached = states[self.x], self.waiting or self.intervals
         inside = piecewise(self.x, reached, [interval.value for interval in reached]).xreplace(states)
-        if (absorbing := self.equation.condition(Absorbing)) is not None:
+        if (absorbing := self.equation.boundary.absorbing) is not None:
             outside = absorbing.charged(self.x, -level)
         else:
             outside = at(self.intervals[0].value, self.x, sp.S.Zero) - level
@@ -75,12 +75,12 @@ class Candidate:
         if self.barrier is not None:
             yield from self._at_barrier(self.barrier)
 
-    def _equation_on(self, interval: Stretch) -> Obligation:
+    def _equation_on(self, interval: Interval) -> Obligation:
         # A control that is zero may switch a jump off, which must happen before its mean is taken.
         numbers = {control: rule for control, rule in interval.policy.items() if rule.is_number}
         return Obligation("the equation", self.terms(interval, numbers), interval, interval.policy, is_local=True)
 
-    def _sign(self, order: int, interval: Stretch, level: sp.Expr) -> int:
+    def _sign(self, order: int, interval: Interval, level: sp.Expr) -> int:
         """Of the coefficient of the derivative of this order in the surplus, at a level, under the policy."""
         derivatives = (term for term in self.equation.terms if isinstance(term, Derivative))
         coefficient = sp.Add(*(term.coefficient for term in derivatives if term.variables == (self.x,) * order))
@@ -104,9 +104,9 @@ class Candidate:
     def _at_zero(self) -> Iterator[Obligation]:
         first, zero, name = self.intervals[0], sp.S.Zero, "the condition at zero"
         if self._sign(2, first, zero) > 0 or self._sign(1, first, zero) < 0:
-            if self.equation.condition(Reflecting) is not None:
+            if self.equation.boundary.is_reflecting:
                 yield Obligation(name, (at(first.value.diff(self.x), self.x, zero), sp.S.One))
-            elif (absorbing := self.equation.condition(Absorbing)) is not None:
+            elif (absorbing := self.equation.boundary.absorbing) is not None:
                 start, payoff = at(first.value, self.x, zero), absorbing.charged(zero, zero)
                 yield Obligation(name, (*sp.Add.make_args(start), -payoff))
         elif not self.waiting:

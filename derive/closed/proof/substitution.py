@@ -7,24 +7,27 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.identity import Prover
-from derive.closed.form import NoClosedFormError, Stretch
+from derive.closed.form import Interval, NoClosedFormError
 from derive.closed.proof.numerical import BITS, FAILURES, Sampler
 from derive.closed.proof.obligations import Candidate, Obligation
-from derive.criteria.boundary import Vanishing
 from derive.equations.system import System
 from derive.errors import UnsupportedError
+from derive.passes.embedding import embedded
+from derive.process.terms import RenewalJump
 from derive.record.steps import Record, equation, spelled
 
 # A policy with more terms than this, such as one for many assets, is not put in by algebra.
 LARGEST_POLICY = 2000
 
 
-def prove(record: Record, system: System, intervals: Sequence[Stretch], formula: sp.Basic, far_value: int = 0) -> None:
+def prove(record: Record, system: System, intervals: Sequence[Interval], formula: sp.Basic, far_value: int = 0) -> None:
     """Put the value and the policy into the system, and record how each of its parts was shown to hold.
 
     `formula` is the value as it will be published. `far_value` is 1 where ruin is certain.
     """
     (model_equation,) = system.equations
+    if any(isinstance(term, RenewalJump) for term in model_equation.terms):
+        model_equation = embedded(record.facts, model_equation)
     # The questions that a proof asks are no conditions of the result.
     candidate = Candidate(record.facts.branch().knowing(record.names), model_equation, intervals)
     sampler, is_exact = Sampler(record, candidate), dict[str, bool]()
@@ -47,7 +50,7 @@ def prove(record: Record, system: System, intervals: Sequence[Stretch], formula:
     with mp.workprec(BITS):
         for obligation in obligations:
             require(obligation.name, _by_algebra(record, obligation), partial(sampler.holds, obligation))
-        if model_equation.condition(Vanishing) is not None:
+        if model_equation.boundary.vanishes:
             require(
                 "the limit at infinity",
                 _tends_to(candidate.intervals[-1].value, candidate.x, far_value),

@@ -8,7 +8,7 @@ from fractions import Fraction
 import numpy as np
 from scipy import fft
 
-from derive.discrete.lundberg import outlook
+from derive.discrete.lundberg import long_run_in_steps
 from derive.discrete.period import Period, affine
 from derive.errors import UnsupportedError
 from derive.model.facts import Facts
@@ -53,17 +53,21 @@ class Bracket:
             raise UnsupportedError(
                 f"objective.ruined: beyond a short horizon, ruin must be {one.x} < 0 or {one.x} <= 0."
             )
-        self._facts, self._one, self._periods, self._separable = facts, one, periods, is_separable(one)
+        self._facts = facts
+        self._one = one
+        self._periods = periods
+        self._separable = is_separable(one)
         self._transition = np.array([[facts.number(p) for p in row] for row in one.transition])
         self._losses = [(loss, p) for (_, _, loss), p in moves.affine.items()] if moves else []
         self._level = self._separable and all(facts.number(affine(o, one.x)[0]) == 1 for o in one.outcomes)
-        result = outlook(facts).section.results.get("adjustment_coefficient")
+        result = long_run_in_steps(facts).section.results.get("adjustment_coefficient")
         self._rate = 0.0 if result is None else facts.given(result.branch.names).number(result.shown)
         self.scale, self._safe = self._sizes()
         if np.isinf(periods) and not self._rate and np.isinf(self._safe):
             raise UnsupportedError(
                 "ultimate ruin needs an adjustment coefficient or a safe level to bound what happens far out, and this "
-                f"model has neither: {outlook(facts).section.refusals['adjustment_coefficient']} Give a horizon."
+                f"model has neither: {long_run_in_steps(facts).section.refusals['adjustment_coefficient']} "
+                "Give a horizon."
             )
         self._solved: dict[tuple[float, int], tuple[Side, Side]] = {}
 
@@ -163,7 +167,8 @@ class Bracket:
 def _settled(advance: Callable[[Array], Array], values: Array, upper: bool, most: int, change: float) -> Array:
     """Every iterate from a bound is a bound, so stopping early only widens the bracket."""
     for _ in range(most):
-        previous, values = values, (np.minimum if upper else np.maximum)(values, advance(values))
+        previous = values
+        values = (np.minimum if upper else np.maximum)(values, advance(values))
         sample = slice(None, None, max(values.shape[1] // 2000, 1))
         if np.all(np.abs(values[:, sample] - previous[:, sample]) <= change * values[:, sample] + 1e-18):
             break

@@ -58,10 +58,14 @@ def is_separable(one: Period) -> bool:
 
 
 class Shifts:
-    """A linear step: a convolution with the loss, then a stretch by the growth."""
+    """A linear step: a convolution with the loss, then an interval by the growth."""
 
     def __init__(self, facts: Facts, one: Period, spacing: Fraction, size: int, upper: bool) -> None:
-        self._facts, self._one, self.spacing, self.size, self._upper = facts, one, spacing, size, upper
+        self._facts = facts
+        self._one = one
+        self.spacing = spacing
+        self.size = size
+        self._upper = upper
         self._terms: dict[sp.Expr, Pmf] = {}
         groups: dict[tuple[int, Fraction], dict[tuple[int, sp.Expr], float]] = defaultdict(lambda: defaultdict(float))
         for outcome in one.outcomes:
@@ -75,9 +79,11 @@ class Shifts:
             )
         if min(growth for _, growth in groups) < 0:
             raise UnsupportedError("step: the next surplus falls as the present one grows, so no bracket can be given.")
-        self.groups = [(state, self._stretch(growth), self._losses(group)) for (state, growth), group in groups.items()]
+        self.groups = [
+            (state, self._interval(growth), self._losses(group)) for (state, growth), group in groups.items()
+        ]
 
-    def _stretch(self, growth: Fraction) -> Array | None:
+    def _interval(self, growth: Fraction) -> Array | None:
         return (
             None if growth == 1 else np.maximum(rounded(np.arange(self.size + 1) * float(growth), not self._upper), 0)
         )
@@ -99,20 +105,19 @@ class Shifts:
                 edges, masses = cells(self._facts, y, 4 * self.size, h / 2)
                 ends = np.clip(term(edges) / h, -2 * self.size, 4 * self.size)
                 places = rounded((np.maximum if self._upper else np.minimum)(ends[:-1], ends[1:]), self._upper)
-                first, pmf = (
-                    first + places.min(),
-                    np.maximum(fftconvolve(pmf, np.bincount(places - places.min(), masses)), 0),
-                )
+                first = first + places.min()
+                pmf = np.maximum(fftconvolve(pmf, np.bincount(places - places.min(), masses)), 0)
             self._terms[loss] = first, pmf
         return self._terms[loss]
 
     def apply(self, landing: Array, beyond: float) -> Array:
         """For each next state, the mean of `landing` after one period. Below the lattice it is 1, above it `beyond`."""
         result = np.zeros_like(landing)
-        for state, stretch, (losses, masses) in self.groups:
-            # A stretch past the end is cut short for an upper value; for a lower one it counts as beyond.
-            reach = self.size + 1 if stretch is None else min(int(stretch[-1]), 2 * self.size) + 1
-            below, above = max(int(losses[-1]), 0), max(reach - int(losses[0]) - self.size - 1, 0)
+        for state, interval, (losses, masses) in self.groups:
+            # A interval past the end is cut short for an upper value; for a lower one it counts as beyond.
+            reach = self.size + 1 if interval is None else min(int(interval[-1]), 2 * self.size) + 1
+            below = max(int(losses[-1]), 0)
+            above = max(reach - int(losses[0]) - self.size - 1, 0)
             padded = np.concatenate([np.ones(below), landing[state], np.full(above, beyond)])
             if losses.size <= 40:
                 mean = np.zeros(reach)
@@ -124,7 +129,7 @@ class Shifts:
                     full[below - losses[0] : below - losses[0] + reach] + (FFT_NOISE if self._upper else -FFT_NOISE), 0
                 )
             result[state] += (
-                mean if stretch is None else np.append(mean, mean[-1] * self._upper).take(stretch, mode="clip")
+                mean if interval is None else np.append(mean, mean[-1] * self._upper).take(interval, mode="clip")
             )
         return result
 
@@ -134,10 +139,8 @@ class Lookups:
 
     def __init__(self, facts: Facts, one: Period, spacing: Fraction, size: int, upper: bool) -> None:
         self.spacing, self.size, self._moves = spacing, size, []
-        x, count = (
-            float(spacing) * np.arange(size + 1),
-            max(int((MOST_CELLS / len(one.outcomes)) ** (1 / max(len(one.continuous), 1))), 3),
-        )
+        x = float(spacing) * np.arange(size + 1)
+        count = max(int((MOST_CELLS / len(one.outcomes)) ** (1 / max(len(one.continuous), 1))), 3)
         cut = [cells(facts, y, count) for y in one.continuous]
         for outcome in one.outcomes:
             step = vectorised(facts, outcome.step, one.x, *one.continuous)
@@ -161,10 +164,8 @@ class Lookups:
                 self._moves.append((outcome.state, mass, (places + 1).astype(np.int32)))
 
     def apply(self, landing: Array, beyond: float) -> Array:
-        result, padded = (
-            np.zeros_like(landing),
-            np.pad(landing, ((0, 0), (1, 1)), constant_values=((0, 0), (1, beyond))),
-        )
+        result = np.zeros_like(landing)
+        padded = np.pad(landing, ((0, 0), (1, 1)), constant_values=((0, 0), (1, beyond)))
         for state, mass, places in self._moves:
             result[state] += mass * padded[state].take(places, mode="clip")
         return result

@@ -12,7 +12,6 @@ ABOVE = np.unique(np.r_[np.geomspace(1e-5, 1e12, 250), np.linspace(0.1, 40, 400)
 
 
 class UnderBarrier(ValueFunction):
-    kind = "dividends"
     barrier: float
 
     @abstractmethod
@@ -26,7 +25,8 @@ class UnderBarrier(ValueFunction):
 
     def _judge(self, x: Array, gain: Array, discount: float) -> None:
         """`gain` is what waiting earns per unit time over paying at once, at the surpluses x above the barrier."""
-        worst, top = int(np.argmax(gain)), float(self._below(np.array([self.barrier]))[0][0])
+        worst = int(np.argmax(gain))
+        top = float(self._below(np.array([self.barrier]))[0][0])
         self.notes = (f"the optimal barrier is at {self.barrier:.9g}; the variational inequality holds above it.",)
         if gain[worst] > discount * self.tolerance * max(top, self.scale):
             self.status = "bound"

@@ -11,11 +11,11 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from derive.control.safe import safety
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import UnsupportedError
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
-from numeric.operators.collocation import Equation
+from numeric.operators.equation import NumericEquation
 from numeric.solvers.dividends.barrier import ABOVE, UnderBarrier
 
 MOST_IMPROVEMENTS = 60
@@ -27,16 +27,15 @@ class ControlledDividends(UnderBarrier):
     method = "an equation for the ratio V/V'"
 
     def __init__(self, facts: Facts, tolerance: float | None) -> None:
-        equation = Equation(facts, 1e-8)
-        self._chooser, self._discount, self.scale = (
-            equation.chooser,
-            facts.number(control_problem(facts).discount),
-            equation.scale,
-        )
+        equation = NumericEquation(facts, 1e-8)
+        self.boundary = equation.boundary
+        self._chooser = equation.chooser
+        self._discount = facts.number(problem_of(facts).discount)
+        self.scale = equation.scale
         self.tolerance = tolerance or (1e-5 if self._chooser.searched else 1e-8)
         safe = safety(facts).safe
         if safe and not facts.holds(
-            control_problem(facts).process.drift.xreplace(safe.controls).subs(facts.structure.state, 0) <= 0
+            problem_of(facts).process.drift.xreplace(safe.controls).subs(facts.structure.state, 0) <= 0
         ):
             raise UnsupportedError("dividends cannot be combined with a control that earns without any risk.")
         self.barrier, self._runs = 0.0, []
@@ -59,14 +58,16 @@ class ControlledDividends(UnderBarrier):
         """R and the controls that attain it, by Dinkelbach's iteration."""
 
         def attained(trial: Array) -> Array:
-            gain, a = self._chooser.drift(x, *trial) - self._discount * ratio, self._chooser.diffusion(x, *trial)
+            gain = self._chooser.drift(x, *trial) - self._discount * ratio
+            a = self._chooser.diffusion(x, *trial)
             return np.where(a > 0, gain / np.maximum(a, 1e-300), -1e300)
 
         best = attained(controls)
         for _ in range(MOST_IMPROVEMENTS):
             unit = self._discount * ratio + np.abs(self._chooser.drift(x, *controls))
             trial = self._choose(x, controls, np.maximum(guess, 1e-300), unit)[0]
-            controls, best = np.where((found := attained(trial)) > best, trial, controls), np.maximum(found, best)
+            controls = np.where((found := attained(trial)) > best, trial, controls)
+            best = np.maximum(found, best)
             # The error is squared at each step.
             if np.all(np.abs(best - guess) <= 1e-3 * self.tolerance**0.5 * np.abs(best)):
                 break
@@ -111,11 +112,9 @@ class ControlledDividends(UnderBarrier):
     def _along(run: Any, x: Array) -> tuple[Array, Array]:
         """p and V. Before the start they go on as a power, and after the barrier V as a straight line."""
         log = np.log(np.maximum(x, 1e-300))
-        (share, height), (last, top), barrier = (
-            run.sol(inside := np.clip(log, run.t[0], run.t[-1])),
-            run.y[:, -1],
-            np.exp(run.t[-1]),
-        )
+        (share, height) = run.sol(inside := np.clip(log, run.t[0], run.t[-1]))
+        (last, top) = run.y[:, -1]
+        barrier = np.exp(run.t[-1])
         value = last * barrier * np.exp(height - top + np.minimum(log - inside, 0) / share)
         return share * x, (value + np.maximum(x - barrier, 0)) * (x > 0)
 

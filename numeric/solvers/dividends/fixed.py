@@ -6,15 +6,15 @@ The discount adds a constant to the kernel of the slope's equation, so the kerne
 import numpy as np
 from numpy.polynomial import legendre
 
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import UnsupportedError
 from derive.fixed.slope import slope_equation
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
-from numeric.quadrature.rules import composite
+from numeric.quadrature.gauss import composite
 from numeric.solvers.dividends.barrier import ABOVE, UnderBarrier
 from numeric.solvers.fixed.march import EPS, March, Scheme
-from numeric.solvers.fixed.problem import SlopeProblem
+from numeric.solvers.fixed.slope_problem import SlopeProblem
 from numeric.solvers.fixed.start import natural_start
 
 
@@ -75,18 +75,18 @@ class FixedPolicyDividends(UnderBarrier):
     method = "adaptive"
 
     def __init__(self, facts: Facts, tolerance: float) -> None:
-        asked = control_problem(facts)
-        discount, given = facts.number(asked.discount), None if asked.barrier is None else facts.number(asked.barrier)
+        asked = problem_of(facts)
+        self.boundary = asked.boundary
+        discount = facts.number(asked.discount)
+        given = None if asked.barrier is None else facts.number(asked.barrier)
         if (equation := slope_equation(facts)).breaks_move:
             raise UnsupportedError(
                 "dividends cannot be combined with a cap or a sure loss that depends on the surplus."
             )
         self._problem = problem = SlopeProblem(facts, equation, discount)
-        self.tolerance, self.scale, inner = (
-            tolerance,
-            problem.scale,
-            max(tolerance * (1e-5 if tolerance < 1e-5 else 0.1), 1e-14),
-        )
+        self.tolerance = tolerance
+        self.scale = problem.scale
+        inner = max(tolerance * (1e-5 if tolerance < 1e-5 else 0.1), 1e-14)
         self._fine = ScaleFunction(problem, Scheme(degree=20, tolerance=inner, ratio=2), given)
         self._coarse = ScaleFunction(problem, Scheme(degree=18, tolerance=10 * inner, ratio=1.9, nudge=8 * EPS), given)
         self.barrier, self._rounding = self._fine.barrier, max(inner, 1e-13)

@@ -10,7 +10,7 @@ from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 from numeric.solvers.fixed.curve import Curve
 from numeric.solvers.fixed.march import EPS, Scheme
-from numeric.solvers.fixed.problem import SlopeProblem
+from numeric.solvers.fixed.slope_problem import SlopeProblem
 from numeric.solvers.value import ValueFunction
 
 PROBES = np.array([0.1, 0.45, 0.8])

@@ -15,7 +15,7 @@ from derive.fixed.volterra import volterra_section
 from derive.model.facts import Facts
 from derive.passes.by_parts import Notation
 from numeric.compile.lambdify import Array, Function, vectorised
-from numeric.solvers.fixed.problem import SlopeProblem
+from numeric.solvers.fixed.slope_problem import SlopeProblem
 from numeric.solvers.value import ValueFunction, confined
 
 DEFAULT_STEPS = 4000
@@ -35,7 +35,9 @@ def block_by_block(kernel: Function, forcing: Function, step: float, blocks: int
     weighted = np.zeros_like(phi)
     midpoint = np.array([3, 6, -1]) / 8
     for n in range(0, 2 * blocks, 2):
-        k = kernel(x[n + 1 : n + 3, None], x[: n + 3])
+        # The kernel need not be defined beyond its diagonal, where its weight is zero.
+        ends = x[n + 1 : n + 3, None]
+        k = kernel(ends, np.minimum(x[: n + 3], ends))
         half = step / 6 * (k[0, n:] * [1, 1, 0] + 4 * kernel(x[n + 1], x[n] + step / 2) * midpoint)
         simpson = step / 3 * np.array([1, 4, 1])
         local = np.array([half, k[1, n:] * simpson])

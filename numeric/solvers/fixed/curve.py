@@ -10,7 +10,7 @@ from numpy.polynomial import legendre
 from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
 from numeric.solvers.fixed.march import EPS, March, Scheme
-from numeric.solvers.fixed.problem import SlopeProblem
+from numeric.solvers.fixed.slope_problem import SlopeProblem
 from numeric.solvers.fixed.start import Start, natural_start, regular_start, restart_point
 from numeric.solvers.value import confined
 
@@ -35,7 +35,7 @@ class Curve:
         self._single_jump = np.minimum(problem.single_jump(start.point), 1e-3)
 
     def _normalise(self) -> None:
-        """March until the total mass is known, skipping any stretch over which phi grows beyond all measure."""
+        """March until the total mass is known, skipping any interval over which phi grows beyond all measure."""
         survey, falling = self.problem.survey, self.problem.net_drift < 0
         looked_ahead_to, entry_mass = 0.0, None
         while not self._beyond.size:
@@ -47,8 +47,8 @@ class Curve:
             here = float(march.edges[-1])
             cell = min(int(np.searchsorted(survey, here)), survey.size - 1)
             entry_mass = (entry_mass or mass) if falling[cell] else None
-            soaring = entry_mass and (mass > 1e9 * entry_mass or march.start.exponent > 100)
-            if soaring and here > looked_ahead_to and not falling[cell:].all():
+            grows_steeply = entry_mass and (mass > 1e9 * entry_mass or march.start.exponent > 100)
+            if grows_steeply and here > looked_ahead_to and not falling[cell:].all():
                 looked_ahead_to = survey[cell + np.argmin(falling[cell:])]
                 folds = 44 if self.scheme.nudge == 0 else 38
                 if (point := restart_point(self.problem, here, looked_ahead_to, folds)) is not None and point > here:
@@ -77,7 +77,7 @@ class Curve:
             error *= march.count / LAG  # a sum that has not settled by now may creep on for as long again
         if underflow and here < self._settles_at and not self._beyond.size:
             raise UnsupportedError(
-                f"ruin is less likely than {UNDERFLOW:g} by {self.problem.state} = {here:.3g}, before a stretch of "
+                f"ruin is less likely than {UNDERFLOW:g} by {self.problem.state} = {here:.3g}, before an interval of "
                 "downward drift. Weighing the two against each other is beyond double precision."
             )
         if here < self._settles_at or (not underflow and here < self.problem.switches.max(initial=0) * (1 + 1e-9)):

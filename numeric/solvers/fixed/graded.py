@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 from derive.fixed.slope import SlopeEquation
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, vectorised
-from numeric.quadrature.rules import first_rung, gauss
+from numeric.quadrature.gauss import first_rung, gauss
 from numeric.solvers.fixed.adaptive import Adaptive
 from numeric.solvers.fixed.march import EPS, basis_of
 from numeric.solvers.value import ValueFunction, confined
@@ -72,7 +72,7 @@ def _layout(count: int) -> tuple[Array, Array, Array, Array]:
     return np.r_[0, 2.0 ** np.arange(count)], rungs, *np.tril_indices(count, -2)
 
 
-class Coefficients:
+class LinearCoefficients:
     def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float) -> None:
         self.a, self.b = (vectorised(facts, c, equation.x) for c in (equation.diffusion, equation.drift))
         self.kernel = vectorised(facts, equation.kernel, equation.z)
@@ -93,21 +93,25 @@ class Coefficients:
 
 
 class Panels:
-    def __init__(self, c: Coefficients, degree: int, first: float, reach: float, nudge: float) -> None:
-        rules, count = rules_of(degree), int(min(np.ceil(np.log2(reach / first)) + 1, MOST_PANELS))
+    def __init__(self, c: LinearCoefficients, degree: int, first: float, reach: float, nudge: float) -> None:
+        rules = rules_of(degree)
+        count = int(min(np.ceil(np.log2(reach / first)) + 1, MOST_PANELS))
         self.edges = first * _layout(count)[0]
         self.widths = self.edges[1:] - self.edges[:-1]
         slope = self._solved(c, rules, nudge)
         masses = self.widths * (slope @ rules.weights)
         found = c.start[0] + masses.sum()
-        rest, doubt = (c.push / c.outflow - found, 0.0) if c.outflow else self._rest(c, masses, found)
+        rest, uncertainty = (c.push / c.outflow - found, 0.0) if c.outflow else self._rest(c, masses, found)
         total = found + rest
         self.powers = (slope @ rules.to_powers).T * (self.widths / total)
         self.powers[0] += (rest + np.cumsum(masses[::-1])[::-1] - masses) / total
-        self.at_zero, self.doubt = 1 - c.start[0] / total, abs(doubt / total)
+        self.at_zero, self.uncertainty = 1 - c.start[0] / total, abs(uncertainty / total)
 
-    def _solved(self, c: Coefficients, rules: Rules, nudge: float) -> Array:
-        count, size, left, widths = self.widths.size, rules.size, self.edges[:-1, None], self.widths[:, None]
+    def _solved(self, c: LinearCoefficients, rules: Rules, nudge: float) -> Array:
+        count = self.widths.size
+        size = rules.size
+        left = self.edges[:-1, None]
+        widths = self.widths[:, None]
         _, rungs, later, earlier = _layout(count)
         starts = self.widths[0] * 2.0 ** np.arange(-DEPTH, count - 1)[:, None]
         z = starts * (1 + rules.points)
@@ -126,7 +130,10 @@ class Panels:
         known = c.start[0] * c.kernel(x)
 
         # Each panel's first row joins it to the one before.
-        local[:, 0], history[:, 0], known[:, 0], known[0, 0] = rules.values[0], 0, 0, c.start[1]
+        local[:, 0] = rules.values[0]
+        history[:, 0] = 0
+        known[:, 0] = 0
+        known[0, 0] = c.start[1]
         history[following, 0, following - 1] = rules.values[-1]
         norms = np.abs(local).max(axis=2)
         inverses = np.linalg.inv(local / norms[..., None]) / norms[:, None]
@@ -135,20 +142,21 @@ class Panels:
             slope[i * size : (i + 1) * size] = inverses[i] @ (known[i] + rows[i] @ slope)
         return slope.reshape(count, size)
 
-    def _rest(self, c: Coefficients, masses: Array, found: float) -> tuple[float, float]:
+    def _rest(self, c: LinearCoefficients, masses: Array, found: float) -> tuple[float, float]:
         """The mass beyond the panels, summed as a power tail, and its error."""
         a, b, last = masses[-3:]
-        rest, doubt = 0.0, 30 * (abs(b) + abs(last))
+        rest, uncertainty = 0.0, 30 * (abs(b) + abs(last))
         if a > b > last > 0:
             rest = last**2 / (b - last)
-            doubt = 3 * abs(b**2 / (a - b) - last - rest) * b / (b - last)
+            uncertainty = 3 * abs(b**2 / (a - b) - last - rest) * b / (b - last)
         least = found * c.ruinous[self.edges[-1] <= SIZES].sum()
-        return rest, doubt + 30 * least * (least > 4 * rest)
+        return rest, uncertainty + 30 * least * (least > 4 * rest)
 
     def ruin(self, x: Array) -> tuple[Array, Array]:
         """psi, and the panel of each point, for points within the last edge."""
         panel = np.searchsorted(self.edges[1:-1], x, "right")
-        place, powers = 2 * (x - self.edges[panel]) / self.widths[panel] - 1, self.powers.take(panel, axis=1)
+        place = 2 * (x - self.edges[panel]) / self.widths[panel] - 1
+        powers = self.powers.take(panel, axis=1)
         psi = powers[-1]
         for row in powers[-2::-1]:
             psi *= place
@@ -161,7 +169,9 @@ class Graded(ValueFunction):
 
     method = Adaptive.method
 
-    def __init__(self, c: Coefficients, stage: Stage, tolerance: float, successor: Callable[[], ValueFunction]) -> None:
+    def __init__(
+        self, c: LinearCoefficients, stage: Stage, tolerance: float, successor: Callable[[], ValueFunction]
+    ) -> None:
         self._successor, self.tolerance, self.scale = successor, tolerance, c.scale
         degree, reach = stage
         self._panels = fine = Panels(c, degree, c.first, reach, 0)
@@ -172,7 +182,7 @@ class Graded(ValueFunction):
         gaps = np.abs(psi - coarse.ruin(probes)[0].reshape(psi.shape)).max(axis=1)
         # Psi is either what is left of a known total, or the sum of all that lies further out.
         gaps, sizes = (gaps, 1) if c.outflow else (np.maximum.accumulate(gaps[::-1])[::-1], np.abs(psi[:, 0]))
-        self._errors = 3 * gaps + fine.doubt + 200 * EPS * sizes
+        self._errors = 3 * gaps + fine.uncertainty + 200 * EPS * sizes
         self.is_sound = bool(self._errors.max() < tolerance)
 
     @cached_property
@@ -201,7 +211,7 @@ def solve_graded(facts: Facts, equation: SlopeEquation, tolerance: float) -> Val
     if not equation.is_plain:
         return first_of()
     with np.errstate(all="ignore"):
-        c = Coefficients(facts, equation, tolerance)
+        c = LinearCoefficients(facts, equation, tolerance)
     if not c.is_regular or c.reach > c.first * 2.0 ** (MOST_PANELS - 1):
         return first_of()
     return first_of((12 if c.outflow else 14, c.reach), (18, 256 * c.reach))

@@ -12,8 +12,8 @@ from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
 from numeric.compile.lambdify import Array
-from numeric.quadrature.rules import Ladder, composite, gauss
-from numeric.solvers.fixed.problem import SlopeProblem
+from numeric.quadrature.gauss import Ladder, composite, gauss
+from numeric.solvers.fixed.slope_problem import SlopeProblem
 from numeric.solvers.fixed.start import Start
 
 EPS = float(np.finfo(float).eps)
@@ -62,7 +62,8 @@ class March:
         self._edges = np.full(MOST_PANELS + 1, start.point)
         self._slopes = np.full(MOST_PANELS + 1, start.slope)
         self._series = np.empty((MOST_PANELS, scheme.degree + 1))
-        self._points, self._weighted = np.empty_like(self._series), np.empty_like(self._series)
+        self._points = np.empty_like(self._series)
+        self._weighted = np.empty_like(self._series)
         self.first_value = start.value
         kinks = problem.kinks(start.point)
         self._stops = np.r_[np.outer(kinks, [1 - SLIVER, 1 + SLIVER]).ravel(), np.inf]
@@ -126,7 +127,9 @@ class March:
         free = self.problem.scale if self.start.point == self.start.floor else narrowest
         self._width = min(width, max((scheme.ratio - 1) * (right - self.start.floor), free))
         n, (nodes, weights) = self.count, gauss(scheme.degree + 1)
-        self._edges[n + 1], self._slopes[n + 1], self._series[n] = right, series.sum(), series
+        self._edges[n + 1] = right
+        self._slopes[n + 1] = series.sum()
+        self._series[n] = series
         self._points[n] = (right - left) * (1 - nodes)
         self._weighted[n] = (right - left) * weights * (self.basis.at_gauss @ series)
         self.count += 1
@@ -166,7 +169,7 @@ class March:
     def _weights(self, ladder: Ladder, x: Array, nearest: Array, length: Array, width: float) -> Array:
         """For each x, the integrals of the basis against the kernel, over the first `length` of a panel.
 
-        The far end of that stretch lies `nearest` below x. Distances are carried, never found by subtraction.
+        The far end of that interval lies `nearest` below x. Distances are carried, never found by subtraction.
         """
         cuts = ladder.between(nearest.min(), (nearest + length).max())
         inner = np.clip(cuts - nearest[:, None], 0, length[:, None])

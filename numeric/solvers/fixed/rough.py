@@ -12,29 +12,30 @@ from scipy.linalg import solve_triangular, toeplitz
 from scipy.signal import fftconvolve
 from scipy.special import exprel
 
+from derive.equations.problem import surplus_of
 from derive.errors import UnsupportedError
 from derive.fixed.slope import SlopeEquation
 from derive.model.facts import Facts
-from derive.process.surplus import integrated_jump_tail, surplus_process
+from derive.process.surplus import integrated_jump_tail
 from numeric.compile.lambdify import Array, vectorised
-from numeric.quadrature.rules import composite
-from numeric.solvers.fixed.problem import ALL_SIZES
+from numeric.compile.survey import ALL_SIZES
+from numeric.quadrature.gauss import composite
 from numeric.solvers.value import ValueFunction, confined
 
-SAMPLE_TOLERANCE = 1e-6
 BLOCK = 64
 FEWEST_CELLS, MOST_CELLS = 2**11, 2**17
 MOST_DOUBLINGS = 70
 NOISE = 1e-12
 
 
-class Coefficients:
+class SampleEquation:
     def __init__(self, facts: Facts, equation: SlopeEquation) -> None:
         x, z = equation.x, equation.z
         if equation.kernel.has(x):
             raise UnsupportedError("with an empirical law, the jumps cannot depend on the surplus; fit a law instead.")
-        self.a, self.b = vectorised(facts, equation.diffusion, x), vectorised(facts, equation.drift, x)
-        self.outflow = vectorised(facts, integrated_jump_tail(facts, surplus_process(facts), z), z)
+        self.a = vectorised(facts, equation.diffusion, x)
+        self.b = vectorised(facts, equation.drift, x)
+        self.outflow = vectorised(facts, integrated_jump_tail(facts, surplus_of(facts), z), z)
         tail = vectorised(facts, equation.kernel, z)
         self.scale = float(ALL_SIZES[np.argmax(tail(ALL_SIZES) <= tail(0.0) / 2)])
         self.net = None if equation.outflow is None else facts.number(equation.outflow)
@@ -60,11 +61,15 @@ class Stage:
 
 
 class Grid:
-    def __init__(self, coefficients: Coefficients, cells: int) -> None:
+    def __init__(self, coefficients: SampleEquation, cells: int) -> None:
         self.c, self.cells, self.width = coefficients, cells, 4 * coefficients.scale / cells
         self.first = self._atom = 0.0 if coefficients.diffuses else 1.0
-        self._slope, self._phi, self._known = 1 / coefficients.scale * coefficients.diffuses, self.first, 0
-        self._masses, self._means, self.stages = np.zeros(cells), np.zeros(cells), list[Stage]()
+        self._slope = 1 / coefficients.scale * coefficients.diffuses
+        self._phi = self.first
+        self._known = 0
+        self._masses = np.zeros(cells)
+        self._means = np.zeros(cells)
+        self.stages = list[Stage]()
         totals, gains = [], []
         with np.errstate(all="ignore"):
             for _ in range(MOST_DOUBLINGS):
@@ -76,13 +81,14 @@ class Grid:
                 if not np.isfinite(self._phi) or abs(gains[-1]) < NOISE * self._phi and self._has_settled():
                     break
                 self._merge()
-        self.total, self.doubt = self._phi, NOISE
+        self.total, self.uncertainty = self._phi, NOISE
         if coefficients.net:
             self.total = (
                 coefficients.a(0.0) * self.stages[0].slopes[0] + coefficients.b(0.0) * self.first
             ) / coefficients.net
         elif len(totals) == MOST_DOUBLINGS:
-            self.total, self.doubt = totals[-1], NOISE + 30 * abs(1 - totals[-2] / totals[-1])
+            self.total = totals[-1]
+            self.uncertainty = NOISE + 30 * abs(1 - totals[-2] / totals[-1])
         if not 0 < self.total < np.inf or not np.isfinite(self._phi):
             raise UnsupportedError(
                 "survival did not level off. Ruin may be certain, or the drift may not stay positive."
@@ -179,8 +185,8 @@ class Rough(ValueFunction):
     method = "even grid"
     keeps_tail = False
 
-    def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float | None) -> None:
-        coefficients, self.tolerance = Coefficients(facts, equation), tolerance or SAMPLE_TOLERANCE
+    def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float) -> None:
+        coefficients, self.tolerance = SampleEquation(facts, equation), tolerance
         self._fine = Grid(coefficients, FEWEST_CELLS)
         self._probes = coefficients.scale * np.r_[0, np.geomspace(1e-4, 2.0**MOST_DOUBLINGS, 200 * MOST_DOUBLINGS)]
         while True:
@@ -195,5 +201,6 @@ class Rough(ValueFunction):
         return np.abs(self._fine.ruin(x) - self._coarse.ruin(x))
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
-        psi, gap = self._fine.ruin(x), np.maximum(self._gap(x), np.interp(x, self._probes, self._gaps))
-        return confined(psi, 2 * gap + self._fine.doubt + np.abs(psi) * (x >= self._fine.stages[-1].edges[-1]))
+        psi = self._fine.ruin(x)
+        gap = np.maximum(self._gap(x), np.interp(x, self._probes, self._gaps))
+        return confined(psi, 2 * gap + self._fine.uncertainty + np.abs(psi) * (x >= self._fine.stages[-1].edges[-1]))

@@ -6,8 +6,8 @@ import numpy as np
 
 from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
-from numeric.quadrature.rules import composite
-from numeric.solvers.fixed.problem import SlopeProblem
+from numeric.quadrature.gauss import composite
+from numeric.solvers.fixed.slope_problem import SlopeProblem
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from scipy import fft
 from scipy.special import gammaln, xlogy
 
 from numeric.compile.lambdify import Array
-from numeric.operators.collocation import Equation
+from numeric.operators.equation import NumericEquation
 from numeric.solvers.value import ValueFunction, confined
 
 # The table of the claims' convolution powers may have this many entries.
@@ -34,7 +34,7 @@ def _most_claims(mean: float) -> int:
 
 
 class Lattice:
-    def __init__(self, equation: Equation, cell: float, top: float, horizon: float) -> None:
+    def __init__(self, equation: NumericEquation, cell: float, top: float, horizon: float) -> None:
         self.cell, self.step = cell, cell / float(equation.chooser.drift(0.0))
         self.count, steps = int(top / cell) + 8, int(horizon / self.step) + 2
         rates = -np.diff(equation.kernel.integrated(0.0, cell * np.arange(self.count + steps + 1)), 2) / cell
@@ -74,9 +74,11 @@ class OnLattices(ValueFunction):
     method, keeps_tail = "Seal's formula on a lattice", False
     horizon: float
 
-    def __init__(self, equation: Equation, horizon: float, other: Callable[[], ValueFunction]) -> None:
+    def __init__(self, equation: NumericEquation, horizon: float, other: Callable[[], ValueFunction]) -> None:
         self._equation, self._make_other = equation, other
-        self.tolerance, self.scale, self.horizon = equation.tolerance, equation.scale, horizon
+        self.tolerance = equation.tolerance
+        self.scale = equation.scale
+        self.horizon = horizon
         self._unit = _common_unit([float(size(0.0)) for size in equation.kernel.breaks], self.scale)
         self._pair = lru_cache(maxsize=2)(self._lattices)
         self.is_affordable = self._pair(SHORTEST * self.scale) is not None
@@ -102,11 +104,12 @@ class OnLattices(ValueFunction):
             if (pair := self._pair(float(top))) is not None:
                 around = np.maximum(x[inside := tops == top, None] + pair[0].cell * AROUND, 0)
                 fine, coarse = (lattice.ruin(around, self.horizon - t) for lattice in pair)
-                value[inside], error[inside] = fine[:, 0], 1.5 * np.abs(fine - coarse).max(axis=1) + 1e-10
+                value[inside] = fine[:, 0]
+                error[inside] = 1.5 * np.abs(fine - coarse).max(axis=1) + 1e-10
         if (wanting := np.flatnonzero(error > self.tolerance)).size:
-            second, doubt = self._other.evaluate(x[wanting], t)
-            better = doubt < error[wanting]
-            value[wanting[better]], error[wanting[better]] = second[better], doubt[better]
+            second, uncertainty = self._other.evaluate(x[wanting], t)
+            better = uncertainty < error[wanting]
+            value[wanting[better]], error[wanting[better]] = second[better], uncertainty[better]
         return confined(value, error)
 
 

@@ -20,7 +20,9 @@ def evolved(rows: Array, horizon: float, pace: float, steps: int) -> tuple[Array
     size, doublings = len(rows), max(int(np.log2(horizon * pace / steps)) + HALVINGS, 4)
     step = horizon / steps / 2**doublings
     # The state ends in a 1, which carries the source.
-    z, times, states = step * np.vstack([rows, np.zeros(size + 1)]), [0.0], [np.r_[np.zeros(size), 1]]
+    z = step * np.vstack([rows, np.zeros(size + 1)])
+    times = [0.0]
+    states = [np.r_[np.zeros(size), 1]]
     # Stiff rows are scaled down, or their rounding errors would leak into the slow ones and be doubled with them.
     norms = 1 + np.abs(z).max(axis=1, keepdims=True)
     # The step's matrix less the identity, which keeps its small changes from being rounded away.

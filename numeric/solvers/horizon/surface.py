@@ -8,10 +8,10 @@ from scipy.interpolate import make_interp_spline
 
 from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
-from numeric.operators.collocation import Equation
+from numeric.operators.equation import NumericEquation
 from numeric.operators.galerkin import Galerkin
 from numeric.solvers.horizon.stepping import evolved
-from numeric.solvers.value import ValueFunction, confined
+from numeric.solvers.value import ValueFunction
 from numeric.spaces.mesh import Mesh
 
 MOST_NODES = 900
@@ -32,7 +32,7 @@ class Surface:
     """A spline passes through the states in time."""
 
     def __init__(
-        self, equation: Equation, horizon: float, pace: float, descent: Descent | None, mesh: Mesh, steps: int
+        self, equation: NumericEquation, horizon: float, pace: float, descent: Descent | None, mesh: Mesh, steps: int
     ) -> None:
         self.mesh, operator = mesh, Galerkin(equation, mesh)
         self.times, states = evolved(operator.whole, horizon, pace, steps)
@@ -54,7 +54,7 @@ class Surface:
         sizes = np.abs(self.series[self.times >= since])
         return np.max(sizes[..., -1] + 0.1 * sizes[..., -2], axis=0)
 
-    def doubt(self, left: float, start: float | None) -> Array:
+    def uncertainty(self, left: float, start: float | None) -> Array:
         """On each panel: the coefficients left out, if they fade as slowly as a kink's, and V's steps at its edges."""
         series, signs = self._spline(left), (-1) ** np.arange(self.mesh.size)
         starts = series @ signs
@@ -74,18 +74,16 @@ class WithinHorizon(ValueFunction):
     horizon: float
     magnitude: float
 
-    def __init__(self, equation: Equation, horizon: float, kinks: Array, descent: Descent | None) -> None:
-        self.kind, self.tolerance, self.scale, self.horizon = equation.kind, equation.tolerance, equation.scale, horizon
-        self.penalty, self._start = (
-            equation.penalty,
-            equation.creeping if equation.is_absorbed(np.empty((0, 1))) else None,
-        )
-        size, (edges, pace) = int(np.clip(2 - np.log10(self.tolerance), 5, 11)), _first_edges(equation, horizon, kinks)
-        self._descent, self._discount, solve = (
-            descent,
-            equation.discount,
-            partial(Surface, equation, horizon, pace, descent),
-        )
+    def __init__(self, equation: NumericEquation, horizon: float, kinks: Array, descent: Descent | None) -> None:
+        self.boundary, self.horizon = equation.boundary, horizon
+        self.tolerance, self.scale = equation.tolerance, equation.scale
+        self.penalty = equation.penalty
+        self._start = equation.creeping if equation.is_absorbed(np.empty((0, 1))) else None
+        size = int(np.clip(2 - np.log10(self.tolerance), 5, 11))
+        (edges, pace) = _first_edges(equation, horizon, kinks)
+        self._descent = descent
+        self._discount = equation.discount
+        solve = partial(Surface, equation, horizon, pace, descent)
         # A moving kink may take all the panels that there are. The later times, at which it has faded, come first.
         self._coarse = solve(Mesh(edges, size), 96)
         for since in (horizon / 2, min(horizon / 1000, 0.01 / pace)):
@@ -101,7 +99,9 @@ class WithinHorizon(ValueFunction):
     def _refined(self, since: float) -> Array:
         surface, mesh = self._coarse, self._coarse.mesh
         self.magnitude = (
-            1.0 if self.kind == "ruin" else max(np.abs(surface.series[..., 0]).max(), abs(self._start or 0)) or 1.0
+            1.0
+            if self.boundary.is_probability
+            else max(np.abs(surface.series[..., 0]).max(), abs(self._start or 0)) or 1.0
         )
         allowed = self.tolerance * self.magnitude
         excess = surface.unresolved(since) / (allowed / 2)
@@ -114,9 +114,10 @@ class WithinHorizon(ValueFunction):
         if (left := self.horizon - t) == 0:
             return np.zeros(x.shape), np.zeros(x.shape)
         mesh = self._fine.mesh
-        inside, start = np.minimum(x, mesh.edges[-1]), self._start if self._descent is None else 0
+        inside = np.minimum(x, mesh.edges[-1])
+        start = self._start if self._descent is None else 0
         gaps = np.abs(self._fine.at(mesh.nodes, left) - self._coarse.at(mesh.nodes, left)).reshape(mesh.count, -1)
-        gaps = np.pad(self._caution * gaps.max(axis=1) + self._fine.doubt(left, start) * self._caution**0.5, 1)
+        gaps = np.pad(self._caution * gaps.max(axis=1) + self._fine.uncertainty(left, start) * self._caution**0.5, 1)
         errors = np.max([gaps[:-2] / 2, gaps[1:-1], gaps[2:] / 2], axis=0) + self._floor
         value, error = self._fine.at(inside, left), errors[mesh.locate(inside)[0]]
         if self._descent is not None and self._start:
@@ -124,13 +125,15 @@ class WithinHorizon(ValueFunction):
             value += self._start * np.exp(-(self._descent.rate + self._discount) * times) * (times <= left)
         if self._start is not None:
             value[x == 0], error[x == 0] = self._start, 0
-        return confined(value, error) if self.kind == "ruin" else (value, error)
+        return self.within_range(value, error)
 
 
-def _first_edges(equation: Equation, horizon: float, kinks: Array) -> tuple[Array, float]:
+def _first_edges(equation: NumericEquation, horizon: float, kinks: Array) -> tuple[Array, float]:
     """Panels that grow from the thinnest layer at zero to where ruin is out of reach; and the pace of events."""
     scale, chooser = equation.scale, equation.chooser
-    a, b, rate = float(chooser.diffusion(0.0)), float(chooser.drift(0.0)), equation.jump_rate
+    a = float(chooser.diffusion(0.0))
+    b = float(chooser.drift(0.0))
+    rate = equation.jump_rate
     pace = max(rate, abs(b) / scale, a / scale**2, equation.discount, 1 / horizon)
     layer = min(np.sqrt(a * min(horizon / 1000, 0.01 / pace)), a / abs(b) if b else np.inf) if a > 0 else scale
     sizes = scale * 2.0 ** np.arange(90)

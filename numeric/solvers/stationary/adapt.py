@@ -7,13 +7,17 @@ import numpy as np
 
 from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
-from numeric.operators.collocation import MOST_ITERATIONS, RIGHT_OF, Equation, Policy, Scheme
+from numeric.operators.collocation import Collocation
+from numeric.operators.equation import NumericEquation
+from numeric.operators.improvement import RIGHT_OF, Policy
+from numeric.operators.renewal import RenewalCollocation, RenewalEquation
 from numeric.spaces.domain import Domain
 from numeric.spaces.mesh import Field, Mesh
 
 MOST_ROUNDS = 30
+MOST_ITERATIONS = 15
 MOST_UNKNOWNS = 1600
-# A sample leaves wiggles at every scale, and resolving them gains nothing.
+# A sample leaves roughness at every scale, and resolving them gains nothing.
 MOST_ROUGH_PANELS = 30
 # The factor by which a starting domain is lengthened, and the largest near miss, in tolerances.
 STRETCH, NEAR_MISS = 5, 30
@@ -47,10 +51,17 @@ class Resolved:
 
 
 class Adapter:
-    def __init__(self, equation: Equation, domain: Domain, kinks: Array, relative: float) -> None:
-        self.equation, self.domain, self._kinks, self._relative = equation, domain, kinks, relative
+    def __init__(self, equation: NumericEquation, domain: Domain, kinks: Array, relative: float) -> None:
+        self.equation = equation
+        self.domain = domain
+        self._kinks = kinks
+        self._relative = relative
         self._size = int(np.clip(-np.log10(equation.tolerance) + 1.5, 5, 10))
         self._strictness = 1.0
+
+    def _collocation(self, mesh: Mesh) -> Collocation:
+        kind = RenewalCollocation if isinstance(self.equation, RenewalEquation) else Collocation
+        return kind(self.equation, mesh)
 
     def _may_stall(self, mesh: Mesh) -> bool:
         """Under a discount, a flaw in the closure can make standing still look best, and the policy never recovers."""
@@ -64,7 +75,7 @@ class Adapter:
         height = 0.7 if self.equation.is_ruin else 0.7 * unit  # injections are an amount of money
         heights = height * np.exp(-mesh.edges / length)
         guess = Field(mesh, (-np.diff(heights) / mesh.widths)[:, None], heights[-1])
-        scheme = self.equation.scheme(mesh)
+        scheme = self._collocation(mesh)
         policy = scheme.improved(
             guess, Policy(self.equation.chooser.plain(scheme.x), np.full(mesh.count, 1 / length)), 2
         )
@@ -84,7 +95,7 @@ class Adapter:
         return np.unique(np.r_[edges[(gaps > 1e-9 * edges) | (edges == 0)], kinks])
 
     def _iterated(
-        self, scheme: Scheme, policy: Policy, rate: float, sizes: Array, goal: float, wary: bool = False
+        self, scheme: Collocation, policy: Policy, rate: float, sizes: Array, goal: float, wary: bool = False
     ) -> Iterate:
         edges, last = scheme.mesh.edges, None
         may_be_set_back = bool(self.equation.chooser.names) and scheme.mesh.size > 1
@@ -104,7 +115,7 @@ class Adapter:
                 np.max(change * weight * (1 - np.minimum(3 * sizes[-1] / sizes, 1) * (sizes[-1] < 1e-2 * sizes[0])))
                 < goal
             )
-            # A policy improved on panels that are far from resolved would only feed on their wiggles.
+            # A policy improved on panels that are far from resolved would only exploit their discretisation error.
             wild = wary and last is None and np.any((field.roughness * scheme.mesh.widths > 0.05 * sizes[:-1])[:-1])
             if wild or (last is not None and settled):
                 break
@@ -119,7 +130,7 @@ class Adapter:
         rate, edges = self.domain.rate(field, 1), field.mesh.edges
         return float((rate + 1) * edges[-1] / edges[-3]) if self._may_stall(field.mesh) else rate
 
-    def _steadied(self, scheme: Scheme, policy: Policy) -> Policy:
+    def _steadied(self, scheme: Collocation, policy: Policy) -> Policy:
         """Where the surplus may stall, the last two panels keep the controls from before them."""
         if not self._may_stall(scheme.mesh) or scheme.mesh.size == 1:
             return policy
@@ -129,7 +140,7 @@ class Adapter:
 
     def _moved(self, iterate: Iterate, edges: Array, size: int, goal: float, wary: bool = False) -> Iterate:
         old, mesh = iterate.field, Mesh(edges, size)
-        scheme, end = self.equation.scheme(mesh), old.mesh.edges[-1]
+        scheme, end = self._collocation(mesh), old.mesh.edges[-1]
         # The policy is carried over from the nearest node, leaving out those that the closure disturbs.
         trusted = old.mesh.nodes[: -old.mesh.size]
         nearest = np.rint(np.interp(mesh.nodes, trusted, np.arange(trusted.size))).astype(int)
@@ -173,7 +184,7 @@ class Adapter:
         return found
 
     def resolve(self, iterate: Iterate, depth: float) -> Resolved:
-        """Until the closure's doubt is below `depth` times V(0)."""
+        """Until the closure's uncertainty is below `depth` times V(0)."""
         tolerance, skipped = self.equation.tolerance, 0
         for _ in range(MOST_ROUNDS):
             field, edges = iterate.field, self._refined(iterate)
@@ -217,7 +228,8 @@ class Adapter:
         field, mesh, chooser = iterate.field, iterate.field.mesh, self.equation.chooser
         # A kink between a panel's last node and its edge shows only as a mismatch with the next panel.
         ends = np.array([0.0, 1.0])
-        slope, bend = field.series @ mesh.basis(ends).T, field.series @ mesh.basis_slope(ends).T / mesh.widths[:, None]
+        slope = field.series @ mesh.basis(ends).T
+        bend = field.series @ mesh.basis_slope(ends).T / mesh.widths[:, None]
         gap = mesh.widths[:-1] * (1 - mesh.shares[-1])
         mismatch = (
             np.abs(slope[:-1, 1] - slope[1:, 0]) * (1 - mesh.shares[-1]) + np.abs(bend[:-1, 1] - bend[1:, 0]) * gap / 2
@@ -291,6 +303,6 @@ class Adapter:
 
 
 def _is_setback(field: Field, before: Field) -> bool:
-    """An improvement cannot raise the value by more than the closure moves it. One that does has fed on wiggles."""
+    """A policy step that raises the cost by more than the closure moves it is exploiting discretisation error."""
     rise = np.max(field.at_edges - before.at_edges)
     return bool(rise > 0.02 * field.sizes[0] + 3 * abs(field.top - before.top))

@@ -6,15 +6,15 @@ from functools import cache
 
 import numpy as np
 
-from derive.discrete.lundberg import outlook
+from derive.discrete.lundberg import long_run_in_steps
 from derive.discrete.period import period
 from derive.errors import RuinlabError
-from derive.fixed.long_run import Fate
+from derive.fixed.long_run import LongRunBehaviour
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 from numeric.solvers.discrete.bracket import Bracket, Side
 from numeric.solvers.discrete.exact import Moves, by_thresholds, fraction
-from numeric.solvers.value import DEFAULT_TOLERANCE, Constant, ValueFunction
+from numeric.solvers.value import DEFAULT_TOLERANCE, ConstantValue, ValueFunction
 
 BRACKET = 1e-3
 LONGEST_HORIZON = 100_000
@@ -24,9 +24,9 @@ FLOOR = 1e-14
 
 
 def solve_in_steps(facts: Facts, tolerance: float | None) -> ValueFunction:
-    one, verdict = period(facts), outlook(facts).verdict
-    if one.horizon is None and verdict.fate is Fate.CERTAIN:
-        return Constant(1.0, str(verdict), tolerance or DEFAULT_TOLERANCE)
+    one, verdict = period(facts), long_run_in_steps(facts).verdict
+    if one.horizon is None and verdict.behaviour is LongRunBehaviour.CERTAIN:
+        return ConstantValue(1.0, str(verdict), tolerance or DEFAULT_TOLERANCE)
     return InSteps(facts, tolerance)
 
 
@@ -39,12 +39,10 @@ class InSteps(ValueFunction):
         if self.horizon is not None and not (self.horizon.is_integer() and self.horizon <= LONGEST_HORIZON):
             raise RuinlabError(f"objective.horizon: give a whole number of periods, up to {LONGEST_HORIZON:,}.")
         self._moves = None if self._one.continuous else Moves(facts, self._one)
-        self._counted, self._bracket = (
-            cache(self._count),
-            cache(lambda periods: Bracket(facts, self._one, periods, self._moves)),
-        )
-        verdict, periods = outlook(facts).verdict, self._periods(0)
-        self._impossible = verdict.fate is Fate.IMPOSSIBLE
+        self._counted = cache(self._count)
+        self._bracket = cache(lambda periods: Bracket(facts, self._one, periods, self._moves))
+        verdict, periods = long_run_in_steps(facts).verdict, self._periods(0)
+        self._impossible = verdict.behaviour is LongRunBehaviour.IMPOSSIBLE
         self.notes = (str(verdict),) * self._impossible
         exact = self._impossible or self._counted(periods) is not None
         self.method = "exact enumeration" if exact else "guaranteed lower and upper values"

@@ -7,58 +7,56 @@ import numpy as np
 
 from derive.accuracy import warn_of_accuracy
 from derive.control.safe import safety
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, vectorised
-from numeric.operators.collocation import Equation, Policy, View
+from numeric.compile.survey import SURVEY
+from numeric.operators.equation import NumericEquation
+from numeric.operators.improvement import Policy, View, improved_policy
 from numeric.operators.renewal import RenewalEquation
-from numeric.solvers.fixed.problem import SURVEY
 from numeric.solvers.stationary.adapt import Adapter, Resolved
 from numeric.solvers.stationary.switches import find_switches
-from numeric.solvers.value import DEFAULT_TOLERANCE, RELATIVE_FACTOR, Constant, ValueFunction, confined
+from numeric.solvers.value import RELATIVE_FACTOR, ConstantValue, ValueFunction
 from numeric.spaces.domain import Domain
 
-CONTROL_TOLERANCE = 1e-5
 DEEPEST = 1e-120
 CHUNK = 2000
 
 
-def solve_numerically(facts: Facts, tolerance: float | None) -> ValueFunction:
-    problem = control_problem(facts)
-    if problem.kind == "utility":
-        from numeric.solvers.utility import Backward
-
-        return Backward(facts, tolerance or CONTROL_TOLERANCE)
-    tolerance = tolerance or (CONTROL_TOLERANCE if problem.bounds else DEFAULT_TOLERANCE)
-    equation, safe = (
-        (RenewalEquation if "renewal" in problem.extras else Equation)(facts, tolerance),
-        safety(facts).safe,
-    )
+def solve_stationary(facts: Facts, tolerance: float) -> ValueFunction:
+    problem, safe = problem_of(facts), safety(facts).safe
+    equation = (NumericEquation if problem.wait is None else RenewalEquation)(facts, tolerance)
     if safe is not None and safe.everywhere:
         rules = {u.name: vectorised(facts, rule, problem.x) for u, rule in safe.controls.items()}
-        return Constant(
-            0.0, "all risk can be removed at no cost, so the value is zero.", tolerance, problem.kind, rules
+        return ConstantValue(
+            0.0, "all risk can be removed at no cost, so the value is zero.", tolerance, problem.boundary, rules
         )
-    certain = safe is None and problem.discount == 0 and "renewal" not in problem.extras and not _can_escape(equation)
+    certain = safe is None and problem.discount == 0 and problem.wait is None and not _can_escape(equation)
     if not problem.bounds and equation.is_ruin and not _can_cost(equation):
-        nothing = Constant(0.0, "no way to ruin carries any cost, so the value is zero.", tolerance, equation.kind)
+        nothing = ConstantValue(
+            0.0, "no way to ruin carries any cost, so the value is zero.", tolerance, problem.boundary
+        )
         nothing.penalty = equation.penalty
         return nothing
-    if certain and problem.penalty is None:
+    if certain and problem.boundary.penalty is None:
         reason = "under no policy does the surplus escape to infinity, so"
-        if problem.kind != "ruin":
+        if problem.boundary.is_reflecting:
             raise RuinlabError(f"{reason} the capital injections are infinite. Give a discount.")
         rules = {name: lambda x, i=i: equation.chooser.plain(x)[i] for i, name in enumerate(equation.chooser.names)}
-        return Constant(
-            1.0, f"{reason} ruin is certain, and any policy is as good as the one shown.", tolerance, "ruin", rules
+        return ConstantValue(
+            1.0,
+            f"{reason} ruin is certain, and any policy is as good as the one shown.",
+            tolerance,
+            problem.boundary,
+            rules,
         )
-    if problem.penalty is not None and problem.discount == 0 and not certain and _penalty_diverges(equation):
+    if problem.boundary.penalty is not None and problem.discount == 0 and not certain and _penalty_diverges(equation):
         raise RuinlabError("objective.penalty: its mean is infinite for these claims, without a discount or a horizon.")
     return Stationary(facts, equation, levels_off=certain)
 
 
-def _penalty_diverges(equation: Equation) -> bool:
+def _penalty_diverges(equation: NumericEquation) -> bool:
     """Whether the penalty incurred while the surplus doubles fails to fall off."""
     x, chooser = equation.scale * np.array([1e12, 1e15]), equation.chooser
     pace = np.abs(chooser.drift(x)) + chooser.diffusion(x) / x + equation.gains.integrated(x, x)
@@ -66,13 +64,13 @@ def _penalty_diverges(equation: Equation) -> bool:
     return bool(far >= 0.999 * near > 0)
 
 
-def _can_cost(equation: Equation) -> bool:
+def _can_cost(equation: NumericEquation) -> bool:
     x = equation.scale * SURVEY[::10]
     creeps = equation.chooser.diffusion(x[0]) > 0 or equation.chooser.drift(x[0]) <= 0
     return bool((creeps and equation.creeping) or equation.outside(x, np.empty((0, x.size))).any())
 
 
-def _can_escape(equation: Equation) -> bool:
+def _can_escape(equation: NumericEquation) -> bool:
     """Whether, far out, some control has x times its net drift above half its variance."""
     x = equation.scale * np.array([1e8, 1e11, 1e14])
 
@@ -89,9 +87,11 @@ def _can_escape(equation: Equation) -> bool:
 class Stationary(ValueFunction):
     method = "policy iteration"
 
-    def __init__(self, facts: Facts, equation: Equation, levels_off: bool) -> None:
-        problem, safe = control_problem(facts), safety(facts).safe
-        self.kind, self.tolerance, self.scale = equation.kind, equation.tolerance, equation.scale
+    def __init__(self, facts: Facts, equation: NumericEquation, levels_off: bool) -> None:
+        problem, safe = problem_of(facts), safety(facts).safe
+        self.boundary = equation.boundary
+        self.tolerance = equation.tolerance
+        self.scale = equation.scale
         self._equation, self.penalty = equation, equation.penalty
         self.keeps_tail = not problem.bounds
         if not problem.bounds:
@@ -105,10 +105,8 @@ class Stationary(ValueFunction):
             if self.keeps_tail
             else max(min(1e-4, 100 * self.tolerance), self.tolerance)
         )
-        self._adapter, self._depth = (
-            Adapter(equation, self._domain, equation.kinks(facts), relative),
-            self.tolerance / 100,
-        )
+        self._adapter = Adapter(equation, self._domain, equation.kinks(facts), relative)
+        self._depth = self.tolerance / 100
         try:
             with np.errstate(all="ignore"):
                 self._tiers = [self._adapter.first_tier(self._depth)]
@@ -116,7 +114,7 @@ class Stationary(ValueFunction):
             raise UnsupportedError(
                 "the discretised equation is singular: the surplus can come to rest with nothing at stake."
             ) from None
-        self.magnitude = 1.0 if self.kind == "ruin" else float(self._tiers[0].iterate.field.sizes[0])
+        self.magnitude = 1.0 if self.boundary.is_probability else float(self._tiers[0].iterate.field.sizes[0])
 
     def _tier_for(self, x: float) -> None:
         while (
@@ -157,8 +155,7 @@ class Stationary(ValueFunction):
             + tier.closure_error
             + (x > end) * min(abs(field.top), 30 * tier.closure_error)
         )
-        if self.kind != "penalty":
-            value, error = confined(value, error, 1 if self.kind == "ruin" else np.inf)
+        value, error = self.within_range(value, error)
         if self._equation.is_absorbed(tier.iterate.policy.controls):
             value[x == 0], error[x == 0] = self._equation.creeping, 0
         return value, np.where(x < self._domain.safe, error, 0)
@@ -175,7 +172,8 @@ class Stationary(ValueFunction):
         for tier, index in self._by_tier(x):
             for chunk in np.array_split(index, index.size // CHUNK + 1) if index.size else ():
                 controls[:, chunk] = self._controls(tier, np.minimum(x[chunk], tier.reach))
-        first, is_absorbed = self._tiers[0].iterate.policy.controls, self._equation.is_absorbed
+        first = self._tiers[0].iterate.policy.controls
+        is_absorbed = self._equation.is_absorbed
         if (at_zero := x == 0).any() and is_absorbed(controls[:, at_zero]) and not is_absorbed(first):
             # The limit from above may keep some diffusion or a downward drift, which at zero itself would be ruin.
             controls[:, at_zero] = first[:, :1]
@@ -193,8 +191,9 @@ class Stationary(ValueFunction):
         nearest = policy.taken(np.rint(np.interp(x, field.mesh.nodes, np.arange(field.mesh.nodes.size))).astype(int))
         ends, slope = self._equation.chooser.bounds(x), field.slope(x)
         start = Policy(np.clip(nearest.controls, ends[:, 0], ends[:, 1]), nearest.aversion)
-        view, jumps = View(x, slope, slope, field.curvature(x)), self._equation.jump_integral(field.mesh, x)
-        return self._equation.improved(field, jumps, view, start, steps).controls
+        view = View(x, slope, slope, field.curvature(x))
+        jumps = self._equation.jump_integral(field.mesh, x)
+        return improved_policy(self._equation, field, jumps, view, start, steps).controls
 
     @cached_property
     def switches(self) -> tuple[float, ...]:  # type: ignore[override]
@@ -205,4 +204,4 @@ class Stationary(ValueFunction):
         found = find_switches(
             nodes[(nodes > 0) & (nodes <= tier.reach)], lambda x: self._controls(tier, x, 10), chooser.marks
         )
-        return (*found, *[self._domain.safe] * bool(self._domain.riskless))
+        return (*found, *([self._domain.safe] if self._domain.riskless else []))

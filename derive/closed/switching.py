@@ -1,4 +1,4 @@
-"""Cut a range into stretches on which one regime is best."""
+"""Cut a range into intervals on which one active set is best."""
 
 from collections.abc import Callable, Iterable
 from functools import cmp_to_key
@@ -8,10 +8,10 @@ from typing import TypeVar
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError
-from derive.equations.problem import control_problem
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts
 from derive.model.roots import closed_roots
-from derive.passes.active_sets import Regime, holds_at, less
+from derive.passes.active_sets import ActiveSet, holds_at, less
 
 T = TypeVar("T")
 
@@ -30,31 +30,31 @@ def solutions(facts: Facts, expression: sp.Expr, unknown: sp.Symbol) -> list[sp.
 
 
 def bound_gaps(
-    facts: Facts, regime: Regime, policy: dict[sp.Symbol, sp.Expr]
+    facts: Facts, active_set: ActiveSet, policy: dict[sp.Symbol, sp.Expr]
 ) -> list[tuple[sp.Symbol, sp.Expr, sp.Expr]]:
     """For each free control and each of its finite bounds: the control, the bound, and the rule less the bound."""
-    bounds = control_problem(facts).bounds
-    ends = ((u, end) for u in bounds if u not in regime.held for end in bounds[u] if end not in (-sp.oo, sp.oo))
+    bounds = problem_of(facts).bounds
+    ends = ((u, end) for u in bounds if u not in active_set.held for end in bounds[u] if end not in (-sp.oo, sp.oo))
     return [(u, end, policy[u] - end) for u, end in ends]
 
 
-def walk(
+def best_by_interval(
     facts: Facts, low: sp.Expr, high: sp.Expr, levels: Iterable[sp.Expr], best_at: Callable[[sp.Expr], T | None]
 ) -> list[tuple[sp.Expr, sp.Expr, T]]:
-    """The best choice between successive levels. It is tested at several points of each stretch."""
+    """The best choice between successive levels. It is tested at several points of each interval."""
 
     def order(first: sp.Expr, second: sp.Expr) -> int:
         return holds_at(facts, {}, less(second, first)) - holds_at(facts, {}, less(first, second))
 
     inside = sorted((at for at in levels if holds_at(facts, {}, less(low, at), less(at, high))), key=cmp_to_key(order))
-    stretches: list[tuple[sp.Expr, sp.Expr, T]] = []
+    intervals: list[tuple[sp.Expr, sp.Expr, T]] = []
     for start, end in pairwise([low, *inside, high]):
         if order(start, end) == 0:
             continue
         choice, *others = (best_at(point) for point in probes(start, end))
         if choice is None or any(other is not choice for other in others):
-            raise NoClosedFormError("no regime with an explicit policy is best throughout.")
-        if stretches and stretches[-1][2] is choice:
-            start = stretches.pop()[0]
-        stretches.append((start, end, choice))
-    return stretches
+            raise NoClosedFormError("no active set with an explicit policy is best throughout.")
+        if intervals and intervals[-1][2] is choice:
+            start = intervals.pop()[0]
+        intervals.append((start, end, choice))
+    return intervals

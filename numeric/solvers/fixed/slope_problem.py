@@ -1,22 +1,17 @@
 """The slope equation in numbers, and a survey of its coefficients over many orders of magnitude."""
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy.optimize import minimize_scalar
 
 from derive.errors import RuinlabError
 from derive.fixed.slope import SlopeEquation
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, vectorised
-from numeric.quadrature.rules import Ladder
+from numeric.compile.survey import ALL_SIZES, MOST_KINKS, SURVEY, sums_of, zeros
+from numeric.quadrature.gauss import Ladder
 
-ALL_SIZES = 2.0 ** np.arange(-400, 400)
-# In units of the problem's scale.
-SURVEY = np.logspace(-12, 15, 27 * 60 + 1)
 # A net drift that changes sign more often than this is taken to oscillate about its mean.
 MOST_SIGN_CHANGES = 40
-MOST_KINKS = 200
 
 
 class SlopeProblem:
@@ -115,22 +110,3 @@ class SlopeProblem:
         if changes.size > MOST_SIGN_CHANGES:
             return float(self.survey[changes[MOST_SIGN_CHANGES]])
         return float(self.survey[min(np.flatnonzero(~rising).max(initial=-1) + 1, self.survey.size - 1)])
-
-
-def sums_of(switches: Array, breaks: Sequence[float], depth: int, most: int, start: float = 0.0) -> Array:
-    """The switches, and the points up to `depth` breaks above them or the start, for as long as there are few."""
-    kinks = latest = np.r_[start, switches]
-    for _ in range(depth if breaks else 0):
-        latest = np.unique(np.add.outer(latest, breaks))
-        if kinks.size + latest.size > most:
-            break
-        kinks = np.r_[kinks, latest]
-    kinks = np.sort(kinks)
-    return kinks[1:][np.diff(kinks) > 1e-12 * kinks[1:]]
-
-
-def zeros(function: Callable[[Array], Array], grid: Array) -> list[float]:
-    """The points at which the function changes sign on the grid."""
-    positive = function(grid) > 0
-    cells = np.flatnonzero(positive[1:] != positive[:-1])[:MOST_KINKS]
-    return [brentq(function, grid[i], grid[i + 1], xtol=1e-300, rtol=1e-15, maxiter=500, disp=False) for i in cells]

@@ -1,0 +1,114 @@
+"""What a player optimises. This is the only module of the engine that knows the kinds of objective by name.
+
+With d the discount and tau the time of ruin or the horizon, a criterion's value is the mean of exp(-d tau) times the
+payoff at tau, plus the discounted injections or dividends on the way. Its boundary says which of these there are.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
+
+import sympy as sp
+
+from derive.criteria.boundary import Absorbing, Barrier, Boundary, Condition, Reflecting, Terminal, Vanishing
+from derive.errors import RuinlabError, UnsupportedError
+from derive.model.expect import spelled_out
+from derive.model.facts import Facts, remembered
+from derive.model.structure import DEFICIT, SURPLUS_BEFORE, Objective
+
+Bounds = tuple[sp.Expr, sp.Expr]
+
+
+@dataclass(frozen=True)
+class Criterion:
+    # What the value is: in a few words, and as the end of a sentence for the derivation.
+    quantity: str
+    meaning: str
+    boundary: Boundary
+    discount: sp.Expr
+    is_reward: bool = False
+
+
+@dataclass(frozen=True)
+class Player:
+    controls: Mapping[sp.Symbol, Bounds]
+    criterion: Criterion
+
+    @property
+    def maximises(self) -> bool:
+        return self.criterion.is_reward
+
+
+def ruin(x: sp.Symbol, objective: Objective) -> Criterion:
+    _refuse(objective, "barrier", "utility")
+    if objective.penalty is None:
+        quantity = "ruin probability"
+        meaning = "the probability of ruin, discounted if there is a discount"
+        floor = Absorbing(x, sp.S.One)
+    else:
+        quantity = "penalty at ruin"
+        meaning = "the expected discounted penalty at ruin. It is zero below zero, as the penalty has its own term"
+        floor = Absorbing(x, objective.penalty, is_penalty=True)
+    return Criterion(quantity, meaning, _until_horizon(objective, floor, Vanishing(x)), objective.discount)
+
+
+def capital_injections(x: sp.Symbol, objective: Objective) -> Criterion:
+    _refuse(objective, "penalty", "barrier", "utility")
+    meaning = "the expected discounted capital that keeps the surplus from falling below zero"
+    boundary = _until_horizon(objective, Reflecting(x), Vanishing(x))
+    return Criterion("capital injections", meaning, boundary, objective.discount)
+
+
+def dividends(x: sp.Symbol, objective: Objective) -> Criterion:
+    _refuse(objective, "penalty", "utility")
+    if objective.discount == 0 and objective.horizon is None:
+        raise RuinlabError("objective.discount: dividends need a positive discount.")
+    meaning = "the expected discounted dividends until ruin. The equation holds where none are paid"
+    boundary = _until_horizon(objective, Absorbing(x, sp.S.Zero), Barrier(x, objective.barrier))
+    return Criterion("dividends", meaning, boundary, objective.discount, is_reward=True)
+
+
+def utility(x: sp.Symbol, objective: Objective) -> Criterion:
+    for key in ("utility", "horizon"):
+        if getattr(objective, key) is None:
+            raise RuinlabError(f"objective.{key}: it is missing, and the kind utility needs it.")
+    _refuse(objective, "penalty", "barrier")
+    meaning = "the expected utility at the horizon. The surplus may pass below zero"
+    boundary = Boundary((Terminal(objective.horizon, objective.utility),))
+    return Criterion("expected utility", meaning, boundary, objective.discount, is_reward=True)
+
+
+KINDS: dict[str, Callable[[sp.Symbol, Objective], Criterion]] = {
+    kind.__name__: kind for kind in (ruin, capital_injections, utility, dividends)
+}
+_KEYS = {"penalty": "a penalty", "barrier": "a given barrier", "utility": "a utility"}
+
+
+def _until_horizon(objective: Objective, *conditions: Condition) -> Boundary:
+    """Nothing that happens after a horizon counts."""
+    ending = () if objective.horizon is None else (Terminal(objective.horizon, sp.S.Zero),)
+    return Boundary((*conditions, *ending))
+
+
+def _refuse(objective: Objective, *keys: str) -> None:
+    for key in keys:
+        if getattr(objective, key) is not None:
+            advice = " A barrier belongs to kind=dividends." if key == "barrier" else ""
+            raise UnsupportedError(
+                f"objective.{key}: the kind {objective.kind} cannot be combined with {_KEYS[key]}.{advice}"
+            )
+
+
+@remembered
+def player_of(facts: Facts) -> Player:
+    """The one player of a model, with everything in the model's parameters."""
+    structure, objective = facts.structure, facts.structure.objective
+    written = {field.name: getattr(objective, field.name) for field in fields(objective)}
+    spelled = {key: spelled_out(facts, part) for key, part in written.items() if isinstance(part, sp.Expr)}
+    if facts.vanishes(spelled["discount"]):
+        spelled["discount"] = sp.S.Zero
+    for key, variables in (("penalty", (DEFICIT, SURPLUS_BEFORE)), ("utility", (structure.state,))):
+        if key in spelled and spelled[key].free_symbols - {*variables, *structure.parameters}:
+            allowed = ", ".join(map(str, variables))
+            raise RuinlabError(f"objective.{key}: it may depend on {allowed} and the parameters only.")
+    controls = {u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()}
+    return Player(controls, KINDS[objective.kind](structure.state, replace(objective, **spelled)))

@@ -1,0 +1,74 @@
+"""Methods, and the features of an equation that each can handle.
+
+Derivations, closed-form rules and solvers are all methods, and each kind has one ordered registry. A method declares
+the features that it handles. It is never run on an equation with any other, so it cannot ignore a term.
+"""
+
+from collections.abc import Iterable, Set
+from enum import StrEnum
+from itertools import combinations
+
+from derive.errors import UnsupportedError
+
+
+class Feature(StrEnum):
+    """As a message names it. A term that is none of these is a feature too, under its own description."""
+
+    RUIN = "the kind ruin"
+    INJECTIONS = "the kind capital_injections"
+    UTILITY = "the kind utility"
+    DIVIDENDS = "the kind dividends"
+    HORIZON = "a horizon"
+    DISCOUNT = "a discount"
+    PENALTY = "a penalty"
+    BARRIER = "a given barrier"
+    JUMPS = "downward jumps"
+    CONTROLS = "free controls"
+    RENEWAL = "renewal arrivals"
+    UPWARD = "upward jumps"
+    DIFFUSION = "diffusion"
+    VARYING = "coefficients that depend on the surplus"
+    SAMPLE = "a sample of claims"
+
+
+# The process of the classical theory, with or without interest and diffusion.
+SPECTRALLY_NEGATIVE = frozenset({Feature.JUMPS, Feature.DIFFUSION, Feature.VARYING})
+# The two costs whose value falls to zero far out, with what may come with them.
+COSTS = frozenset({Feature.RUIN, Feature.INJECTIONS, Feature.DISCOUNT})
+TERMINAL_UTILITY = frozenset({Feature.UTILITY, Feature.HORIZON, Feature.DISCOUNT, Feature.CONTROLS})
+
+
+class Method:
+    name: str
+    handles: Set[str]
+    # Without these it has nothing to do.
+    needs: Set[str] = frozenset()
+
+    def objection(self, features: Set[str]) -> str | None:
+        """Why it does not accept an equation with these features, or None if it does."""
+        if unhandled := features - self.handles:
+            return f"{self.name} does not handle {_in_order(unhandled)[0]}."
+        if missing := self.needs - features:
+            return f"{self.name} needs {_in_order(missing)[0]}."
+        return None
+
+
+def _in_order(features: Set[str]) -> list[str]:
+    return [*sorted(features - set(Feature)), *(feature for feature in Feature if feature in features)]
+
+
+def can_combine(methods: Iterable[Method], features: Set[str]) -> bool:
+    return any(features <= method.handles for method in methods)
+
+
+def refusal(methods: Iterable[Method], features: Set[str]) -> UnsupportedError:
+    """Names the fewest of the features that no method handles together."""
+    ordered = _in_order(features)
+    subsets = (subset for size in range(len(ordered)) for subset in combinations(ordered, size + 1))
+    *others, last = clash = next((subset for subset in subsets if not can_combine(methods, set(subset))), ordered)
+    if not others:
+        return UnsupportedError(f"no method handles {last}.")
+    advice = " Freeze the controls with an override, or compare constant values with optimize."
+    return UnsupportedError(
+        f"{' and '.join(others)} cannot be combined with {last}.{advice if Feature.CONTROLS in clash else ''}"
+    )

@@ -1,0 +1,186 @@
+"""The registry of solvers in continuous time, in their order of priority.
+
+A solver declares the features that it handles and the tolerance that it promises by default. It may still give way to
+the next one, by returning None. The solvers are imported as they are needed, which keeps the first solve quick.
+"""
+
+from collections.abc import Callable, Sequence, Set
+from contextlib import suppress
+from dataclasses import dataclass
+
+from derive.algebra.walk import UndefinedError
+from derive.closed.rules import closed_form
+from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method
+from derive.equations.problem import RUIN_EVER, asks_for_ultimate_ruin, problem_of
+from derive.errors import UnsupportedError
+from derive.fixed.long_run import LongRunBehaviour, long_run
+from derive.fixed.slope import slope_equation
+from derive.model.facts import Facts
+from derive.model.model import Model
+from derive.passes.slope_form import jump_terms
+from derive.questions.dividends import require_finite_dividends
+from numeric.solvers.closed import OverStates, OverTime
+from numeric.solvers.fixed.adaptive import Adaptive
+from numeric.solvers.fixed.graded import solve_graded
+from numeric.solvers.options import METHODS, Options
+from numeric.solvers.value import DEFAULT_TOLERANCE, ConstantValue, ValueFunction
+
+
+@dataclass(frozen=True)
+class Task:
+    model: Model
+    facts: Facts
+    options: Options
+    # The user's, or else the solver's own.
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Solver(Method):
+    name: str
+    run: Callable[[Task], ValueFunction | None]
+    handles: Set[str]
+    needs: Set[str] = frozenset()
+    tolerance: float = DEFAULT_TOLERANCE
+    # The values of the option `method` under which it takes part.
+    methods: tuple[str, ...] = ("auto", "adaptive")
+
+
+def _long_run(task: Task) -> ValueFunction | None:
+    verdict = long_run(task.facts).verdict
+    if verdict.behaviour not in (LongRunBehaviour.CERTAIN, LongRunBehaviour.IMPOSSIBLE):
+        return None
+    return ConstantValue(float(verdict.behaviour is LongRunBehaviour.CERTAIN), str(verdict), task.tolerance)
+
+
+def _in_closed_form(task: Task) -> ValueFunction | None:
+    """None where there is none, or where a numerical solve is the better way to its numbers."""
+    facts, tolerance = task.facts, task.tolerance
+    form, demanded = closed_form(facts), task.options.method == "closed-form"
+    if not form.intervals:
+        if demanded:
+            raise UnsupportedError(form.section.refusals["value"])
+        return None
+    if problem_of(facts).horizon is not None:
+        return OverTime(facts, form, tolerance)
+    if not demanded and form.intervals[0].aversion is not None and asks_for_ultimate_ruin(facts):
+        return None
+    try:
+        # Constants in double precision are quicker, and mostly good enough.
+        if not (solution := OverStates(facts, form, tolerance, tolerance / 100)).is_accurate:
+            solution = OverStates(facts, form, tolerance, 0)
+    except UndefinedError:
+        if demanded:
+            raise
+        return None
+    return solution if demanded or solution.is_accurate else None
+
+
+def _block_by_block(task: Task) -> ValueFunction:
+    from numeric.solvers.fixed.block_by_block import BlockByBlock
+
+    return BlockByBlock(task.facts, task.tolerance, task.options.step, task.options.upper)
+
+
+def _volterra(task: Task) -> ValueFunction | None:
+    if (equation := slope_equation(task.facts)).breaks_move:
+        return None
+    if task.options.method == "auto" and long_run(task.facts).verdict.behaviour is LongRunBehaviour.POSSIBLE:
+        return solve_graded(task.facts, equation, task.tolerance)
+    return Adaptive(task.facts, equation, task.tolerance)
+
+
+def _even_grid(task: Task) -> ValueFunction | None:
+    from numeric.solvers.fixed.rough import Rough
+
+    with suppress(UnsupportedError):
+        return Rough(task.facts, slope_equation(task.facts), task.tolerance)
+    return None
+
+
+def _sample_within_horizon(task: Task) -> ValueFunction | None:
+    return None if jump_terms(task.facts).tail.has(task.facts.structure.state) else _within_horizon(task)
+
+
+def _blurred(task: Task) -> ValueFunction:
+    from numeric.solvers.blurred import Blurred
+
+    def solve(smooth: Model, tolerance: float) -> ValueFunction:
+        features = problem_of(smooth.facts()).features - {Feature.SAMPLE}
+        return first_solution(GENERAL, smooth, features, Options(tolerance))
+
+    if Feature.UTILITY in problem_of(task.facts).features:
+        raise UnsupportedError("with an empirical law, only an exponential utility is solved; fit a law instead.")
+    return Blurred(task.model, task.tolerance, solve)
+
+
+def _within_horizon(task: Task) -> ValueFunction:
+    from numeric.solvers.horizon.choice import solve_within_horizon
+
+    return solve_within_horizon(task.facts, task.tolerance)
+
+
+def _dividends(task: Task) -> ValueFunction:
+    from numeric.solvers.dividends.fixed import FixedPolicyDividends
+
+    require_finite_dividends(task.facts)
+    return FixedPolicyDividends(task.facts, task.tolerance)
+
+
+def _controlled_dividends(task: Task) -> ValueFunction:
+    from numeric.solvers.dividends.controlled import ControlledDividends
+
+    # Controls that need no search are held to a tighter tolerance, unless one is given.
+    return ControlledDividends(task.facts, task.options.tol)
+
+
+def _utility(task: Task) -> ValueFunction:
+    from numeric.solvers.utility import Backward
+
+    return Backward(task.facts, task.tolerance)
+
+
+def _stationary(task: Task) -> ValueFunction:
+    from numeric.solvers.stationary.tiers import solve_stationary
+
+    return solve_stationary(task.facts, task.tolerance)
+
+
+SAMPLE, HORIZON = {Feature.SAMPLE}, {Feature.HORIZON}
+FIXED_RUIN = SPECTRALLY_NEGATIVE | {Feature.RUIN}
+TIMED_RUIN = FIXED_RUIN | {Feature.HORIZON, Feature.DISCOUNT, Feature.UPWARD}
+PAYOUT = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.DIFFUSION, Feature.VARYING}
+EITHER_WAY = SPECTRALLY_NEGATIVE | {Feature.UPWARD}
+
+# What these handle is what can be solved. The others are shortcuts, or adapt them to a sample.
+GENERAL = (
+    Solver("the method of lines", _within_horizon, TIMED_RUIN | {Feature.PENALTY}, HORIZON, 1e-6),
+    Solver("the scale function", _dividends, PAYOUT | {Feature.JUMPS, Feature.BARRIER}),
+    Solver("the equation for V/V'", _controlled_dividends, PAYOUT | {Feature.CONTROLS}, tolerance=1e-5),
+    Solver("the backward solve", _utility, TERMINAL_UTILITY | SPECTRALLY_NEGATIVE, tolerance=1e-5),
+    Solver("collocation", _stationary, COSTS | EITHER_WAY),
+    Solver("collocation with a penalty", _stationary, EITHER_WAY | {Feature.RUIN, Feature.DISCOUNT, Feature.PENALTY}),
+    Solver("collocation between claims", _stationary, {Feature.RUIN, Feature.JUMPS, Feature.RENEWAL}),
+    Solver("policy iteration", _stationary, COSTS | SPECTRALLY_NEGATIVE | {Feature.CONTROLS}, tolerance=1e-5),
+)
+SOLVERS = (
+    Solver("the long-run criterion", _long_run, RUIN_EVER, methods=METHODS),
+    Solver("a closed form", _in_closed_form, set(Feature), methods=("auto", "closed-form")),
+    Solver("block-by-block", _block_by_block, FIXED_RUIN | SAMPLE, methods=("block-by-block",)),
+    Solver("the Volterra march", _volterra, FIXED_RUIN),
+    Solver("the even grid", _even_grid, FIXED_RUIN | SAMPLE, SAMPLE, 1e-6),
+    Solver("the method of lines for a sample", _sample_within_horizon, TIMED_RUIN | SAMPLE, SAMPLE | HORIZON, 1e-6),
+    Solver("blurring the sample", _blurred, set(Feature), SAMPLE, 2e-3),
+    *GENERAL,
+)
+
+
+def first_solution(solvers: Sequence[Solver], model: Model, features: Set[str], options: Options) -> ValueFunction:
+    facts, objections = model.facts(), []
+    for solver in solvers:
+        if options.method in solver.methods:
+            if not solver.needs <= features <= solver.handles:
+                objections.append(solver)
+            elif found := solver.run(Task(model, facts, options, float(options.tol or solver.tolerance))):
+                return found
+    raise UnsupportedError(objections[-1].objection(features))

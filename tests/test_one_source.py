@@ -1,0 +1,155 @@
+"""Reports, proofs and solvers read one derived system. A term that is added to it shows in all of them."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pytest
+import sympy as sp
+from helpers import INF, LOMAX, injections, surplus, utility
+
+import ruinlab
+from derive.closed import rules
+from derive.equations import building
+from derive.equations.generator import averaged
+from derive.equations.problem import problem_of
+from derive.model import elaborate
+from derive.process.process import Process
+from derive.process.terms import Coupling, Derivative, JumpIntegral, Source, Trial
+from numeric.operators.collocation import Collocation
+from numeric.operators.equation import NumericEquation
+from numeric.solvers import registry
+from numeric.solvers.options import Options
+from numeric.spaces.mesh import Mesh
+
+x, Y = sp.symbols("x Y")
+SAMPLE = np.random.default_rng(0).exponential(size=40)
+DIVIDENDS = {"kind": "dividends", "discount": 0.1}
+SHARE = {"b": [0, 1]}
+# For each solver, a model that it takes: its dynamics, and its other arguments.
+MODELS = {
+    "the long-run criterion": ("0.9*dt - Y*dN", {}),
+    "a closed form": ("1.5*dt - Y*dN", {}),
+    "block-by-block": ("1.5*dt - Y*dN", {"Y": "Gamma(shape=2, rate=2)"}),
+    "the Volterra march": ("1.5*dt - Y*dN", {"Y": LOMAX}),
+    "the even grid": ("1.5*dt - Y*dN", {"Y": SAMPLE}),
+    "the method of lines for a sample": ("1.5*dt - Y*dN", {"Y": SAMPLE, "objective": {"kind": "ruin", "horizon": 1}}),
+    "blurring the sample": ("1.5*dt - Y*dN", {"Y": SAMPLE, "objective": injections(0.1)}),
+    "the method of lines": ("1.5*dt + dW - Y*dN", {"objective": {"kind": "ruin", "horizon": 1}}),
+    "the scale function": ("1.5*dt - Y*dN", {"Y": LOMAX, "objective": DIVIDENDS}),
+    "the equation for V/V'": ("(b - 0.5)*dt + b*dW", {"objective": DIVIDENDS, "controls": SHARE}),
+    "the backward solve": (
+        "A/10*dt + A/4*dW",
+        {"objective": utility("-exp(-x) - exp(-x/2)"), "controls": {"A": [-INF, INF]}},
+    ),
+    "collocation": ("1.5*dt - Y*dN", {"Y": LOMAX, "objective": injections(0.1)}),
+    "collocation with a penalty": ("1.5*dt - Y*dN", {"Y": LOMAX, "objective": {"kind": "ruin", "penalty": "deficit"}}),
+    "collocation between claims": ("1.5*dt - Y*dN", {"Y": LOMAX, "N": "Renewal(wait=Gamma(shape=2, rate=2))"}),
+    "policy iteration": ("(1.8*b - 0.5)*dt - b*Y*dN", {"controls": SHARE}),
+}
+# Terms, each with the same thing as it is written in a model.
+WRITTEN = {
+    "drift": (Derivative(sp.Rational(1, 20), (x,)), " + dt/20"),
+    "diffusion": (Derivative(sp.Rational(1, 8), (x, x)), " + dW9/2"),
+    "jump": (JumpIntegral(sp.Rational(1, 10), ((x, -Y / 4),)), " - Y/4*dK"),
+}
+FOREIGN = [Source(sp.exp(-x)), Coupling(-x / 100), Derivative(sp.Rational(1, 100), (x, x, x))]
+
+
+@pytest.fixture
+def add_term(monkeypatch):
+    """From its call on, every system has the term too."""
+    honest = building.system_of
+
+    def add(term):
+        def system_of(facts):
+            (equation,) = (system := honest(facts)).equations
+            return replace(system, equations=(replace(equation, terms=(*equation.terms, term)),))
+
+        monkeypatch.setattr(building, "system_of", system_of)
+        monkeypatch.setattr(elaborate, "_ALIVE", {})
+
+    return add
+
+
+def value_by(solver, model):
+    """None if the solver declines."""
+    facts = model.facts()
+    if solver.objection(problem_of(facts).features):
+        return None
+    grid = {"step": 0.05, "upper": 60} if solver.name == "block-by-block" else {}
+    options = Options(method=solver.methods[0], **grid)
+    with np.errstate(all="ignore"):
+        function = solver.run(registry.Task(model, facts, options, max(solver.tolerance, 1e-4)))
+        return None if function is None else function.evaluate(np.array([1.0]))
+
+
+def test_every_solver_has_a_model():
+    assert [solver.name for solver in registry.SOLVERS] == list(MODELS)
+
+
+@pytest.mark.parametrize("solver", registry.SOLVERS, ids=lambda solver: solver.name)
+@pytest.mark.parametrize("name", WRITTEN)
+def test_an_added_term_changes_the_numbers_as_if_it_were_written(solver, name, add_term):
+    (dynamics, keys), (term, text) = MODELS[solver.name], WRITTEN[name]
+    keys = keys | {"K": "Poisson(rate=0.1)"}
+    before, before_error = value_by(solver, surplus(dynamics, **keys))
+    try:
+        written = value_by(solver, surplus(dynamics + text, **keys))
+    except ruinlab.RuinlabError:
+        written = None
+    add_term(term)
+    added = value_by(solver, surplus(dynamics, **keys))
+    assert (added is None) == (written is None)
+    if added is not None:
+        assert abs(added[0] - written[0]) <= added[1] + written[1] + 1e-13
+        assert abs(added[0] - before) > added[1] + before_error or before == 1
+
+
+@pytest.mark.parametrize("solver", registry.SOLVERS, ids=lambda solver: solver.name)
+@pytest.mark.parametrize("term", FOREIGN)
+def test_a_foreign_term_is_declined_by_name(solver, term, add_term):
+    add_term(term)
+    dynamics, keys = MODELS[solver.name]
+    model = surplus(dynamics, **keys)
+    assert term.description in solver.objection(problem_of(model.facts()).features)
+    with pytest.raises(ruinlab.RuinlabError, match="no method handles") as refusal:
+        ruinlab.solve(model)
+    assert term.description in str(refusal.value)
+
+
+@pytest.mark.parametrize("term", FOREIGN)
+def test_the_report_shows_an_added_term(term, add_term):
+    plain = ruinlab.derive(surplus("0.5*dt + dW", None, injections(0.1)))["hjb"]
+    add_term(term)
+    derivation = ruinlab.derive(model := surplus("0.5*dt + dW", None, injections(0.1)))
+    shown = term.applied(Trial(sp.Function("V")(x), partial(averaged, model.facts())))
+    assert derivation["hjb"] - plain == shown and term.description in derivation.refusals["value"]
+
+
+@pytest.mark.parametrize("term", FOREIGN)
+def test_a_closed_form_that_ignores_a_term_fails_its_proof(term, add_term, monkeypatch):
+    add_term(term)
+    (rule,) = (rule for rule in rules.RULES if rule.name == "a sum of exponentials")
+    monkeypatch.setattr(rule, "objection", lambda features: None)
+    assert "does not satisfy the equation" in ruinlab.derive(surplus("1.5*dt - Y*dN")).refusals["value"]
+
+
+def test_a_discretisation_raises_on_a_term_that_it_does_not_know():
+    equation = NumericEquation(surplus("dt + dW").facts(), 1e-4)
+    with pytest.raises(ruinlab.RuinlabError, match="cannot discretise a term of the type Source"):
+        Collocation(equation, Mesh(np.arange(3.0), 2)).assembled([*equation.terms, FOREIGN[0]], np.empty((0, 4)))
+
+
+def test_the_generator_of_several_states_has_its_cross_term():
+    v, rho, value = sp.Symbol("v"), sp.Symbol("rho"), sp.Function("V")(x, sp.Symbol("v"))
+    jump = JumpIntegral(sp.Integer(2), ((x, -1), (v, v)))
+    process = Process((x, v), (1, -v), ((x, 0), (0, 3)), ((1, rho), (rho, 1)), (jump,))
+    local = value.diff(x) - v * value.diff(v) + x**2 * value.diff(x, 2) / 2 + 9 * value.diff(v, 2) / 2
+    expected = local + 3 * rho * x * value.diff(x, v) + 2 * (value.func(x - 1, 2 * v) - value)
+    assert sp.expand(process.generator(Trial(value, lambda after: after)) - expected) == 0
+
+
+def test_a_surplus_that_may_be_negative_keeps_its_branches():
+    derivation = ruinlab.derive(surplus("(0.02*x if x > 0 else 0.1*x)*dt + dW", None, utility("-exp(-x)")))
+    assert derivation["hjb"].has(sp.Piecewise) and "value" in derivation.refusals
