@@ -77,7 +77,18 @@ class Tabular:
 
 
 class Table(Tabular):
-    """`table[name]` is a column."""
+    """Named columns of numbers or text. `table[name]` is a column.
+
+    Attributes
+    ----------
+    columns : dict
+        By name.
+
+    Examples
+    --------
+    >>> ruinlab.solve(ruinlab.load("classical")).table([0, 1])["value"].round(4).tolist()
+    [0.8333, 0.7054]
+    """
 
     def __init__(self, columns: Mapping[str, Any], title: str = "", notes: Sequence[str] = ()) -> None:
         self.columns = {name: np.asarray(column) for name, column in columns.items()}

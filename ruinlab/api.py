@@ -27,14 +27,48 @@ MOST_CHECKED_POINTS = 200
 
 @entry_point
 def derive(model: Model) -> Derivation:
-    """Derive the model's equations and formulas, with a record of each step."""
+    """Derive a model's equations and formulas, with a record of each step.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+
+    Returns
+    -------
+    Derivation
+        The derived quantities by name, and the steps that lead to them.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> "adjustment_coefficient" in ruinlab.derive(model)
+    True
+    """
     require_model(model)
     return Derivation(model)
 
 
 @entry_point
 def diff(old: Model, new: Model) -> Difference:
-    """Which derived formulas differ between two models."""
+    """Find which derived formulas differ between two models.
+
+    Parameters
+    ----------
+    old, new : Model
+        The model before and after a change.
+
+    Returns
+    -------
+    Difference
+        The derived names, sorted by what the change did to them.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> "kernel" in ruinlab.diff(model, model.replace(Y="Lomax(shape=3, scale=2)")).changed
+    True
+    """
     return Difference(derive(old), derive(new))
 
 
@@ -47,9 +81,34 @@ def solve(
     step: float | None = None,
     upper: float | None = None,
 ) -> Solution:
-    """Solve the model to the absolute error `tol`, and to 100 times that relative error far into the tail.
+    """Compute a model's value and its optimal policy.
 
-    `method="block-by-block"` solves the Volterra equation on a uniform grid, with the given `step`, up to `upper`.
+    Parameters
+    ----------
+    model : Model
+        The model.
+    tol : float, optional
+        The error to aim for: absolute for a probability, and relative for money. Each solver has its default.
+    method : {"auto", "closed-form", "adaptive", "block-by-block"}
+        By default a closed form is used where there is one, and a numerical solver otherwise.
+    step, upper : float, optional
+        The spacing and the end of the uniform grid of block-by-block.
+
+    Returns
+    -------
+    Solution
+        The value, its error and the policy, as functions of the surplus.
+
+    Raises
+    ------
+    RuinlabError
+        If the model is ill-posed, if no solver handles it, or if the answer contradicts what is known.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> print(f"{ruinlab.solve(model).value(1):.6f}")
+    0.705401
     """
     require_model(model)
     return solved(model, Options(tol, method, step, upper))
@@ -80,7 +139,28 @@ def quietly(title: str) -> Iterator[Callable[[str], None]]:
 
 @entry_point
 def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
-    """Compare a solution with a reference found by another route, at the surplus values `at`."""
+    """Compare a solution with a reference that is found by another route, from the model's text.
+
+    Parameters
+    ----------
+    solution : Solution
+        The result of `solve`.
+    at : array_like, optional
+        Up to 200 surplus levels. By default, a few that span the fall of the value.
+    t : float
+        The present time, where there is a horizon.
+
+    Returns
+    -------
+    Check
+        The verdict, what was done, and the accuracy that it establishes.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> ruinlab.check(ruinlab.solve(model), at=[0, 5]).verdict
+    'passed'
+    """
     from verify.checks.routes import check_values
 
     with quietly("Checking") as progress:
@@ -91,7 +171,30 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
 def optimize(
     model: Model, over: Mapping[str, Sequence[float]], at: float | None = None, *, tol: float | None = None
 ) -> "Optimum":
-    """The best fixed parameters within the ranges `over`: for the least ruin at the surplus `at`, or the largest R."""
+    """Find the best fixed values of some parameters.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    over : mapping of str to (float, float)
+        The range of each parameter that may be chosen.
+    at : float, optional
+        The surplus at which the value is optimised. Without it, the adjustment coefficient is maximised.
+    tol : float, optional
+        The tolerance of each solve.
+
+    Returns
+    -------
+    Optimum
+        The best parameters, with the value there.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("kasumo", r=0, sigma1=0, sigma2=0)
+    >>> print(f"{ruinlab.optimize(model, {'k': (0.5, 1)}, at=10).parameters['k']:.3f}")
+    0.701
+    """
     from numeric.search.optimize import optimize as search
 
     require_model(model)

@@ -19,7 +19,22 @@ from verify.audit.points import forget_cases
 
 
 class Audit(Tabular):
-    """`findings[id]` holds the evidence for `verdicts[id]`; `unchecked` gives what the file leaves out, and why."""
+    """The verdicts on a paper's claims, made by `audit`.
+
+    Attributes
+    ----------
+    verdicts : dict of str to str
+        By the claim's id.
+    findings : dict of str to Finding
+        The evidence for each verdict.
+    unchecked : dict of str to str
+        What the claims file leaves out, and why.
+
+    Examples
+    --------
+    >>> ruinlab.audit("kasumo", only=["eq-4"])
+    <Audit: 1 proved>
+    """
 
     def __init__(self, title: str, examined: Sequence[tuple[Claim, Finding]], unchecked: Mapping[str, str]) -> None:
         self.title, self.unchecked = title, dict(unchecked)
@@ -66,9 +81,26 @@ def models_beside(path: Path) -> Callable[[str, Mapping[str, Any]], Model]:
 def audit(
     source: str | os.PathLike[str], /, *, only: Sequence[str] | None = None, overrides: Mapping[str, Any] | None = None
 ) -> Audit:
-    """A verdict on each claim of a claims file or a bundled paper, or on the ids in `only`.
+    """Give a computed verdict on each claim of a claims file.
 
-    `overrides` add to the file's `set`.
+    Parameters
+    ----------
+    source : str or path
+        A claims file, or a bundled paper's name.
+    only : sequence of str, optional
+        The ids of the claims to judge. By default, all.
+    overrides : mapping, optional
+        Overrides of the model, which add to the file's `set`.
+
+    Returns
+    -------
+    Audit
+        The verdicts, with their evidence.
+
+    Examples
+    --------
+    >>> ruinlab.audit("kasumo", only=["eq-4"]).verdicts
+    {'eq-4': 'proved'}
     """
     model_of = models_beside(path := locate(source, AUDITS))
     with located(str(source)):

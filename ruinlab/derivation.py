@@ -52,7 +52,25 @@ class Excerpt:
 
 @entry_points
 class Derivation:
-    """`d[name]` is a SymPy expression in the model's own parameters; a function is a `sympy.Lambda`."""
+    """A model's derived quantities, made by `derive`.
+
+    `d[name]` is a SymPy expression in the model's own parameters, and a function is a `sympy.Lambda`.
+
+    Attributes
+    ----------
+    model : Model
+        What it was derived from.
+    steps : tuple
+        The steps in order, each with its rule, input and output.
+    refusals : dict of str to str
+        Why each quantity that is absent does not exist.
+
+    Examples
+    --------
+    >>> derivation = ruinlab.derive(ruinlab.load("classical"))
+    >>> print(f"{derivation.evaluate('adjustment_coefficient'):.4f}")
+    0.1667
+    """
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -29,7 +29,21 @@ def _same(old: Result, new: Result) -> bool:
 
 @entry_points
 class Difference:
-    """Derived names by their fate. `revalued` are those among `unchanged` whose number is no longer the same."""
+    """The derived names of two models, sorted by what the change did. It is made by `diff`.
+
+    Attributes
+    ----------
+    changed, added, removed, unchanged : tuple of str
+        The names whose formula is another, is new, is gone, or is the same.
+    revalued : tuple of str
+        Those among `unchanged` that now give another number.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> ruinlab.diff(model, model.replace(loading=0.3)).changed
+    ()
+    """
 
     def __init__(self, old: Derivation, new: Derivation) -> None:
         self.old, self.new = old, new

@@ -27,7 +27,19 @@ FEWEST_CLAIMS = 5
 
 @entry_points
 class Fits(Tabular):
-    """The fits in the order of their AIC, with the doubtful ones last. `fits["Lognormal"]` picks one."""
+    """The fits in the order of their AIC, with the doubtful ones last. `fits["Lognormal"]` picks one.
+
+    Attributes
+    ----------
+    notes : tuple of str
+        What was read, and what was left out.
+
+    Examples
+    --------
+    >>> fits = ruinlab.fit(list(range(1, 40)), laws=["Exponential", "Gamma"])
+    >>> [one.name for one in fits]
+    ['Gamma', 'Exponential']
+    """
 
     def __init__(self, sample: Sample, fits: Sequence[Fit]) -> None:
         self.claims, self.notes = sample.claims, (sample.summary, *sample.notes)
@@ -83,7 +95,31 @@ def _is_certain(solution: Solution) -> bool:
 def fit(
     claims: Any, column: str | None = None, *, threshold: float = 0, laws: Sequence[str] | None = None, **reading: str
 ) -> Fits:
-    """Fit laws to an array or a file of claims that are reported from `threshold` on. `reading` is as for Empirical."""
+    """Fit laws to claims by maximum likelihood.
+
+    Parameters
+    ----------
+    claims : array_like or path
+        The claims, or a CSV, TSV or xlsx file that holds them.
+    column : str, optional
+        The file's column of claim sizes.
+    threshold : float
+        Claims are reported from this size on.
+    laws : sequence of str, optional
+        The families to try. By default, all.
+    **reading
+        `decimal`, `sheet` and `encoding`, as for the law Empirical.
+
+    Returns
+    -------
+    Fits
+        The fits, the best first.
+
+    Examples
+    --------
+    >>> ruinlab.fit(list(range(1, 40)), laws=["Exponential"])["Exponential"].name
+    'Exponential'
+    """
     for key in reading.keys() - {"decimal", "sheet", "encoding"}:
         raise unknown("argument", key, ("column", "threshold", "laws", "decimal", "sheet", "encoding"))
     if isinstance(claims, str | os.PathLike):

@@ -24,7 +24,26 @@ MOST_PATHS, BATCH = 10_000_000, 20_000
 
 
 class Simulation(verify.simulation.paths.Simulation):
-    __doc__ = verify.simulation.paths.Simulation.__doc__
+    """The outcome of `simulate`.
+
+    Attributes
+    ----------
+    estimate, standard_error : float
+        What the paths had accrued when they were stopped.
+    bias : float
+        A bound on what they had yet to accrue. It is found from the dynamics and the policy alone.
+    total_error : float
+        The standard error of estimate + bias.
+    samples : tuple
+        The times and the surplus of the first few paths.
+    stopped_by : float
+        The latest time that any path reached.
+
+    Examples
+    --------
+    >>> len(ruinlab.simulate(ruinlab.load("classical"), 1, paths=100, keep=3).samples)
+    3
+    """
 
     def plot(self, ax: "Axes | None" = None, *, until: float | None = None) -> "Axes":
         """Draw the kept paths up to the time `until`, with a cross where one is ruined."""
@@ -43,9 +62,32 @@ def simulate(
     keep: int = 10,
     executor: Any = None,
 ) -> Simulation:
-    """Simulate the surplus from `x` under a solution's or a model's policy. The first `keep` paths are returned.
+    """Simulate the surplus under a policy.
 
-    The paths run in batches, on `executor` if there is one; the result does not depend on that.
+    Parameters
+    ----------
+    subject : Model or Solution
+        A model is solved first, for its policy.
+    x : float
+        The initial surplus.
+    t : float
+        The present time, where there is a horizon.
+    paths, seed, keep : int
+        The number of paths, the seed, and how many paths are returned whole.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the batches of paths. The result does not depend on it.
+
+    Returns
+    -------
+    Simulation
+        The estimate of the value, with its standard error.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> run = ruinlab.simulate(model, 1, paths=2000)
+    >>> abs(run.estimate - 0.7054) < 4 * run.standard_error + run.bias
+    True
     """
     for name, number, least, most in (
         ("paths", paths, 2, MOST_PATHS),

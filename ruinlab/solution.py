@@ -41,7 +41,21 @@ def as_numbers(values: ArrayLike, name: str) -> Array:
 
 @entry_points
 class Solution(Tabular):
-    """The value of the objective and the policy, as functions of the surplus."""
+    """The value of the objective and the policy, as functions of the surplus. It is made by `solve`.
+
+    Attributes
+    ----------
+    model : Model
+        What was solved.
+    method, status, tol, notes
+        How it was solved, whether the value is exact or a bound, its tolerance, and what a reader should know.
+
+    Examples
+    --------
+    >>> solution = ruinlab.solve(ruinlab.load("schmidli"))
+    >>> solution.value([0, 5]).round(3).tolist(), float(solution.policy(0)["b"])
+    ([0.651, 0.257], 1.0)
+    """
 
     def __init__(self, model: Model, function: ValueFunction, options: Options | None = None) -> None:
         self.model, self._function, self._options = model, function, options or Options()

@@ -39,7 +39,21 @@ OWN_COLUMNS = ("value", "error", "status", "note")
 
 
 class Sweep(Table):
-    """One row for each finished scenario and surplus. `axes` holds the grid, with the surplus last."""
+    """A table with one row for each finished scenario and surplus, made by `sweep`.
+
+    Attributes
+    ----------
+    axes : dict
+        The grid, with the surplus last.
+    interrupted : bool
+        Whether Ctrl-C cut it short.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> ruinlab.sweep(model, {"loading": [0.1, 0.2, 0.3]}, at=[0, 1]).grid("value").shape
+    (3, 2)
+    """
 
     def __init__(self, study: "_Study", interrupted: bool) -> None:
         self.model = study.request.model
@@ -195,9 +209,37 @@ def sweep(
     tol: float | None = None,
     workers: int | None = None,
 ) -> Sweep:
-    """For every combination of the grid's values: the value and the policy at `at`, and the `derived` quantities.
+    """Solve a model for every combination of some parameters' values.
 
     A failed scenario is recorded with its reason. After Ctrl-C the finished rows are returned, with a warning.
+
+    Parameters
+    ----------
+    model : Model
+        The model.
+    grid : mapping of str to sequence
+        The values of each name. They may be anything that an override takes.
+    at : array_like, optional
+        The surplus levels at which the value and the policy are wanted.
+    executor : concurrent.futures.Executor or Dask client, optional
+        Runs the scenarios. By default a long sweep uses this machine's cores.
+    derived : sequence of str
+        Derived quantities, each of which gets a column.
+    t, tol : float, optional
+        The present time, and the tolerance of each solve.
+    workers : int, optional
+        The most processes to use.
+
+    Returns
+    -------
+    Sweep
+        A row for each scenario and surplus.
+
+    Examples
+    --------
+    >>> model = ruinlab.load("classical")
+    >>> ruinlab.sweep(model, {"loading": [0.1, 0.2]}, at=[1])["value"].round(4).tolist()
+    [0.8301, 0.7054]
     """
     require_model(model)
     Options(tol)

@@ -19,6 +19,21 @@ if TYPE_CHECKING:
 
 @entry_points
 class Treaty:
+    """A contract between two parties, whose models share its parameters.
+
+    Parameters
+    ----------
+    cedent, reinsurer : Model
+        Each party's surplus, in continuous or in discrete time.
+
+    Examples
+    --------
+    >>> treaty = ruinlab.Treaty(ruinlab.load("chung-cedent"), ruinlab.load("chung-reinsurer"))
+    >>> low, high = treaty.profitable({"alpha": (0, 1)})
+    >>> bool(low < 0.35 < high)
+    True
+    """
+
     def __init__(self, cedent: Model, reinsurer: Model) -> None:
         require_model(cedent)
         require_model(reinsurer)

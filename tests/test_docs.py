@@ -1,5 +1,7 @@
 """The Python in the README and the docs runs."""
 
+import doctest
+import inspect
 import re
 from pathlib import Path
 
@@ -41,3 +43,11 @@ def test_the_readme_shows_the_derived_formula(tmp_path):
         "where = 'c*beta > k*lambda and k > 0'"
     )
     assert ruinlab.audit(claims).verdicts["psi"] in ("proved", "confirmed")
+
+
+@pytest.mark.parametrize("name", [name for name in ruinlab.__all__ if not name.endswith(("Error", "Warning"))])
+def test_the_example_in_a_docstring_runs(name):
+    text = inspect.getdoc(getattr(ruinlab, name))
+    example = doctest.DocTestParser().get_doctest(text, {"ruinlab": ruinlab}, name, None, 0)
+    failed, tried = doctest.DocTestRunner(verbose=False).run(example)
+    assert tried and not failed and re.search(r"^(Parameters|Attributes)\n-+$", text, re.MULTILINE)

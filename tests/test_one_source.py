@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -16,6 +17,7 @@ from derive.equations.problem import problem_of
 from derive.model import elaborate
 from derive.process.process import Process
 from derive.process.terms import Coupling, Derivative, JumpIntegral, Source, Trial
+from derive.record.steps import Record
 from numeric.operators.collocation import Collocation
 from numeric.operators.equation import NumericEquation
 from numeric.solvers import registry
@@ -77,7 +79,7 @@ def value_by(solver, model):
     facts = model.facts()
     if solver.objection(problem_of(facts).features):
         return None
-    grid = {"step": 0.05, "upper": 60} if solver.name == "block-by-block" else {}
+    grid = {"step": 0.025, "upper": 60} if solver.name == "block-by-block" else {}
     options = Options(method=solver.methods[0], **grid)
     with np.errstate(all="ignore"):
         function = solver.run(registry.Task(model, facts, options, max(solver.tolerance, 1e-4)))
@@ -153,3 +155,35 @@ def test_the_generator_of_several_states_has_its_cross_term():
 def test_a_surplus_that_may_be_negative_keeps_its_branches():
     derivation = ruinlab.derive(surplus("(0.02*x if x > 0 else 0.1*x)*dt + dW", None, utility("-exp(-x)")))
     assert derivation["hjb"].has(sp.Piecewise) and "value" in derivation.refusals
+
+
+@pytest.mark.parametrize("name", ["kasumo", "gerber-shiu"])
+def test_each_pass_to_the_volterra_equation_takes_what_the_last_one_gave(name):
+    (section,) = (s for s in ruinlab.derive(ruinlab.load(name)).sections if s.title == "The Volterra equation")
+    chain = [step for step in section.steps if step.rule != "Boundary condition"]
+    assert len(chain) > 4 and all(later.input == earlier.output for earlier, later in pairwise(chain))
+
+
+@pytest.mark.parametrize(
+    ("model", "rule", "result"),
+    [
+        ("classical", "Itô's formula", "generator"),
+        ("classical", "Exponential trial", "lundberg_equation"),
+        ("gerber-shiu", "The penalty's term", "penalty_rate"),
+    ],
+)
+def test_a_result_is_the_output_of_its_step(model, rule, result, monkeypatch):
+    honest, before = Record.step, ruinlab.derive(ruinlab.load(model))[result]
+
+    def step(record, name, given, output, note=""):
+        doubled = {part: sp.Eq(2 * part.lhs, 2 * part.rhs, evaluate=False) for part in output.atoms(sp.Eq)}
+        return honest(record, name, given, output.xreplace(doubled) if name == rule else output, note)
+
+    monkeypatch.setattr(Record, "step", step)
+    monkeypatch.setattr(elaborate, "_ALIVE", {})
+    assert ruinlab.derive(ruinlab.load(model))[result] != before
+
+
+@pytest.mark.parametrize("name", ["classical", "browne", "dividends-reinsurance", "renewal", "chung-cedent"])
+def test_every_step_has_an_input(name):
+    assert all(step.input != sp.Tuple() for step in ruinlab.derive(ruinlab.load(name)).steps)

@@ -1,7 +1,8 @@
 """The values of a model's symbols, from which an expression is estimated in double precision or computed exactly."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import sympy as sp
 
@@ -20,6 +21,8 @@ class Evaluator:
     ) -> None:
         self.known, self.points = known, points
         self.estimates = Estimates(known) if estimates is None else estimates
+        # The derivations that have been found to hold at these values, each with the answers that it rests on.
+        self.served: dict[Hashable, Any] = {}
         self._walks: dict[int, Walk] = {}
         self._extensions: dict[Points, Evaluator] = {}
 

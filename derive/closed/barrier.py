@@ -105,7 +105,8 @@ class PowerThenBarrier(Rule):
         ):
             raise NoClosedFormError("the control does not rise from zero to one of its bounds.")
         switch, held = record.let(f"{x}_s", met[0][0]), met[0][1]
-        record.step("Switch level", sp.Tuple(), record.definition(switch), "From here on the control is on its bound.")
+        meeting = sp.Tuple(*(equation(policy[u], bound) for u, bound in held.items()))
+        record.step("Switch level", meeting, record.definition(switch), "From here on the control is on its bound.")
         record.result("switch_level", switch)
         fixed = Surplus(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
         intervals, slope = _under_a_barrier(record, problem, fixed, switch, switch / power)

@@ -1,4 +1,8 @@
-"""Values that are constant, or a single exponential."""
+"""Values that are constant, or a single exponential.
+
+Without downward jumps and with constant coefficients, V = exp(-R x) for the adjustment coefficient R. For capital
+injections it is divided by R, so that V'(0) = -1.
+"""
 
 from collections.abc import Sequence
 

@@ -10,6 +10,7 @@ import sympy as sp
 from derive.algebra.linear import linear_split
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.equations.generator import shown_equation
 from derive.equations.method import Feature
 from derive.equations.problem import Problem
 from derive.model.facts import Facts
@@ -48,7 +49,10 @@ class IncompleteGamma(Rule):
             return (drift * slope).diff(x) + decay * drift * slope - rate * slope
 
         ode = record.step(
-            "Annihilation", sp.Tuple(), equation(lowered(g(x))), f"Apply d/d{x} + {decay} to the equation; g is V'."
+            "Annihilation",
+            shown_equation(record.facts),
+            equation(lowered(g(x))),
+            f"Apply d/d{x} + {decay} to the equation; g is V'.",
         )
         shape = sp.uppergamma(rate / interest, decay * drift / interest, evaluate=False)
         slope = sp.uppergamma.fdiff(shape, 2) * decay

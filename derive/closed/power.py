@@ -1,4 +1,8 @@
-"""A power of the distance to the safe level, pasted smoothly to what lies below where a control meets a bound."""
+"""A power of the distance to the safe level, pasted smoothly to what lies below where a control meets a bound.
+
+With the safe level s, the trial V = (s - x)^kappa has R = -V''/V' = (kappa - 1)/(s - x). Where the distance s - x
+cancels from the equation, what is left is an equation for kappa.
+"""
 
 from collections.abc import Sequence
 

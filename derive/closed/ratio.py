@@ -145,7 +145,8 @@ def quadratures(record: Record, top: sp.Expr, value: sp.Expr, slope: sp.Expr) ->
     for start, _, option in reversed(found):
         low = start if start == 0 else record.let(f"{x}_s", start)
         if low != 0:
-            record.step("Switch level", sp.Tuple(), record.definition(low), "Here a control meets its bound.")
+            rules = sp.Tuple(*(equation(*pair) for pair in option.policy.items()))
+            record.step("Switch level", rules, record.definition(low), "Here a control meets its bound.")
             if "switch_level" not in record.section.results:
                 record.result("switch_level", low)
         siblings = [other for other in options if other.active_set is option.active_set]

@@ -123,8 +123,10 @@ def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[In
     )
     prove(record, building.system_of(record.facts), intervals, equation(sp.Symbol("V"), value.expr), int(is_certain))
     record.result("value", value)
+    policy = []
     for u in problem.bounds:
-        record.result(f"policy.{u}", function([interval.policy[u] for interval in intervals]))
+        record.result(f"policy.{u}", rule_of_u := function([interval.policy[u] for interval in intervals]))
+        policy.append(equation(u, rule_of_u.expr))
     if problem.bounds and hedged(record.facts).system is None:
         coefficients = problem.process
         drift, variance = (
@@ -132,7 +134,7 @@ def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[In
             for coefficient in (coefficients.drift, 2 * coefficients.diffusion)
         )
         shown = sp.Tuple(equation(sp.Symbol("drift"), drift.expr), equation(sp.Symbol("variance"), variance.expr))
-        record.step("The surplus under the optimal policy", sp.Tuple(), shown)
+        record.step("The surplus under the optimal policy", sp.Tuple(*policy), shown)
         record.result("optimal_drift", drift)
         record.result("optimal_variance", variance)
     return ClosedForm(record.section, rule.name, tuple(intervals), record.names, rule.notes)

@@ -11,6 +11,7 @@ import sympy as sp
 from derive.algebra.nodes import OverRoots
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.equations.generator import shown_equation
 from derive.equations.method import COSTS, Feature
 from derive.equations.problem import Problem
 from derive.model.expect import expectation, law_formula
@@ -61,7 +62,7 @@ class ExponentialSum(Rule):
         exponent = Surplus(problem.x, b, 2 * a, ()).exponent(facts, -s) + jumps - problem.discount
         known = a * (s * start + slope) + b * start - landing
         transformed = equation(exponent * sp.Symbol("Vhat"), known)
-        record.step("Laplace transform", sp.Tuple(), transformed, "Vhat is the transform of V.")
+        record.step("Laplace transform", shown_equation(facts), transformed, "Vhat is the transform of V.")
 
         pole = sp.S.Zero
         if problem.discount != 0:

@@ -244,6 +244,6 @@ def _by_cases(record: Record, options: list[Option]) -> Option | None:
         ((u, end),) = active_set.held.items()
         cases.append((other, held_policy, (sp.Le if end == problem.bounds[u][0] else sp.Ge)(policy[u], end)))
     coefficient = record.let(problem.aversion.name, sp.Piecewise(*((r, test) for r, _, test in cases), (name, True)))
-    record.step("Cases", sp.Tuple(), record.definition(coefficient))
+    record.step("Cases", sp.Tuple(*(record.definition(root) for _, root, _ in options)), record.definition(coefficient))
     rules = {u: sp.Piecewise(*((p[u], test) for _, p, test in cases), (policy[u], True)) for u in policy}
     return interior, coefficient, rules

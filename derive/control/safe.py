@@ -1,4 +1,8 @@
-"""The safe level: the surplus from which some control removes all risk, and leaves a drift that is not negative."""
+"""The safe level: the surplus from which some control removes all risk, and leaves a drift that is not negative.
+
+With u the controls under which the variance and the jumps vanish, it is the least x with b(x, u) >= 0, for the drift b.
+From there on the value is zero.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -117,9 +117,8 @@ def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Exp
         root = record.let(f"{rate}_{state}" if suffix else rate.name, Root(sp.Lambda(rate, left - 1), sp.S.Zero, limit))
         roots.append(root)
         if not is_unspecified(left) and not holds_at(facts, {}, less(0, root)):
-            record.refuse(
-                f"Lundberg's equation has no positive root{f' after state {state}' * bool(suffix)}.", *NAMES[1:]
-            )
+            where = f" after state {state}" if suffix else ""
+            record.refuse(f"Lundberg's equation has no positive root{where}.", *NAMES[1:])
             return
         record.result(f"adjustment_coefficient{suffix}", root)
     least = record.let(rate.name, sp.Min(*roots)) if one.chain is not None else roots[0]
@@ -130,7 +129,7 @@ def _coefficients(record: Record, one: Period, pairs: list[tuple[sp.Expr, sp.Exp
     )
     record.step(
         "Optional stopping",
-        sp.Tuple(),
+        sp.Tuple(*map(record.definition, roots)),
         sp.Tuple(*([record.definition(least)] if one.chain is not None else []), bound),
         note,
     )

@@ -1,8 +1,11 @@
 """The section of a derivation that shows the generator, as `derive.process.process` gives it."""
 
+from functools import partial
+
 import sympy as sp
 
 from derive.equations.building import unknown_function
+from derive.equations.problem import equation_of
 from derive.language.expectation import Mean
 from derive.laws import Composite
 from derive.model.expect import law_formula, spelled_out, support
@@ -58,3 +61,9 @@ def generator_section(facts: Facts) -> Section:
     ).rhs
     record.result("generator", spelled_out(facts, generator))
     return record.section
+
+
+def shown_equation(facts: Facts) -> sp.Eq:
+    """The system's equation, with its expectations written as integrals."""
+    whole = equation_of(facts)
+    return equation(whole.applied(Trial(whole.unknown, partial(averaged, facts))))

@@ -205,15 +205,19 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
 
     @wraps(derive)
     def recall(facts: Facts, /, *arguments: Any) -> T:
+        # What has served these very values once needs no second look.
+        if (served := facts._evaluator.served.get((derive, arguments))) is not None:
+            facts.answers.update(served[0])
+            return served[1]
         branches: list[tuple[Answers, T]] = facts.structure.memory.setdefault((derive, arguments), [])
+        known = facts.answers
         for answers, result in branches:
-            if answers.items() <= (known := facts.answers).items():
-                return result
-            for question, answer in answers.items():
+            for question, answer in () if answers.items() <= known.items() else answers.items():
                 if (known[question] if question in known else facts._decide(question)) is not answer:
                     break
             else:
                 known.update(answers)
+                facts._evaluator.served[derive, arguments] = answers, result
                 return result
         branch, timed_out = facts.branch(), timeouts()
         try:

@@ -1,4 +1,7 @@
-"""The law of the loss at one jump, as a function of the claim: kY, min(Y, M), a layer, a constant."""
+"""The law of the loss at one jump, as a function of the claim: kY, min(Y, M), a layer, a constant.
+
+For a loss Z it gives the tail P(Z > z), the integrated tail E min(Z, z) and the stop-loss transform E max(Z - z, 0).
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

@@ -1,4 +1,8 @@
-"""The probability of ruin far out, for constant coefficients. These are approximations."""
+"""The probability of ruin far out, for constant coefficients. These are approximations.
+
+With n the net drift and kappa Lundberg's function, psi(x) is close to n exp(-R x)/kappa'(R) for light tails. For heavy
+ones it is close to the mean loss beyond x per unit time, over n.
+"""
 
 import sympy as sp
 
@@ -54,6 +58,8 @@ def asymptote_section(facts: Facts) -> Section:
         record.step("The Cramér-Lundberg constant", record.definition(rate), record.definition(constant), note)
         record.result(CONSTANT, constant, "approximation")
         note = "An approximation: the ratio of the two sides tends to 1 far out."
-        shown = record.step("Exponential tail", sp.Tuple(), equation(psi, constant * sp.exp(-rate * x)), note)
+        shown = record.step(
+            "Exponential tail", record.definition(constant), equation(psi, constant * sp.exp(-rate * x)), note
+        )
     record.result("asymptote", sp.Lambda(x, shown.rhs), "approximation")
     return record.section

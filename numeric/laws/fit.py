@@ -47,7 +47,22 @@ FAMILIES = {
 
 @dataclass(frozen=True)
 class Fit:
-    """`distance` is the Kolmogorov-Smirnov statistic, and `remark` says why a fit is not to be trusted."""
+    """One law, fitted by maximum likelihood.
+
+    Attributes
+    ----------
+    name, parameters
+        The family, and its fitted arguments.
+    log_likelihood, aic, distance : float
+        The measures of fit. `distance` is the Kolmogorov-Smirnov statistic.
+    remark : str
+        Why the fit is not to be trusted, if it is not.
+
+    Examples
+    --------
+    >>> ruinlab.fit(list(range(1, 40)), laws=["Gamma"])["Gamma"].law.startswith("Gamma(shape=")
+    True
+    """
 
     name: str
     parameters: dict[str, float]

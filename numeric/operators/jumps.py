@@ -1,4 +1,8 @@
-"""The jump integral of T(x - s) w(s) at many states, for controls that differ from state to state."""
+"""The jump integral of T(x - s) w(s) at many states, for controls that differ from state to state.
+
+T(z) is the rate of jumps larger than z and w = -V'. The integral over s from 0 to x is the mean change of V per unit
+time by the jumps that stay above zero.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -29,7 +29,22 @@ IMPOSSIBLE = 10.0
 
 @dataclass(frozen=True)
 class Optimum(Tabular):
-    """`value` is the objective's value at `at` or, if `at` is None, the adjustment coefficient."""
+    """The best fixed parameters, found by `optimize`.
+
+    Attributes
+    ----------
+    parameters : dict of str to float
+        The best values.
+    value, error : float
+        The objective's value at `at` or, if `at` is None, the adjustment coefficient; and its error.
+    model : Model
+        The model with those values.
+
+    Examples
+    --------
+    >>> ruinlab.optimize(ruinlab.load("classical"), {"loading": (0.1, 0.3)}, at=1).parameters
+    {'loading': 0.3}
+    """
 
     parameters: dict[str, float]
     value: float

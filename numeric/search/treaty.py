@@ -26,7 +26,23 @@ Ranges = Mapping[str, Sequence[float]]
 
 @dataclass(frozen=True)
 class Agreement(Tabular):
-    """`values` holds each party's bound or probability at `parameters`, and `tried` the same at every point tried."""
+    """The terms that a search of a `Treaty` has found.
+
+    Attributes
+    ----------
+    parameters : dict of str to float
+        The terms.
+    values, errors
+        Each party's bound or probability under them, as `measure` says.
+    tried
+        The parties' values at every point tried.
+
+    Examples
+    --------
+    >>> treaty = ruinlab.Treaty(ruinlab.load("chung-cedent"), ruinlab.load("chung-reinsurer"))
+    >>> list(treaty.balance({"alpha": (0.2, 0.6)}, at=[5, 5]).parameters)
+    ['alpha']
+    """
 
     parameters: dict[str, float]
     values: tuple[float, ...]

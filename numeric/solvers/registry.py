@@ -7,10 +7,11 @@ the next one, by returning None. The solvers are imported as they are needed, wh
 from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 
 from derive.algebra.walk import UndefinedError
 from derive.closed.rules import closed_form
-from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method
+from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method, can_combine, refusal
 from derive.equations.problem import RUIN_EVER, asks_for_ultimate_ruin, problem_of
 from derive.errors import UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour, long_run
@@ -173,6 +174,12 @@ SOLVERS = (
     Solver("blurring the sample", _blurred, set(Feature), SAMPLE, 2e-3),
     *GENERAL,
 )
+
+
+@lru_cache(maxsize=256)
+def require_a_solver(features: frozenset[str]) -> None:
+    if not can_combine(GENERAL, features - SAMPLE):
+        raise refusal(GENERAL, features - SAMPLE)
 
 
 def first_solution(solvers: Sequence[Solver], model: Model, features: Set[str], options: Options) -> ValueFunction:

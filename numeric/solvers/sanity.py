@@ -1,5 +1,6 @@
 """What is cheap to know about an answer. One that fails here is refused, as it is certainly wrong."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 
@@ -34,6 +35,8 @@ def _contradiction(finding: str) -> UnsupportedError:
 
 
 def require_numbers(x: Array, value: Array, error: Array) -> None:
+    if not math.isnan(value @ error):
+        return
     if (undefined := np.isnan(value) | np.isnan(error) & np.isfinite(value)).any():
         raise _contradiction(f"at {x[undefined][0]:g} its value or its error is not a number")
 
@@ -65,15 +68,22 @@ def bound_values(facts: Facts, x: Array) -> Array | None:
 def examine(model: Model, function: ValueFunction, solve: Callable[[Model, float], ValueFunction]) -> None:
     """Hold a numerical solution in continuous time to its bound, and to the values of a few constant policies."""
     facts, x = model.facts(), function.lowest + function.scale * LEVELS
-    has_bound = _bound_is_cheap(facts)
-    if not (has_bound or facts.structure.controls):
+    bound = _bound_if_any(facts, x) if _bound_is_cheap(facts) else None
+    if bound is None and not facts.structure.controls:
         return
     value, error = function.sketch(x)
     require_numbers(x, value, error)
-    if has_bound and (bound := _bound_if_any(facts, x)) is not None:
+    if bound is not None:
         require_under_bound(x, value, error, bound)
     direction = 1 if problem_of(facts).maximises else -1
-    for policy in _constant_policies(facts, x[1]) if facts.structure.controls else ():
+    for constants in _constant_policies(facts, x[1]) if facts.structure.controls else ():
+        rough = function.under_constants(constants, x)
+        if rough is not None and np.all(direction * (rough - value) <= RIVAL_TOLERANCE * np.abs(value)):
+            continue
+        policy = {
+            control.name: _within(float(f"{constant:.3g}"), *bounds)
+            for (control, bounds), constant in zip(facts.structure.controls.items(), constants, strict=True)
+        }
         try:
             with collected_warnings():
                 rival, rival_error = solve(model.replace(**policy), RIVAL_TOLERANCE).sketch(x)
@@ -105,10 +115,12 @@ def _bound_is_cheap(facts: Facts) -> bool:
         moments = sp.Tuple(*(expectation(facts, sp.exp(rate * loss)) for loss in losses))
     except UnsupportedError:
         return False
+    if moments.has(sp.oo):
+        return False
     return not sp.Tuple(moments, problem.process.coefficients).has(sp.Integral) and len(choice(facts).searched) <= 1
 
 
-def _constant_policies(facts: Facts, x: float) -> Iterator[dict[str, float | str]]:
+def _constant_policies(facts: Facts, x: float) -> Iterator[Array]:
     """Keeping all of the risk, and a moderate policy. Neither owes anything to the solution."""
     ranges, at = Chooser(facts).ranges, np.array([x])
     ranges.calibrate(x)
@@ -117,10 +129,7 @@ def _constant_policies(facts: Facts, x: float) -> Iterator[dict[str, float | str
     moderate = np.where(high - low <= WIDE * units, (low + high) / 2, np.clip(np.clip(0, low, high) + units, low, high))
     for constants in (ranges.plain(at)[:, 0], moderate):
         if np.all(np.abs(constants) <= WIDE * units):
-            yield {
-                control.name: _within(float(f"{constant:.3g}"), *bounds)
-                for (control, bounds), constant in zip(facts.structure.controls.items(), constants, strict=True)
-            }
+            yield constants
 
 
 def _within(constant: float, low: sp.Expr, high: sp.Expr) -> float | str:

@@ -4,7 +4,7 @@ import numpy as np
 
 from derive.algebra.budget import timeouts
 from derive.closed import rules
-from derive.equations.method import Feature, can_combine, refusal
+from derive.equations.method import Feature
 from derive.equations.poles import require_no_poles
 from derive.equations.problem import (
     asks_for_ultimate_ruin,
@@ -15,7 +15,7 @@ from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.model import Model
 from numeric.solvers.closed import ClosedFormSolution
 from numeric.solvers.options import Options
-from numeric.solvers.registry import GENERAL, SOLVERS, first_solution
+from numeric.solvers.registry import SOLVERS, first_solution, require_a_solver
 from numeric.solvers.sanity import examine
 from numeric.solvers.value import ConstantValue, ValueFunction
 
@@ -23,7 +23,7 @@ from numeric.solvers.value import ConstantValue, ValueFunction
 def solve(model: Model, options: Options) -> ValueFunction:
     timed_out = timeouts()
     function = _solved(model, options)
-    if model.facts().structure.step is None and not isinstance(function, ConstantValue | ClosedFormSolution):
+    if not isinstance(function, (ConstantValue, ClosedFormSolution)) and model.facts().structure.step is None:
         with located(model.source):
             examine(model, function, lambda rival, tolerance: _solved(rival, Options(tolerance, "adaptive")))
     if timeouts() != timed_out:
@@ -45,8 +45,7 @@ def _solved(model: Model, options: Options) -> ValueFunction:
                 raise UnsupportedError(f"the method {options.method} is for continuous time.")
             return solve_in_steps(facts, options.tol)
         features = problem_of(facts).features
-        if not can_combine(GENERAL, features - {Feature.SAMPLE}):
-            raise refusal(GENERAL, features - {Feature.SAMPLE})
+        require_a_solver(features)
         require_no_poles(facts)
         return first_solution(SOLVERS, model, features, options)
 

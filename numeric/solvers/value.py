@@ -37,6 +37,8 @@ def quantity_of(facts: Facts) -> str:
 
 def confined(value: Array, error: Array, highest: float = 1.0) -> tuple[Array, Array]:
     """A probability or a cost, brought into its range. A value that lay outside was wrong by at least that much."""
+    if value.size and value.min() >= 0 and value.max() <= highest:
+        return value, error
     inside = np.minimum(np.maximum(value, 0), highest)
     return inside, np.maximum(error, np.fmax(np.abs(value - inside), 0))
 
@@ -79,6 +81,10 @@ class ValueFunction(ABC):
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         """The optimal value of each free control."""
         return {}
+
+    def under_constants(self, controls: Array, x: Array) -> Array | None:
+        """A rough value of a constant policy, if this solver has one almost for nothing."""
+        return None
 
     def anywhere(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         """Like `evaluate`, below zero too."""

@@ -19,7 +19,25 @@ LARGEST_FILE = 1_000_000
 
 
 def load(source: str | os.PathLike[str], /, **overrides: Any) -> Model:
-    """Read a model file, or a bundled example by its name. Keywords override its entries; write lambda as lambda_."""
+    """Read a model file, or a bundled example.
+
+    Parameters
+    ----------
+    source : str or path
+        A path, or a name from `ruinlab examples`.
+    **overrides
+        New parameters, definitions, laws or objective keys, or values that freeze controls. Write lambda as lambda_.
+
+    Returns
+    -------
+    Model
+        The model.
+
+    Examples
+    --------
+    >>> ruinlab.load("kasumo", k=0.6).parameters["k"]
+    3/5
+    """
     path = locate(source, EXAMPLES)
     with located(str(source)):
         document = read_document(read_toml(path), partial(attached, folder=path.parent))

@@ -11,7 +11,24 @@ VERDICTS = ("proved", "confirmed", "approximate", "undecided", "refuted")
 
 @dataclass(frozen=True)
 class Finding:
-    """`values` are the two sides at `counterexample`; `reading` is the claim as it was understood."""
+    """The verdict on one claim, with its evidence.
+
+    Attributes
+    ----------
+    verdict, reason : str
+        The verdict, and how it was reached.
+    counterexample : dict of str to str
+        Where a refuted claim fails.
+    values : tuple of str
+        The two sides there.
+    reading : tuple
+        The claim as it was understood.
+
+    Examples
+    --------
+    >>> ruinlab.audit("kasumo", only=["eq-4"]).findings["eq-4"].verdict
+    'proved'
+    """
 
     verdict: str
     reason: str

@@ -66,7 +66,25 @@ def simulated_row(
 
 @dataclass(frozen=True)
 class Check(Tabular):
-    """`method` says what was done. `digits` is the precision of the reference in mpmath, and 0 for a simulation."""
+    """The outcome of `check`. It is true if the check passed.
+
+    Attributes
+    ----------
+    rows : tuple
+        For each surplus: the value, the reference, their difference and the equation's residual.
+    method : str
+        What was done.
+    digits : int
+        The precision of the reference in mpmath, and 0 for a simulation.
+    conditions : tuple
+        Tests of the solution as a whole, such as the optimality of its policy.
+
+    Examples
+    --------
+    >>> check = ruinlab.check(ruinlab.solve(ruinlab.load("classical")), [1])
+    >>> check.passed, check.accuracy < 1e-12
+    (True, True)
+    """
 
     rows: tuple[Row, ...]
     method: str

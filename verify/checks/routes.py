@@ -1,4 +1,4 @@
-"""The cross-check: a solution against an mpmath reference, and against the original equation."""
+"""The registry of the routes that a check can take, and the two that compare with values in mpmath."""
 
 import math
 from collections.abc import Sequence
@@ -34,22 +34,32 @@ POLICY_TOLERANCE = 0.005
 
 def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
     with located(claimed.model.source), mp.workdps(DIGITS):
-        check = _by_the_best_route(claimed, points, progress)
+        checks = (route(claimed, points, progress) for route in ROUTES)
+        check = next(check for check in checks if check is not None)
         expectations = expectation_conditions(claimed, max(points) or claimed.extent / 13)
         return replace(check, conditions=(*check.conditions, *expectations))
 
 
-def _by_the_best_route(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
-    facts = claimed.model.facts()
-    if facts.structure.step is not None:
-        return check_in_steps(claimed, points, progress)
-    if (reference := _reference(facts, claimed, points, progress)) is not None:
-        return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, claimed.tolerance)
-    model = stated(facts)
-    if model.wait is None and not model.aim.pays_dividends:
-        if (form := closed_form(facts)).intervals and not form.is_nested:
-            return check_formula(claimed, form, points, progress)
-    return check_by_simulation(claimed, points, progress)
+def _in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
+    return None if claimed.model.facts().structure.step is None else check_in_steps(claimed, points, progress)
+
+
+def _by_reference(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
+    if (reference := _reference(claimed.model.facts(), claimed, points, progress)) is None:
+        return None
+    return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, claimed.tolerance)
+
+
+def _by_formula(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
+    model = stated(facts := claimed.model.facts())
+    if model.wait is not None or model.aim.pays_dividends:
+        return None
+    form = closed_form(facts)
+    return check_formula(claimed, form, points, progress) if form.intervals and not form.is_nested else None
+
+
+# From the most accurate to the most general. A route that does not apply returns None.
+ROUTES = (_in_steps, _by_reference, _by_formula, check_by_simulation)
 
 
 def _reference(facts: Facts, claimed: Claimed, points: Sequence[float], progress: Progress) -> Reference | None:

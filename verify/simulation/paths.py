@@ -31,11 +31,7 @@ SPENT = 2e-3
 
 @dataclass(frozen=True)
 class Simulation(Tabular):
-    """`estimate` is what the paths had accrued when they were stopped, and `bias` bounds what they had yet to accrue.
-
-    The bound is found from the dynamics and the policy alone. `total_error` is the standard error of estimate + bias.
-    `samples` holds (times, surplus) for the first few paths, and `stopped_by` is the latest time that any path reached.
-    """
+    """What the paths from one start have accrued. `ruinlab.Simulation` describes its fields."""
 
     x: float
     estimate: float

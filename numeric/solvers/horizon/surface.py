@@ -1,4 +1,7 @@
-"""The value over all surpluses and all times to the horizon, by the method of lines, in the time left."""
+"""The value over all surpluses and all times to the horizon, by the method of lines, in the time left.
+
+With s the time left and A the generator, V_s = A V - discount V, from V = 0 at s = 0.
+"""
 
 from dataclasses import dataclass
 from functools import partial

@@ -25,6 +25,7 @@ STRETCH, NEAR_MISS = 5, 30
 
 @dataclass(frozen=True)
 class Iterate:
+    scheme: Collocation
     field: Field
     policy: Policy
     # The decay rate of V at the far end, and the relative change in the last iteration at each edge.
@@ -119,11 +120,11 @@ class Adapter:
             wild = wary and last is None and np.any((field.roughness * scheme.mesh.widths > 0.05 * sizes[:-1])[:-1])
             if wild or (last is not None and settled):
                 break
-            last = Iterate(field, policy, rate, change)
+            last = Iterate(scheme, field, policy, rate, change)
             if scheme.mesh.size > 1:
                 rate = self._closing_rate(field)
             policy = self._steadied(scheme, scheme.improved(field, policy, 5))
-        return Iterate(field, policy, rate, change)
+        return Iterate(scheme, field, policy, rate, change)
 
     def _closing_rate(self, field: Field) -> float:
         """Where the surplus may stall, V is continued as an exponential, which errs on the safe side."""

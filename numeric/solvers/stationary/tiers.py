@@ -160,6 +160,19 @@ class Stationary(ValueFunction):
             value[x == 0], error[x == 0] = self._equation.creeping, 0
         return value, np.where(x < self._domain.safe, error, 0)
 
+    def under_constants(self, controls: Array, x: Array) -> Array | None:
+        """On the mesh of the optimum, and with its decay at the far end, which flatters the constant policy."""
+        iterate = self._tiers[0].iterate
+        mesh = iterate.field.mesh
+        ends = self._equation.chooser.bounds(mesh.nodes)
+        policy = Policy(np.clip(controls[:, None], ends[:, 0], ends[:, 1]), iterate.policy.aversion)
+        with suppress(np.linalg.LinAlgError):
+            decay = self._domain.decay(mesh.edges, iterate.rate)
+            field = iterate.scheme.evaluated(policy, decay, iterate.field.sizes)
+            # Close to the far end and beyond it, the optimum is all but zero, and cannot be beaten.
+            return np.where(x < 0.8 * mesh.edges[-1], field.value(np.minimum(x, mesh.edges[-1])), np.inf)
+        return None
+
     def starting_values(self) -> tuple[float, float]:
         field = self._tiers[0].iterate.field
         return float(field.at_edges[0]), -float(field.slope(np.zeros(1))[0])
