@@ -15,7 +15,7 @@ from derive.language.parser import SYNTAX_WORDS, Scope, canonical_name, mentions
 from derive.language.unparse import unparse
 
 T = TypeVar("T")
-NamedMatrix = tuple[tuple[str, T], ...]
+Entries = tuple[tuple[str, T], ...]
 
 FORMAT = 1
 MOST_ENTRIES = 1000
@@ -32,15 +32,15 @@ class Blueprint:
     step: str | None
     assume: tuple[str, ...]
     parameters: tuple[str, ...]
-    definitions: NamedMatrix[str]
-    random: NamedMatrix[str]
-    correlations: NamedMatrix[str]
-    controls: NamedMatrix[tuple[str, str]]
-    objective: NamedMatrix[str]
+    definitions: Entries[str]
+    random: Entries[str]
+    correlations: Entries[str]
+    controls: Entries[tuple[str, str]]
+    objective: Entries[str]
     # The controls and Brownian motions that are vectors, each with a length or a parameter that has that length.
-    vectors: NamedMatrix[str]
+    vectors: Entries[str]
     # The parameters that are vectors or matrices. Their entries, such as mu_1, are listed in `parameters`.
-    shapes: NamedMatrix[tuple[int, ...]]
+    shapes: Entries[tuple[int, ...]]
 
     def lengths(self) -> dict[str, int]:
         shapes, lengths = dict(self.shapes), {}
@@ -67,7 +67,7 @@ class Blueprint:
 class Document:
     title: str
     blueprint: Blueprint
-    values: NamedMatrix[sp.Expr]
+    values: Entries[sp.Expr]
 
 
 KEYS = ("format", "title", *(field.name for field in fields(Blueprint) if field.name != "shapes"))
@@ -120,7 +120,7 @@ def _entry(place: str, value: Any, read: Callable[[Any], T]) -> T:
         return read(value)
 
 
-def _table(data: Mapping[str, Any], key: str, read: Callable[[Any], T]) -> NamedMatrix[T]:
+def _table(data: Mapping[str, Any], key: str, read: Callable[[Any], T]) -> Entries[T]:
     table = data.get(key, {})
     if not isinstance(table, Mapping):
         raise RuinlabError(f"{key}: expected a table of name = value, not {shortened(repr(table))}.")

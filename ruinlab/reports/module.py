@@ -95,7 +95,7 @@ class _Printer(SciPyPrinter):
     def _print_uppergamma(self, function: sp.uppergamma) -> str:
         return f"np.exp({self._call('log_uppergamma', *function.args)})"
 
-    def _print_Table(self, table: NamedMatrix) -> str:
+    def _print_NamedMatrix(self, table: NamedMatrix) -> str:
         return self._call("np.array", [list(row) for row in table.rows])
 
     def _print_Transposed(self, matrix: Transposed) -> str:
