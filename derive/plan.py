@@ -3,7 +3,9 @@
 from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 
+from derive.closed.regimes import regime_ruin
 from derive.closed.rules import closed_form
+from derive.control.coupled import coupled_hjb_section, generators_section
 from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
 from derive.control.safe import safety
@@ -11,8 +13,8 @@ from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
 from derive.equations.generator import generator_section
-from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, Feature, Method, refusal
-from derive.equations.problem import ULTIMATE_RUIN, problem_of
+from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, Feature, Method, refusal
+from derive.equations.problem import ULTIMATE_RUIN, features_of
 from derive.errors import located
 from derive.fixed.equation import equation_section
 from derive.fixed.long_run import long_run
@@ -25,6 +27,8 @@ from derive.model.model import Model
 from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
 from derive.record.steps import Result, Section
+from derive.trial.reduction import trial_attempt
+from derive.trial.solution import trial_solution
 
 Derive = Callable[[Facts], Section]
 
@@ -58,11 +62,24 @@ def _closed_form(facts: Facts) -> Section:
     return closed_form(facts).section
 
 
+def _trial(facts: Facts) -> Section:
+    return trial_attempt(facts).section
+
+
+def _coefficients(facts: Facts) -> Section:
+    return trial_solution(facts).section
+
+
+def _regime_ruin(facts: Facts) -> Section:
+    return regime_ruin(facts).section
+
+
 def _lundberg_in_steps(facts: Facts) -> Section:
     return long_run_in_steps(facts).section
 
 
 EQUATION = (generator_section, hjb_section)
+COUPLED = (generators_section, coupled_hjb_section)
 TAIL = (_long_run, lundberg_section, asymptote_section, _closed_form)
 BOUNDS = (_safe_level, _adjustment, _closed_form)
 EITHER_WAY = SPECTRALLY_NEGATIVE | {Feature.UPWARD, Feature.SAMPLE}
@@ -91,27 +108,35 @@ PLANS = (
     Plan("optimal control", EITHER_WAY | COSTS | {Feature.CONTROLS}, (*EQUATION, *BOUNDS), _adjustment),
     Plan("a given barrier", PAYOUT | {Feature.BARRIER}, (*EQUATION, dividend_section, _closed_form), _adjustment),
     Plan("optimal dividends", PAYOUT | {Feature.CONTROLS}, (*EQUATION, dividend_section, _closed_form), _adjustment),
+    Plan("ruin under regimes", {Feature.RUIN, Feature.REGIMES}, (*COUPLED, _regime_ruin), _regime_ruin),
 )
 # Any other Markov model gets its equation, and a closed form if a rule has one.
 EQUATION_ONLY = Plan("the equation", frozenset(), (*EQUATION, _closed_form))
+TRIAL = (_trial, _coefficients)
+BY_TRIAL = Plan("a trial solution", frozenset(), (*COUPLED, *TRIAL))
 IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps), _lundberg_in_steps)
 
 
 def plan_of(facts: Facts) -> Plan:
     if facts.structure.step is not None:
         return IN_STEPS
-    features = problem_of(facts).features
+    features = features_of(facts)
     for plan in PLANS:
         if features <= plan.handles:
             return plan
     if Feature.RENEWAL in features:
         raise refusal(PLANS, features)
-    return EQUATION_ONLY
+    return EQUATION_ONLY if features.isdisjoint(GENERAL_FORM) else BY_TRIAL
 
 
 def sections(model: Model) -> Iterator[Section]:
     with located(model.source):
-        for derive in plan_of(model.facts()).sections:
+        facts = model.facts()
+        planned = plan_of(facts).sections
+        # The user's trial solution is tried on any model.
+        if facts.structure.regimes[0].trial is not None and facts.structure.step is None:
+            planned += tuple(derive for derive in TRIAL if derive not in planned)
+        for derive in planned:
             yield derive(model.facts())
 
 

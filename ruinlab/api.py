@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
@@ -15,7 +16,7 @@ from numeric.solvers.options import Options
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.progress import showing_progress
-from ruinlab.solution import Solution, as_numbers, solved
+from ruinlab.solution import Given, Solution, as_numbers, one_each, solved
 
 if TYPE_CHECKING:
     from numeric.search.optimize import Optimum
@@ -114,20 +115,23 @@ def solve(
     return solved(model, Options(tol, method, step, upper))
 
 
-def as_claimed(solution: Solution, at: ArrayLike | None, t: float) -> tuple["Claimed", list[float]]:
+def as_claimed(
+    solution: Solution, at: ArrayLike | None, t: float, given: Given = None
+) -> tuple["Claimed", list[float]]:
     from verify.claimed import Claimed
 
     if not isinstance(solution, Solution):
         raise RuinlabError(f"expected the result of ruinlab.solve, not {type(solution).__name__}.")
-    spread = solution.default_points()
+    spread, further = solution.default_points(given), solution.states(given)
     points = as_numbers(spread if at is None else at, "at").ravel()
-    lowest = 0 if player_of(solution.model.facts()).criterion.boundary.has_floor else -1e300
+    lowest = 0 if player_of(solution.model.facts().regimes()[0]).criterion.boundary.has_floor else -1e300
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
-    solution.sketch(points[:1], t)  # refuses a time that makes no sense
-    functions = solution.value, solution.error, solution.policy, solution.allowed_error
-    claims = solution.tol, float(spread[-1]), solution.barrier, solution.status
-    return Claimed(solution.model, float(t), *functions, *claims), points.tolist()
+    solution.sketch(points[:1], t, given)  # refuses a time that makes no sense
+    value, error = (partial(function, given=further or None) for function in (solution.value, solution.error))
+    policy = partial(solution.policy, given=further or None)
+    claims = solution.tol, float(spread[-1]), solution.barrier, solution.status, further
+    return Claimed(solution.model, float(t), value, error, policy, solution.allowed_error, *claims), points.tolist()
 
 
 @contextmanager
@@ -138,7 +142,7 @@ def quietly(title: str) -> Iterator[Callable[[str], None]]:
 
 
 @entry_point
-def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Check":
+def check(solution: Solution, at: ArrayLike | None = None, t: float = 0, given: Given = None) -> "Check":
     """Compare a solution with a reference that is found by another route, from the model's text.
 
     Parameters
@@ -149,6 +153,8 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
         Up to 200 surplus levels. By default, a few that span the fall of the value.
     t : float
         The present time, where there is a horizon.
+    given : mapping of str to float, optional
+        The further states' values. By default, their starts.
 
     Returns
     -------
@@ -164,12 +170,17 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0) -> "Che
     from verify.checks.routes import check_values
 
     with quietly("Checking") as progress:
-        return check_values(*as_claimed(solution, at, t), progress)
+        return check_values(*as_claimed(solution, at, t, given), progress)
 
 
 @entry_point
 def optimize(
-    model: Model, over: Mapping[str, Sequence[float]], at: float | None = None, *, tol: float | None = None
+    model: Model,
+    over: Mapping[str, Sequence[float]],
+    at: float | None = None,
+    *,
+    tol: float | None = None,
+    given: Given = None,
 ) -> "Optimum":
     """Find the best fixed values of some parameters.
 
@@ -183,6 +194,8 @@ def optimize(
         The surplus at which the value is optimised. Without it, the adjustment coefficient is maximised.
     tol : float, optional
         The tolerance of each solve.
+    given : mapping of str to float, optional
+        The further states' values. By default, their starts.
 
     Returns
     -------
@@ -199,4 +212,4 @@ def optimize(
 
     require_model(model)
     with showing_progress("Optimising") as progress:
-        return search(model, over, at, Options(tol), progress)
+        return search(model, over, at, Options(tol), progress, one_each(given))

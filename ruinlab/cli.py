@@ -14,7 +14,7 @@ import typer
 import ruinlab
 from derive.accuracy import collected_warnings
 from derive.errors import RuinlabError, internal_error
-from ruinlab.io.arguments import grid_values, numbers_in, pairs, ranges
+from ruinlab.io.arguments import grid_values, numbers_in, pairs, ranges, state_values
 
 if TYPE_CHECKING:
     from derive.model.model import Model
@@ -35,6 +35,10 @@ Settings = Annotated[
 ]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Time = Annotated[float, typer.Option("--t", help="The present time, where there is a horizon.")]
+States = Annotated[
+    list[str] | None,
+    typer.Option("--given", metavar="STATE=VALUE", help="A further state's value. Default: its start. Repeatable."),
+]
 Tolerance = Annotated[
     float | None,
     typer.Option(help="The error to aim for, relative for money. Default: 1e-8; with a horizon 1e-6; controls 1e-5."),
@@ -60,7 +64,9 @@ def _load(source: str, settings: list[str] | None) -> "Model":
     return ruinlab.load(source, **pairs("--set", settings, "k=0.6"))
 
 
-def _alternative(model: "Model", entry: str, x: float, tol: float | None) -> tuple[str, "Solution"]:
+def _alternative(
+    model: "Model", entry: str, x: float, tol: float | None, given: dict[str, float] | None
+) -> tuple[str, "Solution"]:
     """A labelled solution to show beside the main one."""
     if entry != "fixed":
         return entry, ruinlab.solve(model.replace(**pairs("--beside", [entry], "k=0.6")), tol)
@@ -68,7 +74,9 @@ def _alternative(model: "Model", entry: str, x: float, tol: float | None) -> tup
     bounds = {u.name: [facts.at_values(end) for end in ends] for u, ends in facts.structure.controls.items()}
     if not bounds or not all(end.is_finite for ends in bounds.values() for end in ends):
         raise RuinlabError("--beside fixed: every control needs two constant bounds; otherwise use ruinlab optimize.")
-    best = ruinlab.optimize(model, {name: [float(end) for end in ends] for name, ends in bounds.items()}, x, tol=tol)
+    best = ruinlab.optimize(
+        model, {name: [float(end) for end in ends] for name, ends in bounds.items()}, x, tol=tol, given=given
+    )
     values = ", ".join(f"{name}={value:.4g}" for name, value in best.parameters.items())
     return f"{values} (best at {x:g})", ruinlab.solve(best.model, tol)
 
@@ -142,6 +150,10 @@ def solve(
     step: Annotated[float | None, typer.Option(help="The step of block-by-block.")] = None,
     upper: Annotated[float | None, typer.Option(help="Where the grid of block-by-block ends.")] = None,
     as_json: AsJson = False,
+    states: States = None,
+    against: Annotated[
+        str | None, typer.Option(metavar="STATE", help="Plot against this further state or t, at the first surplus.")
+    ] = None,
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
     from ruinlab.progress import spinner
@@ -150,18 +162,24 @@ def solve(
     points, targets = (
         None if text is None else numbers_in(o, text) for o, text in (("--at", at), ("--capital", capital))
     )
+    given = state_values(states)
     with spinner("Solving"):
         solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
-        points = points or solution.default_points().tolist()
-        others = dict(_alternative(solution.model, entry, max(points), tol) for entry in beside or [])
-        report = numbers.solution_report(solution, points, t, targets or [], others)
+        points = points or solution.default_points(given).tolist()
+        others = dict(_alternative(solution.model, entry, max(points), tol, given) for entry in beside or [])
+        report = numbers.solution_report(solution, points, t, targets or [], others, given)
     if not as_json:
         _print(numbers.solution_text(report))
     if plot is not None:
         from ruinlab.plots import save_plot
+        from ruinlab.slices import sliced
 
-        save_plot(solution, plot, points, t, log, others)
-    checked = ruinlab.check(solution, points, t) if check else None
+        if against in (None, solution.model.state):
+            along = sliced(solution, None, max(points) if max(points) > 0 else None, None, t, given)
+        else:
+            along = sliced(solution, against, None, points[0], t, given)
+        save_plot(solution, plot, along, points, log, others)
+    checked = ruinlab.check(solution, points, t, given) if check else None
     if as_json:
         _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))
     elif checked is not None:
@@ -178,11 +196,12 @@ def optimize(
     settings: Settings = None,
     tol: Tolerance = None,
     as_json: AsJson = False,
+    states: States = None,
 ) -> None:
     """Find the best fixed values of some parameters."""
     from ruinlab.reports import numbers
 
-    optimum = ruinlab.optimize(_load(model, settings), ranges(over), at, tol=tol)
+    optimum = ruinlab.optimize(_load(model, settings), ranges(over), at, tol=tol, given=state_values(states))
     if as_json:
         _print_json(numbers.optimum_report(optimum))
     else:
@@ -206,6 +225,7 @@ def sweep(
     tol: Tolerance = None,
     workers: Annotated[int | None, typer.Option(help="Processes to use. Default: one for each core.")] = None,
     as_json: AsJson = False,
+    states: States = None,
 ) -> None:
     """Run every combination of some parameters' values, and print a table as CSV."""
     if at is None and not derived:
@@ -214,7 +234,9 @@ def sweep(
     points = None if at is None else numbers_in("--at", at)
     loaded = _load(model, settings)
     with collected_warnings():
-        table = ruinlab.sweep(loaded, grid, points, derived=derived or (), t=t, tol=tol, workers=workers)
+        table = ruinlab.sweep(
+            loaded, grid, points, derived=derived or (), t=t, tol=tol, workers=workers, given=state_values(states)
+        )
     if as_json:
         columns = {name: column.tolist() for name, column in table.columns.items()}
         _print_json({"title": table.model.title, "columns": columns, "notes": table.notes})

@@ -8,8 +8,9 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.calls import entry_points
 from derive.closed.rules import closed_form
-from derive.equations.problem import unspecified_laws
+from derive.equations.problem import is_general, unspecified_laws
 from derive.errors import RuinlabError, located, unknown
+from derive.model.facts import Facts
 from derive.model.model import Model
 from derive.model.structure import TIME
 from derive.passes.by_parts import Notation
@@ -21,6 +22,7 @@ from numeric.solvers.solve import best_barrier, solve, starting_values
 from ruinlab.reports import documents
 from ruinlab.reports.module import module_source
 from ruinlab.reports.outline import Heading, results
+from ruinlab.solution import solved
 
 
 class Steps(tuple[Step, ...]):
@@ -121,16 +123,22 @@ class Derivation:
         facts, expression = self.model.facts().given(result.branch.names), result.shown
         with located(name):
             variables = expression.variables if isinstance(expression, sp.Lambda) else ()
-            if len(arguments) == 1 and variables[1:] == (TIME,):
+            if arguments and variables[len(arguments) :] == (TIME,):
                 arguments += (0,)
             if len(arguments) != len(variables):
                 wanted = f"the arguments {', '.join(map(str, variables))}" if variables else "no arguments"
                 raise RuinlabError(f"it takes {wanted}.")
             if laws := unspecified_laws(self.model.facts()):
                 raise RuinlabError(f"it has no value while the law of {laws[0]} is Any().")
+            if is_general(facts) or name.startswith(("coefficient.", "switch_time.")):
+                return self._of_states(facts, result, arguments)
             if name == "barrier" and expression.has(scale_function(facts)):
                 return best_barrier(self.model)
-            if name == "value" and (exact(arguments[0]) < 0 or closed_form(self.model.facts()).is_nested):
+            if (
+                name == "value"
+                and (exact(arguments[0]) < 0 or closed_form(self.model.facts()).is_nested)
+                and self.model.facts().structure.trial is None
+            ):
                 x, *t = map(float, map(exact, arguments))
                 return float(solve(self.model, Options(1e-11, "closed-form")).anywhere(np.array([x]), *t)[0][0])
             if variables:
@@ -140,11 +148,28 @@ class Derivation:
                 expression = expression.xreplace(
                     dict(zip(initial, map(sp.Float, starting_values(self.model)), strict=True))
                 )
-            if isinstance(expression, sp.Expr):
-                return facts.number(expression)
-            if isinstance(expression, sp.Eq) or (truth := facts.truth(expression)) is None:
-                raise RuinlabError(f"it is a statement with no single value; read it as derivation['{name}'].")
-            return truth
+            return self._number(facts, name, expression)
+
+    @staticmethod
+    def _number(facts: Facts, name: str, expression: sp.Basic) -> float | bool:
+        if isinstance(expression, sp.Expr):
+            return facts.number(expression)
+        if isinstance(expression, sp.Eq | sp.Tuple) or (truth := facts.truth(expression)) is None:
+            raise RuinlabError(f"it is a statement with no single value; read it as derivation['{name}'].")
+        return truth
+
+    def _of_states(self, facts: Facts, result: Result, arguments: Sequence[float]) -> float | bool:
+        if not isinstance(result.shown, sp.Lambda):
+            return self._number(facts, result.name, result.shown)
+        point = dict(zip(result.shown.variables, map(exact, arguments), strict=True))
+        if facts.structure.state in point:
+            # The solution refuses states and times outside their ranges, and knows the value after ruin.
+            x, t = float(point[facts.structure.state]), float(point.get(TIME, 0))
+            given = {state: float(point[sp.Symbol(state)]) for state in self.model.states}
+            value = solved(self.model, Options()).sketch(x, t, given)[0]
+            if result.name == "value" and x < 0 and facts.structure.objective.stops_at_zero:
+                return float(value)
+        return facts.given(point).number(result.shown.expr)
 
     def show(self, *names: str) -> Excerpt:
         """The named results, or all, with their conditions and values but without the steps."""

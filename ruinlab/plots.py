@@ -13,11 +13,10 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 
 from derive.accuracy import collected_warnings
-from derive.algebra.exact import is_number
-from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError, unknown
 from numeric.compile.lambdify import Array
 from numeric.solvers.value import quantity_of
+from ruinlab.slices import Slice
 
 if TYPE_CHECKING:
     from numeric.search.treaty import Agreement
@@ -52,22 +51,20 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def _grid(solution: "Solution", upto: float | None) -> Array:
-    if upto is not None and not (is_number(upto) and 0 < upto < np.inf):
-        raise RuinlabError(f"upto must be a positive number, not {upto!r}.")
-    # The extra points near zero show a boundary layer as the drop that it is.
-    shares = np.r_[0, np.geomspace(1e-6, 2e-3, 20), np.linspace(0, 1, 401)[1:]]
-    utility = not player_of(solution.model.facts()).criterion.boundary.has_floor
-    return float(upto or solution.default_points()[-1]) * shares[25 * utility :]
+def _axis_label(solution: "Solution", along: Slice, surplus: str) -> str:
+    names = {solution.model.state: f"{surplus} {along.name}", "t": "time t"}
+    return names.get(along.name, along.name) + (f"   ({along.fixed})" if along.fixed else "")
 
 
-def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: bool, t: float) -> Axes:
-    x, ax, model = _grid(solution, upto), axis_or_new(ax), solution.model
-    value, error = solution.sketch(x, t)
-    (line,) = ax.plot(x, value, label=solution.quantity)
+def plot_value(solution: "Solution", ax: Axes | None, along: Slice, log: bool) -> Axes:
+    x, ax, model = along.grid, axis_or_new(ax), solution.model
+    value, error = solution.sketch(*along.arguments)
+    (line,) = ax.plot(x, value, "o" if along.is_discrete else "-", label=solution.quantity)
+    if along.is_discrete:
+        ax.set_xticks(x)
     if error.max() > 1e-3 * np.abs(value).max():
         ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.2, label="error estimate")
-    if (bound := solution.bound(x)) is not None and not np.allclose(bound, value):
+    if along.name == model.state and (bound := solution.bound(x)) is not None and not np.allclose(bound, value):
         ax.plot(x, bound, "--", color=line.get_color(), linewidth=1, label="exponential upper bound")
     if solution.barrier:
         ax.axvline(solution.barrier, color="grey", linestyle=":", linewidth=1, label="barrier")
@@ -75,21 +72,26 @@ def plot_value(solution: "Solution", ax: Axes | None, upto: float | None, log: b
         ax.set_yscale("log")
     elif value.min() >= 0:
         ax.set_ylim(0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in ax.lines) or 1)
-    return finish(ax, model.title, f"initial surplus {model.state}", solution.quantity)
+    return finish(ax, model.title, _axis_label(solution, along, "initial surplus"), solution.quantity)
 
 
-def plot_policy(solution: "Solution", ax: Axes | None, upto: float | None, t: float) -> Axes:
-    x, model = _grid(solution, upto), solution.model
-    rules = {name: rule for name, rule in solution.policy(x, t).items() if rule.ndim == 1}
+def plot_policy(solution: "Solution", ax: Axes | None, along: Slice) -> Axes:
+    x, model = along.grid, solution.model
+    rules = {name: rule for name, rule in solution.policy(*along.arguments).items() if rule.ndim == 1}
     if not rules:
         raise RuinlabError("the model has no controls, so there is no policy to plot.")
     ax = axis_or_new(ax)
     for name, rule in rules.items():
-        ax.plot(x, np.where(np.isfinite(rule), rule, np.nan), label=literal(name))
-    for i, switch in enumerate(point for point in solution.switches if point <= x[-1]):
+        ax.plot(x, np.where(np.isfinite(rule), rule, np.nan), "o" if along.is_discrete else "-", label=literal(name))
+    if along.is_discrete:
+        ax.set_xticks(x)
+    for i, switch in enumerate(point for point in solution.switches if point <= x[-1] and along.name == model.state):
         ax.axvline(switch, color="grey", linestyle=":", linewidth=1, label=None if i else "switch")
     return finish(
-        ax, model.title, f"surplus {model.state}", "control" if len(rules) > 1 else f"control {next(iter(rules))}"
+        ax,
+        model.title,
+        _axis_label(solution, along, "surplus"),
+        "control" if len(rules) > 1 else f"control {next(iter(rules))}",
     )
 
 
@@ -188,21 +190,20 @@ def save(figure: Figure, path: Path) -> None:
 
 
 def save_plot(
-    solution: "Solution", path: Path, marked: list[float], t: float, log: bool, others: Mapping[str, "Solution"]
+    solution: "Solution", path: Path, along: Slice, marked: list[float], log: bool, others: Mapping[str, "Solution"]
 ) -> None:
-    """The value with the points marked, and under it the policy if the model has free controls."""
+    """The value with the surplus levels marked, and under it the policy if the model has free controls."""
     controlled = bool(solution.model.facts().structure.controls)
-    upto = max(marked) if max(marked) > 0 else None
     figure = Figure(figsize=(6.4, 7.2 if controlled else 4.8), layout="constrained", dpi=150)
     axes = figure.subplots(1 + controlled, sharex=True, squeeze=False)[:, 0]
-    ax = solution.plot(axes[0], upto=upto, log=log, t=t)
     with collected_warnings():
+        ax = plot_value(solution, axes[0], along, log)
         for label, other in others.items():
-            ax.plot(x := ax.lines[0].get_xdata(), other.sketch(x, t)[0], label=literal(label))
+            ax.plot(along.grid, other.sketch(*along.arguments)[0], label=literal(label))
             ax.legend(fontsize="small")
             ax.autoscale(axis="y")
-        if len(marked) <= 30:
-            ax.plot(marked, solution.value(marked, t), "o", color=ax.lines[0].get_color())
+        if len(marked) <= 30 and along.name == solution.model.state:
+            ax.plot(marked, solution.value(marked, *along.arguments[1:]), "o", color=ax.lines[0].get_color())
     if controlled:
-        solution.plot_policy(axes[1], upto=upto, t=t).set_title("")
+        plot_policy(solution, axes[1], along).set_title("")
     save(figure, path)

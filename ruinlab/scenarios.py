@@ -9,6 +9,7 @@ import sympy as sp
 
 from derive.accuracy import collected_warnings
 from derive.calls import entry_points
+from derive.equations.problem import is_general
 from derive.errors import RuinlabError
 from derive.model.expect import spelled_out
 from derive.model.model import Model
@@ -38,6 +39,7 @@ class Request:
     derived: tuple[str, ...]
     t: float
     tol: float | None
+    given: Mapping[str, Any]
 
     def __call__(self, scenarios: Sequence[Scenario]) -> list[Outcome]:
         return [self.outcome(scenario) for scenario in scenarios]
@@ -45,33 +47,41 @@ class Request:
     def outcome(self, scenario: Scenario) -> Outcome:
         # Whatever goes wrong at one point, the study goes on.
         try:
-            model = self.model.replace(**scenario)
-            found = {"status": "exact", "note": ""} if self.at is None else self._solved(model, self.at)
+            given = {**self.given, **{name: value for name, value in scenario.items() if name in self.model.states}}
+            model = self.model.replace(**{name: value for name, value in scenario.items() if name not in given})
+            found = {"status": "exact", "note": ""} if self.at is None else self._solved(model, self.at, given)
         except Exception as error:
             return failure(error)
         for name in self.derived:
             try:
-                found[name] = self._derived(model, name)
+                found[name] = self._derived(model, name, given)
             except Exception as error:
                 found["note"] = f"{found['note']} {failure(error)['note']}".strip()
         return found if found.keys() - {"status", "note"} else found | {"status": "failed"}
 
-    def _solved(self, model: Model, at: Array) -> Outcome:
+    def _solved(self, model: Model, at: Array, given: Mapping[str, Any]) -> Outcome:
         with collected_warnings() as caught:
             solution = solve(model, self.tol)
-            columns = solution.table(at, self.t).columns
+            columns = solution.table(at, self.t, given or None).columns
         notes = " ".join(caught)
         return {**dict(list(columns.items())[1:]), "status": solution.status, "note": notes}
 
-    def _derived(self, model: Model, name: str) -> Any:
+    def _derived(self, model: Model, name: str, given: Mapping[str, Any]) -> Any:
         derivation = derive(model)
-        if not isinstance(derivation.result(name).shown, sp.Lambda) or self.at is None:
+        if not isinstance(shown := derivation.result(name).shown, sp.Lambda):
             return float(derivation.evaluate(name))
-        times = [self.t] if TIME in derivation.result(name).shown.variables else []
-        return np.array([derivation.evaluate(name, x, *times) for x in self.at.tolist()], float)
+        if shown.variables == (TIME,):
+            return float(derivation.evaluate(name, self.t))
+        if self.at is None:
+            return float(derivation.evaluate(name))
+        further = solve(model).states(given).values() if model.states else ()
+        times = [self.t] if TIME in shown.variables else []
+        return np.array([derivation.evaluate(name, x, *further, *times) for x in self.at.tolist()], float)
 
     def by_formulas(self, scenario: Scenario, grid: Mapping[str, Array]) -> tuple[Array, Outcome] | None:
         """Those of the grid's scenarios that share this one's formulas, and their columns. None without formulas."""
+        if is_general(self.model.facts()):
+            return None
         model = self.model.replace(**scenario)
         validate(facts := model.facts())
         results = {name: r for derive in plan_of(facts).sections for name, r in derive(facts).results.items()}

@@ -9,13 +9,15 @@ import verify.simulation.paths
 from derive.accuracy import collected_warnings
 from derive.algebra.exact import is_number
 from derive.calls import entry_point
+from derive.equations.problem import is_general
 from derive.errors import RuinlabError
 from derive.model.model import Model
 from numeric.search.parallel import as_executor, completed
 from ruinlab.api import as_claimed, quietly, solve
-from ruinlab.solution import Solution
+from ruinlab.solution import Given, Solution
 from verify.checks.discrete import simulated
 from verify.checks.simulated import Simulator
+from verify.simulation.states import simulate_states
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,6 +34,7 @@ class Simulation(verify.simulation.paths.Simulation):
         What the paths had accrued when they were stopped.
     bias : float
         A bound on what they had yet to accrue. It is found from the dynamics and the policy alone.
+        With several states it is an estimate of that and of the time step's error, in either direction.
     total_error : float
         The standard error of estimate + bias.
     samples : tuple
@@ -61,6 +64,7 @@ def simulate(
     seed: int = 0,
     keep: int = 10,
     executor: Any = None,
+    given: Given = None,
 ) -> Simulation:
     """Simulate the surplus under a policy.
 
@@ -76,6 +80,8 @@ def simulate(
         The number of paths, the seed, and how many paths are returned whole.
     executor : concurrent.futures.Executor or Dask client, optional
         Runs the batches of paths. The result does not depend on it.
+    given : mapping of str to float, optional
+        The further states' values. By default, their starts.
 
     Returns
     -------
@@ -103,8 +109,8 @@ def simulate(
     count, runs = -(-paths // BATCH), {}
     batches = [((paths + i) // count, int(seed) + (i << 64), 0 if i else keep) for i in range(count)]
     with quietly("Simulating") as progress:
-        as_claimed(solution, x, t)  # bad input is refused here, and not on a worker
-        work = partial(_batch, solution, x, t)
+        as_claimed(solution, x, t, given)  # bad input is refused here, and not on a worker
+        work = partial(_batch, solution, x, t, given)
         here = ((i, work(batch, progress)) for i, batch in enumerate(batches))
         for i, run in here if pool is None else completed(pool, work, batches):
             if isinstance(run, Exception):
@@ -119,11 +125,14 @@ def _batch(
     solution: Solution,
     x: float,
     t: float,
+    given: Given,
     batch: tuple[int, int, int],
     progress: Callable[[str], None] = lambda _: None,
 ) -> verify.simulation.paths.Simulation:
     with collected_warnings():
-        claimed, points = as_claimed(solution, x, t)
+        claimed, points = as_claimed(solution, x, t, given)
+        if is_general(claimed.model.facts()):
+            return simulate_states(claimed, points[0], *batch, progress).simulation
         if claimed.model.facts().structure.step is not None:
             return simulated(claimed, points[0], *batch, progress)
         return Simulator.of(claimed, points).run(points[0], *batch, progress)

@@ -9,9 +9,10 @@ from numpy.typing import ArrayLike
 from derive.accuracy import warn_of_accuracy
 from derive.calls import entry_points
 from derive.equations.method import Feature
-from derive.equations.problem import problem_of
+from derive.equations.problem import features_of, is_general
 from derive.errors import RuinlabError, shortened
 from derive.language.arrays import entry_names, natural
+from derive.language.parser import canonical_name
 from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
 from derive.model.model import Model
@@ -27,6 +28,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+Given = Mapping[str, ArrayLike] | None
+
+
 def as_numbers(values: ArrayLike, name: str) -> Array:
     try:
         if np.iscomplexobj(values):
@@ -39,9 +43,26 @@ def as_numbers(values: ArrayLike, name: str) -> Array:
     return numbers
 
 
+def as_given(given: Given) -> dict[str, Array]:
+    if given is not None and not isinstance(given, Mapping):
+        raise RuinlabError(
+            f"given must map further states to their values, as in {{'v': 0.09}}, not {shortened(repr(given))}."
+        )
+    return {canonical_name(str(name)): as_numbers(value, f"the state {name}") for name, value in (given or {}).items()}
+
+
+def one_each(given: Given) -> dict[str, Array]:
+    """For the calls that take one value of each further state."""
+    if many := [name for name, value in as_given(given).items() if value.ndim]:
+        raise RuinlabError(f"given: here {many[0]} takes one number, not several.")
+    return as_given(given)
+
+
 @entry_points
 class Solution(Tabular):
     """The value of the objective and the policy, as functions of the surplus. It is made by `solve`.
+
+    Where there are further states, `given` maps their names to values. Those that it leaves out are at their starts.
 
     Attributes
     ----------
@@ -97,45 +118,55 @@ class Solution(Tabular):
         """The surplus above which dividends are paid."""
         return self._function.barrier
 
+    def states(self, given: Given = None) -> dict[str, float]:
+        """The value of each further state: as given, or else its start."""
+        return {name: float(value) for name, value in self._function.at(one_each(given)).further_states().items()}
+
     def _by_time(
-        self, x: ArrayLike, t: ArrayLike, compute: Callable[[Array, float], Mapping[str, Array]]
+        self,
+        x: ArrayLike,
+        t: ArrayLike,
+        given: Given,
+        compute: Callable[[ValueFunction, Array, float], Mapping[Any, Array]],
     ) -> dict[str, Array]:
-        """Arrays of the shape to which x and t broadcast."""
+        """Arrays of the shape to which x, t and the given states broadcast."""
         points = np.minimum(np.maximum(as_numbers(x, "the surplus"), -1e300), 1e300)
-        horizon = self._function.horizon
-        if type(t) is int and t == 0:
-            return {name: np.array(part).reshape(points.shape) for name, part in compute(points.ravel(), 0.0).items()}
-        times = as_numbers(t, "t")
+        function, horizon = self._function, self._function.horizon
+        if type(t) is int and t == 0 and given is None:
+            found = compute(function, points.ravel(), 0.0)
+            return {name: np.array(part).reshape(points.shape) for name, part in found.items()}
+        times, states = as_numbers(t, "t"), as_given(given)
         if ((times < 0) | (times > (horizon or 0))).any():
             raise RuinlabError(
                 "t applies only where there is a horizon." if horizon is None else f"t must lie in [0, {horizon:g}]."
             )
         try:
-            points, every = np.broadcast_arrays(points, times)
+            points, every, *further = np.broadcast_arrays(points, times, *states.values())
         except ValueError:
-            raise RuinlabError(
-                f"the shapes of the surplus, {points.shape}, and of t, {times.shape}, do not match."
-            ) from None
+            shapes = ", and ".join(f"of {name}, {part.shape}" for name, part in {"t": times, **states}.items())
+            raise RuinlabError(f"the shapes of the surplus, {points.shape}, and {shapes}, do not match.") from None
         results: dict[str, Array] = {}
         for time in np.unique(times):
-            for name, part in compute(points[now := every == time], float(time)).items():
+            now = every == time
+            here = function.at({name: part[now] for name, part in zip(states, further, strict=True)})
+            for name, part in compute(here, points[now], float(time)).items():
                 results.setdefault(name, np.empty(points.shape))[now] = part
         return results
 
-    def _evaluate(self, x: ArrayLike, t: ArrayLike) -> dict[str, Array]:
-        def compute(points: Array, time: float) -> dict[str, Array]:
-            value, error = self._function.anywhere(points, time)
+    def _evaluate(self, x: ArrayLike, t: ArrayLike, given: Given) -> dict[str, Array]:
+        def compute(function: ValueFunction, points: Array, time: float) -> dict[str, Array]:
+            value, error = function.anywhere(points, time)
             require_numbers(points, value, error)
             return {"value": value, "error": error}
 
-        return self._by_time(x, t, compute)
+        return self._by_time(x, t, given, compute)
 
-    def value(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
+    def value(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
         """The value at each surplus and time t. Warns with AccuracyWarning where its error exceeds the tolerance."""
-        return self._warily(x, t)["value"][()]
+        return self._warily(x, t, given)["value"][()]
 
-    def _warily(self, x: ArrayLike, t: ArrayLike) -> dict[str, Array]:
-        value, error = (found := self._evaluate(x, t)).values()
+    def _warily(self, x: ArrayLike, t: ArrayLike, given: Given) -> dict[str, Array]:
+        value, error = (found := self._evaluate(x, t, given)).values()
         if (missed := ~(error <= self._function.allowed_error(value)) & np.isfinite(value)).any():
             worst = np.argmax(np.where(missed, error, -1))
             warn_of_accuracy(
@@ -145,21 +176,21 @@ class Solution(Tabular):
             )
         return found
 
-    def error(self, x: ArrayLike, t: ArrayLike = 0) -> Any:
+    def error(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
         """An estimate that covers the absolute error of `value`."""
-        return self._evaluate(x, t)["error"][()]
+        return self._evaluate(x, t, given)["error"][()]
 
-    def within(self, x: ArrayLike, duration: ArrayLike) -> Any:
+    def within(self, x: ArrayLike, duration: ArrayLike, given: Given = None) -> Any:
         """The value with `duration` left to the horizon: for plain ruin, the law of the time of ruin."""
         durations, horizon = as_numbers(duration, "the duration"), self._function.horizon
         if horizon is None or ((durations < 0) | (durations > horizon)).any():
             raise RuinlabError("give the model a horizon, and a duration between zero and that horizon.")
-        return self.value(x, horizon - durations)
+        return self.value(x, horizon - durations, given)
 
     def causes(self) -> dict[str, "Solution"]:
         """The value in two parts: from ruin by "oscillation", which leaves no deficit, and from ruin by a "claim"."""
         objective = self.model.facts().structure.objective
-        if self.model.facts().structure.step is not None or Feature.RUIN not in problem_of(self.model.facts()).features:
+        if self.model.facts().structure.step is not None or Feature.RUIN not in features_of(self.model.facts()):
             raise RuinlabError("only ruin in continuous time has causes.")
         penalty = "1" if objective.penalty is None else unparse(objective.penalty)
         return {
@@ -169,88 +200,119 @@ class Solution(Tabular):
             for cause, test in (("oscillation", "<="), ("claim", ">"))
         }
 
-    def bracket(self, x: ArrayLike, t: ArrayLike = 0) -> tuple[Any, Any]:
+    def bracket(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> tuple[Any, Any]:
         """The value less and plus its error. In discrete time these are guaranteed lower and upper values."""
-        value, error = self._evaluate(x, t).values()
+        value, error = self._evaluate(x, t, given).values()
         return (value - error)[()], (value + error)[()]
 
-    def sketch(self, x: ArrayLike, t: ArrayLike = 0) -> tuple[Any, Any]:
+    def sketch(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> tuple[Any, Any]:
         """The value and its error, quickly, and to no more accuracy than a plot needs."""
-        value, error = self._by_time(x, t, lambda *at: dict(enumerate(self._function.sketch(*at)))).values()
+        value, error = self._by_time(x, t, given, lambda function, *at: dict(enumerate(function.sketch(*at)))).values()
         return value[()], error[()]
 
     def allowed_error(self, value: ArrayLike) -> Any:
         """What the tolerance comes to at a value of this size."""
         return self._function.allowed_error(as_numbers(value, "the value"))[()]
 
-    def policy(self, x: ArrayLike, t: ArrayLike = 0) -> dict[str, Any]:
+    def policy(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> dict[str, Any]:
         """Each control's value at each surplus. A vector control is also given whole, entries along the first axis."""
         facts = self.model.facts()
         lowest = 0 if self._function.boundary.has_floor else -np.inf
-        structure = facts.structure
+        structure, is_plain = facts.structure, not is_general(facts)
+        # A value function of several states knows the frozen controls and the bounds itself.
         frozen = {
             name: vectorised(facts, spelled_out(facts, rule), structure.state)
             for name, rule in structure.frozen_controls.items()
+            if is_plain
         }
 
-        def compute(points: Array, time: float) -> dict[str, Array]:
+        def compute(function: ValueFunction, points: Array, time: float) -> dict[str, Array]:
             points = np.maximum(points, lowest)
-            chosen = self._function.policy(points, time)
-            if chosen:
+            chosen = function.policy(points, time)
+            if chosen and is_plain:
                 require_admissible(facts, points, chosen)
             return chosen | {name: rule(points) for name, rule in frozen.items()}
 
         rules = {
             name: rule[()]
-            for name, rule in sorted(self._by_time(x, t, compute).items(), key=lambda item: natural(item[0]))
+            for name, rule in sorted(self._by_time(x, t, given, compute).items(), key=lambda item: natural(item[0]))
         }
         vectors = {name: entry_names(name, shape) for name, shape in structure.shapes.items()}
         return rules | {
             name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules
         }
 
-    def table(self, x: ArrayLike | None = None, t: float = 0) -> Table:
+    def table(self, x: ArrayLike | None = None, t: float = 0, given: Given = None) -> Table:
         """The value, its error and the policy at each surplus, to show or to convert."""
-        points = as_numbers(self.default_points() if x is None else x, "the surplus").ravel()
+        points = as_numbers(self.default_points(given) if x is None else x, "the surplus").ravel()
         structure = self.model.facts().structure
         state = self.model.state if self.model.state not in ("value", "error") else "surplus"
-        rules = self.policy(points, t) if structure.controls or structure.frozen_controls else {}
+        rules = self.policy(points, t, one_each(given)) if structure.controls or structure.frozen_controls else {}
         policy = {f"policy.{name}": rule for name, rule in rules.items() if rule.ndim == 1}
         how = f"{self.quantity}, by {self.method}: {'exact' if self.status == 'exact' else 'a bound'} up to the error"
-        return Table({state: points, **self._warily(points, t), **policy}, how, self.notes)
+        how += "".join(f"; {name} = {value:g}" for name, value in self.states(given).items())
+        return Table({state: points, **self._warily(points, t, given), **policy}, how, self.notes)
 
     def _table(self) -> Table:
         return self.table()
 
-    def _capital(self, target: ArrayLike) -> Array:
+    def _capital(self, target: ArrayLike, given: Given) -> Array:
         targets = as_numbers(target, "the target")
         if not self._function.boundary.is_probability:
             raise RuinlabError("the capital needed is defined for the probability of ruin only.")
-        return np.array([capital(self._function, t) for t in targets.flat]).reshape(*targets.shape, 2)
+        return np.array([capital(self._function.at(one_each(given)), t) for t in targets.flat]).reshape(
+            *targets.shape, 2
+        )
 
-    def capital(self, target: ArrayLike) -> Any:
+    def capital(self, target: ArrayLike, given: Given = None) -> Any:
         """The least initial surplus at which the ruin probability is at most `target`."""
-        return self._capital(target)[..., 0][()]
+        return self._capital(target, given)[..., 0][()]
 
-    def capital_error(self, target: ArrayLike) -> Any:
+    def capital_error(self, target: ArrayLike, given: Given = None) -> Any:
         """An estimate that covers the absolute error of `capital`."""
-        return self._capital(target)[..., 1][()]
+        return self._capital(target, given)[..., 1][()]
 
-    def default_points(self) -> Array:
+    def default_points(self, given: Given = None) -> Array:
         """A few round surplus values that span the range over which the value falls."""
-        return extent(self._function) * np.array([0, 1, 2, 5, 10]) / 10
+        function = self._function.at(one_each(given))
+        own = function.default_points()
+        return extent(function) * np.array([0, 1, 2, 5, 10]) / 10 if own is None else own
 
-    def plot(self, ax: "Axes | None" = None, *, upto: float | None = None, log: bool = False, t: float = 0) -> "Axes":
-        """Draw the value from zero to `upto`, with the exponential bound where there is one."""
+    def plot(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        upto: float | None = None,
+        log: bool = False,
+        t: float = 0,
+        given: Given = None,
+        against: str | None = None,
+        x: float | None = None,
+    ) -> "Axes":
+        """Draw the value up to `upto`, with the exponential bound where there is one.
+
+        It is drawn against the surplus, or `against` a further state or "t" with the surplus at `x`.
+        """
         from ruinlab.plots import plot_value
+        from ruinlab.slices import sliced
 
-        return plot_value(self, ax, upto, log, t)
+        return plot_value(self, ax, sliced(self, against, upto, x, t, given), log)
 
-    def plot_policy(self, ax: "Axes | None" = None, *, upto: float | None = None, t: float = 0) -> "Axes":
-        """Draw each control from zero to `upto`, with the points where the policy switches."""
+    def plot_policy(
+        self,
+        ax: "Axes | None" = None,
+        *,
+        upto: float | None = None,
+        t: float = 0,
+        given: Given = None,
+        against: str | None = None,
+        x: float | None = None,
+    ) -> "Axes":
+        """Draw each control as `plot` draws the value, with the surplus levels at which the policy switches."""
         from ruinlab.plots import plot_policy
+        from ruinlab.slices import sliced
 
-        return plot_policy(self, ax, upto, t)
+        return plot_policy(self, ax, sliced(self, against, upto, x, t, given))
 
     def bound(self, x: ArrayLike) -> Any:
         """The exponential upper bound on the value, or None if the model has none."""

@@ -25,7 +25,7 @@ from numeric.table import Table
 from ruinlab.io.attach import attached
 from ruinlab.progress import showing_progress
 from ruinlab.scenarios import Outcome, Request, Scenario, failure
-from ruinlab.solution import as_numbers
+from ruinlab.solution import Given, as_numbers, one_each
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -208,6 +208,7 @@ def sweep(
     t: float = 0,
     tol: float | None = None,
     workers: int | None = None,
+    given: Given = None,
 ) -> Sweep:
     """Solve a model for every combination of some parameters' values.
 
@@ -218,7 +219,7 @@ def sweep(
     model : Model
         The model.
     grid : mapping of str to sequence
-        The values of each name. They may be anything that an override takes.
+        The values of each name. They may be anything that an override takes, and a name may be a further state.
     at : array_like, optional
         The surplus levels at which the value and the policy are wanted.
     executor : concurrent.futures.Executor or Dask client, optional
@@ -229,6 +230,8 @@ def sweep(
         The present time, and the tolerance of each solve.
     workers : int, optional
         The most processes to use.
+    given : mapping of str to float, optional
+        The further states' values. By default, their starts.
 
     Returns
     -------
@@ -251,9 +254,12 @@ def sweep(
         raise RuinlabError("t must be one time, and workers a positive whole number.")
     with located("grid"):
         axes = _axes(model, grid, 1 if points is None else points.size)
+    states = one_each(given)
+    if strangers := states.keys() - set(model.states):
+        raise unknown("further state", min(strangers), model.states)
     pool, interrupted = as_executor(executor), False
     with showing_progress("Sweeping") as progress:
-        study = _Study(Request(model, points, tuple(names), float(t), tol), axes, progress)
+        study = _Study(Request(model, points, tuple(names), float(t), tol, states), axes, progress)
         try:
             study.broadcast()
             study.run(pool, workers)

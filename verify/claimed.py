@@ -1,7 +1,7 @@
 """A solution as the checks see it: only through the numbers that it gives out."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import mpmath as mp
 import numpy as np
@@ -42,6 +42,14 @@ class Claimed:
     extent: float
     barrier: float | None = None
     status: str = "exact"
+    # The further states' values, which the functions above already hold.
+    further: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, ...]]:
+        facts = self.model.facts()
+        ends = {state.symbol.name: (state.low, state.high) for state in facts.structure.further}
+        return {name: tuple(facts.number(spelled_out(facts, end)) for end in pair) for name, pair in ends.items()}
 
     @property
     def horizon(self) -> float | None:
@@ -70,6 +78,9 @@ class Claimed:
 
     def policy(self, x: Array, t: float | None = None) -> Mapping[str, Array]:
         return self._policy(x, self.t if t is None else t)
+
+    def policy_at(self, x: Array, t: float, given: Mapping[str, Array]) -> Mapping[str, Array]:
+        return self._policy(x, t, given=given)
 
     def controls(self, x: float) -> dict[str, mp.mpf]:
         return {name: mp.mpf(float(rule[0])) for name, rule in self.policy(np.array([x])).items() if rule.ndim == 1}

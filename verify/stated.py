@@ -28,13 +28,13 @@ class Aim:
     horizon: sp.Expr | None
     # Charged at ruin, as a function of the deficit and the surplus before it. None if ruin does not stop the process.
     charge: sp.Expr | None
+    # What is due at the horizon.
     utility: sp.Expr | None
     injects_capital: bool
     pays_dividends: bool
-
-    @property
-    def maximises(self) -> bool:
-        return self.utility is not None or self.pays_dividends
+    maximises: bool
+    # What accrues per unit time.
+    running: sp.Expr
 
 
 @dataclass(frozen=True)
@@ -54,8 +54,11 @@ class Stated:
 
 def aim_of(facts: Facts) -> Aim:
     objective = facts.structure.objective
-    written = (objective.discount, objective.horizon, objective.penalty, objective.utility)
-    discount, horizon, penalty, utility = (None if part is None else spelled_out(facts, part) for part in written)
+    due = objective.terminal if objective.utility is None else objective.utility
+    written = (objective.discount, objective.horizon, objective.penalty, due, objective.running or sp.S.Zero)
+    discount, horizon, penalty, utility, running = (
+        None if part is None else spelled_out(facts, part) for part in written
+    )
     charges = {"ruin": sp.S.One if penalty is None else penalty, "dividends": sp.S.Zero}
     return Aim(
         discount=sp.S.Zero if facts.vanishes(discount) else discount,
@@ -64,6 +67,8 @@ def aim_of(facts: Facts) -> Aim:
         utility=utility,
         injects_capital=objective.kind == "capital_injections",
         pays_dividends=objective.kind == "dividends",
+        maximises=objective.kind in ("utility", "dividends", "reward"),
+        running=running,
     )
 
 

@@ -41,7 +41,7 @@ _FUNCTIONS: dict[type, Callable[..., Value]] = {
 }
 
 
-_RELATIONS = {
+RELATIONS = {
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
@@ -108,7 +108,7 @@ class Walk:
         if isinstance(e, Computable):
             return e.computed(self)
         if isinstance(e, sp.Rel):
-            return _RELATIONS[e.rel_op](mp.sign(real(self.difference(e.lhs, e.rhs))), 0)
+            return RELATIONS[e.rel_op](mp.sign(real(self.difference(e.lhs, e.rhs))), 0)
         if isinstance(e, sp.Piecewise):
             return self(next((piece for piece, condition in e.args if self(condition)), sp.nan))
         if isinstance(e, sp.Min | sp.Max):

@@ -13,7 +13,7 @@ from derive.criteria.boundary import Absorbing, Barrier, Boundary, Condition, Re
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE, Objective
+from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, Objective
 
 Bounds = tuple[sp.Expr, sp.Expr]
 
@@ -26,6 +26,8 @@ class Criterion:
     boundary: Boundary
     discount: sp.Expr
     is_reward: bool = False
+    # What accrues per unit time.
+    running: sp.Expr | None = None
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Player:
 
 
 def ruin(x: sp.Symbol, objective: Objective) -> Criterion:
-    _refuse(objective, "barrier", "utility")
+    _require_keys(objective, "penalty", "running")
     if objective.penalty is None:
         quantity = "ruin probability"
         meaning = "the probability of ruin, discounted if there is a discount"
@@ -48,18 +50,20 @@ def ruin(x: sp.Symbol, objective: Objective) -> Criterion:
         quantity = "penalty at ruin"
         meaning = "the expected discounted penalty at ruin. It is zero below zero, as the penalty has its own term"
         floor = Absorbing(x, objective.penalty, is_penalty=True)
-    return Criterion(quantity, meaning, _until_horizon(objective, floor, Vanishing(x)), objective.discount)
+    return Criterion(
+        quantity, meaning, _until_horizon(objective, floor, Vanishing(x)), objective.discount, running=objective.running
+    )
 
 
 def capital_injections(x: sp.Symbol, objective: Objective) -> Criterion:
-    _refuse(objective, "penalty", "barrier", "utility")
+    _require_keys(objective)
     meaning = "the expected discounted capital that keeps the surplus from falling below zero"
     boundary = _until_horizon(objective, Reflecting(x), Vanishing(x))
     return Criterion("capital injections", meaning, boundary, objective.discount)
 
 
 def dividends(x: sp.Symbol, objective: Objective) -> Criterion:
-    _refuse(objective, "penalty", "utility")
+    _require_keys(objective, "barrier")
     if objective.discount == 0 and objective.horizon is None:
         raise RuinlabError("objective.discount: dividends need a positive discount.")
     meaning = "the expected discounted dividends until ruin. The equation holds where none are paid"
@@ -71,16 +75,44 @@ def utility(x: sp.Symbol, objective: Objective) -> Criterion:
     for key in ("utility", "horizon"):
         if getattr(objective, key) is None:
             raise RuinlabError(f"objective.{key}: it is missing, and the kind utility needs it.")
-    _refuse(objective, "penalty", "barrier")
+    _require_keys(objective, "utility", "running")
     meaning = "the expected utility at the horizon. The surplus may pass below zero"
     boundary = Boundary((Terminal(objective.horizon, objective.utility),))
-    return Criterion("expected utility", meaning, boundary, objective.discount, is_reward=True)
+    return Criterion("expected utility", meaning, boundary, objective.discount, True, objective.running)
+
+
+def reward(x: sp.Symbol, objective: Objective) -> Criterion:
+    _require_keys(objective, "running", "terminal", "at_ruin")
+    if (objective.running, objective.terminal, objective.at_ruin) == (None, None, None):
+        raise RuinlabError(f"objective: the kind {objective.kind} needs running, terminal or at_ruin.")
+    if objective.terminal is not None and objective.horizon is None:
+        raise RuinlabError("objective.terminal: it needs a horizon.")
+    conditions: list[Condition] = []
+    if objective.at_ruin is not None:
+        conditions.append(Absorbing(x, objective.at_ruin, is_penalty=True))
+    if objective.horizon is not None:
+        conditions.append(Terminal(objective.horizon, sp.S.Zero if objective.terminal is None else objective.terminal))
+    meaning = f"the expected discounted total {objective.kind}"
+    return Criterion(
+        f"expected {objective.kind}", meaning, Boundary((*conditions,)), objective.discount, True, objective.running
+    )
+
+
+def cost(x: sp.Symbol, objective: Objective) -> Criterion:
+    return replace(reward(x, objective), is_reward=False)
 
 
 KINDS: dict[str, Callable[[sp.Symbol, Objective], Criterion]] = {
-    kind.__name__: kind for kind in (ruin, capital_injections, utility, dividends)
+    kind.__name__: kind for kind in (ruin, capital_injections, utility, dividends, reward, cost)
 }
-_KEYS = {"penalty": "a penalty", "barrier": "a given barrier", "utility": "a utility"}
+_KEYS = {
+    "penalty": "a penalty",
+    "barrier": "a given barrier",
+    "utility": "a utility",
+    "running": "a running term",
+    "terminal": "a terminal term",
+    "at_ruin": "a payment at ruin",
+}
 
 
 def _until_horizon(objective: Objective, *conditions: Condition) -> Boundary:
@@ -89,9 +121,9 @@ def _until_horizon(objective: Objective, *conditions: Condition) -> Boundary:
     return Boundary((*conditions, *ending))
 
 
-def _refuse(objective: Objective, *keys: str) -> None:
-    for key in keys:
-        if getattr(objective, key) is not None:
+def _require_keys(objective: Objective, *allowed: str) -> None:
+    for key in _KEYS:
+        if key not in allowed and getattr(objective, key) is not None:
             advice = " A barrier belongs to kind=dividends." if key == "barrier" else ""
             raise UnsupportedError(
                 f"objective.{key}: the kind {objective.kind} cannot be combined with {_KEYS[key]}.{advice}"
@@ -100,13 +132,15 @@ def _refuse(objective: Objective, *keys: str) -> None:
 
 @remembered
 def player_of(facts: Facts) -> Player:
-    """The one player of a model, with everything in the model's parameters."""
+    """The one player of a model or of one of its regimes, with everything in the model's parameters."""
     structure, objective = facts.structure, facts.structure.objective
     written = {field.name: getattr(objective, field.name) for field in fields(objective)}
     spelled = {key: spelled_out(facts, part) for key, part in written.items() if isinstance(part, sp.Expr)}
     if facts.vanishes(spelled["discount"]):
         spelled["discount"] = sp.S.Zero
-    for key, variables in (("penalty", (DEFICIT, SURPLUS_BEFORE)), ("utility", (structure.state,))):
+    charged = (DEFICIT, SURPLUS_BEFORE, *structure.states[1:])
+    arguments = {"penalty": charged, "at_ruin": (*charged, structure.state, TIME)}
+    for key, variables in (arguments | dict.fromkeys(("utility", "terminal"), structure.states)).items():
         if key in spelled and spelled[key].free_symbols - {*variables, *structure.parameters}:
             allowed = ", ".join(map(str, variables))
             raise RuinlabError(f"objective.{key}: it may depend on {allowed} and the parameters only.")

@@ -54,7 +54,7 @@ def period(facts: Facts) -> Period:
             "controls: optimal control is not supported in discrete time; freeze them with an override."
         )
     criterion = player_of(facts).criterion
-    if not criterion.boundary.is_probability or criterion.discount != 0:
+    if not criterion.boundary.is_probability or criterion.discount != 0 or criterion.running is not None:
         raise UnsupportedError("objective: in discrete time only the plain probability of ruin is supported.")
     if step.has(TIME):
         raise UnsupportedError("step: a step that depends on the time t is not supported.")

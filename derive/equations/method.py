@@ -29,8 +29,19 @@ class Feature(StrEnum):
     DIFFUSION = "diffusion"
     VARYING = "coefficients that depend on the surplus"
     SAMPLE = "a sample of claims"
+    TOTAL = "the kinds reward and cost"
+    RUNNING = "a running term"
+    STATES = "a further continuous state"
+    REGIMES = "a finite-valued state"
+    TIME = "coefficients that depend on time"
+    MOVING = "a law or a discount that depends on the surplus"
 
 
+# With any of these, the equation is not of the one-state form that most methods take.
+GENERAL_FORM = frozenset(
+    {Feature.TOTAL, Feature.RUNNING, Feature.STATES, Feature.REGIMES, Feature.TIME, Feature.MOVING}
+)
+ONE_STATE = frozenset(Feature) - GENERAL_FORM
 # The process of the classical theory, with or without interest and diffusion.
 SPECTRALLY_NEGATIVE = frozenset({Feature.JUMPS, Feature.DIFFUSION, Feature.VARYING})
 # The two costs whose value falls to zero far out, with what may come with them.

@@ -14,7 +14,7 @@ import sympy as sp
 from derive.criteria.boundary import Boundary
 from derive.criteria.criterion import Bounds, player_of
 from derive.equations import building
-from derive.equations.method import SPECTRALLY_NEGATIVE, Feature
+from derive.equations.method import GENERAL_FORM, SPECTRALLY_NEGATIVE, Feature
 from derive.equations.system import Equation
 from derive.laws import Any
 from derive.model.expect import spelled_out, unfolded
@@ -165,23 +165,62 @@ def _features(facts: Facts, problem: Problem) -> set[Feature]:
     return {feature for feature, holds in present.items() if holds}
 
 
+@remembered
+def features_of(facts: Facts) -> frozenset[str]:
+    """Those of any model in continuous time. Only one of the one-state form is looked at more closely."""
+    structure, system = facts.structure, building.system_of(facts)
+    boundary, terms = system.equations[0].boundary, [term for equation in system.equations for term in equation.terms]
+    objective = structure.objective
+    is_total = not (boundary.vanishes or boundary.barrier or objective.utility is not None)
+    moving = [objective.discount, *(part for law in structure.laws.values() for part in law.expressions())]
+    general = {
+        Feature.TOTAL: is_total,
+        Feature.RUNNING: objective.running is not None,
+        Feature.STATES: len(system.states) > 1,
+        Feature.REGIMES: structure.readings,
+        Feature.TIME: building.depends_on_time(structure),
+        Feature.MOVING: sp.Tuple(*moving).has(structure.state),
+    }
+    if not any(general.values()):
+        return problem_of(facts).features
+    present = general | {
+        Feature.RUIN: boundary.absorbing is not None and boundary.barrier is None,
+        Feature.INJECTIONS: boundary.is_reflecting,
+        Feature.UTILITY: objective.utility is not None,
+        Feature.DIVIDENDS: boundary.barrier is not None,
+        Feature.HORIZON: boundary.terminal is not None,
+        Feature.PENALTY: boundary.penalty is not None,
+        Feature.CONTROLS: system.optimisations,
+        Feature.RENEWAL: any(isinstance(term, RenewalJump) for term in terms),
+    }
+    return frozenset(feature for feature, holds in present.items() if holds)
+
+
+def is_general(facts: Facts) -> bool:
+    """Whether the model is in continuous time, and not of the one-state form."""
+    return facts.structure.step is None and not features_of(facts).isdisjoint(GENERAL_FORM)
+
+
 ULTIMATE_RUIN = SPECTRALLY_NEGATIVE | {Feature.RUIN, Feature.SAMPLE}
 RUIN_EVER = ULTIMATE_RUIN | {Feature.RENEWAL, Feature.UPWARD}
 
 
 def asks_for_ruin_ever(facts: Facts) -> bool:
     """Whether the question is the plain probability of ruin under a fixed policy, in continuous time."""
-    return facts.structure.step is None and problem_of(facts).features <= RUIN_EVER
+    return facts.structure.step is None and features_of(facts) <= RUIN_EVER
 
 
 def asks_for_ultimate_ruin(facts: Facts) -> bool:
     """The same, for downward jumps at Poisson times: the question whose equation is of Volterra type."""
-    return facts.structure.step is None and problem_of(facts).features <= ULTIMATE_RUIN
+    return facts.structure.step is None and features_of(facts) <= ULTIMATE_RUIN
 
 
 @remembered
 def unspecified_laws(facts: Facts) -> list[sp.Symbol]:
     """The random variables of the process whose law is Any()."""
-    step = facts.structure.step
-    coefficients = surplus_of(facts).coefficients if step is None else spelled_out(facts, step)
+    if (step := facts.structure.step) is None:
+        terms = (term for equation in building.system_of(facts).equations for term in equation.terms)
+        coefficients = sp.Tuple(*(part for term in terms for part in term.expressions))
+    else:
+        coefficients = spelled_out(facts, step)
     return [y for y, law in facts.structure.laws.items() if isinstance(law, Any) and coefficients.has(y)]

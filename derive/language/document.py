@@ -19,8 +19,32 @@ Entries = tuple[tuple[str, T], ...]
 
 FORMAT = 1
 MOST_ENTRIES = 1000
-OBJECTIVE_KEYS = ("kind", "discount", "horizon", "utility", "penalty", "ruined", "barrier")
+OBJECTIVE_KEYS = (
+    "kind",
+    "discount",
+    "horizon",
+    "utility",
+    "penalty",
+    "ruined",
+    "barrier",
+    "running",
+    "terminal",
+    "at_ruin",
+)
+STATE_KEYS = ("dynamics", "start", "range", "values", "generator")
+MOST_STATES = 12
 RESERVED = SYNTAX_WORDS | {"t", "dt", "inf"}
+
+
+@dataclass(frozen=True)
+class StateText:
+    """One table under [states]. What it leaves out is None."""
+
+    dynamics: str | None = None
+    start: str | None = None
+    range: tuple[str, str] | None = None
+    values: str | None = None
+    generator: str | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +65,8 @@ class Blueprint:
     vectors: Entries[str]
     # The parameters that are vectors or matrices. Their entries, such as mu_1, are listed in `parameters`.
     shapes: Entries[tuple[int, ...]]
+    states: Entries[StateText] = ()
+    trial: Entries[str] = ()
 
     def lengths(self) -> dict[str, int]:
         shapes, lengths = dict(self.shapes), {}
@@ -98,6 +124,8 @@ def read_document(data: Mapping[str, Any], attach: Callable[[Any], Any]) -> Docu
         objective=_table(data, "objective", as_text),
         vectors=_table(data, "vectors", as_text),
         shapes=tuple((name, value.shape) for name, value in settings if is_array(value)),
+        states=_table(data, "states", _state),
+        trial=_table(data, "trial", as_text),
     )
     _check_names(blueprint)
     return Document(_entry("title", data.get("title", ""), as_text), blueprint, values)
@@ -169,10 +197,35 @@ def _bounds(value: Any) -> tuple[str, str]:
     return as_text(value[0]), as_text(value[1])
 
 
+def _state(table: Any) -> StateText:
+    if not isinstance(table, Mapping):
+        raise RuinlabError(f"expected a table with keys such as dynamics and start, not {shortened(repr(table))}.")
+    readers = {"dynamics": as_text, "start": as_text, "range": _bounds, "values": _list_text, "generator": _list_text}
+    for key in table:
+        if key not in STATE_KEYS:
+            raise unknown("key", str(key), STATE_KEYS)
+    texts: dict[str, Any] = {key: _entry(key, value, readers[key]) for key, value in table.items()}
+    return StateText(**texts)
+
+
+def _list_text(value: Any, depth: int = 0) -> str:
+    """A list, or a list of rows, as the text of an array."""
+    if isinstance(value, np.ndarray | sp.MatrixBase):
+        value = value.tolist()
+    if isinstance(value, list | tuple) and depth < 2:
+        return f"[{', '.join(_list_text(item, depth + 1) for item in value[: LONGEST_VECTOR + 1])}]"
+    return as_text(value)
+
+
 def _check_names(blueprint: Blueprint) -> None:
+    if len(blueprint.states) > MOST_STATES:
+        raise RuinlabError(f"states: there are {len(blueprint.states)}; the limit is {MOST_STATES}.")
+    if blueprint.step is not None and (blueprint.states or blueprint.trial):
+        raise RuinlabError("states and trial belong to a model in continuous time, with dynamics.")
     declared: dict[str, str] = {}
     for key, names in (
         ("state", [blueprint.state]),
+        ("states", [name for name, _ in blueprint.states]),
         ("parameters", [*blueprint.parameters, *dict(blueprint.shapes)]),
         ("definitions", [name for name, _ in blueprint.definitions]),
         ("random", [name for name, _ in blueprint.random]),
@@ -213,6 +266,8 @@ def override(document: Document, overrides: Mapping[str, Any]) -> Document:
     for name, value in sorted(overrides.items(), key=lambda item: item[0] not in shapes):
         sized = replace(blueprint, shapes=tuple(shapes.items())) if blueprint.vectors else blueprint
         names = [*values, *definitions, *shapes, *random, *controls, *sized.scalar_controls()]
+        if name in dict(blueprint.states):
+            raise RuinlabError(f"override {name}: it is a state. Give its present value with `given`.")
         if name not in names and name not in OBJECTIVE_KEYS:
             raise unknown("name to override", name, [*names, *OBJECTIVE_KEYS])
         with located(f"override {name}"):

@@ -73,6 +73,10 @@ class Scope:
     functions: Mapping[str, Callable[..., sp.Expr]] = field(default_factory=dict)
     # What a decimal's text stands for, if not for the exact number.
     decimal: Callable[[str], sp.Expr] | None = None
+    # The values of each finite-valued state, which may serve as an index.
+    indices: Mapping[sp.Symbol, tuple[sp.Expr, ...]] = field(default_factory=dict)
+    # Makes a function of a name that is none of the known ones; None if the name cannot be one.
+    unknown_function: Callable[[str], Callable[..., sp.Expr] | None] | None = None
 
 
 def parse_expression(text: str, scope: Scope) -> sp.Expr:
@@ -188,6 +192,8 @@ class _Reader:
                 return self._chain(node)
             case ast.List(elts=items):
                 return stacked([self.array(item) for item in items])
+            case ast.Subscript(value=whole, slice=index):
+                return self._entry(node, self.array(whole), self.expression(index))
             case ast.IfExp(test=test, body=body, orelse=otherwise):
                 return sp.Piecewise((self.expression(body), self.condition(test)), (self.expression(otherwise), True))
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=keywords):
@@ -196,6 +202,28 @@ class _Reader:
             f"'{shortened(self._text(node))}' is not allowed here. "
             "An expression holds numbers, names, + - * / ^, functions, and 'a if condition else b'."
         )
+
+    def _entry(self, node: ast.expr, whole: Any, index: sp.Expr) -> Any:
+        written = shortened(self._text(node))
+        if not is_array(whole):
+            raise RuinlabError(f"'{written}' picks an entry of something that is no vector.")
+
+        def picked(place: sp.Expr) -> Any:
+            if not (place.is_Integer and 1 <= place <= len(whole)):
+                raise RuinlabError(
+                    f"'{written}': the index {place} is out of range. Entries count from 1 to {len(whole)}."
+                )
+            return whole[int(place) - 1]
+
+        if index.is_number:
+            return picked(index)
+        if len(index.free_symbols) > 1 or not index.free_symbols <= self.scope.indices.keys():
+            raise RuinlabError(f"'{written}': an index is a whole number, or a state that has `values`.")
+        (state,) = index.free_symbols
+        values = self.scope.indices[state]
+        tests = [*(sp.Eq(state, value) for value in values[:-1]), sp.true]
+        options = [picked(index.xreplace({state: value})) for value in values]
+        return entrywise(lambda *chosen: sp.Piecewise(*zip(chosen, tests, strict=True)), *options)
 
     def _number(self, node: ast.expr) -> sp.Expr:
         try:
@@ -217,6 +245,8 @@ class _Reader:
 
     def _function(self, name: str, arguments: list[ast.expr], keywords: list[ast.keyword]) -> sp.Expr:
         if name not in (known := [*FUNCTIONS, *ARRAY_FUNCTIONS, *self.scope.functions]):
+            if self.scope.unknown_function and not keywords and (sought := self.scope.unknown_function(name)):
+                return sought(*map(self.expression, arguments))
             error = unknown("function", name, known)
             raise RuinlabError(f"{error} For a product, write * before the parenthesis.")
         if keywords:

@@ -1,11 +1,15 @@
 """From a blueprint to a structure: resolve every name, and split the dynamics by differential."""
 
+import math
 from collections import deque
 from collections.abc import Callable
+from dataclasses import replace
+from itertools import product
 from typing import Any, NoReturn
 from weakref import WeakValueDictionary
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from derive.algebra.linear import linear_split
 from derive.errors import RuinlabError, located, shortened, unknown
@@ -15,9 +19,11 @@ from derive.language.expectation import Expectation, probability
 from derive.language.parser import Scope, canonical_name, parse_array, parse_call, parse_condition, parse_expression
 from derive.language.unparse import unparse
 from derive.laws import OWN, Counter, Law, Poisson, construct
-from derive.model.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, Dynamics, Objective, Requirement, Structure
+from derive.model.states import read_state, read_values, regime_in_words
+from derive.model.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, VALUE, Dynamics, Objective, Requirement, Structure
 
-OBJECTIVES = ("ruin", "capital_injections", "utility", "dividends")
+OBJECTIVES = ("ruin", "capital_injections", "utility", "dividends", "reward", "cost")
+MOST_REGIMES = 24
 PENALTY_VARIABLES = (DEFICIT.name, SURPLUS_BEFORE.name)
 LARGEST_EXPRESSION = 20_000
 DEEPEST_EXPRESSION = 100
@@ -32,7 +38,7 @@ def elaborate(blueprint: Blueprint) -> Structure:
     if (structure := _ALIVE.get(blueprint)) is not None:
         return structure
     try:
-        structure = _ALIVE[blueprint] = _Elaboration(blueprint).structure()
+        structure = _ALIVE[blueprint] = _with_regimes(blueprint)
     except RecursionError:
         raise RuinlabError("definitions: they refer to each other too deeply; write some of them out.") from None
     # A sample of claims may be large, and goes when its model does.
@@ -41,17 +47,35 @@ def elaborate(blueprint: Blueprint) -> Structure:
     return structure
 
 
+def _with_regimes(blueprint: Blueprint) -> Structure:
+    whole = _Elaboration(blueprint, {}, [])
+    structure = whole.structure()
+    if math.prod(map(len, whole.indices.values())) > MOST_REGIMES:
+        raise RuinlabError(f"states: the finite-valued states have more than {MOST_REGIMES} joint values.")
+    readings = []
+    for values in product(*whole.indices.values()) if whole.indices else ():
+        regime = dict(zip(whole.indices, values, strict=True))
+        with located(regime_in_words(regime)):
+            readings.append(_Elaboration(blueprint, regime, whole.brownians).structure())
+    return replace(structure, readings=tuple(readings))
+
+
 class _Declaration(Exception):
     """Carries an error out of a declaration, past the places that merely used it."""
 
 
 class _Elaboration:
-    def __init__(self, blueprint: Blueprint) -> None:
-        self.blueprint = blueprint
+    def __init__(self, blueprint: Blueprint, regime: dict[sp.Symbol, sp.Expr], brownians: list[sp.Symbol]) -> None:
+        """`brownians` are those of the whole model, some of which a regime may switch off."""
+        self.blueprint, self.regime, self.brownians = blueprint, regime, list(brownians)
+        self.states = {sp.Symbol(name) for name in (blueprint.state, *dict(blueprint.states))}
+        self.indices = {
+            sp.Symbol(name): read_values(name, text) for name, text in blueprint.states if text.values is not None
+        }
         self.state = sp.Symbol(blueprint.state)
         self.texts = {"definitions": dict(blueprint.definitions), "random": dict(blueprint.random)}
         self.parameters = tuple(sp.Symbol(name) for name in blueprint.parameters)
-        self.declared = {blueprint.state, *blueprint.parameters, *blueprint.scalar_controls()}
+        self.declared = {*map(str, self.states), *blueprint.parameters, *blueprint.scalar_controls()}
         self.declared.update(*self.texts.values())
         shapes = {n if n in dict(blueprint.controls) else f"d{n}": (size,) for n, size in blueprint.lengths().items()}
         self.shapes = dict(blueprint.shapes) | shapes
@@ -74,7 +98,15 @@ class _Elaboration:
         controls, frozen = self._controls()
         with located("step"):
             step = None if self.blueprint.step is None else self._expression(self.blueprint.step)
+        motions = self._motions()
+        further = (
+            read_state(name, text, motions.get(name), self._reader, self.requirements)
+            for name, text in self.blueprint.states
+        )
         return Structure(
+            further=tuple(further),
+            trial=self._trial(),
+            regime=self.regime,
             state=self.state,
             parameters=self.parameters,
             constants=self.constants,
@@ -84,7 +116,7 @@ class _Elaboration:
             shapes=self.shapes,
             controls=controls,
             frozen_controls=frozen,
-            dynamics=None if self.blueprint.dynamics is None else self._dynamics(self.blueprint.dynamics),
+            dynamics=motions.get(self.blueprint.state),
             step=step,
             objective=self._objective(),
             requirements=tuple(self.requirements),
@@ -102,10 +134,10 @@ class _Elaboration:
             if name in self.texts["random"] and isinstance(self._declaration("random", name), Counter):
                 raise RuinlabError(f"{name} is a counting process: it enters the dynamics as d{name}.")
             if name in self.declared or name in extra or name == TIME.name:
-                return sp.Symbol(name)
+                return self.regime.get(sp.Symbol(name), sp.Symbol(name))
             return otherwise(name) if otherwise else self._undeclared(name, *extra)
 
-        return Scope(symbol, RANDOM_FUNCTIONS)
+        return Scope(symbol, RANDOM_FUNCTIONS, indices=self.indices)
 
     def _differential(self, name: str) -> sp.Expr:
         if name.startswith("dW") or name == "dt" or sp.Symbol(name[1:]) in self.counters and name[0] == "d":
@@ -145,13 +177,13 @@ class _Elaboration:
         scope = self._scope()
         own = {symbol.name, *({"y"} - self.declared)} if "Custom" in text else set()
         made = construct(
-            symbol, parse_call(text, Scope(lambda n: OWN if n in own else scope.symbol(n), scope.functions))
+            symbol, parse_call(text, replace(scope, symbol=lambda n: OWN if n in own else scope.symbol(n)))
         )
         for argument in made.expressions():
             if isinstance(made, Poisson):
                 self._refuse_random(argument, "the rate")
             else:
-                self._require_constant(argument, "a law's arguments")
+                self._require_of_states(argument, "a law's arguments")
         self.requirements += [Requirement(f"random.{symbol}", *need) for need in made.requirements()]
         if taken := sorted(self.declared & {part.variable.name for part in made.parts()}):
             raise RuinlabError(f"a part of this law is called {taken[0]}; rename the model's own {taken[0]}.")
@@ -188,7 +220,16 @@ class _Elaboration:
         if expression.is_Symbol:
             return set() if expression in self.parameters or expression in self.constants else {expression}
         inside = set().union(*map(self._varying, expression.args))
-        return inside - self.laws.keys() if isinstance(expression, Expectation) else inside
+        if not isinstance(expression, Expectation):
+            return inside
+        arguments = (part for y in inside & self.laws.keys() for part in self.laws[y].expressions())
+        return (inside - self.laws.keys()).union(*(self._varying(Expectation(part)) for part in arguments))
+
+    def _require_of_states(self, expression: sp.Basic, what: str) -> None:
+        if self.blueprint.step is not None:
+            self._require_constant(expression, what)
+        elif others := sorted(map(str, self._varying(expression) - self.states - {TIME})):
+            raise RuinlabError(f"{what} may depend on parameters, states and t only, not on {', '.join(others)}.")
 
     def _require_constant(self, expression: sp.Basic, what: str) -> None:
         if varying := sorted(map(str, self._varying(expression))):
@@ -217,8 +258,8 @@ class _Elaboration:
             place = f"controls.{name}"
             with located(place):
                 low, high = (self._expression(text, scope) for text in texts)
-                if (self._varying(low) | self._varying(high)) - {self.state}:
-                    raise RuinlabError("a bound may depend on the parameters and the state only.")
+                if (self._varying(low) | self._varying(high)) - self.states - {TIME}:
+                    raise RuinlabError("a bound may depend on the parameters, the states and t only.")
                 if name in self.blueprint.parameters or name in self.elaborated:
                     frozen[name] = value = scope.symbol(name)
                     self._refuse_random(value, "the control")
@@ -231,18 +272,61 @@ class _Elaboration:
                     self.requirements.append(Requirement(place, ordered, "the lower bound is above the upper one"))
         return free, frozen
 
-    def _dynamics(self, text: str) -> Dynamics:
-        with located("dynamics"):
+    def _motions(self) -> dict[str, Dynamics]:
+        """The dynamics of each state that has any. They share their Brownian motions' correlations."""
+        texts = {self.blueprint.state: ("dynamics", self.blueprint.dynamics)}
+        texts |= {name: (f"states.{name}.dynamics", state.dynamics) for name, state in self.blueprint.states}
+        motions = {name: self._dynamics(place, text) for name, (place, text) in texts.items() if text is not None}
+        used = {brownian for motion in motions.values() for brownian in motion.volatilities}
+        self.brownians = sorted(used.union(self.brownians), key=lambda brownian: natural(brownian.name))
+        correlations = self._correlations(self.brownians) if motions else {}
+        return {name: replace(motion, correlations=correlations) for name, motion in motions.items()}
+
+    def _reader(self, text: str, what: str, may_vary: bool) -> Any:
+        """Reads an entry of a state's table, which may be an array."""
+        scope = self._scope(otherwise=lambda name: sp.oo if name == "inf" else self._undeclared(name, "inf"))
+        value = self._limited(parse_array(text, scope))
+        for entry in entries(value):
+            if may_vary:
+                self._refuse_random(entry, what)
+            else:
+                self._require_constant(entry, what)
+        return value
+
+    def _trial(self) -> sp.Expr | None:
+        """Undeclared names are unknown constants or, if they are applied to something, unknown functions."""
+        if not (texts := dict(self.blueprint.trial)):
+            return None
+        if list(texts) != ["V"]:
+            raise RuinlabError('trial: give the value alone, as in V = "-exp(-A(t)*x - B(t))".')
+        scope = replace(
+            self._scope(otherwise=sp.Symbol),
+            unknown_function=lambda name: None if name in self.declared else sp.Function(name),
+        )
+        with located("trial.V"):
+            trial = self._expression(texts["V"], scope)
+            for function in trial.atoms(AppliedUndef):
+                if not set(function.args) <= {TIME, *self.states, *self.regime.values()} or not function.args:
+                    raise RuinlabError(
+                        f"an unknown function takes t and states as they are, unlike {unparse(function)}."
+                    )
+            if known := trial.free_symbols & {*self.laws, *map(sp.Symbol, self.blueprint.scalar_controls())}:
+                raise RuinlabError(f"a value cannot depend on {min(map(str, known))}.")
+        return trial
+
+    def _dynamics(self, place: str, text: str) -> Dynamics:
+        with located(place):
             written = self._expression(text, self._scope(otherwise=self._differential))
             differentials = sorted(
                 (s for s in written.free_symbols - {TIME} if s.name not in self.declared), key=lambda s: natural(s.name)
             )
-            coefficients = _linear_coefficients(written, differentials)
+            is_at_rest = written == 0 and bool(self.regime)
+            coefficients = {} if is_at_rest else _linear_coefficients(written, differentials)
             jumps = {n: coefficients.pop(d) for n in self.counters if (d := sp.Symbol(f"d{n}")) in coefficients}
             for differential, coefficient in coefficients.items():
                 self._refuse_random(coefficient, f"the coefficient of {differential}")
             drift = coefficients.pop(DT, sp.S.Zero)
-        return Dynamics(written, drift, coefficients, jumps, self._correlations(list(coefficients)))
+        return Dynamics(written, drift, coefficients, jumps, {})
 
     def _correlations(self, brownians: list[sp.Symbol]) -> dict[frozenset[sp.Symbol], sp.Expr]:
         known = {brownian.name[1:]: [brownian] for brownian in brownians}
@@ -285,11 +369,24 @@ class _Elaboration:
                 if key == "ruined":
                     read[key] = parse_condition(text, self._scope())
                 elif (key, text) != ("horizon", "inf"):
-                    read[key] = self._expression(text, self._scope(*PENALTY_VARIABLES * (key == "penalty")))
-                    if key in ("discount", "horizon", "barrier"):
-                        self._require_constant(read[key], f"the {key}")
-                        self.requirements.append(Requirement(f"objective.{key}", read[key] >= 0, "it is negative"))
+                    read[key] = self._objective_entry(key, text)
         return Objective(kind, **read)
+
+    def _objective_entry(self, key: str, text: str) -> sp.Expr:
+        def value_itself(name: str) -> sp.Expr:
+            return VALUE if name == VALUE.name and key == "running" else self._undeclared(name, *extra)
+
+        extra = PENALTY_VARIABLES if key in ("penalty", "at_ruin") else ()
+        entry = self._expression(text, self._scope(*extra, otherwise=value_itself))
+        if key in ("horizon", "barrier"):
+            self._require_constant(entry, f"the {key}")
+        elif key == "discount":
+            self._require_of_states(entry, "the discount")
+        elif key == "running":
+            self._refuse_random(entry, "the running term")
+        if key in ("discount", "horizon", "barrier") and not self._varying(entry):
+            self.requirements.append(Requirement(f"objective.{key}", entry >= 0, "it is negative"))
+        return entry
 
 
 def _expectation(*arguments: sp.Basic) -> sp.Expr:

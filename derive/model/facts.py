@@ -18,7 +18,7 @@ from derive.algebra.tidy import algebraically
 from derive.algebra.walk import UndefinedError, symbols_of
 from derive.errors import shortened
 from derive.language.unparse import unparse
-from derive.model.structure import Structure
+from derive.model.structure import TIME, Structure
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -44,6 +44,13 @@ class Facts:
 
     def branch(self) -> "Facts":
         return Facts(self.structure, self._evaluator)
+
+    def regimes(self) -> list["Facts"]:
+        """A view for each regime's reading of the model. They share this record."""
+        views = [Facts(structure, self._evaluator) for structure in self.structure.regimes]
+        for view in views:
+            view.answers, view._names = self.answers, self._names
+        return views
 
     def knowing(self, names: Mapping[sp.Symbol, sp.Expr]) -> "Facts":
         """A view that shares this record, and in which questions may use the names."""
@@ -80,6 +87,11 @@ class Facts:
         for parameter in sorted(expression.free_symbols & self.values.keys(), key=str):
             self.truth(sp.Eq(parameter, self.values[parameter]))
         return self.at_values(expression)
+
+    def tie(self) -> None:
+        """Record that what follows holds for the present values only, without stating that as a condition."""
+        for parameter in self.structure.parameters:
+            self.truth(Guard(sp.Eq(parameter, self.values[parameter], evaluate=False)))
 
     def truth(self, condition: sp.Basic) -> bool | None:
         """Whether a condition holds at the values, for every positive state and allowed control; None if unknown."""
@@ -153,7 +165,8 @@ class Facts:
             return isinstance(condition, sp.Ne)
         # SymPy's answer stands for as long as the values that bear on it do.
         bearing = symbols_of(condition).union(
-            *(symbols_of(end) for ends in self.structure.controls.values() for end in ends)
+            *(symbols_of(end) for ends in self.structure.controls.values() for end in ends),
+            *(symbols_of(end) for state in self.structure.further for end in (state.low, state.high)),
         )
         key = condition, frozenset((symbol, self.values.get(symbol)) for symbol in bearing)
         if key not in (answers := self.structure.recent(sp.Rel)):
@@ -181,7 +194,10 @@ class Facts:
 
     def _ranges(self) -> dict[sp.Symbol, sp.Expr]:
         """The state and each control, as expressions in positive symbols that sweep out their open ranges."""
-        ranges = {self.structure.state: sp.Dummy(positive=True)}
+        ranges = {self.structure.state: sp.Dummy(positive=True), TIME: sp.Dummy(positive=True)}
+        for state in self.structure.further:
+            if not sp.Tuple(low := self.at_values(state.low), high := self.at_values(state.high)).free_symbols:
+                ranges[state.symbol] = sweeping(low, high)
         for control, bounds in self.structure.controls.items():
             low, high = (self.at_values(bound).xreplace(ranges) for bound in bounds)
             ranges[control] = sweeping(low, high)
@@ -206,7 +222,8 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
     @wraps(derive)
     def recall(facts: Facts, /, *arguments: Any) -> T:
         # What has served these very values once needs no second look.
-        if (served := facts._evaluator.served.get((derive, arguments))) is not None:
+        key = derive, facts.structure, arguments
+        if (served := facts._evaluator.served.get(key)) is not None:
             facts.answers.update(served[0])
             return served[1]
         branches: list[tuple[Answers, T]] = facts.structure.memory.setdefault((derive, arguments), [])
@@ -217,7 +234,7 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
                     break
             else:
                 known.update(answers)
-                facts._evaluator.served[derive, arguments] = answers, result
+                facts._evaluator.served[key] = answers, result
                 return result
         branch, timed_out = facts.branch(), timeouts()
         try:

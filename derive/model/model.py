@@ -37,6 +37,8 @@ class Model:
         correlations: Entries = None,
         controls: Entries = None,
         vectors: Entries = None,
+        states: Entries = None,
+        trial: Entries = None,
         assume: Sequence[Any] = (),
         title: str = "",
         **other: Any,
@@ -52,6 +54,8 @@ class Model:
             "correlations": correlations,
             "controls": controls,
             "vectors": vectors,
+            "states": states,
+            "trial": trial,
             "assume": assume,
             "title": title,
         }
@@ -116,6 +120,11 @@ class Model:
     @property
     def state(self) -> str:
         return self._structure.state.name
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The names of the further states, in the order in which a derived function takes them."""
+        return tuple(state.symbol.name for state in self._structure.further)
 
     @property
     def parameters(self) -> Mapping[str, sp.Expr]:

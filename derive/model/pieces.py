@@ -8,7 +8,7 @@ import sympy as sp
 
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
-from derive.model.facts import Facts, Guard
+from derive.model.facts import SAMPLE, Facts, Guard
 
 Decide = Callable[[sp.Basic], bool | None]
 # A sample's claims are doubles, so these part a claim from its neighbours.
@@ -59,12 +59,13 @@ def settled(facts: Facts, expression: sp.Expr) -> sp.Expr:
 
 def may_be_negative(facts: Facts) -> bool:
     """Whether the surplus can pass zero: nothing stops it there, and the utility is defined beyond."""
-    utility, x = facts.structure.objective.utility, facts.structure.state
-    if utility is None:
-        return False
-    rises = sp.And(sp.Gt(utility.diff(x), 0, evaluate=False), sp.Lt(utility, sp.oo, evaluate=False), evaluate=False)
-    named = (sp.Tuple(*pair) for pair in facts.structure.constants.items() if utility.has(pair[0]))
-    return facts.holds(Guard(rises, sp.Tuple(x, 0), *named))
+    structure, objective = facts.structure, facts.structure.objective
+    if objective.utility is None:
+        return not objective.stops_at_zero
+    slope = sp.Lt(objective.utility.diff(structure.state), sp.oo, evaluate=False)
+    is_defined = sp.And(slope, sp.Lt(objective.utility, sp.oo, evaluate=False), evaluate=False)
+    points = {structure.state: sp.S.Zero, **dict.fromkeys(structure.states[1:], SAMPLE), **structure.constants}
+    return facts.holds(Guard(is_defined, *(sp.Tuple(*pair) for pair in points.items() if is_defined.has(pair[0]))))
 
 
 def switches(expression: sp.Basic, variable: sp.Symbol) -> list[sp.Expr]:

@@ -16,6 +16,8 @@ TIME = sp.Symbol("t")
 DT = sp.Symbol("dt")
 # What a penalty may depend on.
 DEFICIT, SURPLUS_BEFORE = sp.symbols("deficit surplus_before")
+# The value itself, in a running term. Its assumption keeps it apart from a name of the model's own.
+VALUE = sp.Symbol("V", real=True)
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,20 @@ class Dynamics:
 
 
 @dataclass(frozen=True)
+class State:
+    """A further state. It is continuous within its range, or else takes a few `values`."""
+
+    symbol: sp.Symbol
+    dynamics: Dynamics | None
+    start: sp.Expr | None
+    low: sp.Expr = -sp.oo
+    high: sp.Expr = sp.oo
+    values: tuple[sp.Expr, ...] = ()
+    # The rate of switching from the value of each row to that of each column.
+    generator: tuple[tuple[sp.Expr, ...], ...] = ()
+
+
+@dataclass(frozen=True)
 class Objective:
     kind: str
     discount: sp.Expr
@@ -50,6 +66,14 @@ class Objective:
     penalty: sp.Expr | None
     ruined: sp.Basic
     barrier: sp.Expr | None
+    running: sp.Expr | None = None
+    terminal: sp.Expr | None = None
+    at_ruin: sp.Expr | None = None
+
+    @property
+    def stops_at_zero(self) -> bool:
+        """Whether the surplus is stopped or held there, and so is never negative."""
+        return self.at_ruin is not None or self.kind not in ("utility", "reward", "cost")
 
 
 @dataclass(frozen=True)
@@ -79,13 +103,37 @@ class Structure:
     step: sp.Expr | None
     objective: Objective
     requirements: tuple[Requirement, ...]
+    further: tuple[State, ...] = ()
+    # The user's trial solution.
+    trial: sp.Expr | None = None
+    # A regime is a value for each finite-valued state. A model that has any is read once for each regime, with those
+    # values in the place of the states' names; `regime` holds them in such a reading.
+    readings: tuple["Structure", ...] = ()
+    regime: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     # What has been derived from this structure so far.
     memory: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def states(self) -> tuple[sp.Symbol, ...]:
+        return self.state, *(state.symbol for state in self.further)
+
+    @property
+    def continuous(self) -> tuple[sp.Symbol, ...]:
+        return self.state, *(state.symbol for state in self.further if not state.values)
+
+    @property
+    def regimes(self) -> tuple["Structure", ...]:
+        return self.readings or (self,)
+
+    @property
+    def label(self) -> str:
+        """Of the regime, for the names of derived quantities; empty if there is none."""
+        return "_".join(str(value).replace("-", "m").replace("/", "_") for value in self.regime.values())
 
     @cached_property
     def names(self) -> frozenset[str]:
         declared = chain(
-            [self.state, TIME],
+            [*self.states, TIME],
             self.parameters,
             self.laws,
             self.counters,

@@ -14,7 +14,8 @@ from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, Guard, remembered
 from derive.model.roots import between
-from derive.model.structure import Dynamics, Requirement
+from derive.model.states import regime_in_words
+from derive.model.structure import TIME, Dynamics, Requirement
 
 # Where a requirement involves the state and cannot be proved, it is tried at these values.
 PROBES = tuple(sp.Integer(10) ** n for n in range(-6, 13, 2))
@@ -28,6 +29,14 @@ def validate(facts: Facts) -> None:
     for requirement in structure.requirements:
         with located(requirement.place):
             _check(facts, requirement)
+    if structure.readings:
+        for regime in facts.regimes():
+            with located(regime_in_words(regime.structure.regime)):
+                validate(regime)
+        return
+    for state in structure.further:
+        if state.dynamics is not None:
+            _require_finite(facts, state.dynamics.written, f"states.{state.symbol}.dynamics")
     if structure.step is not None:
         _require_finite(facts, structure.step, "step")
     if structure.dynamics is not None:
@@ -46,14 +55,15 @@ def _check(facts: Facts, requirement: Requirement) -> None:
     condition = spelled_out(facts, requirement.condition)
     if not facts.sampled(condition) and facts.holds(condition):
         return
-    truth, state = facts.pin(condition), facts.structure.state
+    starts = {s.symbol: spelled_out(facts, s.start) for s in facts.structure.further if s.start is not None}
+    truth, state = facts.pin(substitute(condition, {**starts, TIME: sp.S.Zero})), facts.structure.state
     for probe in PROBES if truth.has(state) else PROBES[:1]:
         if substitute(truth, {state: probe}) is sp.false:
             raise RuinlabError(f"{requirement.message}{_values_in(facts, condition, {state: probe})}.")
 
 
 def _check_correlations(facts: Facts, dynamics: Dynamics) -> None:
-    brownians = list(dynamics.volatilities)
+    brownians = sorted(set().union(*dynamics.correlations), key=str)
     if len(dynamics.correlations) < 2:
         return
     matrix = [[float(facts.pin(spelled_out(facts, dynamics.correlation(i, j)))) for i in brownians] for j in brownians]

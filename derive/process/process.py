@@ -7,6 +7,7 @@ The Brownian motions have the correlations rho, and N_j has the rate l_j. With c
     A V = sum of b_i V_i + (1/2) sum of c_ik V_ik + sum of l_j E[V(x + h_j(Y)) - V(x)].
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -62,17 +63,39 @@ def dynamics_of(structure: Structure) -> Dynamics:
 
 
 def process_of(structure: Structure) -> Process:
-    """As it is written, in the model's own named constants."""
-    dynamics, x = dynamics_of(structure), structure.state
-    jumps: list[JumpIntegral] = []
-    for name, change in dynamics.jumps.items():
+    """As it is written, in the model's own named constants. A finite-valued state enters by its jumps alone."""
+    motions = {structure.state: dynamics_of(structure)}
+    motions |= {state.symbol: state.dynamics for state in structure.further if state.dynamics is not None}
+    continuous = [motions[state] for state in structure.continuous]
+    brownians = list(dict.fromkeys(brownian for motion in continuous for brownian in motion.volatilities))
+    return Process(
+        states=structure.continuous,
+        drifts=tuple(motion.drift for motion in continuous),
+        volatilities=tuple(tuple(m.volatilities.get(w, sp.S.Zero) for w in brownians) for m in continuous),
+        correlations=tuple(tuple(continuous[0].correlation(one, other) for other in brownians) for one in brownians),
+        jumps=(*_counted_jumps(structure, motions), *_switches(structure)),
+    )
+
+
+def _counted_jumps(structure: Structure, motions: Mapping[sp.Symbol, Dynamics]) -> Iterator[JumpIntegral]:
+    """One jump moves all the states that hold its counting process, with one draw of the claims for all."""
+    used = [name for name in structure.counters if any(name in motion.jumps for motion in motions.values())]
+    for name in used:
         counter = structure.counters[name]
+        moves = tuple((state, motion.jumps[name]) for state, motion in motions.items() if name in motion.jumps)
         if isinstance(counter, Renewal) and not isinstance(counter.wait, Exponential):
-            if len(dynamics.jumps) > 1:
+            if len(used) > 1:
                 raise UnsupportedError("renewal arrivals cannot be combined with a second counting process.")
-            jumps.append(RenewalJump(counter.rate, ((x, change),), counter.wait.variable))
+            yield RenewalJump(counter.rate, moves, counter.wait.variable)
         else:
-            jumps.append(JumpIntegral(counter.rate, ((x, change),)))
-    brownians = dynamics.volatilities
-    correlations = tuple(tuple(dynamics.correlation(one, other) for other in brownians) for one in brownians)
-    return Process((x,), (dynamics.drift,), (tuple(brownians.values()),), correlations, tuple(jumps))
+            yield JumpIntegral(counter.rate, moves)
+
+
+def _switches(structure: Structure) -> Iterator[JumpIntegral]:
+    """From the present regime, by the rows of the generators."""
+    for state in structure.further:
+        if state.generator:
+            present = structure.regime[state.symbol]
+            for value, rate in zip(state.values, state.generator[state.values.index(present)], strict=True):
+                if value != present:
+                    yield JumpIntegral(rate, ((state.symbol, value - present),))

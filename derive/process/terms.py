@@ -17,6 +17,7 @@ from typing import Any, Self
 import sympy as sp
 
 from derive.errors import UnsupportedError
+from derive.model.structure import VALUE
 
 # The change of each state that a jump moves. It may hold random variables, which each jump draws afresh.
 Moves = tuple[tuple[sp.Symbol, sp.Expr], ...]
@@ -47,6 +48,10 @@ class Term(ABC):
     @abstractmethod
     def description(self) -> str:
         """For the message of a method that declines the term."""
+
+    @property
+    def expressions(self) -> list[sp.Expr]:
+        return sp.flatten([getattr(self, field.name) for field in fields(self)])
 
     def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> Self:
         """With `change` applied to each of its expressions."""
@@ -111,12 +116,12 @@ class Coupling(Term):
 
 @dataclass(frozen=True)
 class Source(Term):
-    """What accrues per unit time, whatever the unknown is."""
+    """What accrues per unit time. It may depend on the value itself."""
 
     amount: sp.Expr
 
     def applied(self, trial: Trial) -> sp.Expr:
-        return self.amount
+        return self.amount.xreplace({VALUE: trial.value})
 
     @property
     def description(self) -> str:

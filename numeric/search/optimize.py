@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 
 import numpy as np
 
@@ -85,6 +86,7 @@ def optimize(
     at: float | None,
     options: Options,
     progress: Callable[[str], None],
+    given: Mapping[str, Array] = MappingProxyType({}),
 ) -> Optimum:
     ranges = checked_ranges(model, over)
     if at is not None and not (is_number(at) and 0 <= at < math.inf):
@@ -98,7 +100,7 @@ def optimize(
     def score(share: Array) -> float:
         if (point := values(share)) not in trials:
             progress(f"trial {len(trials) + 1}")
-            trials[point] = _trial(model, dict(zip(ranges, point, strict=True)), at, options)
+            trials[point] = _trial(model, dict(zip(ranges, point, strict=True)), at, options, given)
         return trials[point].score
 
     share = minimise(score, len(ranges))
@@ -119,7 +121,8 @@ def optimize(
         notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
     chosen = model.replace(**parameters)
     if at is not None:
-        best = Outcome(best.score, *(float(v[0]) for v in solve(chosen, options).evaluate(np.array([float(at)]))))  # type: ignore[arg-type]
+        value, error = solve(chosen, options).at(given).evaluate(np.array([float(at)]))
+        best = Outcome(best.score, float(value[0]), float(error[0]))
     return Optimum(
         parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
     )
@@ -141,7 +144,9 @@ def checked_ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[st
     return ranges
 
 
-def _trial(model: Model, parameters: dict[str, float], at: float | None, options: Options) -> Outcome:
+def _trial(
+    model: Model, parameters: dict[str, float], at: float | None, options: Options, given: Mapping[str, Array]
+) -> Outcome:
     try:
         model = model.replace(**parameters)
         facts = model.facts()
@@ -155,9 +160,9 @@ def _trial(model: Model, parameters: dict[str, float], at: float | None, options
             if at is None or facts.structure.objective.horizon is None:
                 return Outcome(math.atan(-facts.number(verdict.margin)), 1.0, 0.0)
         if at is not None:
-            function = solve(model, options)
+            function = solve(model, options).at(given)
             value, error = (float(v[0]) for v in function.sketch(np.array([float(at)])))
-            return Outcome(_score(player_of(facts), value), value, error)
+            return Outcome(_score(player_of(facts.regimes()[0]), value), value, error)
         section = exponent_section(facts)
         if reason := section.refusals.get("adjustment_coefficient"):
             raise UnsupportedError(

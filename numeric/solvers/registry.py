@@ -11,7 +11,17 @@ from functools import lru_cache
 
 from derive.algebra.walk import UndefinedError
 from derive.closed.rules import closed_form
-from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method, can_combine, refusal
+from derive.equations.method import (
+    COSTS,
+    GENERAL_FORM,
+    ONE_STATE,
+    SPECTRALLY_NEGATIVE,
+    TERMINAL_UTILITY,
+    Feature,
+    Method,
+    can_combine,
+    refusal,
+)
 from derive.equations.problem import RUIN_EVER, asks_for_ultimate_ruin, problem_of
 from derive.errors import UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour, long_run
@@ -147,6 +157,24 @@ def _stationary(task: Task) -> ValueFunction:
     return solve_stationary(task.facts, task.tolerance)
 
 
+def _by_trial(task: Task) -> ValueFunction:
+    from derive.trial.solution import trial_solution
+    from numeric.solvers.several.trial import ByTrial
+
+    if not (found := trial_solution(task.facts)).stages:
+        raise UnsupportedError(f"this model is solved by a trial solution or not at all, and {found.reason}")
+    return ByTrial(task.facts, found, task.tolerance)
+
+
+def _by_modes(task: Task) -> ValueFunction:
+    from derive.closed.regimes import regime_ruin
+    from numeric.solvers.several.modes import ByModes
+
+    if not (found := regime_ruin(task.facts)).values:
+        raise UnsupportedError(f"ruin under regimes is solved in closed form or not at all, and {found.reason}")
+    return ByModes(task.facts, found, task.tolerance)
+
+
 SAMPLE, HORIZON = {Feature.SAMPLE}, {Feature.HORIZON}
 FIXED_RUIN = SPECTRALLY_NEGATIVE | {Feature.RUIN}
 TIMED_RUIN = FIXED_RUIN | {Feature.HORIZON, Feature.DISCOUNT, Feature.UPWARD}
@@ -164,14 +192,20 @@ GENERAL = (
     Solver("collocation between claims", _stationary, {Feature.RUIN, Feature.JUMPS, Feature.RENEWAL}),
     Solver("policy iteration", _stationary, COSTS | SPECTRALLY_NEGATIVE | {Feature.CONTROLS}, tolerance=1e-5),
 )
+# For the models that are not of the one-state form.
+FORMULAS = ("auto", "closed-form")
+SEVERAL = (
+    Solver("a trial solution", _by_trial, GENERAL_FORM | TERMINAL_UTILITY, methods=FORMULAS),
+    Solver("the decaying modes", _by_modes, {Feature.RUIN, Feature.REGIMES}, methods=FORMULAS),
+)
 SOLVERS = (
     Solver("the long-run criterion", _long_run, RUIN_EVER, methods=METHODS),
-    Solver("a closed form", _in_closed_form, set(Feature), methods=("auto", "closed-form")),
+    Solver("a closed form", _in_closed_form, ONE_STATE, methods=FORMULAS),
     Solver("block-by-block", _block_by_block, FIXED_RUIN | SAMPLE, methods=("block-by-block",)),
     Solver("the Volterra march", _volterra, FIXED_RUIN),
     Solver("the even grid", _even_grid, FIXED_RUIN | SAMPLE, SAMPLE, 1e-6),
     Solver("the method of lines for a sample", _sample_within_horizon, TIMED_RUIN | SAMPLE, SAMPLE | HORIZON, 1e-6),
-    Solver("blurring the sample", _blurred, set(Feature), SAMPLE, 2e-3),
+    Solver("blurring the sample", _blurred, ONE_STATE, SAMPLE, 2e-3),
     *GENERAL,
 )
 
@@ -180,6 +214,14 @@ SOLVERS = (
 def require_a_solver(features: frozenset[str]) -> None:
     if not can_combine(GENERAL, features - SAMPLE):
         raise refusal(GENERAL, features - SAMPLE)
+
+
+def several_states(model: Model, features: Set[str], options: Options) -> ValueFunction:
+    if not can_combine(SEVERAL, features):
+        raise refusal((*GENERAL, *SEVERAL), features)
+    if options.method not in FORMULAS:
+        raise UnsupportedError(f"the method {options.method} is for one state, with coefficients that do not age.")
+    return first_solution(SEVERAL, model, features, options)
 
 
 def first_solution(solvers: Sequence[Solver], model: Model, features: Set[str], options: Options) -> ValueFunction:

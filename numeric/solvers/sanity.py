@@ -8,7 +8,7 @@ import numpy as np
 import sympy as sp
 
 from derive.accuracy import collected_warnings
-from derive.equations.problem import problem_of
+from derive.equations.problem import is_general, problem_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.language.unparse import unparse
 from derive.model.expect import expectation
@@ -60,7 +60,7 @@ def require_under_bound(x: Array, value: Array, error: Array, bound: Array) -> N
 
 def bound_values(facts: Facts, x: Array) -> Array | None:
     """The exponential bound, if the model has one."""
-    if (bound := bound_of(facts)) is None:
+    if is_general(facts) or (bound := bound_of(facts)) is None:
         return None
     return vectorised(facts.given(bound.branch.names), bound.shown.expr, *bound.shown.variables)(np.maximum(x, 0))
 

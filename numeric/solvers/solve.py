@@ -8,6 +8,8 @@ from derive.equations.method import Feature
 from derive.equations.poles import require_no_poles
 from derive.equations.problem import (
     asks_for_ultimate_ruin,
+    features_of,
+    is_general,
     problem_of,
     unspecified_laws,
 )
@@ -15,15 +17,17 @@ from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.model import Model
 from numeric.solvers.closed import ClosedFormSolution
 from numeric.solvers.options import Options
-from numeric.solvers.registry import SOLVERS, first_solution, require_a_solver
+from numeric.solvers.registry import SOLVERS, first_solution, require_a_solver, several_states
 from numeric.solvers.sanity import examine
+from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.value import ConstantValue, ValueFunction
 
 
 def solve(model: Model, options: Options) -> ValueFunction:
     timed_out = timeouts()
     function = _solved(model, options)
-    if not isinstance(function, (ConstantValue, ClosedFormSolution)) and model.facts().structure.step is None:
+    is_formula = isinstance(function, (ConstantValue, ClosedFormSolution, SeveralStates))
+    if not is_formula and model.facts().structure.step is None:
         with located(model.source):
             examine(model, function, lambda rival, tolerance: _solved(rival, Options(tolerance, "adaptive")))
     if timeouts() != timed_out:
@@ -44,7 +48,9 @@ def _solved(model: Model, options: Options) -> ValueFunction:
             if options.method != "auto":
                 raise UnsupportedError(f"the method {options.method} is for continuous time.")
             return solve_in_steps(facts, options.tol)
-        features = problem_of(facts).features
+        features = features_of(facts)
+        if is_general(facts):
+            return several_states(model, features, options)
         require_a_solver(features)
         require_no_poles(facts)
         return first_solution(SOLVERS, model, features, options)

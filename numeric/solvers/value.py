@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import sympy as sp
 
 from derive.criteria.boundary import Absorbing, Boundary
 from derive.criteria.criterion import player_of
-from derive.errors import UnsupportedError
+from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from derive.record.steps import Status
 from numeric.compile.lambdify import Array, Function
@@ -23,7 +24,7 @@ PLAIN_RUIN = Boundary((Absorbing(sp.Symbol("surplus"), sp.S.One),))
 
 
 def quantity_of(facts: Facts) -> str:
-    player = player_of(facts)
+    player = player_of(facts.regimes()[0])
     criterion, boundary = player.criterion, player.criterion.boundary
     words = [criterion.quantity]
     if criterion.discount != 0:
@@ -67,6 +68,20 @@ class ValueFunction(ABC):
     @abstractmethod
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         """The value and its absolute error at a flat array of finite states; only a utility takes negative ones."""
+
+    def at(self, given: Mapping[str, Array]) -> Self:
+        """With these values for some further states, each one number or one for every surplus."""
+        if given:
+            raise RuinlabError(f"given: the model has no further state {min(given)}. To change a parameter, set it.")
+        return self
+
+    def further_states(self) -> dict[str, Array]:
+        """As given, or else at their starts."""
+        return {}
+
+    def default_points(self) -> Array | None:
+        """A few round surplus values, if the value's fall from zero is no guide to them."""
+        return None
 
     def within_range(self, value: Array, error: Array) -> tuple[Array, Array]:
         """A penalty and a utility may have any sign; the other values are not negative."""

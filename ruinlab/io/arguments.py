@@ -37,6 +37,15 @@ def ranges(entries: list[str]) -> dict[str, list[float]]:
     }
 
 
+def state_values(entries: list[str] | None) -> dict[str, float] | None:
+    states = {}
+    for name, text in pairs("--given", entries, "v=0.09").items():
+        if len(numbers := numbers_in("--given", text)) > 1:
+            raise RuinlabError(f"--given: {shortened(name)} takes one number.")
+        states[name] = numbers[0]
+    return states or None
+
+
 def grid_values(text: str) -> list[float] | list[str]:
     """LOW:HIGH:COUNT, or a list whose entries may be formulas or laws with commas of their own."""
     if ":" in text and "(" not in text:

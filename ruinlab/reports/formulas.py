@@ -11,6 +11,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dict
 from sympy.printing.precedence import PRECEDENCE
 
 from derive.language.unparse import LanguagePrinter
+from derive.model.structure import TIME
 from derive.record.steps import Extremum, Where
 
 _TEX_SPECIALS = {
@@ -52,7 +53,13 @@ def _primed(derivative: sp.Basic) -> tuple[AppliedUndef, str, str, tuple[sp.Expr
     arguments = tuple(point.get(argument, argument) for argument in function.args)
     if len(arguments) == 1:
         return function, "'" * derivative.derivative_count, "", arguments
-    letters = "".join("t" if variable == function.args[1] else "x" for variable in derivative.variables)
+    if function.args[1:] == (TIME,):
+        letters = "".join("t" if variable == TIME else "x" for variable in derivative.variables)
+    else:
+        # After a jump, SymPy differentiates in a dummy that stands for the moved state.
+        variables = sorted(derivative.variables, key=function.args.index)
+        names = [str(function.args.index(v) + 1) if isinstance(v, sp.Dummy) else v.name for v in variables]
+        letters = ("" if max(map(len, names)) == 1 else ",").join(names)
     return function, "", letters, arguments
 
 

@@ -6,8 +6,10 @@ import re
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 from sympy.printing.numpy import SciPyPrinter
 
+from derive.algebra.flows import Component, LargestEigenvalue
 from derive.algebra.nodes import Argmin, Entry, Hh, Inverse, Named, NamedMatrix, OtherRoots, OverRoots, Root, Transposed
 from derive.equations.problem import unspecified_laws
 from derive.errors import RuinlabError
@@ -29,9 +31,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import integrate, optimize, special
+from scipy import integrate, linalg, optimize, special
 '''
-TAKEN = {"np", "special", "integrate", "optimize", "log_hh", "log_uppergamma", "min", "max", "PARAMETERS", "parameters"}
+TAKEN = {
+    "np",
+    "special",
+    "integrate",
+    "linalg",
+    "optimize",
+    "log_hh",
+    "log_uppergamma",
+    "min",
+    "max",
+    "PARAMETERS",
+    "parameters",
+}
 
 
 def identifier(name: str) -> str:
@@ -89,6 +103,19 @@ class _Printer(SciPyPrinter):
     def _print_Named(self, function: Named) -> str:
         return self._call(f"({self._print(function.args[1])})", function.args[2])
 
+    def _print_And(self, conjunction: sp.And) -> str:
+        return f"({' and '.join(map(self._print, conjunction.args))})"
+
+    def _print_Tuple(self, items: sp.Tuple) -> str:
+        return self._print(list(items))
+
+    def _print_Component(self, component: Component) -> str:
+        index, *arguments = component.args
+        return f"{self._call('_' + type(component).__name__.lower(), *arguments)}[{index}]"
+
+    def _print_LargestEigenvalue(self, largest: LargestEigenvalue) -> str:
+        return f"np.linalg.eigvals({self._print(largest.matrix)}).real.max()"
+
     def _print_Hh(self, function: Hh) -> str:
         return self._call("_hh", *function.args)
 
@@ -112,7 +139,7 @@ def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
     variables, body = (
         (result.shown.variables, result.shown.expr) if isinstance(result.shown, sp.Lambda) else ((), result.shown)
     )
-    if not isinstance(body, sp.Expr) or is_unspecified(body):
+    if not isinstance(body, sp.Expr) or is_unspecified(body) or body.atoms(AppliedUndef):
         return None
     names, printer = names_used(result.shown, result.branch.names), _Printer()
     used = sp.Tuple(result.shown, *names.values()).free_symbols - names.keys()

@@ -11,7 +11,7 @@ import numpy as np
 from derive.accuracy import collected_warnings
 from numeric.search.optimize import Optimum
 from numeric.table import aligned, sentence
-from ruinlab.solution import Solution
+from ruinlab.solution import Given, Solution
 from verify.checks.result import Check
 
 Report = dict[str, Any]
@@ -24,23 +24,29 @@ def with_digits(value: float, error: float) -> str:
 
 
 def solution_report(
-    solution: Solution, points: Sequence[float], t: float, targets: Sequence[float], others: Mapping[str, Solution]
+    solution: Solution,
+    points: Sequence[float],
+    t: float,
+    targets: Sequence[float],
+    others: Mapping[str, Solution],
+    given: Given = None,
 ) -> Report:
     with collected_warnings() as caught:
-        values = solution.value(points, t)
-        beside = {label: other.value(points, t).tolist() for label, other in others.items()}
-        rules = solution.policy(points, t)
+        values = solution.value(points, t, given)
+        beside = {label: other.value(points, t, given).tolist() for label, other in others.items()}
+        rules = solution.policy(points, t, given)
     return {
         "title": solution.model.title,
         "state": solution.model.state,
         "quantity": solution.quantity,
         "t": t,
+        "given": solution.states(given),
         "method": solution.method,
         "status": solution.status,
         "tol": solution.tol,
         "x": list(points),
         "value": values.tolist(),
-        "error": solution.error(points, t).tolist(),
+        "error": solution.error(points, t, given).tolist(),
         "policy": {name: rule.tolist() for name, rule in rules.items() if rule.ndim == 1},
         "beside": beside,
         "switches": list(solution.switches),
@@ -49,8 +55,8 @@ def solution_report(
         "capital": [
             {
                 "target": target,
-                "capital": float(solution.capital(target)),
-                "error": float(solution.capital_error(target)),
+                "capital": float(solution.capital(target, given)),
+                "error": float(solution.capital_error(target, given)),
             }
             for target in targets
         ],
@@ -74,6 +80,7 @@ def solution_text(report: Report) -> str:
     lines = [
         *filter(None, [report["title"]]),
         f"Method: {report['method']}. The result is {status} up to its error; tolerance {report['tol']:g}.",
+        *(f"Given {name} = {value:.10g}." for name, value in report["given"].items()),
         "",
         aligned([name.strip() for name in columns], list(zip(*columns.values(), strict=True))),
     ]

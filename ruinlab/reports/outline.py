@@ -9,6 +9,7 @@ import sympy as sp
 from derive.algebra.nodes import Named, NamedMatrix
 from derive.errors import RuinlabError
 from derive.model.facts import Facts
+from derive.model.structure import TIME
 from derive.record.steps import Result, equation
 from ruinlab.reports.polish import Abbreviations, oriented
 
@@ -59,7 +60,7 @@ class Typesetter:
             part = self._abbreviations.shorten(oriented(part, self._facts.given(names)), names)
             yield Formula(part, label)
             for function in sp.ordered(part.atoms(Named)):
-                name, x = function.args[0], self._facts.structure.state
+                name, x = function.args[0], TIME if function.args[2] == TIME else self._facts.structure.state
                 if self.defined.get(name) != (meaning := function.args[1](x)):
                     self.defined[name] = meaning
                     yield from self.blocks(equation(sp.Function(name.name)(x), meaning), names, "where")

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import integrate, optimize
+from scipy import integrate, linalg, optimize
 
 from numeric.compile.logarithms import log_hh
 
@@ -61,3 +61,29 @@ def _over_roots(term: Callable[[complex], complex], coefficients: list[float]) -
 def _other_roots(root: complex, coefficients: list[float]) -> Any:
     others = sorted((q for q in np.roots(coefficients) if q.real < 0), key=lambda q: abs(q - root))[1:]
     return np.prod([q / (q - root) for q in others])
+
+
+def _solved(rates: Callable[..., Any], end: float, values: list[float], time: float) -> Any:
+    if time == end:
+        return values
+    start = np.array(values, float)
+    return integrate.solve_ivp(lambda t, y: rates(t, *y), (end, time), start, "DOP853", rtol=1e-12, atol=1e-30).y[:, -1]
+
+
+def _equilibrium(rates: Callable[..., Any], near: list[float]) -> Any:
+    found = optimize.root(lambda y: rates(*y), np.array(near, float), tol=1e-13)
+    return found.x if found.status in (1, 3) else np.full(len(near), np.nan)
+
+
+def _propagated(matrix: Any, start: Any, span: float) -> Any:
+    return (linalg.expm(matrix * span) @ start)[:, 0]
+
+
+def _decaying(matrix: Any, places: list[int], values: list[float], x: float) -> Any:
+    """By the Schur form, which stays accurate where eigenvalues repeat."""
+    balanced, scales = linalg.matrix_balance(np.array(matrix, float), permute=False)
+    rates = np.sort(np.r_[linalg.eigvals(balanced).real, 0])
+    count = len(places)
+    block, vectors, _ = linalg.schur(balanced, sort=lambda real, _: real < (rates[count - 1] + rates[count]) / 2)
+    modes = scales @ vectors[:, :count]
+    return modes @ linalg.expm(block[:count, :count] * x) @ linalg.solve(modes[places], np.array(values, float))

@@ -16,6 +16,7 @@ from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.checks.discrete import check_in_steps
 from verify.checks.result import Check, Row
 from verify.checks.simulated import check_by_simulation
+from verify.checks.states import check_states
 from verify.claimed import Claimed
 from verify.reference import DIGITS, Condition, Goal, Progress, Reference
 from verify.references.horizon import horizon_reference
@@ -59,7 +60,7 @@ def _by_formula(claimed: Claimed, points: Sequence[float], progress: Progress) -
 
 
 # From the most accurate to the most general. A route that does not apply returns None.
-ROUTES = (_in_steps, _by_reference, _by_formula, check_by_simulation)
+ROUTES = (_in_steps, check_states, _by_reference, _by_formula, check_by_simulation)
 
 
 def _reference(facts: Facts, claimed: Claimed, points: Sequence[float], progress: Progress) -> Reference | None:

@@ -78,7 +78,7 @@ class PreciseFormula:
                 edge, due = -self._of(first.value.diff(x), zero), mp.mpf(1)
             else:
                 edge, due = start, precise(self._facts, charge, SURPLUS_BEFORE, DEFICIT)(zero, zero)
-            found.append(_equal("the boundary condition at zero", edge, due))
+            found.append(equal("the boundary condition at zero", edge, due))
         for below, above in pairwise(intervals):
             level = precise_number(self._facts, below.high)
             # The value's slope is continuous wherever the surplus diffuses through the level.
@@ -86,7 +86,7 @@ class PreciseFormula:
                 sides = (self._of(side.value.diff(x, order), level) for side in (below, above))
                 name = f"the pasting of the {('value', 'slope')[order]} at {mp.nstr(level, 6)}"
                 found.append(
-                    _equal(name, next(sides), next(sides), floor=start if order == 0 and above.value == 0 else 0)
+                    equal(name, next(sides), next(sides), floor=start if order == 0 and above.value == 0 else 0)
                 )
         # Exponentials of very large numbers may cancel, which takes many digits. Integrals take too long at those.
         with mp.workdps(DIGITS if intervals[-1].value.has(sp.Integral) else 150):
@@ -101,13 +101,13 @@ class PreciseFormula:
             return precise(self._timeless.given({TIME: time}), expression, x)(point)
 
         end = self._model.aim.horizon
-        found = [_equal("the condition at the horizon", at(intervals[-1].value, end), at(self._model.aim.utility, end))]
+        found = [equal("the condition at the horizon", at(intervals[-1].value, end), at(self._model.aim.utility, end))]
         for early, late in pairwise(intervals):
             name = f"the pasting at t = {self._timeless.number(early.high):.6g}"
-            found.append(_equal(name, at(early.value, early.high), at(late.value, early.high)))
+            found.append(equal(name, at(early.value, early.high), at(late.value, early.high)))
         return found
 
 
-def _equal(name: str, first: mp.mpf, second: mp.mpf, floor: mp.mpf = 0) -> Condition:
+def equal(name: str, first: mp.mpf, second: mp.mpf, floor: mp.mpf = 0) -> Condition:
     miss = float(abs(first - second) / (max(abs(first), abs(second), floor) or 1))
     return Condition(name, miss, miss <= EXACT)

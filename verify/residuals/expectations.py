@@ -5,6 +5,7 @@ import sympy as sp
 
 from derive.language.expectation import Expectation
 from derive.model.expect import spelled_out
+from derive.model.structure import TIME
 from numeric.compile.lambdify import Function, vectorised
 from verify.claimed import Claimed
 from verify.reference import Condition
@@ -16,8 +17,11 @@ AGREEMENT = 1e-4
 
 
 def expectation_conditions(claimed: Claimed, x: float) -> list[Condition]:
-    """At one surplus, under the solution's policy. Expectations over several variables are not tested."""
-    facts = claimed.model.facts()
+    """At one surplus, under the solution's policy. Those over several variables or a moving law are not tested."""
+    views = claimed.model.facts().regimes()
+    facts = next(
+        v for v in views if all(np.isclose(claimed.further[s.name], float(n)) for s, n in v.structure.regime.items())
+    )
     structure = facts.structure
     motion = structure.step if structure.dynamics is None else structure.dynamics.written
     misses = []
@@ -25,9 +29,16 @@ def expectation_conditions(claimed: Claimed, x: float) -> list[Condition]:
         inside = spelled_out(facts, expectation.args[0])
         if len(variables := [y for y in structure.laws if inside.has(y)]) != 1:
             continue
-        symbols = (structure.state, *structure.controls)
+        if sp.Tuple(*structure.laws[variables[0]].expressions()).has(TIME, *structure.states):
+            continue
+        symbols = (*structure.states, TIME, *structure.controls)
         policy = claimed.policy(np.array([x])) if structure.controls else {}
-        here = [x, *(np.clip(policy[u.name][0], -1e30, 1e30) for u in structure.controls)]
+        here = [
+            x,
+            *claimed.further.values(),
+            claimed.t,
+            *(np.clip(policy[u.name][0], -1e30, 1e30) for u in structure.controls),
+        ]
         said = float(vectorised(facts, spelled_out(facts, expectation), *symbols)(*here))
         integrand = vectorised(facts, inside, *symbols, *variables)
         variable = Variable(facts, variables[0])

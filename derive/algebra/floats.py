@@ -1,0 +1,129 @@
+"""An expression as a quick function of single floats, for integrating ODEs. It gives NaN where it has no value.
+
+Unlike a lambdified function, it computes only the branch that applies, and it takes roots and integrals.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import mpmath as mp
+import sympy as sp
+
+from derive.algebra.nodes import Argmin, Root
+from derive.algebra.walk import RELATIONS, UndefinedError, Walk, real, symbols_of
+
+Point = dict[sp.Symbol, float]
+FloatFunction = Callable[[Point], Any]
+
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    sp.Add: lambda *terms: math.fsum(terms),
+    sp.Mul: lambda *factors: math.prod(factors),
+    sp.Pow: math.pow,
+    sp.Abs: abs,
+    sp.Min: lambda *numbers: math.nan if any(map(math.isnan, numbers)) else min(numbers),
+    sp.Max: lambda *numbers: math.nan if any(map(math.isnan, numbers)) else max(numbers),
+    sp.Not: operator.not_,
+    **{getattr(sp, name): getattr(math, name) for name in ("exp", "log", "sin", "cos", "tan", "erf", "erfc")},
+}
+_UNDEFINED = (ArithmeticError, ValueError, TypeError, UndefinedError, mp.libmp.NoConvergence)
+
+
+def in_floats(
+    expression: sp.Basic, variables: Iterable[sp.Symbol], number: Callable[[sp.Expr], float]
+) -> FloatFunction:
+    """`number` gives the value of each part that is free of the variables."""
+    function = _compiled(sp.S(expression), frozenset(variables), number)
+    return _guarded(function)
+
+
+def _guarded(function: FloatFunction) -> FloatFunction:
+    def guarded(point: Point) -> Any:
+        try:
+            return function(point)
+        except _UNDEFINED:
+            return math.nan
+
+    return guarded
+
+
+def _compiled(part: Any, variables: frozenset[sp.Symbol], number: Callable[[sp.Expr], float]) -> FloatFunction:
+    def inner(parts: Iterable[sp.Basic]) -> list[FloatFunction]:
+        return [_compiled(one, variables, number) for one in parts]
+
+    if part in variables:
+        return operator.itemgetter(part)
+    if part in (sp.true, sp.false):
+        return lambda _: bool(part)
+    if isinstance(part, sp.Expr) and not symbols_of(part) & variables:
+        constant = _guarded(lambda _: number(part))({})
+        return lambda _: constant
+    if isinstance(part, sp.Rel):
+        left, right = map(_guarded, inner(part.args))
+        return lambda point: RELATIONS[part.rel_op](left(point), right(point))
+    if isinstance(part, sp.And | sp.Or):
+        tests, combine = inner(part.args), all if isinstance(part, sp.And) else any
+        return lambda point: combine(test(point) for test in tests)
+    if isinstance(part, sp.Piecewise):
+        pieces = [inner(pair) for pair in part.args]
+        return lambda point: next((piece(point) for piece, test in pieces if test(point)), math.nan)
+    if isinstance(part, Root):
+        (unknown,) = part.function.variables
+        function = _guarded(_compiled(part.function.expr, variables | {unknown}, number))
+        low, high = inner(part.args[1:])
+        return lambda point: _root(lambda u: function(point | {unknown: u}), low(point), high(point), part)
+    if isinstance(part, sp.Integral) and len(part.limits) == 1:
+        variable, *ends = part.limits[0]
+        integrand = _guarded(_compiled(part.function, variables | {variable}, number))
+        low, high = inner(ends)
+        return lambda point: _integral(lambda y: integrand(point | {variable: y}), low(point), high(point))
+    if (operation := _FUNCTIONS.get(type(part))) is not None:
+        arguments = inner(part.args)
+        return lambda point: operation(*[argument(point) for argument in arguments])
+    return _in_mpmath(part, variables, number)
+
+
+def _in_mpmath(part: sp.Basic, variables: frozenset[sp.Symbol], number: Callable[[sp.Expr], float]) -> FloatFunction:
+    constants = {symbol: number(symbol) for symbol in symbols_of(part) - variables}
+
+    def compute(point: Point) -> float:
+        with mp.workprec(70):
+            return float(real(Walk({symbol: mp.mpf(value) for symbol, value in (constants | point).items()})(part)))
+
+    return compute
+
+
+def _root(function: Callable[[float], float], low: float, high: float, node: Root) -> float:
+    """The bracket is sought on a logarithmic scale, as the unit of the unknown is not known."""
+    from scipy.optimize import brentq
+
+    def point(u: float) -> float:
+        if math.isinf(low):
+            return high - math.exp(-u) if math.isfinite(high) else math.sinh(u)
+        return low + math.exp(u) if math.isinf(high) else low + (high - low) / (1 + math.exp(-u))
+
+    near = 0.077
+    step = 1.0 if function(point(near)) < 0 else -1.0
+    for _ in range(30 if math.isfinite(low + high) else 150):
+        if (function(point(near + step)) < 0) != (step > 0):
+            return brentq(function, point(near), point(near + step), xtol=1e-300, rtol=1e-15)
+        near += step
+    return (high if step > 0 else low) if isinstance(node, Argmin) else math.nan
+
+
+def _integral(function: Callable[[float], float], low: float, high: float) -> float:
+    """An infinite range is measured in the distance at which most of the mass lies."""
+    from scipy.integrate import quad
+
+    def finite(y: float) -> float:
+        return value if math.isfinite(value := function(y)) else 0.0
+
+    if math.isinf(high) and math.isfinite(low):
+        unit = max((4.0**n for n in range(-25, 26)), key=lambda d: abs(finite(low + d)) * d)
+        parts = [quad(lambda u: finite(low + unit * u), *ends, **_QUADRATURE)[0] for ends in ((0, 4), (4, high))]
+        return unit * sum(parts)
+    return quad(function, low, high, **_QUADRATURE)[0]
+
+
+_QUADRATURE = {"epsabs": 0, "epsrel": 1e-13, "limit": 200, "full_output": 1}

@@ -1,0 +1,122 @@
+"""Tests of a trial solution: that it is the optimum, and that its formulas solve the derived system.
+
+The first is a search for a better control, in floats, along the whole trajectory. The second is a substitution in high
+precision, which uses neither the monomials nor the rules that found the formulas.
+"""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+
+import sympy as sp
+
+from derive.algebra.exact import exact
+from derive.algebra.floats import Point, in_floats
+from derive.algebra.flows import Solved
+from derive.algebra.walk import UndefinedError, real
+from derive.closed.form import NoClosedFormError
+from derive.equations.building import system_of
+from derive.model.expect import expectation, spelled_out
+from derive.model.facts import Facts
+from derive.model.pieces import linear_parts
+from derive.model.structure import TIME
+from derive.trial.reduction import Reduction
+from derive.trial.substitution import Substitution, slope_of
+
+BITS = 100
+# Relative to the equation's terms. Integrals are taken to fewer digits than the rest.
+EXACT = 1e-16
+ROUNDING = 1e-9
+# The rivals of a control lie at these multiples of its size from it, on either side.
+DISTANCES = (1e-3, 0.05, 0.5, 3, 100)
+
+
+def sample_states(facts: Facts, share: float) -> Point:
+    """Each further continuous state somewhere in its range, and near its start if it has one."""
+    states = {}
+    for state in (state for state in facts.structure.further if not state.values):
+        low, high = (facts.number(spelled_out(facts, end)) for end in (state.low, state.high))
+        start = 0.0 if state.start is None else facts.number(spelled_out(facts, state.start))
+        reach = abs(start) or 1.0
+        low, high = max(low, min(start, high) - reach), min(high, max(start, low) + reach)
+        states[state.symbol] = low + share * (high - low)
+    return states
+
+
+def require_optimal(facts: Facts, regime: Substitution, points: Sequence[Point]) -> None:
+    controls, hamiltonian = list(regime.bounds), regime.hamiltonian
+    variables = [*points[0], *regime.states, *controls]
+    compiled = partial(in_floats, variables=variables, number=facts.number)
+    terms = [compiled(term) for term in sp.Add.make_args(hamiltonian) if term.has(*controls)]
+    margins = [compiled(margin) for margin in regime.margins]
+    curvatures = {u: compiled(curvature) for u, curvature in regime.choice.curvatures.items()}
+    rules = {u: [compiled(part) for part in (regime.choice.policy[u], *regime.bounds[u])] for u in controls}
+    turn, searched = 1 if regime.maximises else -1, [*points[:: 1 + len(points) // 6], points[-1]]
+
+    def reward(point: Point) -> float:
+        exists = all(margin(point) >= 0 for margin in margins)
+        return turn * sum(term(point) for term in terms) if exists else math.nan
+
+    for point in points:
+        here = point | sample_states(facts, 0.61) | {regime.wealth: 1.0}
+        here |= {u: rule(here) for u, (rule, _, _) in rules.items()}
+        when = f"at t = {point[TIME]:.6g} " if facts.structure.objective.horizon is not None else ""
+        if not all(margin(here) >= -ROUNDING for margin in margins):
+            raise NoClosedFormError(f"{when}the value after a jump has no finite mean, so the value is not finite.")
+        for u, (_, low, high) in rules.items():
+            if u in curvatures and not curvatures[u](here) > 0:
+                raise NoClosedFormError(f"{when}the second-order condition for {u} fails, so it has no optimum inside.")
+            if not low(here) - ROUNDING * abs(here[u]) <= here[u] <= high(here) + ROUNDING * abs(here[u]):
+                raise NoClosedFormError(f"{when}the first-order condition for {u} has no solution within its bounds.")
+            if point in searched:
+                best, size = reward(here), sum(abs(term(here)) for term in terms)
+                for rival in _rivals(here[u], low(here), high(here)):
+                    if reward(here | {u: rival}) > best + ROUNDING * size + 1e-300:
+                        raise NoClosedFormError(f"{when}the stationary {u} = {here[u]:.6g} is beaten by {rival:.6g}.")
+
+
+def _rivals(control: float, low: float, high: float) -> Iterator[float]:
+    size = abs(control) or (high - low if math.isfinite(high - low) else 1.0)
+    nearby = (min(max(control + side * distance * size, low), high) for distance in DISTANCES for side in (-1, 1))
+    yield from (rival for rival in {*nearby, low, high} if math.isfinite(rival))
+
+
+def _cancels(facts: Facts, terms: Sequence[sp.Expr]) -> bool:
+    try:
+        values = [real(facts.value(term, BITS)) for term in terms]
+        return bool(abs(real(facts.value(sp.Add(*terms, evaluate=False), BITS))) <= EXACT * sum(map(abs, values)))
+    except UndefinedError:
+        return False
+
+
+def require_solves_system(
+    facts: Facts, reduction: Reduction, levels: Mapping[sp.Symbol, sp.Expr], point: Point
+) -> None:
+    """Near the point's time, each coefficient is a line with the slope that its ODE gives."""
+    system, x, now = system_of(facts), facts.structure.state, sp.Symbol("_now")
+    lines = {c: c + slope_of(c) * (TIME - now) for c in reduction.rates}
+    values = [value.xreplace(lines) for value in reduction.form.values]
+    known = {name: exact(point[name]) for name in (TIME, *reduction.rates)} | {now: exact(point[TIME])}
+    known |= {state: exact(value) for state, value in sample_states(facts, 0.37).items()}
+    known |= {**levels, **{slope_of(c): rate for c, rate in reduction.rates.items()}}
+    for view, equation, regime in zip(facts.regimes(), system.equations, reduction.regimes, strict=True):
+        shift, slope = linear_parts(regime.inside, x) or (0, 1)
+        surplus = (sp.Rational(7, 9) - shift) / slope
+        trial = system.trial(equation, values, partial(expectation, view))
+        terms = [term.applied(trial) for term in equation.terms]
+        if system.equations[0].boundary.terminal is None:
+            terms.append(trial.value.diff(TIME))
+        if not _cancels(facts.given(known | {x: surplus} | regime.policy), terms):
+            raise NoClosedFormError("the trial solution did not pass its substitution into the equation.")
+
+
+def require_solves_odes(
+    facts: Facts, rates: Mapping[sp.Symbol, sp.Expr], formulas: Mapping[sp.Symbol, sp.Expr], time: float | None
+) -> None:
+    """An equilibrium has no time. What is defined by its ODEs solves them by definition."""
+    here = facts.given({**formulas, **({} if time is None else {TIME: exact(time)})})
+    for name, rate in rates.items():
+        terms = [*sp.Add.make_args(formulas[name].diff(TIME) if time is not None else sp.S.Zero)]
+        terms += sp.Add.make_args(-rate)
+        if not formulas[name].has(Solved) and not _cancels(here, terms):
+            raise NoClosedFormError(f"the formula for {name} did not pass its substitution into its equation.")

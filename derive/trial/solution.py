@@ -1,0 +1,217 @@
+"""The value and the policy from a trial solution: its ODEs are solved from one switch of the controls to the next."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from derive.algebra.exact import exact
+from derive.algebra.floats import Point
+from derive.algebra.flows import Equilibrium
+from derive.algebra.monomials import Expander
+from derive.algebra.nodes import Implicit, Named, Root
+from derive.algebra.tidy import tidy
+from derive.closed.form import Interval, NoClosedFormError, piecewise
+from derive.control.coupled import by_regime
+from derive.equations.building import system_of
+from derive.model.facts import Facts, remembered
+from derive.model.structure import TIME
+from derive.record.steps import Record, Section, equation
+from derive.trial.odes import Backward, Formulas, in_order
+from derive.trial.proof import require_optimal, require_solves_odes, require_solves_system
+from derive.trial.reduction import Reduction, trial_attempt
+from derive.trial.trajectory import BlowUpError, Span, Trajectory, settled_point
+
+
+@dataclass(frozen=True)
+class Stage:
+    """The coefficients and the controls' levels from `low` to `high` in time. Without a horizon there is one stage."""
+
+    low: sp.Expr
+    high: sp.Expr
+    coefficients: Formulas
+    levels: Formulas
+
+
+@dataclass(frozen=True)
+class TrialSolution:
+    section: Section
+    # Why there are no stages.
+    reason: str = ""
+    reduction: Reduction | None = None
+    # The earliest first.
+    stages: tuple[Stage, ...] = ()
+    names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    trajectory: Trajectory | None = None
+    notes: tuple[str, ...] = ()
+
+
+@remembered
+def trial_solution(facts: Facts) -> TrialSolution:
+    attempt, record = trial_attempt(facts), Record(facts, "The coefficients")
+    reason, terminal = attempt.reason, system_of(facts).equations[0].boundary.terminal
+    if (reduction := attempt.reduction) is not None:
+        # The switches are found along a numerical trajectory, which holds for these values alone.
+        facts.tie()
+        try:
+            trajectory = None if terminal is None else _trajectory(facts, reduction, terminal.horizon)
+            if terminal is None or trajectory is None:
+                stages = [_stationary(record, reduction)]
+            else:
+                stages = _in_time(record, reduction, trajectory, terminal.horizon)
+            _publish(record, reduction, stages)
+            return TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, attempt.notes)
+        except NoClosedFormError as failure:
+            reason = str(failure)
+    names = ["value", *(f"policy.{u}" for u in facts.structure.controls)]
+    return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason)
+
+
+def _trajectory(facts: Facts, reduction: Reduction, horizon: sp.Expr) -> Trajectory:
+    if not facts.number(horizon) > 0:
+        raise NoClosedFormError("no time is left before the horizon.")
+    return Trajectory(facts, reduction, facts.number(horizon))
+
+
+def _resolved(record: Record, levels: Formulas, rates: Formulas) -> tuple[Formulas, Formulas]:
+    """The rates with the levels put in. A level that is a constant root gets a name, so that it is found once."""
+    levels = {
+        name: record.let(f"{name}_1", rule) if rule.has(Implicit) and not rule.has(TIME, *rates) else rule
+        for name, rule in levels.items()
+    }
+    return levels, {name: rate.xreplace(levels) for name, rate in rates.items()}
+
+
+def _in_time(record: Record, reduction: Reduction, trajectory: Trajectory, horizon: sp.Expr) -> list[Stage]:
+    facts, positive = record.facts, reduction.regimes[0].expander.positive
+    if trajectory.failure is None:
+        for regime in reduction.regimes:
+            require_optimal(facts, regime, [trajectory.at(time) for time in trajectory.times[-2::-1]])
+    elif not isinstance(trajectory.failure, BlowUpError):
+        for regime in reduction.regimes:
+            require_optimal(facts, regime, [trajectory.at(time) for time in trajectory.times[::-1]])
+        raise trajectory.failure
+    stages: list[Stage] = []
+    end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans()
+    for span, earlier in zip(spans, [*spans[1:], None], strict=True):
+        levels, rates = _resolved(record, span.levels, span.rates)
+        rates = {name: Expander(rates, positive, facts.vanishes).expanded(rate) for name, rate in rates.items()}
+        solved = Backward(record, rates, end, values, positive)
+        if earlier is None and isinstance(trajectory.failure, BlowUpError):
+            _blow_up(record, solved, end, trajectory.failure)
+        start = sp.S.Zero if earlier is None else _switch(record, solved, span, earlier, len(stages) + 1)
+        stages.insert(0, Stage(start, end, solved.formulas, levels))
+        middle = float(f"{span.start + 0.43 * (span.end - span.start):.12g}")
+        at_values = facts.given(record.names)
+        require_solves_system(at_values, reduction, levels, trajectory.at(middle))
+        require_solves_odes(at_values, rates, solved.formulas, middle)
+        if earlier is not None:
+            end = start
+            values = {
+                c: record.short(f"{c}_{len(stages)}", f.xreplace({TIME: end})) for c, f in solved.formulas.items()
+            }
+    return stages
+
+
+def _blow_up(record: Record, solved: Backward, end: sp.Expr, failure: BlowUpError) -> None:
+    if (riccati := solved.riccati.get(failure.coefficient)) is not None and riccati.pole is not None:
+        time = record.step(
+            "Blow-up", sp.Tuple(), equation(sp.Symbol("t"), end - riccati.pole), "The denominator vanishes."
+        )
+        record.result("blow_up_time", time.rhs)
+    else:
+        record.result("blow_up_time", sp.Float(failure.time, 8), "approximation")
+    raise failure
+
+
+def _switch(record: Record, solved: Backward, span: Span, earlier: Span, number: int) -> sp.Symbol:
+    assert span.switch is not None
+    gap, facts = span.switch.xreplace(span.levels), record.facts
+    time = solved.closed_root(gap)
+    if time is None or not math.isclose(_number(facts.given(record.names), time), span.start, abs_tol=1e-6 * span.end):
+        reach = min(span.end - span.start, earlier.end - earlier.start) / 10
+        digits = 1 - math.floor(math.log10(reach))
+        bracket = (exact(round(span.start + side * reach, digits)) for side in (-1, 1))
+        unknown = facts.structure.fresh("theta", "when")
+        time = Root(sp.Lambda(unknown, gap.xreplace(solved.formulas).xreplace({TIME: unknown})), *bracket)
+    name = record.let(f"t_{number}", time)
+    functions = {c: sp.Function(c.name)(name) for c in solved.formulas} | {TIME: name}
+    note = "Before this time a control is on another side of a bound, and the equations go on from the values here."
+    record.step("Switch", equation(gap.xreplace(functions)), record.definition(name), note)
+    record.provisos.append(name > 0)
+    record.result(f"switch_time.{number}", name)
+    return name
+
+
+def _number(facts: Facts, expression: sp.Expr) -> float:
+    value = facts.truth(sp.Lt(expression, sp.oo, evaluate=False))
+    return facts.number(expression) if value else math.nan
+
+
+def _stationary(record: Record, reduction: Reduction) -> Stage:
+    facts = record.facts
+    odes, point = settled_point(facts, reduction)
+    for regime in reduction.regimes:
+        require_optimal(facts, regime, [point])
+    levels, rates = _resolved(record, *odes.branches(point)[:2])
+    positive = reduction.regimes[0].expander.positive
+    rates = {name: Expander(rates, positive, facts.vanishes).expanded(rate) for name, rate in rates.items()}
+    for group in in_order(rates):
+        record.names.update(_equilibrium(record, group, rates, point, Expander(group, positive, facts.vanishes)))
+        note = "Of the solutions, the one that the coefficients approach as a horizon recedes."
+        given = sp.Tuple(*(equation(rates[name]) for name in group))
+        record.step("Equilibrium", given, sp.Tuple(*map(record.definition, group)), note)
+    formulas = {name: record.names[name] for name in rates}
+    at_values = facts.given(record.names)
+    require_solves_system(at_values, reduction, levels, point)
+    require_solves_odes(at_values, rates, formulas, None)
+    return Stage(sp.S.Zero, sp.oo, formulas, levels)
+
+
+def _equilibrium(record: Record, group: list[sp.Symbol], rates: Formulas, point: Point, expander: Expander) -> Formulas:
+    y = group[0]
+    terms = expander.terms(rates[y])
+    by_power = {dict(f).get(y, sp.S.Zero): c for f, c in terms.items() if all(base == y for base, _ in f)}
+    if len(group) == 1 and len(by_power) == len(terms):
+        c, b, a = (by_power.get(power, sp.S.Zero) for power in (0, 1, 2))
+        # The rates are derivatives in t, so a root is stable where their slope is positive.
+        if by_power.keys() <= {0, 1}:
+            record.provisos.append(sp.Gt(b, 0, evaluate=False))
+            return {y: tidy(-c / b)}
+        if len(by_power) == 2 and abs(point[y]) > 1e-20:
+            (low, one), (high, other) = by_power.items()
+            if tidy(high - low) in (1, -1) or point[y] > 0:
+                return {y: tidy(-one / other) ** tidy(1 / (high - low))}
+        if by_power.keys() <= {0, 1, 2}:
+            return {y: (sp.sqrt(b**2 - 4 * a * c) - b) / (2 * a) if c != 0 else sp.S.Zero}
+    near = sp.Tuple(*(exact(float(f"{point[name]:.6g}")) for name in group))
+    equations = sp.Lambda(tuple(group), sp.Tuple(*(rates[name] for name in group)))
+    return {name: Equilibrium(i, equations, near) for i, name in enumerate(group)}
+
+
+def _over_time(stages: Sequence[Stage], part: Callable[[Stage], sp.Expr]) -> sp.Expr:
+    return piecewise(TIME, [Interval(s.low, s.high, sp.S.Zero) for s in stages], [part(stage) for stage in stages])
+
+
+def _publish(record: Record, reduction: Reduction, stages: Sequence[Stage]) -> None:
+    facts, timed = record.facts, stages[0].high != sp.oo
+    meanings: Formulas = {}
+    for name in reduction.rates:
+        if timed:
+            function = sp.Lambda(TIME, _over_time(stages, lambda stage: stage.coefficients[name]))  # noqa: B023
+            meanings[name] = Named(Str(name.name), function, TIME)
+        record.result(f"coefficient.{name}", function if timed else name)
+    for name in reduction.levels:
+        meanings[name] = _over_time(stages, lambda stage: stage.levels[name].xreplace(meanings))  # noqa: B023
+    value = by_regime(facts, [value.xreplace(meanings) for value in reduction.form.values])
+    note = (
+        "The formulas went back into the equations, whose terms cancel to 16 digits. No other control tried is better."
+    )
+    record.step("The value", sp.Tuple(), equation(sp.Symbol("V"), value.expr), note)
+    record.result("value", value)
+    for u in facts.structure.controls:
+        record.result(
+            f"policy.{u}", by_regime(facts, [regime.policy[u].xreplace(meanings) for regime in reduction.regimes])
+        )

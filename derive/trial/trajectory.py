@@ -1,0 +1,234 @@
+"""The coefficients' ODEs integrated by SciPy, backward from the horizon.
+
+This finds what algebra cannot: when a control meets a bound, and whether a coefficient blows up. It also gives the
+numbers for coefficients whose formulas are too slow to evaluate.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from derive.algebra.floats import Point, in_floats
+from derive.algebra.nodes import Implicit
+from derive.closed.form import NoClosedFormError
+from derive.model.facts import Facts
+from derive.model.structure import TIME
+from derive.trial.reduction import Reduction
+
+# The difference between the runs at these two tolerances is the error estimate.
+COARSE, FINE = 1e-11, 3e-14
+# An explicit method that needs more evaluations than this has met a stiff system.
+MOST_EVALUATIONS = 60_000
+MOST_SWITCHES = 40
+# Without a horizon, the coefficients must have settled this long before one.
+REMOTE = 1e12
+OVERFLOW = 1e100
+
+Test = Callable[[sp.Basic], bool]
+
+
+class BlowUpError(NoClosedFormError):
+    def __init__(self, coefficient: sp.Symbol, time: float, horizon: float) -> None:
+        super().__init__(
+            f"the coefficient {coefficient} blows up at t = {time:.6g}, which is {horizon - time:.6g} before the "
+            "horizon. The value is finite only after that time."
+        )
+        self.coefficient, self.time = coefficient, time
+
+
+class _StiffError(Exception):
+    """The integrator has used up its evaluations."""
+
+
+def branch(expression: sp.Expr, holds: Test) -> sp.Expr:
+    """Each min, max and Piecewise replaced by the branch that applies. Those inside a root or an integral stay."""
+    if isinstance(expression, Implicit | sp.Integral) or not expression.has(sp.Piecewise, sp.Min, sp.Max, sp.Abs):
+        return expression
+    if isinstance(expression, sp.Piecewise):
+        return branch(next((piece for piece, test in expression.args if holds(test)), sp.nan), holds)
+    first, *others = (branch(argument, holds) for argument in expression.args)
+    if isinstance(expression, sp.Abs):
+        return first if holds(sp.Ge(first, 0, evaluate=False)) else -first
+    if not isinstance(expression, sp.Min | sp.Max):
+        return expression.func(first, *others)
+    for other in others:
+        if holds((sp.Lt if isinstance(expression, sp.Min) else sp.Gt)(other, first, evaluate=False)):
+            first = other
+    return first
+
+
+@dataclass(frozen=True)
+class Span:
+    """A stretch of time over which every control stays free, or stays on one bound."""
+
+    start: float
+    end: float
+    levels: dict[sp.Symbol, sp.Expr]
+    rates: dict[sp.Symbol, sp.Expr]
+    # It changes sign at the start. None at time zero.
+    switch: sp.Expr | None
+
+
+class Field:
+    """The right sides of the ODEs, in floats."""
+
+    def __init__(self, facts: Facts, reduction: Reduction) -> None:
+        self._facts, self._reduction = facts, reduction
+        self.names = tuple(reduction.rates)
+        self._variables = (TIME, *self.names, *reduction.levels)
+        self._functions: dict[sp.Basic, Callable[[Point], Any]] = {}
+        self._levels = {name: self.function(rule) for name, rule in reduction.levels.items()}
+        self._rates = [self.function(rate) for rate in reduction.rates.values()]
+
+    def function(self, expression: sp.Basic) -> Callable[[Point], Any]:
+        if expression not in self._functions:
+            self._functions[expression] = in_floats(expression, self._variables, self._facts.number)
+        return self._functions[expression]
+
+    def point(self, time: float, values: Any) -> Point:
+        """The time, the coefficients and the levels of the controls."""
+        point = {TIME: float(time), **dict(zip(self.names, map(float, values), strict=True))}
+        for name, rule in self._levels.items():
+            point[name] = rule(point)
+        return point
+
+    def rates(self, time: float, values: Any) -> list[float]:
+        point = self.point(time, values)
+        return [rate(point) for rate in self._rates]
+
+    def branches(self, point: Point) -> tuple[dict[sp.Symbol, sp.Expr], dict[sp.Symbol, sp.Expr], list[sp.Basic]]:
+        """The levels and the rates on the branches that apply at the point, and the tests that picked those."""
+        asked: list[sp.Basic] = []
+
+        def holds(test: sp.Basic) -> bool:
+            asked.append(test)
+            return bool(self.function(test)(point))
+
+        levels = {name: branch(rule, holds) for name, rule in self._reduction.levels.items()}
+        return levels, {name: branch(rate, holds) for name, rate in self._reduction.rates.items()}, asked
+
+    def integrated(self, span: tuple[float, float], start: Any, methods: tuple[str, ...], **options: Any) -> Any:
+        from scipy.integrate import solve_ivp
+
+        def rates(time: float, values: Any) -> list[float]:
+            if next(calls, None) is None:
+                raise _StiffError
+            return self.rates(time, values)
+
+        def overflows(time: float, values: Any) -> float:
+            return OVERFLOW - np.abs(values).max()
+
+        overflows.terminal = True  # type: ignore[attr-defined]
+        if not np.isfinite(self.rates(span[0], start)).all():
+            raise NoClosedFormError("the equations for the coefficients have no value at their start.")
+        for method in methods:
+            calls = iter(range(MOST_EVALUATIONS))
+            try:
+                with np.errstate(all="ignore"):
+                    return solve_ivp(rates, span, start, method, dense_output=True, events=overflows, **options)
+            except (_StiffError, ValueError):
+                continue
+        raise NoClosedFormError("the equations for the coefficients could not be integrated.")
+
+
+class Trajectory:
+    """From the horizon back to time zero, or to the `failure` that ends it sooner."""
+
+    def __init__(self, facts: Facts, reduction: Reduction, horizon: float) -> None:
+        self.field, self.horizon = Field(facts, reduction), horizon
+        self._end = [facts.number(reduction.terminal[name]) for name in self.field.names]
+        # The first run cannot know the coefficients' units, so it holds each to a relative tolerance alone.
+        self._coarse = self._run(COARSE, 1e-40)
+        self.start, self.failure = float(self._coarse.t[-1]), self._failure()
+        self._fine = self._coarse
+        if self.failure is None:
+            self._fine = self._run(FINE, 1e-3 * FINE * np.abs(self._coarse.y).max(axis=1) + 1e-40)
+            if self._fine.status != 0:
+                raise NoClosedFormError("the equations for the coefficients could not be integrated.")
+        steps = self._coarse.t[:: 1 + self._coarse.t.size // 300]
+        self.times = np.unique(np.r_[steps, (steps[1:] + steps[:-1]) / 2, np.linspace(self.start, horizon, 65)])
+
+    def _run(self, relative: float, absolute: Any) -> Any:
+        return self.field.integrated((self.horizon, 0.0), self._end, ("DOP853", "Radau"), rtol=relative, atol=absolute)
+
+    def _failure(self) -> NoClosedFormError | None:
+        if self._coarse.status == 0:
+            return None
+        if self._coarse.status == 1:
+            return NoClosedFormError(f"a coefficient exceeds {OVERFLOW:g} before t = {self.start:.6g}.")
+        # A coefficient with a pole grows without bound while the steps shrink to nothing.
+        sizes, halfway = np.abs(self._coarse.y[:, -1]), np.abs(self._coarse.sol((self.start + self.horizon) / 2))
+        growth = sizes / np.maximum(halfway, 1e-300)
+        if growth.max() > 1e6:
+            return BlowUpError(self.field.names[int(np.argmax(growth > 1e6))], self.start, self.horizon)
+        return NoClosedFormError(f"the equations for the coefficients have no solution before t = {self.start:.6g}.")
+
+    def at(self, time: float) -> Point:
+        return self.field.point(time, self._fine.sol(time))
+
+    def errors(self, time: float) -> Point:
+        """The two runs may cross, so their largest difference since the horizon is taken."""
+        times = np.r_[time, self.times[self.times > time]]
+        fine = self._fine.sol(times)
+        errors = np.abs(fine - self._coarse.sol(times)).max(axis=1) + 100 * FINE * np.abs(fine).max(axis=1)
+        return dict(zip(self.field.names, errors.tolist(), strict=True))
+
+    def spans(self) -> list[Span]:
+        """The latest first. A tie at either end of the time decides nothing, so the ends are stepped over."""
+        inset = 1e-9 * (self.horizon - self.start)
+        times = np.clip(self.times, self.start + inset, self.horizon - inset)[::-1].tolist()
+        spans, end = [], self.horizon
+        for before, after in self._switches(times):
+            levels, rates, tests = self.field.branches(self.at(after))
+            spans.append(Span(after, end, levels, rates, self._changed(tests, before, after)))
+            end = before
+            if len(spans) > MOST_SWITCHES:
+                raise NoClosedFormError(f"the controls switch more than {MOST_SWITCHES} times.")
+        return [*spans, Span(self.start, end, *self.field.branches(self.at(times[-1]))[:2], None)]
+
+    def _switches(self, times: list[float]) -> Iterator[tuple[float, float]]:
+        """Close pairs of times between which the branches change."""
+
+        def branches(time: float) -> Any:
+            return self.field.branches(self.at(time))[:2]
+
+        if not self.field.branches(self.at(times[0]))[2]:
+            return
+        present = branches(times[0])
+        for after, goal in pairwise(times):
+            while branches(goal) != present:
+                before = goal
+                while after - before > 1e-9 * self.horizon:
+                    middle = (before + after) / 2
+                    before, after = (before, middle) if branches(middle) == present else (middle, after)
+                yield before, after
+                after, present = before, branches(before)
+
+    def _changed(self, tests: list[sp.Basic], before: float, after: float) -> sp.Expr:
+        for relation in sp.ordered(sp.Tuple(*tests).atoms(sp.Rel)):
+            gap = self.field.function(difference := relation.lhs - relation.rhs)
+            if (early := gap(self.at(before))) * (late := gap(self.at(after))) <= 0 and early != late:
+                return difference if late > early else -difference
+        raise NoClosedFormError(f"a control switches at t = {after:.6g} in a way that has no formula.")
+
+
+def settled_point(facts: Facts, reduction: Reduction) -> tuple[Field, Point]:
+    """Without a horizon: the limit of the coefficients as one recedes. That it exists is the transversality condition."""
+    field = Field(facts, reduction)
+    start = [float(name in reduction.regimes[0].expander.positive) for name in field.names]
+    run = field.integrated((0.0, -REMOTE), start, ("LSODA", "Radau"), rtol=1e-9, atol=1e-30)
+    last = run.y[:, -1]
+    if run.status != 0 or not np.allclose(last, run.sol(-REMOTE / 10), rtol=1e-6, atol=1e-20):
+        name = field.names[int(np.argmax(np.nan_to_num(np.abs(last), nan=math.inf)))]
+        raise NoClosedFormError(
+            f"the coefficient {name} has no limit as the horizon recedes, so the value is not finite. "
+            "A larger discount may make it so."
+        )
+    if any(rate == 0 for rate in reduction.rates.values()):
+        raise NoClosedFormError("the equation leaves a coefficient undetermined.")
+    return field, field.point(0.0, last)

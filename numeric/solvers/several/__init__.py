@@ -1,0 +1,1 @@
+"""Value functions of several states."""

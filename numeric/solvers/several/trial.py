@@ -1,0 +1,120 @@
+"""A trial solution as a value function: its form is lambdified, and its coefficients are found at each time."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from derive.algebra.exact import exact
+from derive.algebra.floats import Point
+from derive.algebra.flows import Solved
+from derive.errors import RuinlabError
+from derive.language.unparse import unparse
+from derive.model.facts import Facts
+from derive.model.pieces import linear_parts
+from derive.model.structure import TIME
+from derive.trial.solution import TrialSolution
+from derive.trial.trajectory import Field
+from numeric.compile.lambdify import Array, vectorised
+from numeric.solvers.several.value import SeveralStates
+
+# Covers the rounding of a formula's inputs and of its few operations.
+ROUNDING = 8 * np.finfo(float).eps
+
+
+class ByTrial(SeveralStates):
+    def __init__(self, facts: Facts, solution: TrialSolution, tolerance: float) -> None:
+        super().__init__(facts, tolerance)
+        assert solution.reduction is not None
+        reduction, self._solution, self._named = solution.reduction, solution, facts.given(solution.names)
+        self._field, self._coefficients = Field(facts, reduction), tuple(reduction.rates)
+        self._edges = [self._named.number(stage.high) for stage in solution.stages]
+        self.horizon = None if solution.trajectory is None else solution.trajectory.horizon
+        self.magnitude = None
+        # A sum of terms may pass through zero, where no relative accuracy is possible.
+        self.keeps_tail = not any(value.is_Add or value.has(sp.log) for value in reduction.form.values)
+        is_implicit = any(formula.has(Solved) for s in solution.stages for formula in s.coefficients.values())
+        self.method = f"{'ODEs' if is_implicit else 'closed form'} ({reduction.form.description})"
+        switches = ", ".join(f"{time:.6g}" for time in self._edges[:-1])
+        self.notes = (*solution.notes, *([f"a control meets or leaves a bound at t = {switches}."] if switches else []))
+
+        self._inputs = (*facts.structure.continuous, TIME, *self._coefficients)
+        self._variables = (*self._inputs, *reduction.levels)
+        self._regimes, self._values = reduction.regimes, reduction.form.values
+        self._compiled = lru_cache(maxsize=None)(lambda formula: vectorised(facts, formula, *self._variables))
+        self._policies = [regime.policy for regime in reduction.regimes]
+        self._at_time = lru_cache(maxsize=2048)(self._coefficients_at)
+
+    def _coefficients_at(self, t: float) -> tuple[Point, Point]:
+        """With their errors. An integral in high precision is slow, so the trajectory stands in for it."""
+        stage, trajectory = (
+            self._solution.stages[np.searchsorted(self._edges[:-1], t, "right")],
+            self._solution.trajectory,
+        )
+        facts, values, errors = self._named.given({TIME: exact(t)}), {}, {}
+        for name, formula in stage.coefficients.items():
+            if trajectory is not None and self._is_slow(formula):
+                values[name], errors[name] = trajectory.at(t)[name], trajectory.errors(t)[name]
+            else:
+                values[name], errors[name] = facts.number(formula), 0.0
+        return self._field.point(t, values.values()), errors
+
+    def _is_slow(self, formula: sp.Expr) -> bool:
+        named = (self._solution.names[name] for name in formula.free_symbols & self._solution.names.keys())
+        return formula.has(sp.Integral, Solved) or any(map(self._is_slow, named))
+
+    def _arguments(self, index: int, states: list[Array], point: Point) -> list[Any]:
+        regime = self._regimes[index]
+        arguments = [*states, *(point[name] for name in self._variables[len(states) :])]
+        if regime.must_be_positive and (outside := self._compiled(regime.inside)(*arguments) < 0).any():
+            x, inside = self._inputs[0], unparse(regime.inside)
+            raise RuinlabError(f"the value is not defined from {x} = {states[0][outside][0]:g}, where {inside} < 0.")
+        return arguments
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        """The error follows each input's own through the formula."""
+        value, error, (point, errors) = np.empty(x.shape), np.empty(x.shape), self._at_time(t)
+        for index, inside, states in self._by_regime(x):
+            formula, arguments = self._values[index], self._arguments(index, states, point)
+            value[inside] = self._compiled(formula)(*arguments)
+            total = ROUNDING * sum(np.abs(self._compiled(term)(*arguments)) for term in sp.Add.make_args(formula))
+            for name, argument in zip(self._inputs, arguments, strict=False):
+                slope = np.abs(self._compiled(_slope(formula, name))(*arguments))
+                total += np.nan_to_num(slope * (errors.get(name, 0.0) + ROUNDING * np.abs(argument)), posinf=np.inf)
+            error[inside] = total
+        return value, error
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        rules, point = {u.name: np.empty(x.shape) for u in self._policies[0]}, self._at_time(t)[0]
+        for index, inside, states in self._by_regime(x):
+            arguments = self._arguments(index, states, point)
+            for control, rule in self._policies[index].items():
+                rules[control.name][inside] = self._compiled(rule)(*arguments)
+        return rules | super().policy(x, t)
+
+    def default_points(self) -> Array:
+        """In a round unit: the tolerance for risk, or the shift of the wealth. They start above its zero."""
+        x, point = self._inputs[0], self._at_time(0.0)[0]
+        index, _, states = next(self._by_regime(np.zeros(1)))
+        arguments = [*states, *(point[name] for name in self._variables[len(states) :])]
+        regime, value = self._regimes[index], self._values[index]
+        shift, slope = (
+            self._compiled(sp.S(part))(*arguments).item() for part in linear_parts(regime.inside, x) or (0, 1)
+        )
+        length = abs(shift / slope)
+        if not regime.must_be_positive:
+            length = abs(self._compiled(_slope(value, x) / value.diff(x, 2))(*arguments).item()) / 2
+        unit = 10.0 ** np.floor(np.log10(length)) if 0 < length < np.inf else 1.0
+        if not regime.must_be_positive:
+            return unit * np.array([0.0, 1, 2, 5, 10])
+        points = unit * np.array([1.0, 2, 5, 10])
+        edge = -shift / slope
+        return (
+            points + unit * np.ceil(max(edge, 0) / unit) if slope > 0 else unit * np.floor(edge / unit) - points[::-1]
+        )
+
+
+@lru_cache(maxsize=1024)
+def _slope(formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
+    return formula.diff(variable)

@@ -1,0 +1,252 @@
+"""Monte Carlo for models of several states, built from their text.
+
+With a floor the coefficients are constant between jumps, and the paths are exact. Otherwise Euler's scheme runs twice
+on the same noise, with a step and with half of it, and the two are extrapolated. What is left out by stopping, or by
+the step, is estimated from the paths themselves, and is no bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import sympy as sp
+
+from derive.errors import UnsupportedError
+from derive.model.expect import spelled_out
+from derive.model.structure import TIME, VALUE
+from numeric.compile.lambdify import Array, vectorised
+from verify.claimed import Claimed
+from verify.motions import Motions, motions_of
+from verify.reference import Progress
+from verify.simulation.paths import Simulation
+from verify.variables import Variable
+
+# Coarse steps up to a horizon or, without one, in each span of time over which the discount factor falls by e.
+STEPS, STEPS_A_SPAN, MOST_SPANS = 100, 25, 40
+MOST_EVENTS, MOST_EVENTS_A_STEP = 2**13, 200
+# Paths are stopped once the last stretch has added less than this share of their standard error.
+SPENT = 0.3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    simulation: Simulation
+    # The largest share that one path has of the total variance. Where it is large, the standard error means little.
+    dominance: float
+
+
+class _Coefficients:
+    """Functions of a table with a row for each state, then the time and the controls, and a column for each path."""
+
+    def __init__(self, claimed: Claimed) -> None:
+        self.facts = claimed.model.facts()
+        structure = self.facts.structure
+        self.regimes, self.controls = motions_of(self.facts), [u.name for u in structure.controls]
+        self._variables = (*structure.states, TIME, *structure.controls)
+        self.count, first = len(structure.states), self.regimes[0]
+        if any(regime.aim.running.has(VALUE) or regime.correlations.has(*self._variables) for regime in self.regimes):
+            raise UnsupportedError("a running term in the value, or a moving correlation, cannot be simulated.")
+        self.drifts = self._rows(lambda motions: motions.drifts)
+        self.volatilities = self._rows(self._independent)
+        self.rates = self._rows(lambda motions: [event.rate for event in motions.events])
+        self.accrual = self._rows(lambda motions: [motions.aim.running, motions.aim.discount])
+        self.payoff = self._rows(lambda motions: [motions.aim.utility or sp.S.Zero])
+        self.brownians, self.events = first.correlations.rows, len(first.events)
+        self._changes = [[self._event(motions, j) for motions in self.regimes] for j in range(self.events)]
+        ends = [(-sp.oo, sp.oo), *((state.low, state.high) for state in structure.further)]
+        self.low, self.high = np.array(
+            [[self.facts.number(spelled_out(self.facts, sp.S(e))) for e in p] for p in ends]
+        ).T
+
+    @staticmethod
+    def _independent(motions: Motions) -> list[sp.Expr]:
+        """The volatilities in independent Brownian motions."""
+        if not (size := motions.correlations.rows):
+            return []
+        matrix = np.array([motions.facts.number(entry) for entry in motions.correlations]).reshape(size, size)
+        variances, axes = np.linalg.eigh(matrix)
+        return list(motions.volatilities * sp.Matrix(axes * np.sqrt(np.maximum(variances, 0))))
+
+    def _masks(self, table: Array) -> list[Array]:
+        masks = []
+        for motions in self.regimes:
+            values = motions.facts.structure.regime.items()
+            tests = [np.abs(table[self._variables.index(state)] - float(value)) < 1e-9 for state, value in values]
+            masks.append(np.all(tests, axis=0) if tests else np.ones(table.shape[1], bool))
+        return masks
+
+    def _rows(self, pick: Callable[[Motions], object]) -> Callable[[Array], Array]:
+        functions = [[vectorised(m.facts, part, *self._variables) for part in pick(m)] for m in self.regimes]  # type: ignore[attr-defined]
+
+        def rows(table: Array) -> Array:
+            if len(functions) == 1:
+                return np.array([function(*table) for function in functions[0]]).reshape(-1, table.shape[1])
+            found = np.zeros((len(functions[0]), table.shape[1]))
+            for own, mask in zip(functions, self._masks(table), strict=True):
+                columns = table[:, mask]
+                for row, function in zip(found, own, strict=True):
+                    row[mask] = function(*columns)
+            return found
+
+        return rows
+
+    def _event(self, motions: Motions, index: int) -> tuple[list[Variable], list[Callable[..., Array]]]:
+        facts, changes = motions.facts, motions.events[index].changes
+        claims = [y for y in facts.structure.laws if sp.Tuple(*changes).has(y)]
+        if any(part.has(*self._variables) for y in claims for part in facts.structure.laws[y].expressions()):
+            raise UnsupportedError("a law that moves with the time or a continuous state cannot be simulated.")
+        return [Variable(facts, y) for y in claims], [vectorised(facts, c, *self._variables, *claims) for c in changes]
+
+    def jump(self, index: int, table: Array, hit: Array, generator: np.random.Generator) -> Array:
+        """The change of each state. Claims are drawn for every path, so that two runs stay in step."""
+        change = np.zeros((self.count, table.shape[1]))
+        for (variables, functions), mask in zip(self._changes[index], self._masks(table), strict=True):
+            mask = mask & hit
+            claims = [variable.draws(generator, hit.size)[mask] for variable in variables]
+            change[:, mask] = [function(*table[:, mask], *claims) for function in functions]
+        return change
+
+
+class _Euler:
+    def __init__(self, model: _Coefficients, claimed: Claimed, start: Array, paths: int) -> None:
+        self._model, self._claimed = model, claimed
+        self.states = np.repeat(start[:, None], paths, axis=1)
+        self.total, self._factor = np.zeros(paths), np.ones(paths)
+
+    def _table(self, t: float, controls: list[Array] | None = None) -> Array:
+        """A step may overshoot a state's range; the coefficients are then taken at its end."""
+        model = self._model
+        states = np.clip(self.states, model.low[:, None], model.high[:, None])
+        if controls is None:
+            given = dict(zip(self._claimed.model.states, states[1:], strict=True))
+            policy = self._claimed.policy_at(states[0], t, given) if model.controls else {}
+            controls = [policy[name] for name in model.controls]
+        return np.vstack([states, np.full(states.shape[1], t), *controls])
+
+    def advance(self, t: float, half: float, shocks: list[Array], seeds: list[list[int]]) -> None:
+        """By as many half steps as there are shocks."""
+        model, table, step = self._model, self._table(t), half * len(shocks)
+        running, discount = model.accrual(table)
+        self.total += self._factor * running * step
+        self._factor *= np.exp(-discount * step)
+        volatilities = model.volatilities(table).reshape(model.count, model.brownians, table.shape[1])
+        self.states += model.drifts(table) * step + np.sqrt(half) * np.einsum("ikp,kp->ip", volatilities, sum(shocks))
+        controls = list(table[model.count + 1 :])
+        for seed in seeds:
+            for index in range(model.events):
+                generator, clock = np.random.default_rng([*seed, index]), np.zeros(table.shape[1])
+                for _ in range(MOST_EVENTS_A_STEP):
+                    clock += generator.exponential(size=clock.size)
+                    if not (hit := clock < half * model.rates(table)[index]).any():
+                        break
+                    clock[~hit] = np.inf
+                    self.states += model.jump(index, table, hit, generator)
+                    table = self._table(t, controls)
+                else:
+                    raise UnsupportedError("the jumps are too frequent to simulate.")
+
+    def finish(self, t: float) -> None:
+        zeros = [np.zeros(self.total.size)] * len(self._model.controls)
+        self.total += self._factor * self._model.payoff(self._table(t, zeros))[0]
+
+
+def simulate_states(claimed: Claimed, x: float, paths: int, seed: int, keep: int, progress: Progress) -> Outcome:
+    model = _Coefficients(claimed)
+    start = np.array([x, *claimed.further.values()], float)
+    run = _by_steps if model.regimes[0].aim.charge is None else _jump_by_jump
+    totals, bias, history = run(model, claimed, start, paths, seed, keep, progress)
+    if not np.isfinite(totals).all():
+        raise UnsupportedError("the steps of the simulation carried paths to where the payoff is not defined.")
+    times, surplus = (np.array(part) for part in zip(*history, strict=True))
+    samples = tuple((t[np.isfinite(s)], s[np.isfinite(s)]) for t, s in zip(times.T, surplus.T, strict=True))
+    error, squares = _standard_error(totals), (totals - totals.mean()) ** 2
+    latest = float(np.nanmax(times, initial=claimed.t))
+    simulation = Simulation(x, float(totals.mean()), error, bias, error, paths, latest, samples[:keep])
+    return Outcome(simulation, float(squares.max() / (squares.sum() or 1)))
+
+
+def _standard_error(totals: Array) -> float:
+    return float(totals.std(ddof=1) / np.sqrt(totals.size))
+
+
+History = list[tuple[Array, Array]]
+
+
+def _by_steps(
+    model: _Coefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
+) -> tuple[Array, float, History]:
+    fine, coarse = (_Euler(model, claimed, start, paths) for _ in range(2))
+    generator, t, kept = np.random.default_rng(seed), claimed.t, min(max(keep, 1), paths)
+    history, left_out = [(np.full(kept, t), fine.states[0, :kept].copy())], 0.0
+    if claimed.horizon is not None:
+        spans, steps, half = 1, STEPS, (claimed.horizon - t) / STEPS / 2
+    elif (discount := model.accrual(fine._table(t))[1, 0]) > 0:
+        spans, steps, half = MOST_SPANS, STEPS_A_SPAN, 1 / discount / STEPS_A_SPAN / 2
+    else:
+        raise UnsupportedError("without a horizon or a discount, the paths have no time at which to stop.")
+    previous = 1.0
+    for span in range(spans):
+        before = fine.total.mean()
+        for step in range(span * steps, (span + 1) * steps) if half > 0 else ():
+            progress(f"step {step + 1}")
+            shocks = [generator.standard_normal((model.brownians, paths)) for _ in range(2)]
+            seeds = [[seed, step, part] for part in range(2)]
+            coarse.advance(t, half, shocks, seeds)
+            for part in range(2):
+                fine.advance(t + part * half, half, shocks[part : part + 1], seeds[part : part + 1])
+            t = claimed.t + 2 * half * (step + 1)
+            history.append((np.full(kept, t), fine.states[0, :kept].copy()))
+        if claimed.horizon is None:
+            added = abs(fine.total.mean() - before)
+            # The spans' contributions are taken to fall geometrically.
+            ratio = added / previous if span else 1.0
+            previous, left_out = added or 1.0, added * ratio / (1 - ratio) if ratio < 1 else np.inf
+            if left_out <= max(SPENT * _standard_error(fine.total), 1e-4 * abs(fine.total.mean())):
+                break
+    if claimed.horizon is not None:
+        fine.finish(t)
+        coarse.finish(t)
+    return 2 * fine.total - coarse.total, float(abs(np.mean(fine.total - coarse.total)) + left_out), history
+
+
+def _jump_by_jump(
+    model: _Coefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
+) -> tuple[Array, float, History]:
+    generator, kept = np.random.default_rng(seed), min(max(keep, 1), paths)
+    table = np.repeat(np.r_[start, 0.0][:, None], paths, axis=1)
+    alive, factor, totals = np.arange(paths), np.ones(paths), np.zeros(paths)
+    history, reached, added = [(np.zeros(kept), np.full(kept, start[0]))], 0.0, 0.0
+    for count in range(1, MOST_EVENTS + 1):
+        rates, x = np.cumsum(model.rates(table), axis=0), table[0].copy()
+        # A regime that nothing ends is crossed in one very long wait.
+        total = np.maximum(rates[-1], 1e-9 * (rates.max() or 1))
+        wait = generator.exponential(size=alive.size) / total
+        discount = model.accrual(table)[1]
+        spread = np.sqrt(wait * (model.volatilities(table)[: model.brownians] ** 2).sum(axis=0))
+        # A discount ends a path at its own rate, which is exact also where ruin falls between two jumps.
+        ending = generator.exponential(size=alive.size) / discount
+        shorter = np.minimum(wait, ending)
+        spread *= np.sqrt(shorter / wait)
+        move = model.drifts(table)[0] * shorter + spread * generator.standard_normal(alive.size)
+        lowest = x + (move - np.sqrt(move**2 + 2 * spread**2 * generator.exponential(size=alive.size))) / 2
+        table[0] += move
+        table[-1] += shorter
+        chosen = (rates < total * generator.random(alive.size)).sum(axis=0)
+        jumps = (ending > wait) & (lowest >= 0)
+        table[:-1] += sum(model.jump(j, table, jumps & (chosen == j), generator) for j in range(model.events))
+        table[0, lowest < 0] = 0
+        ruined = (lowest < 0) | (table[0] < 0)
+        totals[alive[ruined]] = factor[alive[ruined]]
+        shown = np.full((2, kept), np.nan)
+        shown[:, alive[alive < kept]] = table[[-1, 0]][:, alive < kept]
+        history.append((shown[0], shown[1]))
+        going = ~ruined & (ending > wait)
+        table, alive = table[:, going], alive[going]
+        if not alive.size:
+            return totals, 0.0, history
+        if count >= 64 and count & (count - 1) == 0:
+            progress(f"{count} jumps")
+            added, reached = totals.mean() - reached, totals.mean()
+            if count >= 256 and added <= SPENT * _standard_error(totals):
+                break
+    return totals, float(added), history
