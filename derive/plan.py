@@ -13,8 +13,8 @@ from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
 from derive.equations.generator import generator_section
-from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, Feature, Method, refusal
-from derive.equations.problem import ULTIMATE_RUIN, features_of
+from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method, refusal
+from derive.equations.problem import ULTIMATE_RUIN, features_of, is_general, unspecified_laws
 from derive.errors import located
 from derive.fixed.equation import equation_section
 from derive.fixed.long_run import long_run
@@ -129,12 +129,21 @@ def plan_of(facts: Facts) -> Plan:
     return EQUATION_ONLY if features.isdisjoint(GENERAL_FORM) else BY_TRIAL
 
 
+def needs_a_trial(facts: Facts) -> bool:
+    """Whether a trial solution is the only way to a formula. In one state the rules go first, as they say more."""
+    if is_general(facts):
+        return plan_of(facts) is BY_TRIAL
+    is_open = features_of(facts) <= TERMINAL_UTILITY | SPECTRALLY_NEGATIVE | {Feature.UPWARD}
+    is_open = is_open and not unspecified_laws(facts) and not closed_form(facts).intervals
+    return is_open and bool(trial_solution(facts).stages)
+
+
 def sections(model: Model) -> Iterator[Section]:
     with located(model.source):
         facts = model.facts()
         planned = plan_of(facts).sections
-        # The user's trial solution is tried on any model.
-        if facts.structure.regimes[0].trial is not None and facts.structure.step is None:
+        # The user's trial solution is shown for any model.
+        if facts.structure.step is None and (facts.structure.trial is not None or needs_a_trial(facts)):
             planned += tuple(derive for derive in TRIAL if derive not in planned)
         for derive in planned:
             yield derive(model.facts())

@@ -115,9 +115,7 @@ MODELS = {
         "random": {"N": "Poisson(rate=l)", "Y": "Exponential(mean=0.5)"},
         "objective": EXPONENTIAL,
     },
-    "income and a floor": merton(
-        POWER | {"utility": "(x - 1)^(1 - gamma)/(1 - gamma)"}, more="+ 0.2*exp(0.01*t)*dt"
-    ),
+    "income and a floor": merton(POWER | {"utility": "(x - 1)^(1 - gamma)/(1 - gamma)"}, more="+ 0.2*exp(0.01*t)*dt"),
     "a wage": merton(POWER, more="+ y*dt", states={"y": {"dynamics": "0.02*y*dt + 0.05*y*dW", "start": 0.3}}),
     "consumption and a bequest": merton(
         {"kind": "reward", "running": CONSUMED, "terminal": "2*" + POWER["utility"], "horizon": "T", "discount": 0.04},

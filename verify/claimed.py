@@ -80,7 +80,7 @@ class Claimed:
         return self._policy(x, self.t if t is None else t)
 
     def policy_at(self, x: Array, t: float, given: Mapping[str, Array]) -> Mapping[str, Array]:
-        return self._policy(x, t, given=given)
+        return self._policy(x, t if self.horizon else 0, given=given)
 
     def controls(self, x: float) -> dict[str, mp.mpf]:
         return {name: mp.mpf(float(rule[0])) for name, rule in self.policy(np.array([x])).items() if rule.ndim == 1}

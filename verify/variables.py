@@ -81,7 +81,8 @@ class Variable:
             groups = np.array_split(self._sample, min(self._sample.size, CLAIMS_A_PANEL * panels))
             return np.array([g.mean() for g in groups]), np.array([g.size for g in groups]) / self._sample.size
         # The panels shrink toward zero, where a density may be singular, and widen far out, where little lies.
-        edges = np.r_[0, np.geomspace(1e-6, 0.05, 6), 0.05 + np.sinh(np.linspace(0, np.arcsinh(MOST), panels)[1:])]
+        near_zero = np.geomspace(1e-6, 0.05, max(6, panels // 8))
+        edges = np.r_[0, near_zero, 0.05 + np.sinh(np.linspace(0, np.arcsinh(MOST), panels)[1:])]
         nodes, weights = legendre.leggauss(GAUSS_POINTS)
         half_widths = np.diff(edges)[:, None] / 2
         hazard = (edges[:-1, None] + half_widths * (1 + nodes)).ravel()

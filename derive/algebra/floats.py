@@ -12,6 +12,7 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.nodes import Argmin, Root
+from derive.algebra.special import Special
 from derive.algebra.walk import RELATIONS, UndefinedError, Walk, real, symbols_of
 
 Point = dict[sp.Symbol, float]
@@ -78,7 +79,7 @@ def _compiled(part: Any, variables: frozenset[sp.Symbol], number: Callable[[sp.E
         integrand = _guarded(_compiled(part.function, variables | {variable}, number))
         low, high = inner(ends)
         return lambda point: _integral(lambda y: integrand(point | {variable: y}), low(point), high(point))
-    if (operation := _FUNCTIONS.get(type(part))) is not None:
+    if (operation := _FUNCTIONS.get(type(part)) or _in_scipy(part)) is not None:
         arguments = inner(part.args)
         return lambda point: operation(*[argument(point) for argument in arguments])
     return _in_mpmath(part, variables, number)
@@ -92,6 +93,14 @@ def _in_mpmath(part: sp.Basic, variables: frozenset[sp.Symbol], number: Callable
             return float(real(Walk({symbol: mp.mpf(value) for symbol, value in (constants | point).items()})(part)))
 
     return compute
+
+
+def _in_scipy(part: sp.Basic) -> Callable[..., float] | None:
+    if not (isinstance(part, Special) and hasattr(part, "fast")):
+        return None
+    from scipy import special
+
+    return getattr(special, part.fast.rpartition(".")[2])
 
 
 def _root(function: Callable[[float], float], low: float, high: float, node: Root) -> float:

@@ -11,7 +11,7 @@ from derive.algebra.nodes import Implicit, NamedMatrix
 from derive.algebra.walk import UndefinedError, Value, Walk, real, symbols_of
 
 Numbers = tuple[Any, ...]
-MOST_STEPS = 3000
+MOST_STEPS, MOST_VISITED = 3000, 200
 
 
 def _numbers(walk: Walk, expressions: Any) -> Numbers:
@@ -42,8 +42,16 @@ class Solved(Component):
 
     def computed(self, walk: Walk) -> Value:
         index, field, end, values, time = self.args
-        ends = _numbers(walk, (end, time))
-        return _integrated(field, _constants(walk, field), ends, _numbers(walk, values), mp.mp.prec)[int(index)]
+        constants, goal = _constants(walk, field), real(walk(time))
+        visited = _visited(field, constants, real(walk(end)), _numbers(walk, values), mp.mp.prec)
+        if goal not in visited:
+            # A search for a root asks for many times that lie close together.
+            nearest = min(visited, key=lambda known: abs(known - goal))
+            state = _integrated(_field(field, constants), nearest, visited[nearest], goal)
+            if len(visited) > MOST_VISITED:
+                visited.popitem()
+            visited[goal] = state
+        return visited[goal][int(index)]
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr | None:
         index, field, end, values, time = self.args
@@ -58,12 +66,17 @@ class Solved(Component):
         return self._sympystr(printer).replace("solved", r"\operatorname{solved}", 1)
 
 
-@lru_cache(maxsize=64)
-def _integrated(field: sp.Lambda, constants: Numbers, ends: Numbers, values: Numbers, precision: int) -> mp.matrix:
+@lru_cache(maxsize=32)
+def _visited(
+    field: sp.Lambda, constants: Numbers, end: mp.mpf, values: Numbers, precision: int
+) -> dict[Any, mp.matrix]:
+    """The times at which one solution is known so far."""
+    return {end: mp.matrix(values)}
+
+
+def _integrated(rates: Callable[..., mp.matrix], time: mp.mpf, state: mp.matrix, goal: mp.mpf) -> mp.matrix:
     """By extrapolating the midpoint rule. Like an integral, it is taken to fewer digits than the rest."""
-    bits = min(precision - 10, max(precision - 50, 70))
-    rates, (time, goal), state = _field(field, constants), ends, mp.matrix(values)
-    step = (goal - time) / 4
+    bits, step = min(mp.mp.prec - 10, max(mp.mp.prec - 50, 70)), goal - time
     for _ in range(MOST_STEPS):
         if time == goal:
             return state

@@ -89,6 +89,16 @@ class GammaDensity(Special):
         return f"{exp}({xlogy}({shape} - 1, {z}) - {z} - {gammaln}({shape}))"
 
 
+def in_lowest_densities(expression: sp.Expr) -> sp.Expr:
+    """Of two gamma densities whose shapes differ by one, the higher is written as a multiple of the lower."""
+    present, lowered = expression.atoms(GammaDensity), {}
+    for density in present:
+        shape, z = density.args
+        if GammaDensity(shape + 1, z) in present:
+            lowered[GammaDensity(shape + 1, z)] = z / shape * density
+    return expression.xreplace(lowered)
+
+
 class BetaHead(Special):
     """BetaHead(a, b, z): the regularised incomplete beta function."""
 

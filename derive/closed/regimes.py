@@ -6,7 +6,7 @@ With those means as further unknowns the system is y' = M y, and the value is it
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 
 import sympy as sp
@@ -37,7 +37,7 @@ class RegimeRuin:
     # One for each regime, or else the reason why there are none.
     values: tuple[sp.Expr, ...] = ()
     reason: str = ""
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
 
 def _losses(facts: Facts, one: Equation) -> list[Jump]:

@@ -107,12 +107,14 @@ class Record:
 
     def __init__(self, facts: Facts, title: str) -> None:
         self.names: dict[sp.Symbol, sp.Expr] = {}
+        # Names that the section uses for other things.
+        self.reserved: set[str] = set()
         self.provisos: list[sp.Basic] = []
         self.facts, self.section = facts.knowing(self.names), Section(title)
 
     def unused(self, wish: str) -> sp.Symbol:
         """The name that `let` would give next."""
-        taken = self.facts.structure.names | {name.name for name in self.names}
+        taken = self.facts.structure.names | self.reserved | {name.name for name in self.names}
         return sp.Symbol(next(name for name in chain([wish], (f"{wish}_{i}" for i in count(2))) if name not in taken))
 
     def let(self, wish: str, expression: sp.Expr) -> sp.Symbol:

@@ -13,14 +13,29 @@ import sympy as sp
 from derive.algebra.exact import finite_at
 from derive.algebra.monomials import ONE, Expander, isolated, product_of
 from derive.algebra.nodes import Argmin
+from derive.algebra.special import in_lowest_densities
 from derive.algebra.tidy import algebraically, tidy
 from derive.closed.form import NoClosedFormError
 from derive.criteria.criterion import Bounds
+from derive.model.expect import expectation
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
 
 # The most controls that may interact: without bounds, and with them.
 MOST_FREE, MOST_BOUNDED = 4, 3
+
+
+class Mean(sp.Function):
+    """Over the claims, of something with a kink. Differentiated inside, it gives the tail at a cap as a factor."""
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return Mean(
+            self.args[0].diff(symbol).replace(sp.Heaviside, lambda gap, _: sp.Piecewise((1, gap > 0), (0, True)))
+        )
+
+
+def taken(facts: Facts, expression: sp.Expr) -> sp.Expr:
+    return expression.xreplace({mean: expectation(facts, mean.args[0]) for mean in expression.atoms(Mean)})
 
 
 class Choice:
@@ -60,13 +75,14 @@ class Choice:
                 rules = {pending[0]: self._alone(hamiltonian, pending[0])}
             else:
                 rules = self._within_box(hamiltonian, group)
-            hamiltonian = expanded(hamiltonian.xreplace(rules))
+            settled = {mean: taken(self._facts, mean) for mean in hamiltonian.atoms(Mean) if mean.has(*rules)}
+            hamiltonian = expanded(hamiltonian.xreplace(settled).xreplace(rules))
             self.policy = {u: expanded(rule.xreplace(rules)) for u, rule in self.policy.items()} | rules
             pending = [u for u in pending if u not in rules]
         return hamiltonian
 
     def _slope(self, expression: sp.Expr, control: sp.Symbol) -> sp.Expr:
-        return self._expander.expanded(expression.diff(control))
+        return self._expander.expanded(in_lowest_densities(taken(self._facts, expression.diff(control))))
 
     def _is_quadratic(self, hamiltonian: sp.Expr, controls: Sequence[sp.Symbol]) -> bool:
         slopes = [self._slope(hamiltonian, u) for u in controls]
@@ -112,6 +128,10 @@ class Choice:
         if slope == 0:
             # The control has no effect in this regime.
             return self._clipped(control, sp.S.Zero)
+        low = self._bounds[control][0]
+        if low != -sp.oo and any(self._sign(ceiling - low) == 0 for ceiling in self._domain(control)[1]):
+            # Any share of a heavy-tailed claim would cost infinitely much.
+            return low
         if not slope.has(control):
             return self._at_an_end(control, slope)
         if self._is_quadratic(hamiltonian, [control]):
@@ -184,7 +204,7 @@ class Choice:
         return ends[1], ends[-1]
 
     def _within_box(self, hamiltonian: sp.Expr, controls: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
-        """Each control is free or on a bound. The first such active set that meets the Kuhn-Tucker conditions is best."""
+        """Each control is free or on a bound. The active set that meets the Kuhn-Tucker conditions is best."""
         parts = self._without_states(sp.Add(*(term for term in sp.Add.make_args(hamiltonian) if term.has(*controls))))
         is_fixed = not sp.Tuple(*(self._bounds[u] for u in controls)).has(*self._states)
         if parts is None or not is_fixed or not self._is_quadratic(parts[1], controls):

@@ -77,6 +77,8 @@ class Basis:
             slots = {"exponent": term, **slots}
         for slot, entry in slots.items():
             entry = product_of(next(iter(expander.terms(entry))))
+            if entry.has(sp.Min, sp.Max, sp.Piecewise):
+                break
             if entry.free_symbols <= free | ({wealth} if self.shape is Shape.POLYNOMIAL else set()):
                 entries: Any = tuple(dict.fromkeys((*getattr(self, slot), entry)))
                 return replace(self, **{slot: entries})

@@ -13,12 +13,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import sympy as sp
+from sympy.core.symbol import Str
 
 from derive.algebra.flows import Component, Propagated, Solved
 from derive.algebra.identity import is_zero
 from derive.algebra.linear import linear_split
 from derive.algebra.monomials import ONE, Expander, Monomial, monomial, product_of, sum_of
-from derive.algebra.nodes import NamedMatrix
+from derive.algebra.nodes import Named, NamedMatrix
 from derive.algebra.tidy import tidy
 from derive.model.structure import TIME
 from derive.record.steps import Record, equation
@@ -53,21 +54,45 @@ class Riccati:
 
 
 class Backward:
-    """`rates` are the derivatives in t, and `values` hold at the time `end`."""
+    """`rates` are the derivatives in t, and `values` hold at the time `end`. `later` solved the time after that."""
 
     def __init__(
-        self, record: Record, rates: Formulas, end: sp.Expr, values: Formulas, positive: frozenset[sp.Expr]
+        self,
+        record: Record,
+        rates: Formulas,
+        end: sp.Expr,
+        values: Formulas,
+        positive: frozenset[sp.Expr],
+        later: "Backward | None",
     ) -> None:
         self._record, self._facts, self._rates, self._end, self._values = record, record.facts, rates, end, values
         self._positive = positive
-        self._dummy = self._facts.structure.fresh("s", "tau", "u")
+        self._dummy = record.unused("s")
         # In the time left and in the names of the Riccati solutions' denominators.
         self._found: Formulas = {}
         self._denominators: Formulas = {}
         self.riccati: dict[sp.Symbol, Riccati] = {}
+        if later is not None:
+            self._continue(later)
         for group in in_order(rates):
-            self._solve(group)
+            if group[0] not in self._found:
+                self._solve(group)
         self.formulas = {name: self._in_time(self._found[name]) for name in rates}
+
+    def _continue(self, later: "Backward") -> None:
+        """A coefficient whose equations are the same on both sides of a switch keeps its formula."""
+        gap = later._end - self._end
+        shift = {LEFT: LEFT + gap}
+        self._denominators = {name: bottom.xreplace(shift) for name, bottom in later._denominators.items()}
+        for name in self._rates:
+            if all(self._rates[other] == later._rates[other] for other in needed(self._rates, [name])):
+                self._found[name] = later._found[name].xreplace(shift)
+                if (old := later.riccati.get(name)) is not None:
+                    integrals = {
+                        n: whole.xreplace(shift) - whole.xreplace(later._denominators).xreplace({LEFT: gap})
+                        for n, whole in old.integrals.items()
+                    }
+                    self.riccati[name] = Riccati(integrals, None if old.pole is None else old.pole - gap)
 
     def _in_time(self, expression: sp.Expr) -> sp.Expr:
         return expression.xreplace(self._denominators).xreplace({LEFT: self._end - TIME})
@@ -77,8 +102,8 @@ class Backward:
         return Expander(variables, [LEFT, *self._denominators, *self._positive], self._facts.vanishes)
 
     def _slope(self, name: sp.Symbol) -> sp.Expr:
-        """In the time left. Riccati solutions keep their names, as their integrals are known by those."""
-        known = {other: formula for other, formula in self._found.items() if other not in self.riccati}
+        """In the time left. The coefficients that were found before keep their names, unless they are constant."""
+        known = {other: f for other, f in self._found.items() if not f.has(LEFT, *self._denominators)}
         return -self._rates[name].xreplace({TIME: self._end - LEFT}).xreplace(known)
 
     def _is_explicit(self, name: sp.Symbol) -> bool:
@@ -99,7 +124,7 @@ class Backward:
         self._record.step(rule, sp.Tuple(*odes), sp.Tuple(*shown), note)
 
     def _single(self, y: sp.Symbol) -> tuple[str, Formulas, str] | None:
-        parts = self._expander(y, *self.riccati).collected(self._slope(y), [y])
+        parts = self._expander(y, *self._found).collected(self._slope(y), [y])
         if any(base != y or power.has(LEFT) for factors in parts for base, power in factors):
             return None
         by_power = {dict(factors).get(y, sp.S.Zero): coefficient for factors, coefficient in parts.items()}
@@ -126,29 +151,31 @@ class Backward:
             return None
         expanded = self._expander().expanded
         growth, decay = expanded(sp.exp(exponent)), expanded(sp.exp(-exponent))
-        inner = start + self._integral(decay * source.xreplace(self._found))
+        inner = start + self._integral(decay * source)
         return growth * inner if inner.has(sp.Integral) or growth.has(*self._denominators) else expanded(growth * inner)
 
     def _integral(self, integrand: sp.Expr) -> sp.Expr:
-        """From zero to the time left."""
-        known, rest = sp.S.Zero, sp.S.Zero
+        """From zero to the time left. Terms that have no primitive stay in one integral, by their names."""
+        known, left_over = sp.S.Zero, {}
         tables = {monomial([(y, sp.S(n))]): i for y, found in self.riccati.items() for n, i in found.integrals.items()}
-        for factors, coefficient in self._expander(*self.riccati).terms(integrand).items():
-            if factors in tables:
-                known += coefficient * tables[factors]
-            else:
-                rest += coefficient * product_of(factors).xreplace(self._found)
-        rest = sp.Add(*(c * self._above_the_line(factors) for factors, c in self._expander().terms(rest).items()))
-        left_over = {}
-        for factors, coefficient in self._expander().terms(rest).items():
-            if (exact := self._exactly(factors)) is None:
+        for factors, coefficient in self._expander(*self._found).terms(integrand).items():
+            if (primitive := tables[factors] if factors in tables else self._primitive(factors)) is None:
                 left_over[factors] = coefficient
             else:
-                known += coefficient * exact
+                known += coefficient * primitive
         if left_over:
-            inner = sum_of(left_over).xreplace(self._denominators).xreplace({LEFT: self._end - self._dummy})
-            known += sp.Integral(inner, (self._dummy, self._end - LEFT, self._end))
+            s, names = self._dummy, [name for name in self._found if sum_of(left_over).has(name)]
+            functions = {y: sp.Lambda(s, self._in_time(self._found[y]).xreplace({TIME: s})) for y in names}
+            inner = self._in_time(sum_of(left_over)).xreplace({TIME: s})
+            inner = inner.xreplace({y: Named(Str(y.name), function, s) for y, function in functions.items()})
+            known += sp.Integral(inner, (s, self._end - LEFT, self._end))
         return known
+
+    def _primitive(self, factors: Monomial) -> sp.Expr | None:
+        terms = self._expander().terms(product_of(factors).xreplace(self._found))
+        terms = self._expander().terms(sp.Add(*(c * self._above_the_line(f) for f, c in terms.items())))
+        parts = [(coefficient, self._exactly(inner)) for inner, coefficient in terms.items()]
+        return None if any(part is None for _, part in parts) else sp.Add(*(c * part for c, part in parts))
 
     def _above_the_line(self, factors: Monomial) -> sp.Expr:
         """With each denominator written out where it has become a factor."""
@@ -176,11 +203,11 @@ class Backward:
     def _riccati(self, y: sp.Symbol, front: sp.Expr, rate: sp.Expr, source: sp.Expr) -> tuple[str, Formulas, str]:
         """The change z of y from its start is -u'/(a u), where u'' - b u' + a c u = 0."""
         record, facts, start, s = self._record, self._facts, self._values[y], LEFT
-        b = record.short("b", tidy(rate + 2 * front * start))
-        c = record.short("c", tidy(front * start**2 + rate * start + source))
+        b = record.short("beta", tidy(rate + 2 * front * start))
+        c = record.short("zeta", tidy(front * start**2 + rate * start + source))
         if facts.vanishes(c):
             return "Riccati equation", {y: start}, "It starts from a root of its right side, and stays there."
-        discriminant = record.let("Delta", b**2 - 4 * record.short("a", front) * c)
+        discriminant = record.let("Delta", b**2 - 4 * record.short("alpha", front) * c)
         pole: sp.Expr | None = None
         if facts.vanishes(discriminant):
             case, top, bottom, exponent = sp.Eq(discriminant, 0), c * s, 1 - b * s / 2, b / 2
@@ -221,7 +248,7 @@ class Backward:
     def _implicit(self, unknowns: list[sp.Symbol], group: list[sp.Symbol]) -> tuple[str, Formulas, str]:
         known = {name: self._in_time(formula) for name, formula in self._found.items() if name not in unknowns}
         rates = sp.Tuple(*(self._rates[name].xreplace(known) for name in unknowns))
-        time = self._facts.structure.fresh("tau", "time")
+        time = self._record.unused("tau")
         field = sp.Lambda((time, *unknowns), rates.xreplace({TIME: time}))
         values = sp.Tuple(*(self._values[name] for name in unknowns))
         formulas = {name: Solved(unknowns.index(name), field, self._end, values, self._end - LEFT) for name in group}

@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 
+import mpmath as mp
 import sympy as sp
 
 from derive.algebra.exact import exact
@@ -23,7 +24,6 @@ from derive.model.structure import TIME
 from derive.trial.reduction import Reduction
 from derive.trial.substitution import Substitution, slope_of
 
-BITS = 100
 # Relative to the equation's terms. Integrals are taken to fewer digits than the rest.
 EXACT = 1e-16
 ROUNDING = 1e-9
@@ -83,8 +83,9 @@ def _rivals(control: float, low: float, high: float) -> Iterator[float]:
 
 def _cancels(facts: Facts, terms: Sequence[sp.Expr]) -> bool:
     try:
-        values = [real(facts.value(term, BITS)) for term in terms]
-        return bool(abs(real(facts.value(sp.Add(*terms, evaluate=False), BITS))) <= EXACT * sum(map(abs, values)))
+        values = [facts.value(term) for term in terms]
+        with mp.workdps(30):
+            return bool(abs(mp.fsum(map(real, values))) <= EXACT * mp.fsum(abs(real(value)) for value in values))
     except UndefinedError:
         return False
 

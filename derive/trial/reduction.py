@@ -6,7 +6,7 @@ the same ODEs are derived, and the coefficients are their equilibrium.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -22,6 +22,7 @@ from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
+from derive.process.terms import JumpIntegral
 from derive.record.steps import Record, Section, equation
 from derive.trial.forms import Basis, Form, Shape, as_functions, own_bases, users_form
 from derive.trial.substitution import Substitution, slope_of
@@ -68,7 +69,7 @@ class Attempt:
     # The complete reduction, or why there is none.
     reduction: Reduction | None = None
     reason: str = ""
-    notes: tuple[str, ...] = field(default=())
+    notes: tuple[str, ...] = ()
 
 
 def reduced(facts: Facts, form: Form, must_match: bool = True) -> Reduction:
@@ -88,7 +89,7 @@ def reduced(facts: Facts, form: Form, must_match: bool = True) -> Reduction:
         known = {constant: terminal.pop(constant) for constant in form.constants if constant in terminal}
         coefficients = tuple(c for c in form.coefficients if c not in known)
         form = replace(form, values=tuple(v.xreplace(known) for v in form.values), coefficients=coefficients)
-    else:
+    elif not system.equations[0].boundary.has_floor:
         form = replace(form, constants=())
     negative = [c for c, value in terminal.items() if facts.holds(value < 0)] + list(facts.structure.parameters)
     regimes = tuple(Substitution(facts, form, one, negative) for one in system.equations)
@@ -155,20 +156,21 @@ def _why_not(facts: Facts, reduction: Reduction) -> str:
 def trial_attempt(facts: Facts) -> Attempt:
     record = Record(facts, "The trial solution")
     has_floor = system_of(facts).equations[0].boundary.has_floor
-    reason = "the engine's own trial solutions are for a surplus that is not stopped at zero."
-    if facts.structure.regimes[0].trial is not None:
-        reduction, reason = _tried(record, users_form(facts))
-        if reduction is not None and not has_floor:
-            return Attempt(record.section, reduction)
-        if has_floor:
-            return Attempt(record.section, None, reason or "a trial solution does not meet the condition at zero.")
-        notes: tuple[str, ...] = (f"{reason} The engine's own is used instead.",)
-    else:
-        notes = ()
+    is_given, notes = facts.structure.trial is not None, list[str]()
     if has_floor:
-        return Attempt(record.section, None, reason)
+        # After a jump below zero the value is what ruin pays, which the trial solution does not know.
+        if is_given and any(isinstance(t, JumpIntegral) for one in system_of(facts).equations for t in one.terms):
+            record.refuse("a trial solution is not tried where a jump may end in ruin.", "trial", "odes")
+        elif is_given:
+            _tried(record, users_form(facts))
+        return Attempt(record.section, None, "a trial solution gives no value where the surplus is stopped at zero.")
+    if is_given:
+        reduction, reason = _tried(record, users_form(facts))
+        if reduction is not None:
+            return Attempt(record.section, reduction)
+        notes.append(f"{reason} The engine's own is used instead.")
     reduction, reason = _own(record)
-    return Attempt(record.section, reduction, reason, notes)
+    return Attempt(record.section, reduction, reason, tuple(notes))
 
 
 def _tried(record: Record, form: Form) -> tuple[Reduction | None, str]:
@@ -183,7 +185,7 @@ def _tried(record: Record, form: Form) -> tuple[Reduction | None, str]:
         words = str(reason) or "the given trial solution leads to a division by zero."
         record.refuse(words, "trial", "odes")
         return None, words
-    _show(record, reduction, "As the model gives it.")
+    _show(record, reduction, "As the model gives it" + (f", though {mismatch}" if mismatch else "."))
     if reduction.is_complete and not mismatch:
         return reduction, ""
     return None, mismatch or _why_not(facts, reduction)
@@ -233,22 +235,32 @@ def _show(record: Record, reduction: Reduction, note: str) -> None:
         record.step(title, guess, sp.Tuple(*odes), "The coefficient of each function of the states must vanish.")
         record.result("odes", sp.Tuple(*odes, *levels))
     if reduction.remaining:
-        remaining = sp.Tuple(*(equation(gap.coefficient.xreplace(functions)) for gap in reduction.remaining))
+        remaining = sp.Tuple(*(equation(_monic(reduction, gap).xreplace(functions)) for gap in reduction.remaining))
         record.step("The equation that remains", guess, remaining, "The payoff at a horizon is its terminal condition.")
         record.result("reduced_equation", remaining[0].lhs if len(remaining) == 1 else remaining)
-    if reduction.leftovers:
+    if leftovers := [gap for gap in reduction.leftovers if not gap.coefficient.has(*form.constants)]:
         terms = [
             reduction.regimes[gap.regime].in_surplus(gap.term * tidy(gap.coefficient)).xreplace(functions)
-            for gap in reduction.leftovers
+            for gap in leftovers
         ]
         record.step("What does not cancel", guess, sp.Tuple(*terms), "No choice of the coefficients removes these.")
         record.result("uncancelled", sp.Tuple(*terms))
 
 
+def _monic(reduction: Reduction, gap: Leftover) -> sp.Expr:
+    """Divided by the coefficient of its derivative in time, if it has one."""
+    for derivative in gap.coefficient.atoms(sp.Derivative):
+        if derivative.variables == (TIME,):
+            return reduction.regimes[gap.regime].expander.expanded(gap.coefficient / gap.coefficient.diff(derivative))
+    return gap.coefficient
+
+
 def _odes(facts: Facts, reduction: Reduction, functions: Mapping[sp.Symbol, sp.Expr]) -> Sequence[sp.Eq]:
     terminal = system_of(facts).equations[0].boundary.terminal
     odes = [equation(functions[slope_of(c)], rate.xreplace(functions)) for c, rate in reduction.rates.items()]
+    gaps = (gap.coefficient for gap in reduction.leftovers if gap.coefficient.has(*reduction.form.constants))
+    odes += [equation(gap.xreplace(functions)) for gap in gaps]
     if terminal is None:
-        return [equation(ode.rhs) for ode in odes]
+        return [equation(ode.rhs - ode.lhs) for ode in odes]
     ends = {c: value for c, value in reduction.terminal.items() if c in reduction.rates}
     return odes + [equation(functions[c].func(terminal.horizon), value) for c, value in ends.items()]

@@ -16,6 +16,7 @@ from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, piecewise
 from derive.control.coupled import by_regime
 from derive.equations.building import system_of
+from derive.equations.problem import unspecified_laws
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
 from derive.record.steps import Record, Section, equation
@@ -52,9 +53,12 @@ class TrialSolution:
 def trial_solution(facts: Facts) -> TrialSolution:
     attempt, record = trial_attempt(facts), Record(facts, "The coefficients")
     reason, terminal = attempt.reason, system_of(facts).equations[0].boundary.terminal
-    if (reduction := attempt.reduction) is not None:
+    if attempt.reduction is not None and unspecified_laws(facts):
+        reason = "the law of the claims is left open."
+    elif (reduction := attempt.reduction) is not None:
         # The switches are found along a numerical trajectory, which holds for these values alone.
         facts.tie()
+        record.reserved.update(map(str, (*reduction.rates, *reduction.levels)))
         try:
             trajectory = None if terminal is None else _trajectory(facts, reduction, terminal.horizon)
             if terminal is None or trajectory is None:
@@ -94,15 +98,18 @@ def _in_time(record: Record, reduction: Reduction, trajectory: Trajectory, horiz
             require_optimal(facts, regime, [trajectory.at(time) for time in trajectory.times[::-1]])
         raise trajectory.failure
     stages: list[Stage] = []
+    solved: Backward | None = None
     end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans()
     for span, earlier in zip(spans, [*spans[1:], None], strict=True):
         levels, rates = _resolved(record, span.levels, span.rates)
         rates = {name: Expander(rates, positive, facts.vanishes).expanded(rate) for name, rate in rates.items()}
-        solved = Backward(record, rates, end, values, positive)
+        solved = Backward(record, rates, end, values, positive, solved)
         if earlier is None and isinstance(trajectory.failure, BlowUpError):
             _blow_up(record, solved, end, trajectory.failure)
         start = sp.S.Zero if earlier is None else _switch(record, solved, span, earlier, len(stages) + 1)
-        stages.insert(0, Stage(start, end, solved.formulas, levels))
+        stages.insert(0, stage := Stage(start, end, solved.formulas, levels))
+        for time in (time for time in (start, end) if time in (0, horizon)):
+            _state_branches(record, span, stage, time)
         middle = float(f"{span.start + 0.43 * (span.end - span.start):.12g}")
         at_values = facts.given(record.names)
         require_solves_system(at_values, reduction, levels, trajectory.at(middle))
@@ -113,6 +120,19 @@ def _in_time(record: Record, reduction: Reduction, trajectory: Trajectory, horiz
                 c: record.short(f"{c}_{len(stages)}", f.xreplace({TIME: end})) for c, f in solved.formulas.items()
             }
     return stages
+
+
+def _state_branches(record: Record, span: Span, stage: Stage, time: sp.Expr) -> None:
+    """Which side of its bounds each control is on, at one end of the time, becomes a condition of the result."""
+    for test in span.tests:
+        sides = [side.xreplace(stage.levels).xreplace(stage.coefficients).xreplace({TIME: time}) for side in test.args]
+        if (
+            isinstance(test, sp.Rel)
+            and sp.Tuple(*sides).free_symbols
+            and not sp.Tuple(*sides).has(Implicit, sp.Integral)
+        ):
+            if (stated := test.func(*sides, evaluate=False)) not in record.provisos:
+                record.provisos.append(stated)
 
 
 def _blow_up(record: Record, solved: Backward, end: sp.Expr, failure: BlowUpError) -> None:
@@ -134,7 +154,7 @@ def _switch(record: Record, solved: Backward, span: Span, earlier: Span, number:
         reach = min(span.end - span.start, earlier.end - earlier.start) / 10
         digits = 1 - math.floor(math.log10(reach))
         bracket = (exact(round(span.start + side * reach, digits)) for side in (-1, 1))
-        unknown = facts.structure.fresh("theta", "when")
+        unknown = record.unused("theta")
         time = Root(sp.Lambda(unknown, gap.xreplace(solved.formulas).xreplace({TIME: unknown})), *bracket)
     name = record.let(f"t_{number}", time)
     functions = {c: sp.Function(c.name)(name) for c in solved.formulas} | {TIME: name}

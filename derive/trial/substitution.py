@@ -9,7 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from derive.algebra.monomials import ONE, Expander, Monomial, product_of
+from derive.algebra.monomials import Expander, Monomial, product_of
 from derive.equations.building import system_of
 from derive.equations.system import Equation
 from derive.model.expect import expectation, law_formula, power_and_tilt, support, terms_in
@@ -17,7 +17,7 @@ from derive.model.facts import Facts
 from derive.model.pieces import linear_parts, smooth_pieces
 from derive.model.structure import TIME
 from derive.process.terms import Derivative, JumpIntegral
-from derive.trial.controls import Choice
+from derive.trial.controls import Choice, Mean, taken
 from derive.trial.forms import Form, positive_states
 
 
@@ -36,7 +36,7 @@ class Substitution:
         self.maximises = chosen is None or chosen.maximises
         bounds = {} if chosen is None else chosen.bounds
         self.inside, self.must_be_positive = _inside(value, self._x)
-        self.wealth = self._x if self.inside == self._x else structure.fresh("w", "z", "wealth")
+        self.wealth = self._x if self.inside == self._x else sp.Symbol("_wealth")
         self.states = (self.wealth, *structure.continuous[1:])
         self.amounts = [u for u in bounds if self.must_be_positive and self._is_amount(equation, u, bounds[u])]
         variables = (*self.states, *form.coefficients, *map(slope_of, form.coefficients), *bounds, *structure.laws)
@@ -50,10 +50,11 @@ class Substitution:
 
         applied = equation.applied(system.trial(equation, form.values, self._mean))
         ageing = sp.Add(*(value.diff(c) * slope_of(c) for c in form.coefficients if c not in form.constants))
-        self.hamiltonian = self.expander.expanded(self._in_wealth(applied + ageing) / self.scale)
+        hamiltonian = self.expander.expanded(self._in_wealth(applied + ageing) / self.scale)
+        self.hamiltonian = taken(self._facts, hamiltonian)
         self.bounds = {u: (self._bound(u, low), self._bound(u, high)) for u, (low, high) in bounds.items()}
         self.choice = Choice(self._facts, self.expander, self.states, self.bounds, self.maximises, self.margins)
-        self.optimum = self.choice.optimised(self.hamiltonian)
+        self.optimum = self.choice.optimised(hamiltonian)
 
     def _is_amount(self, equation: Equation, control: sp.Symbol, bounds: Sequence[sp.Expr]) -> bool:
         moves = [t.coefficient for t in equation.terms if isinstance(t, Derivative) and t.variables == (self._x,)]
@@ -88,11 +89,20 @@ class Substitution:
         for claims, rest in self.expander.collected(self._in_wealth(after) / self.scale, laws).items():
             drawn = sp.powsimp(product_of(claims), combine="exp", deep=False)
             self.margins += [m for y in laws if drawn.has(y) for m in self._margins(claims, drawn, y)]
-            mean += rest * expectation(facts, drawn)
-            if claims == ONE:
-                self.margins += [p.base for p in rest.atoms(sp.Pow) if p.base.is_Add and not p.exp.is_Integer]
+            is_capped = (
+                drawn.has(sp.Min, sp.Max) and not drawn.has(sp.Piecewise) and drawn.has(*facts.structure.controls)
+            )
+            mean += rest * (Mean(drawn) if is_capped else expectation(facts, drawn))
+            if self.must_be_positive:
+                self.margins += [
+                    part.args[0] for part in sp.ordered(rest.atoms(sp.Pow, sp.log)) if self._is_wealth(part)
+                ]
         back = {u: u / self.wealth for u in self.amounts}
         return (mean * self.scale).xreplace(back)
+
+    def _is_wealth(self, part: sp.Expr) -> bool:
+        """Whether it is the power or the logarithm of what is left after a jump. Other sums hold constants alone."""
+        return part.args[0].is_Add and part.args[0].has(*self.expander.variables)
 
     def _margins(self, claims: Monomial, drawn: sp.Expr, claim: sp.Symbol) -> Iterator[sp.Expr]:
         facts, law = self._facts, self._facts.structure.laws[claim]

@@ -62,10 +62,13 @@ def _inner_gaps(expander: Expander, x: sp.Symbol, trial: sp.Expr, payoff: sp.Exp
 
 
 def _solve(gaps: list[sp.Expr], unknowns: Sequence[sp.Symbol], values: Values) -> None:
-    """Each gap that holds one unknown gives it, which may leave one in another."""
+    """A gap with one unknown gives it, which may leave one in another. Linear gaps have one root, and go first."""
     for _ in unknowns:
-        for gap in gaps:
-            gap = gap.xreplace(values)
+        found = []
+        for gap in (gap.xreplace(values) for gap in gaps):
             if len(open_ones := [unknown for unknown in unknowns if gap.has(unknown)]) == 1:
-                if (found := isolated(gap, sp.S.Zero, open_ones[0])) is not None:
-                    values[open_ones[0]] = tidy(found)
+                if (root := isolated(gap, sp.S.Zero, unknown := open_ones[0])) is not None:
+                    found.append((gap.diff(unknown).has(unknown), unknown, root))
+        if found:
+            _, unknown, root = min(found, key=lambda entry: entry[0])
+            values[unknown] = tidy(root)

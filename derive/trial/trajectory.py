@@ -28,6 +28,8 @@ MOST_SWITCHES = 40
 # Without a horizon, the coefficients must have settled this long before one.
 REMOTE = 1e12
 OVERFLOW = 1e100
+# The share of a claim's exponential moments that must be left unused.
+NEAR_A_POLE = 1e-5
 
 Test = Callable[[sp.Basic], bool]
 
@@ -36,7 +38,7 @@ class BlowUpError(NoClosedFormError):
     def __init__(self, coefficient: sp.Symbol, time: float, horizon: float) -> None:
         super().__init__(
             f"the coefficient {coefficient} blows up at t = {time:.6g}, which is {horizon - time:.6g} before the "
-            "horizon. The value is finite only after that time."
+            "horizon. The solution exists only after that time."
         )
         self.coefficient, self.time = coefficient, time
 
@@ -70,6 +72,8 @@ class Span:
     end: float
     levels: dict[sp.Symbol, sp.Expr]
     rates: dict[sp.Symbol, sp.Expr]
+    # What holds throughout, and picks those branches.
+    tests: list[sp.Basic]
     # It changes sign at the start. None at time zero.
     switch: sp.Expr | None
 
@@ -83,6 +87,10 @@ class Field:
         self._variables = (TIME, *self.names, *reduction.levels)
         self._functions: dict[sp.Basic, Callable[[Point], Any]] = {}
         self._levels = {name: self.function(rule) for name, rule in reduction.levels.items()}
+        margins = (
+            m for regime in reduction.regimes for m in regime.margins if not m.has(*regime.bounds, *regime.states)
+        )
+        self._margins = [self.function(margin) for margin in margins]
         self._rates = [self.function(rate) for rate in reduction.rates.values()]
 
     def function(self, expression: sp.Basic) -> Callable[[Point], Any]:
@@ -106,8 +114,10 @@ class Field:
         asked: list[sp.Basic] = []
 
         def holds(test: sp.Basic) -> bool:
-            asked.append(test)
-            return bool(self.function(test)(point))
+            truth = bool(self.function(test)(point))
+            if test is not sp.true:
+                asked.append(test.negated if isinstance(test, sp.Rel) and not truth else test)
+            return truth
 
         levels = {name: branch(rule, holds) for name, rule in self._reduction.levels.items()}
         return levels, {name: branch(rate, holds) for name, rate in self._reduction.rates.items()}, asked
@@ -123,14 +133,21 @@ class Field:
         def overflows(time: float, values: Any) -> float:
             return OVERFLOW - np.abs(values).max()
 
-        overflows.terminal = True  # type: ignore[attr-defined]
+        def nears_a_pole(time: float, values: Any) -> float:
+            here = self.point(time, values)
+            return min((margin(here) / room for margin, room in rooms if room > 0), default=1.0) - NEAR_A_POLE
+
+        rooms = [(margin, margin(self.point(span[0], start))) for margin in self._margins]
+        overflows.terminal = nears_a_pole.terminal = True  # type: ignore[attr-defined]
         if not np.isfinite(self.rates(span[0], start)).all():
             raise NoClosedFormError("the equations for the coefficients have no value at their start.")
         for method in methods:
             calls = iter(range(MOST_EVALUATIONS))
             try:
                 with np.errstate(all="ignore"):
-                    return solve_ivp(rates, span, start, method, dense_output=True, events=overflows, **options)
+                    return solve_ivp(
+                        rates, span, start, method, dense_output=True, events=(overflows, nears_a_pole), **options
+                    )
             except (_StiffError, ValueError):
                 continue
         raise NoClosedFormError("the equations for the coefficients could not be integrated.")
@@ -142,9 +159,9 @@ class Trajectory:
     def __init__(self, facts: Facts, reduction: Reduction, horizon: float) -> None:
         self.field, self.horizon = Field(facts, reduction), horizon
         self._end = [facts.number(reduction.terminal[name]) for name in self.field.names]
-        # The first run cannot know the coefficients' units, so it holds each to a relative tolerance alone.
-        self._coarse = self._run(COARSE, 1e-40)
-        self.start, self.failure = float(self._coarse.t[-1]), self._failure()
+        self._coarse = self._run(COARSE, COARSE * self._early_sizes() + 1e-40)
+        self.start = float(self._coarse.t[-1])
+        self.failure = self._failure()
         self._fine = self._coarse
         if self.failure is None:
             self._fine = self._run(FINE, 1e-3 * FINE * np.abs(self._coarse.y).max(axis=1) + 1e-40)
@@ -153,12 +170,21 @@ class Trajectory:
         steps = self._coarse.t[:: 1 + self._coarse.t.size // 300]
         self.times = np.unique(np.r_[steps, (steps[1:] + steps[:-1]) / 2, np.linspace(self.start, horizon, 65)])
 
+    def _early_sizes(self) -> Any:
+        """A few short Euler steps show each coefficient's unit, even where it starts from zero."""
+        values, step = np.array(self._end), 1e-4 * self.horizon
+        for i in range(4):
+            values = values - step * np.nan_to_num(self.field.rates(self.horizon - i * step, values))
+        return 1e-3 * np.abs(values)
+
     def _run(self, relative: float, absolute: Any) -> Any:
         return self.field.integrated((self.horizon, 0.0), self._end, ("DOP853", "Radau"), rtol=relative, atol=absolute)
 
     def _failure(self) -> NoClosedFormError | None:
         if self._coarse.status == 0:
             return None
+        if self._coarse.t_events[1].size:
+            return NoClosedFormError(f"before t = {self.start:.4g} the value after a jump has no finite mean.")
         if self._coarse.status == 1:
             return NoClosedFormError(f"a coefficient exceeds {OVERFLOW:g} before t = {self.start:.6g}.")
         # A coefficient with a pole grows without bound while the steps shrink to nothing.
@@ -185,11 +211,11 @@ class Trajectory:
         spans, end = [], self.horizon
         for before, after in self._switches(times):
             levels, rates, tests = self.field.branches(self.at(after))
-            spans.append(Span(after, end, levels, rates, self._changed(tests, before, after)))
+            spans.append(Span(after, end, levels, rates, tests, self._changed(tests, before, after)))
             end = before
             if len(spans) > MOST_SWITCHES:
                 raise NoClosedFormError(f"the controls switch more than {MOST_SWITCHES} times.")
-        return [*spans, Span(self.start, end, *self.field.branches(self.at(times[-1]))[:2], None)]
+        return [*spans, Span(self.start, end, *self.field.branches(self.at(times[-1])), None)]
 
     def _switches(self, times: list[float]) -> Iterator[tuple[float, float]]:
         """Close pairs of times between which the branches change."""
@@ -218,7 +244,7 @@ class Trajectory:
 
 
 def settled_point(facts: Facts, reduction: Reduction) -> tuple[Field, Point]:
-    """Without a horizon: the limit of the coefficients as one recedes. That it exists is the transversality condition."""
+    """The coefficients' limit as a horizon recedes. Its existence stands in for the transversality condition."""
     field = Field(facts, reduction)
     start = [float(name in reduction.regimes[0].expander.positive) for name in field.names]
     run = field.integrated((0.0, -REMOTE), start, ("LSODA", "Radau"), rtol=1e-9, atol=1e-30)

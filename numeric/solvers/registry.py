@@ -29,6 +29,7 @@ from derive.fixed.slope import slope_equation
 from derive.model.facts import Facts
 from derive.model.model import Model
 from derive.passes.slope_form import jump_terms
+from derive.plan import needs_a_trial
 from derive.questions.dividends import require_finite_dividends
 from numeric.solvers.closed import OverStates, OverTime
 from numeric.solvers.fixed.adaptive import Adaptive
@@ -69,6 +70,8 @@ def _in_closed_form(task: Task) -> ValueFunction | None:
     facts, tolerance = task.facts, task.tolerance
     form, demanded = closed_form(facts), task.options.method == "closed-form"
     if not form.intervals:
+        if needs_a_trial(facts):
+            return _by_trial(task)
         if demanded:
             raise UnsupportedError(form.section.refusals["value"])
         return None
@@ -162,7 +165,7 @@ def _by_trial(task: Task) -> ValueFunction:
     from numeric.solvers.several.trial import ByTrial
 
     if not (found := trial_solution(task.facts)).stages:
-        raise UnsupportedError(f"this model is solved by a trial solution or not at all, and {found.reason}")
+        raise UnsupportedError(f"only a trial solution solves such a model, and here {found.reason}")
     return ByTrial(task.facts, found, task.tolerance)
 
 
@@ -171,7 +174,7 @@ def _by_modes(task: Task) -> ValueFunction:
     from numeric.solvers.several.modes import ByModes
 
     if not (found := regime_ruin(task.facts)).values:
-        raise UnsupportedError(f"ruin under regimes is solved in closed form or not at all, and {found.reason}")
+        raise UnsupportedError(f"ruin under regimes is solved in closed form only, and here {found.reason}")
     return ByModes(task.facts, found, task.tolerance)
 
 

@@ -54,7 +54,8 @@ def _primed(derivative: sp.Basic) -> tuple[AppliedUndef, str, str, tuple[sp.Expr
     if len(arguments) == 1:
         return function, "'" * derivative.derivative_count, "", arguments
     if function.args[1:] == (TIME,):
-        letters = "".join("t" if variable == TIME else "x" for variable in derivative.variables)
+        own = function.args[0].name if type(function.args[0]) is sp.Symbol and len(function.args[0].name) == 1 else "x"
+        letters = "".join("t" if variable == TIME else own for variable in derivative.variables)
     else:
         # After a jump, SymPy differentiates in a dummy that stands for the moved state.
         variables = sorted(derivative.variables, key=function.args.index)

@@ -60,7 +60,8 @@ class Typesetter:
             part = self._abbreviations.shorten(oriented(part, self._facts.given(names)), names)
             yield Formula(part, label)
             for function in sp.ordered(part.atoms(Named)):
-                name, x = function.args[0], TIME if function.args[2] == TIME else self._facts.structure.state
+                structure = self._facts.structure
+                name, x = function.args[0], structure.state if structure.objective.horizon is None else TIME
                 if self.defined.get(name) != (meaning := function.args[1](x)):
                     self.defined[name] = meaning
                     yield from self.blocks(equation(sp.Function(name.name)(x), meaning), names, "where")

@@ -46,7 +46,10 @@ def _integral(function: Callable[[float], float], low: float, high: float) -> fl
 def _root(function: Callable[[float], float], low: float, high: float, clipped: bool) -> float:
     """Where the function turns from negative to positive."""
     steps = 1.003 * 2.0 ** np.arange(-40, 41)
-    points = low + (steps if np.isinf(high) else (high - low) * steps / (1 + steps))
+    if np.isinf(low):
+        points = high - steps[::-1] if np.isfinite(high) else np.r_[-steps[::-1], steps]
+    else:
+        points = low + (steps if np.isinf(high) else (high - low) * steps / (1 + steps))
     values = np.array([function(point) for point in points])
     rising = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
     if not rising.size:
@@ -66,8 +69,15 @@ def _other_roots(root: complex, coefficients: list[float]) -> Any:
 def _solved(rates: Callable[..., Any], end: float, values: list[float], time: float) -> Any:
     if time == end:
         return values
-    start = np.array(values, float)
-    return integrate.solve_ivp(lambda t, y: rates(t, *y), (end, time), start, "DOP853", rtol=1e-12, atol=1e-30).y[:, -1]
+
+    def run(**tolerances: Any) -> Any:
+        return integrate.solve_ivp(
+            lambda t, y: rates(t, *y), (end, time), np.array(values, float), "DOP853", **tolerances
+        )
+
+    # A rough run shows each component's unit.
+    found = run(rtol=1e-12, atol=1e-13 * np.abs(run(rtol=1e-3, atol=1e-9).y).max(axis=1) + 1e-300)
+    return found.y[:, -1] if found.success else np.full(len(values), np.nan)
 
 
 def _equilibrium(rates: Callable[..., Any], near: list[float]) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 
 from derive.equations.problem import is_general
 from derive.errors import RuinlabError
-from derive.plan import sections
+from derive.plan import needs_a_trial, sections
 from verify.checks.result import Check, Row
 from verify.claimed import Claimed
 from verify.reference import Condition, Progress
@@ -29,7 +29,7 @@ METHOD = "the derived formula, tested in the equation from the model's text"
 
 
 def check_states(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
-    if not is_general(facts := claimed.model.facts()):
+    if not (is_general(facts := claimed.model.facts()) or needs_a_trial(facts)):
         return None
     results = {name: result for section in sections(claimed.model) for name, result in section.results.items()}
     switches = [result.shown for name, result in results.items() if name.startswith("switch_time.")]
@@ -122,7 +122,8 @@ def _edges(claimed: Claimed, formula: FormulaOfStates, typical: States, switches
             compare(f"the pasting at t = {float(t):.6g}", *sides)
         if motions.aim.charge is not None:
             edge, far = (zero, *states[1:]), formula.value((mp.mpf(10) ** 40, *states[1:]), zero)
-            if any(motions.volatilities.row(0)) or formula.at(motions.drifts[0], edge, zero) < 0:
+            diffuses = any(formula.at(volatility, edge, zero) for volatility in motions.volatilities.row(0))
+            if diffuses or formula.at(motions.drifts[0], edge, zero) < 0:
                 compare("the boundary condition at zero", formula.value(edge, zero), mp.mpf(1))
             # Certain ruin is the one solution that does not decay, and only the simulation can confirm it.
             compare("the decay at infinity", far, mp.mpf(far == 1), 1)
@@ -146,7 +147,7 @@ def _simulation(claimed: Claimed, x: float, progress: Progress) -> tuple[list[Co
         return [], f" (no simulation: {str(reason).rstrip('.')})"
     run, value = outcome.simulation, float(claimed.value(np.array(x)))
     if claimed.model.facts().structure.objective.stops_at_zero:
-        noise = math.sqrt(max(value * (1 - value), 1 / PATHS) / PATHS)
+        noise = max(math.sqrt(max(value * (1 - value), 1 / PATHS) / PATHS), run.standard_error)
     elif outcome.dominance > MOST_DOMINANCE:
         return [], " (no simulation: the payoff's tail is too heavy)"
     else:

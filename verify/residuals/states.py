@@ -8,8 +8,8 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.mpsolve import integral
-from derive.algebra.walk import UndefinedError, Value, Walk, real
-from derive.errors import UnsupportedError
+from derive.algebra.walk import Value, Walk, real
+from derive.errors import RuinlabError, UnsupportedError
 from derive.model.expect import law_formula, sampled_claims, support
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts, switches
@@ -135,7 +135,7 @@ class FormulaOfStates:
             for rival in rivals - {controls[u]}:
                 try:
                     change = mp.fsum(self.terms(states, t, {**controls, u: rival})) - mp.fsum(terms)
-                except (UndefinedError, ZeroDivisionError):
+                except (RuinlabError, ZeroDivisionError):
                     continue
                 # A rival under which the value has no real mean is not admissible.
                 if not isinstance(change, mp.mpc) and not mp.isnan(change):

@@ -24,6 +24,7 @@ from verify.variables import Variable
 # Coarse steps up to a horizon or, without one, in each span of time over which the discount factor falls by e.
 STEPS, STEPS_A_SPAN, MOST_SPANS = 100, 25, 40
 MOST_EVENTS, MOST_EVENTS_A_STEP = 2**13, 200
+FEWEST_THINNED = 2000
 # Paths are stopped once the last stretch has added less than this share of their standard error.
 SPENT = 0.3
 
@@ -111,12 +112,15 @@ class _Euler:
     def __init__(self, model: _Coefficients, claimed: Claimed, start: Array, paths: int) -> None:
         self._model, self._claimed = model, claimed
         self.states = np.repeat(start[:, None], paths, axis=1)
+        # A coefficient may be singular at the very end of a range.
+        inset = 1e-12 * np.abs(start)
+        self._low, self._high = (model.low + inset)[:, None], (model.high - inset)[:, None]
         self.total, self._factor = np.zeros(paths), np.ones(paths)
 
     def _table(self, t: float, controls: list[Array] | None = None) -> Array:
         """A step may overshoot a state's range; the coefficients are then taken at its end."""
         model = self._model
-        states = np.clip(self.states, model.low[:, None], model.high[:, None])
+        states = np.clip(self.states, self._low, self._high)
         if controls is None:
             given = dict(zip(self._claimed.model.states, states[1:], strict=True))
             policy = self._claimed.policy_at(states[0], t, given) if model.controls else {}
@@ -214,7 +218,7 @@ def _jump_by_jump(
 ) -> tuple[Array, float, History]:
     generator, kept = np.random.default_rng(seed), min(max(keep, 1), paths)
     table = np.repeat(np.r_[start, 0.0][:, None], paths, axis=1)
-    alive, factor, totals = np.arange(paths), np.ones(paths), np.zeros(paths)
+    alive, weight, totals = np.arange(paths), np.ones(paths), np.zeros(paths)
     history, reached, added = [(np.zeros(kept), np.full(kept, start[0]))], 0.0, 0.0
     for count in range(1, MOST_EVENTS + 1):
         rates, x = np.cumsum(model.rates(table), axis=0), table[0].copy()
@@ -236,7 +240,7 @@ def _jump_by_jump(
         table[:-1] += sum(model.jump(j, table, jumps & (chosen == j), generator) for j in range(model.events))
         table[0, lowest < 0] = 0
         ruined = (lowest < 0) | (table[0] < 0)
-        totals[alive[ruined]] = factor[alive[ruined]]
+        totals[alive[ruined]] = weight[alive[ruined]]
         shown = np.full((2, kept), np.nan)
         shown[:, alive[alive < kept]] = table[[-1, 0]][:, alive < kept]
         history.append((shown[0], shown[1]))
@@ -249,4 +253,9 @@ def _jump_by_jump(
             added, reached = totals.mean() - reached, totals.mean()
             if count >= 256 and added <= SPENT * _standard_error(totals):
                 break
+            if count >= 256:
+                # Half of the paths go on with twice the weight, which leaves the mean as it is.
+                going = (generator.random(alive.size) < 0.5) | (alive.size < FEWEST_THINNED)
+                weight[alive] *= 1 if alive.size < FEWEST_THINNED else 2
+                table, alive = table[:, going], alive[going]
     return totals, float(added), history

@@ -102,9 +102,9 @@ class ByTrial(SeveralStates):
         shift, slope = (
             self._compiled(sp.S(part))(*arguments).item() for part in linear_parts(regime.inside, x) or (0, 1)
         )
-        length = abs(shift / slope)
-        if not regime.must_be_positive:
-            length = abs(self._compiled(_slope(value, x) / value.diff(x, 2))(*arguments).item()) / 2
+        length = max(abs(shift / slope), 1) if slope > 0 else abs(shift / slope) / 10
+        if not regime.must_be_positive and value.diff(x, 2) != 0:
+            length = abs(self._compiled(_slope(value, x) / value.diff(x, 2))(*arguments).item())
         unit = 10.0 ** np.floor(np.log10(length)) if 0 < length < np.inf else 1.0
         if not regime.must_be_positive:
             return unit * np.array([0.0, 1, 2, 5, 10])
