@@ -12,7 +12,9 @@ from derive.calls import entry_point
 from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
+from derive.record.steps import Result
 from numeric.solvers.options import Options
+from numeric.solvers.several.value import SeveralStates
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.progress import showing_progress
@@ -115,6 +117,11 @@ def solve(
     return solved(model, Options(tol, method, step, upper))
 
 
+def _results(model: Model) -> dict[str, Result]:
+    derivation = Derivation(model)
+    return {name: derivation.result(name) for name in derivation}
+
+
 def as_claimed(
     solution: Solution, at: ArrayLike | None, t: float, given: Given = None
 ) -> tuple["Claimed", list[float]]:
@@ -130,7 +137,8 @@ def as_claimed(
     solution.sketch(points[:1], t, given)  # refuses a time that makes no sense
     value, error = (partial(function, given=further or None) for function in (solution.value, solution.error))
     policy = partial(solution.policy, given=further or None)
-    claims = solution.tol, float(spread[-1]), solution.barrier, solution.status, further
+    formulas = partial(_results, solution.model) if isinstance(solution._function, SeveralStates) else None
+    claims = solution.tol, float(spread[-1]), solution.barrier, solution.status, further, formulas
     return Claimed(solution.model, float(t), value, error, policy, solution.allowed_error, *claims), points.tolist()
 
 

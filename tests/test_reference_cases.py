@@ -27,7 +27,7 @@ def model_of(case):
 @having("value")
 def test_value_and_error(case):
     solution, want = ruinlab.solve(model_of(case)), np.array(case["value"])
-    when = {"t": case["t"]} if "t" in case else {}
+    when = {key: case[key] for key in ("t", "given") if key in case}
     miss = np.abs(solution.value(case["x"], **when) - want)
     assert np.all(miss <= case.get("abs", np.inf))
     assert "rel" not in case or np.all(miss <= case["rel"] * np.abs(want))
@@ -35,6 +35,14 @@ def test_value_and_error(case):
     for name, rule in case.get("policy", {}).items():
         for got, expected in zip(solution.policy(case["x"], **when)[name], rule, strict=True):
             assert expected is None or abs(got - expected) <= case.get("policy_error", 1e-7) * max(1, abs(expected))
+
+
+@having("formula")
+def test_the_derived_value(case):
+    derivation = ruinlab.derive(model_of(case))
+    rest = [*case.get("given", {}).values(), case.get("t", 0)][: len(derivation["value"].variables) - 1]
+    got = [derivation.evaluate("value", x, *rest) for x in case["x"]]
+    assert got == pytest.approx(case["value"], rel=case.get("rel", 0), abs=case.get("abs", 0))
 
 
 @having("check")

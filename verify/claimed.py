@@ -9,6 +9,7 @@ from numpy.polynomial import Chebyshev
 
 from derive.model.expect import spelled_out
 from derive.model.model import Model
+from derive.record.steps import Result
 from numeric.compile.lambdify import Array, vectorised
 
 Values = Callable[[Array], Array]
@@ -44,6 +45,8 @@ class Claimed:
     status: str = "exact"
     # The further states' values, which the functions above already hold.
     further: Mapping[str, float] = field(default_factory=dict)
+    # The derived formulas by name, where the numbers come from a trial solution or from decaying modes.
+    formulas: Callable[[], Mapping[str, Result]] | None = None
 
     @property
     def ranges(self) -> dict[str, tuple[float, ...]]:

@@ -96,11 +96,10 @@ def _in_mpmath(part: sp.Basic, variables: frozenset[sp.Symbol], number: Callable
 
 
 def _in_scipy(part: sp.Basic) -> Callable[..., float] | None:
-    if not (isinstance(part, Special) and hasattr(part, "fast")):
+    if not isinstance(part, Special):
         return None
-    from scipy import special
-
-    return getattr(special, part.fast.rpartition(".")[2])
+    arguments = sp.symbols(f"_a:{len(part.args)}")
+    return sp.lambdify(arguments, part.func(*arguments), "scipy")
 
 
 def _root(function: Callable[[float], float], low: float, high: float, node: Root) -> float:

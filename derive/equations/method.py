@@ -30,6 +30,7 @@ class Feature(StrEnum):
     VARYING = "coefficients that depend on the surplus"
     SAMPLE = "a sample of claims"
     TOTAL = "the kinds reward and cost"
+    STOPPED = "a payment at ruin"
     RUNNING = "a running term"
     STATES = "a further continuous state"
     REGIMES = "a finite-valued state"
@@ -39,7 +40,7 @@ class Feature(StrEnum):
 
 # With any of these, the equation is not of the one-state form that most methods take.
 GENERAL_FORM = frozenset(
-    {Feature.TOTAL, Feature.RUNNING, Feature.STATES, Feature.REGIMES, Feature.TIME, Feature.MOVING}
+    {Feature.TOTAL, Feature.STOPPED, Feature.RUNNING, Feature.STATES, Feature.REGIMES, Feature.TIME, Feature.MOVING}
 )
 ONE_STATE = frozenset(Feature) - GENERAL_FORM
 # The process of the classical theory, with or without interest and diffusion.

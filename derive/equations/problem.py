@@ -184,12 +184,13 @@ def features_of(facts: Facts) -> frozenset[str]:
     if not any(general.values()):
         return problem_of(facts).features
     present = general | {
-        Feature.RUIN: boundary.absorbing is not None and boundary.barrier is None,
+        Feature.RUIN: boundary.absorbing is not None and boundary.vanishes,
+        Feature.STOPPED: boundary.absorbing is not None and is_total,
         Feature.INJECTIONS: boundary.is_reflecting,
         Feature.UTILITY: objective.utility is not None,
         Feature.DIVIDENDS: boundary.barrier is not None,
         Feature.HORIZON: boundary.terminal is not None,
-        Feature.PENALTY: boundary.penalty is not None,
+        Feature.PENALTY: objective.penalty is not None,
         Feature.CONTROLS: system.optimisations,
         Feature.RENEWAL: any(isinstance(term, RenewalJump) for term in terms),
     }

@@ -198,7 +198,7 @@ GENERAL = (
 # For the models that are not of the one-state form.
 FORMULAS = ("auto", "closed-form")
 SEVERAL = (
-    Solver("a trial solution", _by_trial, GENERAL_FORM | TERMINAL_UTILITY, methods=FORMULAS),
+    Solver("a trial solution", _by_trial, GENERAL_FORM - {Feature.STOPPED} | TERMINAL_UTILITY, methods=FORMULAS),
     Solver("the decaying modes", _by_modes, {Feature.RUIN, Feature.REGIMES}, methods=FORMULAS),
 )
 SOLVERS = (
@@ -223,7 +223,9 @@ def several_states(model: Model, features: Set[str], options: Options) -> ValueF
     if not can_combine(SEVERAL, features):
         raise refusal((*GENERAL, *SEVERAL), features)
     if options.method not in FORMULAS:
-        raise UnsupportedError(f"the method {options.method} is for one state, with coefficients that do not age.")
+        raise UnsupportedError(
+            f"the method {options.method} is for one state, with coefficients that are free of time."
+        )
     return first_solution(SEVERAL, model, features, options)
 
 

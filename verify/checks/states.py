@@ -8,9 +8,7 @@ from itertools import pairwise
 import mpmath as mp
 import numpy as np
 
-from derive.equations.problem import is_general
 from derive.errors import RuinlabError
-from derive.plan import needs_a_trial, sections
 from verify.checks.result import Check, Row
 from verify.claimed import Claimed
 from verify.reference import Condition, Progress
@@ -29,9 +27,9 @@ METHOD = "the derived formula, tested in the equation from the model's text"
 
 
 def check_states(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
-    if not (is_general(facts := claimed.model.facts()) or needs_a_trial(facts)):
+    if claimed.formulas is None:
         return None
-    results = {name: result for section in sections(claimed.model) for name, result in section.results.items()}
+    facts, results = claimed.model.facts(), claimed.formulas()
     switches = [result.shown for name, result in results.items() if name.startswith("switch_time.")]
     further = [
         Fraction(str(min(state.values, key=lambda v: abs(v - value)))) if state.values else mp.mpf(value)  # noqa: B023

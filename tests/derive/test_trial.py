@@ -1,0 +1,183 @@
+"""The trial-solution engine: its bases, its ODEs and their closed forms, and what it says when it fails."""
+
+import numpy as np
+import pytest
+import sympy as sp
+from scipy.integrate import solve_ivp
+from state_models import (
+    CLAIMS,
+    CONSUMED,
+    EXPONENTIAL,
+    FREE,
+    INF,
+    MODELS,
+    POWER,
+    heston,
+    merton,
+    model,
+    premium,
+    regime_ruin,
+)
+
+import ruinlab
+from derive.algebra.flows import Propagated, Solved
+from derive.trial import odes, reduction
+from ruinlab.reports.formulas import text
+
+t, v, z, r = sp.symbols("t v z r")
+
+
+def built(keys):
+    return ruinlab.Model(state="x", **keys)
+
+
+@pytest.mark.parametrize(
+    ("name", "basis"),
+    [("no interest", {v}), ("mean-reverting premium", {z, z**2}), ("Vasicek", {r}), ("three halves", {1 / v})],
+)
+def test_the_basis_is_found(name, basis):
+    (exponential,) = ruinlab.derive(model(name))["trial"].atoms(sp.exp)
+    terms = {term.as_independent(v, z, r)[1] for term in sp.Add.make_args(sp.expand(exponential.exp))}
+    assert terms - {1} == basis
+
+
+@pytest.mark.parametrize(
+    ("values", "case"),
+    [
+        ({"gamma": 3}, "Delta > 0"),
+        ({"gamma": 0.5, "k": 0.1, "nu": 0.4, "rho": 0, "T": 1}, "Delta < 0"),
+        ({"gamma": 0.5, "k": 0.4, "nu": 0.4, "rho": 0}, "Delta = 0"),
+    ],
+)
+def test_each_case_of_the_discriminant(values, case):
+    """The coefficient of z^2 in Kim and Omberg's problem, against its equation typed anew."""
+    problem = built(premium(POWER, **values))
+    gamma, k, nu, rho, horizon = (float(problem.parameters[name]) for name in ("gamma", "k", "nu", "rho", "T"))
+
+    def slope(_, c):
+        return 2 * nu**2 * c**2 - 2 * k * c + (1 - gamma) / (2 * gamma) * (1 + 2 * rho * nu * c) ** 2
+
+    want = solve_ivp(slope, (0, horizon), [0.0], rtol=1e-12, atol=1e-14).y[0, -1]
+    derivation = ruinlab.derive(problem)
+    name = next(
+        f.func for f in derivation["trial"].atoms(sp.core.function.AppliedUndef) if derivation["trial"].has(f * z**2)
+    )
+    assert derivation.evaluate(f"coefficient.{name}", 0) == pytest.approx(want, rel=1e-9)
+    assert case in map(text, derivation.result("value").branch.shown)
+    assert not derivation[f"coefficient.{name}"].has(Solved, sp.Integral)
+
+
+def test_a_blow_up_is_dated():
+    problem = built(premium(POWER, gamma=0.5, k=0.1, nu=0.4, rho=0, T=10))
+    # With c' = 0.32 c^2 - 0.2 c + 0.5 in the time left, the pole is that of a tangent.
+    root = np.sqrt(4 * 0.32 * 0.5 - 0.04)
+    want = 10 - (np.pi + 2 * np.arctan(0.2 / root)) / root
+    assert ruinlab.derive(problem).evaluate("blow_up_time") == pytest.approx(want, rel=1e-12)
+    with pytest.raises(ruinlab.RuinlabError, match=f"blows up at t = {want:.4f}"[:-1]):
+        ruinlab.solve(problem)
+
+
+def test_a_switch_has_a_formula():
+    problem = ruinlab.load("stochastic-volatility")
+    switch = ruinlab.derive(problem).evaluate("switch_time.1")
+    assert switch == pytest.approx(5 - np.log((1 - 1.4**-0.5) / (0.28 * 0.5)) / 0.04, rel=1e-12)
+    early, late = ruinlab.solve(problem).policy(1, t=[switch - 0.01, switch + 0.01])["q"]
+    assert early < late == 1
+
+
+def test_a_chain_gives_a_matrix_exponential():
+    keys = MODELS["consumption under regimes"]
+    dynamics = keys["dynamics"].replace(" - c)", ")")
+    objective = POWER | {"horizon": 3}
+    problem = built(keys | {"dynamics": dynamics, "controls": {"pi": FREE}, "objective": objective})
+    assert ruinlab.derive(problem)["value"].has(Propagated)
+
+
+def test_a_basis_that_does_not_close_leaves_an_equation():
+    scott = ruinlab.Model(
+        state="x",
+        dynamics="(0.02*x + pi*mu)*dt + pi*exp(y)*dW1",
+        states={"y": {"dynamics": "-y*dt + nu*dW2", "start": -1}},
+        parameters={"mu": 0.05, "nu": 0.3, "m": 1, "T": 2},
+        controls={"pi": FREE},
+        objective=EXPONENTIAL,
+    )
+    derivation = ruinlab.derive(scott)
+    y, mu, nu = sp.symbols("y mu nu")
+    g = sp.Function("g")(y, t)
+    want = g.diff(t) - y * g.diff(y) + nu**2 * g.diff(y, 2) / 2 - mu**2 * sp.exp(-2 * y) * g / 2
+    assert sp.expand(derivation["reduced_equation"] - want) == 0
+    assert "does not cancel" in derivation.refusals["value"]
+
+
+def test_the_users_trial_keeps_its_names():
+    derivation = ruinlab.derive(model("the user's trial"))
+    assert "a'(t) = -r*a(t)" in text(derivation["odes"]) and "f(T) = 1" in text(derivation["odes"])
+    own = ruinlab.solve(built(heston("", m=0.5))).value(1)
+    assert derivation.evaluate("value", 1, 0.04, 0) == pytest.approx(own, rel=1e-12)
+
+
+def test_a_wrong_trial_shows_its_term():
+    derivation = ruinlab.derive(built(merton(EXPONENTIAL, trial={"V": "-exp(-m*(x + C(t)))/m"}, m=0.5)))
+    assert derivation["uncancelled"] == (r * sp.Symbol("x"),)
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        (heston("+ dt - Y*dN", random=CLAIMS, m=1.9), "no finite mean"),
+        (heston("+ dt - Y*dN", random=CLAIMS | {"Y": "Lomax(shape=3, scale=1)"}, m=0.5), "no finite mean"),
+        (heston("", EXPONENTIAL | {"utility": "exp(x)"}), "second-order condition"),
+        (heston("", {"kind": "reward", "terminal": "x", "horizon": 1}), "linear in pi"),
+        (
+            merton({"kind": "reward", "running": CONSUMED, "discount": 0.001}, {"c": [0, INF]}, "- c*dt", gamma=0.5),
+            "not finite",
+        ),
+        (regime_ruin(claims="Lomax(shape=3, scale=mu[i])"), "phase type"),
+    ],
+)
+def test_what_has_no_value_is_refused(keys, message):
+    with pytest.raises(ruinlab.RuinlabError, match=message):
+        ruinlab.solve(built(keys))
+
+
+def test_a_spoiled_formula_is_not_published(monkeypatch):
+    exactly = odes.Backward._exactly
+    monkeypatch.setattr(
+        odes.Backward, "_exactly", lambda *at: exactly(*at) and exactly(*at) * sp.Rational(1000001, 10**6)
+    )
+    assert "substitution" in ruinlab.derive(built(heston("+ 0.11*dt", m=0.5))).refusals["value"]
+
+
+def test_a_spoiled_ode_is_not_published(monkeypatch):
+    solved = reduction._solved_for_rates
+
+    def spoiled(*arguments):
+        found = solved(*arguments)
+        return reduction.replace(
+            found, rates={c: rate * sp.Rational(1000001, 10**6) for c, rate in found.rates.items()}
+        )
+
+    monkeypatch.setattr(reduction, "_solved_for_rates", spoiled)
+    assert "substitution" in ruinlab.derive(built(heston("+ 0.12*dt", m=0.5))).refusals["value"]
+
+
+def test_equal_regimes_are_the_classical_model():
+    same = built(regime_ruin(claims="Gamma(shape=3, scale=mu[i]/3)", c=[2, 2], mu=[1, 1], **{"lambda": [1, 1]}))
+    one = ruinlab.load("classical", Y="Gamma(shape=3, scale=1/3)", loading=1, lambda_=1)
+    assert ruinlab.solve(same).value([0, 3, 30]) == pytest.approx(ruinlab.solve(one).value([0, 3, 30]), rel=1e-9)
+    rates = (ruinlab.derive(m).evaluate("adjustment_coefficient") for m in (same, one))
+    assert next(rates) == pytest.approx(next(rates), rel=1e-12)
+
+
+def test_regimes_without_a_net_profit_end_in_ruin():
+    assert ruinlab.solve(built(regime_ruin(c=[1, 1]))).value(100) == 1
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e7])
+def test_the_unit_of_money_does_not_matter(unit):
+    problem, storms = ruinlab.load("stochastic-volatility"), ruinlab.load("storm-seasons")
+    scaled = ruinlab.solve(problem.replace(mu=0.5 * unit, m=0.28 / unit))
+    assert scaled.value(unit) == pytest.approx(unit * ruinlab.solve(problem).value(1), rel=1e-11)
+    scaled = ruinlab.solve(storms.replace(c=2.5 * unit, mu=[unit, 1.5 * unit]))
+    assert scaled.value(7 * unit) == pytest.approx(ruinlab.solve(storms).value(7), rel=1e-11)
