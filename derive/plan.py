@@ -12,6 +12,7 @@ from derive.control.safe import safety
 from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
+from derive.equations.embedding import embedded
 from derive.equations.generator import generator_section
 from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method, refusal
 from derive.equations.problem import ULTIMATE_RUIN, features_of, is_general, unspecified_laws
@@ -27,6 +28,7 @@ from derive.model.model import Model
 from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
 from derive.record.steps import Result, Section
+from derive.trial.moments import with_moments
 from derive.trial.reduction import trial_attempt
 from derive.trial.solution import trial_solution
 
@@ -63,11 +65,23 @@ def _closed_form(facts: Facts) -> Section:
 
 
 def _trial(facts: Facts) -> Section:
-    return trial_attempt(facts).section
+    return trial_attempt(embedded(facts)).section
 
 
 def _coefficients(facts: Facts) -> Section:
-    return trial_solution(facts).section
+    return trial_solution(embedded(facts)).section
+
+
+def _moments(facts: Facts) -> Section:
+    return with_moments(facts).section
+
+
+def _generators(facts: Facts) -> Section:
+    return generators_section(embedded(facts))
+
+
+def _coupled_hjb(facts: Facts) -> Section:
+    return coupled_hjb_section(embedded(facts))
 
 
 def _regime_ruin(facts: Facts) -> Section:
@@ -79,7 +93,7 @@ def _lundberg_in_steps(facts: Facts) -> Section:
 
 
 EQUATION = (generator_section, hjb_section)
-COUPLED = (generators_section, coupled_hjb_section)
+COUPLED = (_generators, _coupled_hjb)
 TAIL = (_long_run, lundberg_section, asymptote_section, _closed_form)
 BOUNDS = (_safe_level, _adjustment, _closed_form)
 EITHER_WAY = SPECTRALLY_NEGATIVE | {Feature.UPWARD, Feature.SAMPLE}
@@ -113,7 +127,7 @@ PLANS = (
 # Any other Markov model gets its equation, and a closed form if a rule has one.
 EQUATION_ONLY = Plan("the equation", frozenset(), (*EQUATION, _closed_form))
 TRIAL = (_trial, _coefficients)
-BY_TRIAL = Plan("a trial solution", frozenset(), (*COUPLED, *TRIAL))
+BY_TRIAL = Plan("a trial solution", frozenset(), (*COUPLED, *TRIAL, _moments))
 IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps), _lundberg_in_steps)
 
 
@@ -143,7 +157,7 @@ def sections(model: Model) -> Iterator[Section]:
         facts = model.facts()
         planned = plan_of(facts).sections
         # The user's trial solution is shown for any model.
-        if facts.structure.step is None and (facts.structure.trial is not None or needs_a_trial(facts)):
+        if facts.structure.step is None and (facts.structure.trial or needs_a_trial(facts)):
             planned += tuple(derive for derive in TRIAL if derive not in planned)
         for derive in planned:
             yield derive(model.facts())

@@ -12,6 +12,7 @@ from derive.calls import entry_point
 from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
+from derive.model.structure import derived_name
 from derive.record.steps import Result
 from numeric.solvers.options import Options
 from numeric.solvers.several.value import SeveralStates
@@ -138,8 +139,27 @@ def as_claimed(
     value, error = (partial(function, given=further or None) for function in (solution.value, solution.error))
     policy = partial(solution.policy, given=further or None)
     formulas = partial(_results, solution.model) if isinstance(solution._function, SeveralStates) else None
-    claims = solution.tol, float(spread[-1]), solution.barrier, solution.status, further, formulas
-    return Claimed(solution.model, float(t), value, error, policy, solution.allowed_error, *claims), points.tolist()
+    own = derived_name("value", solution._player)
+    parts = {
+        name: partial(solution._part, name, t=t, given=further) for name in solution._function.quantities if name != own
+    }
+    claimed = Claimed(
+        solution.model,
+        float(t),
+        value,
+        error,
+        policy,
+        solution.allowed_error,
+        solution.tol,
+        extent=float(spread[-1]),
+        barrier=solution.barrier,
+        status=solution.status,
+        further=further,
+        formulas=formulas,
+        player=solution._player,
+        quantities=parts,
+    )
+    return claimed, points.tolist()
 
 
 @contextmanager

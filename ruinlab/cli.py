@@ -154,6 +154,10 @@ def solve(
     against: Annotated[
         str | None, typer.Option(metavar="STATE", help="Plot against this further state or t, at the first surplus.")
     ] = None,
+    player: Annotated[str | None, typer.Option(help="Whose value to show first in a game, and to plot.")] = None,
+    frontier: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a plot of the efficient frontier from the first surplus.")
+    ] = None,
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
     from ruinlab.progress import spinner
@@ -165,6 +169,7 @@ def solve(
     given = state_values(states)
     with spinner("Solving"):
         solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
+        solution = solution if player is None else solution.player(player)
         points = points or solution.default_points(given).tolist()
         others = dict(_alternative(solution.model, entry, max(points), tol, given) for entry in beside or [])
         report = numbers.solution_report(solution, points, t, targets or [], others, given)
@@ -179,6 +184,10 @@ def solve(
         else:
             along = sliced(solution, against, None, points[0], t, given)
         save_plot(solution, plot, along, points, log, others)
+    if frontier is not None:
+        from ruinlab.plots import save_axis
+
+        save_axis(lambda ax: solution.plot_frontier(points[0], ax, t=t, given=given), frontier)
     checked = ruinlab.check(solution, points, t, given) if check else None
     if as_json:
         _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))

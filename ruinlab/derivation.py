@@ -137,7 +137,7 @@ class Derivation:
             if (
                 name == "value"
                 and (exact(arguments[0]) < 0 or closed_form(self.model.facts()).is_nested)
-                and self.model.facts().structure.trial is None
+                and not self.model.facts().structure.trial
             ):
                 x, *t = map(float, map(exact, arguments))
                 return float(solve(self.model, Options(1e-11, "closed-form")).anywhere(np.array([x]), *t)[0][0])

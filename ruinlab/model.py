@@ -26,6 +26,8 @@ class Model(derive.model.model.Model):
         Numbers, named formulas, and the laws of the random variables and counting processes.
     correlations, controls, vectors : mapping, optional
         The correlations of Brownian motions, the bounds of the controls, and the lengths of vectors.
+    states, trial, adversary, players : mapping, optional
+        Further states, a trial solution, the bounds of an adversary's controls, and the players of a game.
     assume : sequence of str, optional
         Inequalities on the parameters, which derivations may use.
     title : str, optional

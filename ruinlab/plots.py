@@ -16,6 +16,7 @@ from derive.accuracy import collected_warnings
 from derive.errors import RuinlabError, unknown
 from numeric.compile.lambdify import Array
 from numeric.solvers.value import quantity_of
+from numeric.table import Table
 from ruinlab.slices import Slice
 
 if TYPE_CHECKING:
@@ -93,6 +94,16 @@ def plot_policy(solution: "Solution", ax: Axes | None, along: Slice) -> Axes:
         _axis_label(solution, along, "surplus"),
         "control" if len(rules) > 1 else f"control {next(iter(rules))}",
     )
+
+
+def plot_frontier(frontier: Table, title: str, ax: Axes | None) -> Axes:
+    ax, deviation = axis_or_new(ax), np.sqrt(np.maximum(frontier["variance"], 0))
+    (line,) = ax.plot(deviation, frontier["mean"], ".-", label="as the aversion varies")
+    own = frontier["aversion_factor"] == 1
+    ax.plot(
+        deviation[own], frontier["mean"][own], "o", color=line.get_color(), markersize=9, label="the model's aversion"
+    )
+    return finish(ax, title, "standard deviation at the horizon", "mean at the horizon")
 
 
 def plot_paths(run: "Simulation", ax: Axes | None, until: float | None) -> Axes:

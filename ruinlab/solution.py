@@ -1,5 +1,6 @@
 """A solved model: arrays in, arrays out."""
 
+import copy
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -10,12 +11,13 @@ from derive.accuracy import warn_of_accuracy
 from derive.calls import entry_points
 from derive.equations.method import Feature
 from derive.equations.problem import features_of, is_general
-from derive.errors import RuinlabError, shortened
+from derive.errors import RuinlabError, shortened, unknown
 from derive.language.arrays import entry_names, natural
 from derive.language.parser import canonical_name
 from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
 from derive.model.model import Model
+from derive.model.structure import derived_name
 from numeric.compile.lambdify import Array, vectorised
 from numeric.search.capital import capital, extent
 from numeric.solvers.options import Options
@@ -23,6 +25,7 @@ from numeric.solvers.sanity import bound_values, require_admissible, require_num
 from numeric.solvers.solve import solve
 from numeric.solvers.value import ValueFunction, quantity_of
 from numeric.table import Table, Tabular
+from ruinlab.frontier import frontier_table
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,12 +81,14 @@ class Solution(Tabular):
     ([0.651, 0.257], 1.0)
     """
 
-    def __init__(self, model: Model, function: ValueFunction, options: Options | None = None) -> None:
-        self.model, self._function, self._options = model, function, options or Options()
+    def __init__(self, model: Model, function: ValueFunction, options: Options | None = None, player: str = "") -> None:
+        self.model, self._options = model, options or Options()
+        self._player = player or next(iter(model.players), "")
+        self._function = function.of(derived_name("value", self._player)) if self._player else function
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It holds compiled functions, so it travels as its model, and is solved again."""
-        return solved, (self.model, self._options)
+        return solved, (self.model, self._options, self._player)
 
     @property
     def method(self) -> str:
@@ -106,7 +111,7 @@ class Solution(Tabular):
     @property
     def quantity(self) -> str:
         """What the value is, in words."""
-        return quantity_of(self.model.facts())
+        return quantity_of(self.model.facts(), self._player)
 
     @property
     def switches(self) -> tuple[float, ...]:
@@ -117,6 +122,47 @@ class Solution(Tabular):
     def barrier(self) -> float | None:
         """The surplus above which dividends are paid."""
         return self._function.barrier
+
+    def player(self, name: str) -> "Solution":
+        """The solution of a game, with this player's value. The whole solution has the first player's."""
+        if name not in self.model.players:
+            raise (
+                unknown("player", str(name), self.model.players)
+                if self.model.players
+                else RuinlabError("the model has no players.")
+            )
+        return Solution(self.model, self._function, self._options, name)
+
+    def changed(self, **overrides: Any) -> "Solution":
+        """The solution of the model with some overrides, by the same method and for the same player."""
+        return solved(self.model.replace(**overrides), self._options, self._player)
+
+    def _part(self, name: str, x: ArrayLike, t: ArrayLike, given: Given) -> Any:
+        view = copy.copy(self)
+        view._function = self._function.of(name)
+        return view.value(x, t, given)
+
+    def mean(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
+        """Under mean-variance, the mean of the payoff at the horizon."""
+        return self._part(derived_name("mean", self._player), x, t, given)
+
+    def variance(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
+        """Under mean-variance, its variance."""
+        return self._part(derived_name("variance", self._player), x, t, given)
+
+    def target(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
+        """What one who commits now aims at. `policy` gives the later actions if this is among its given values."""
+        return self._part("target", x, t, given)
+
+    def frontier(self, x: float, t: float = 0, given: Given = None) -> Table:
+        """The mean and the variance at several multiples of the aversion."""
+        return frontier_table(self, x, t, one_each(given))
+
+    def plot_frontier(self, x: float, ax: "Axes | None" = None, *, t: float = 0, given: Given = None) -> "Axes":
+        """Draw the mean against the standard deviation, with the model's own aversion marked."""
+        from ruinlab.plots import plot_frontier
+
+        return plot_frontier(self.frontier(x, t, given), self.model.title, ax)
 
     def states(self, given: Given = None) -> dict[str, float]:
         """The value of each further state: as given, or else its start."""
@@ -251,7 +297,9 @@ class Solution(Tabular):
         policy = {f"policy.{name}": rule for name, rule in rules.items() if rule.ndim == 1}
         how = f"{self.quantity}, by {self.method}: {'exact' if self.status == 'exact' else 'a bound'} up to the error"
         how += "".join(f"; {name} = {value:g}" for name, value in self.states(given).items())
-        return Table({state: points, **self._warily(points, t, given), **policy}, how, self.notes)
+        # The other players' values, and the parts of a value.
+        others = {name: self._part(name, points, t, given) for name in self._function.quantities if name != "value"}
+        return Table({state: points, **self._warily(points, t, given), **others, **policy}, how, self.notes)
 
     def _table(self) -> Table:
         return self.table()
@@ -328,5 +376,5 @@ class Solution(Tabular):
         return f"<Solution: {self.quantity}, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"
 
 
-def solved(model: Model, options: Options) -> Solution:
-    return Solution(model, solve(model, options), options)
+def solved(model: Model, options: Options, player: str = "") -> Solution:
+    return Solution(model, solve(model, options), options, player)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import mpmath as mp
 import numpy as np
+import sympy as sp
 from numpy.polynomial import Chebyshev
 
 from derive.model.expect import spelled_out
@@ -47,6 +48,14 @@ class Claimed:
     further: Mapping[str, float] = field(default_factory=dict)
     # The derived formulas by name, where the numbers come from a trial solution or from decaying modes.
     formulas: Callable[[], Mapping[str, Result]] | None = None
+    # Whose value it is, in a game; and the solution's other quantities by their derived names, as functions of x.
+    player: str = ""
+    quantities: Mapping[str, Values] = field(default_factory=dict)
+
+    @property
+    def target(self) -> sp.Symbol | None:
+        """The name under which a committed policy takes its target."""
+        return self.model.facts().structure.fresh("target") if "target" in self.quantities else None
 
     @property
     def ranges(self) -> dict[str, tuple[float, ...]]:

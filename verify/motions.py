@@ -1,6 +1,7 @@
 """A model of several states as its text states it, one regime at a time. See `verify.stated` for the rule."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import sympy as sp
 
@@ -29,7 +30,12 @@ class Motions:
     correlations: sp.ImmutableMatrix
     events: tuple[Event, ...]
     bounds: dict[sp.Symbol, tuple[sp.Expr, ...]]
-    aim: Aim
+    # By the player's name.
+    aims: dict[str, Aim]
+
+    @cached_property
+    def covariances(self) -> sp.ImmutableMatrix:
+        return self.volatilities * self.correlations * self.volatilities.T
 
 
 def _written(facts: Facts) -> list[Dynamics | None]:
@@ -67,5 +73,5 @@ def _in_regime(facts: Facts, brownians: list[sp.Symbol]) -> Motions:
         sp.ImmutableMatrix(count, count, correlations),
         tuple(events),
         {u: tuple(map(plain, ends)) for u, ends in structure.controls.items()},
-        aim_of(facts),
+        {party.name: aim_of(facts, party.objective) for party in structure.parties},
     )

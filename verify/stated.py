@@ -16,7 +16,7 @@ from derive.laws.continuous import Exponential
 from derive.model.expect import law_formula, spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
-from derive.model.structure import DT, TIME, Dynamics
+from derive.model.structure import DT, TIME, Dynamics, Objective
 from derive.process.surplus import Jump, Surplus, constant_in_state, loss_of
 
 
@@ -35,6 +35,7 @@ class Aim:
     maximises: bool
     # What accrues per unit time.
     running: sp.Expr
+    aversion: sp.Expr | None
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,11 @@ class Stated:
         return is_plain and self.wait is None and not self.process.gains
 
 
-def aim_of(facts: Facts) -> Aim:
-    objective = facts.structure.objective
+def aim_of(facts: Facts, objective: Objective | None = None) -> Aim:
+    objective = objective or facts.structure.objective
     due = objective.terminal if objective.utility is None else objective.utility
+    if objective.kind == "mean_variance" and due is None:
+        due = facts.structure.state
     written = (objective.discount, objective.horizon, objective.penalty, due, objective.running or sp.S.Zero)
     discount, horizon, penalty, utility, running = (
         None if part is None else spelled_out(facts, part) for part in written
@@ -67,8 +70,9 @@ def aim_of(facts: Facts) -> Aim:
         utility=utility,
         injects_capital=objective.kind == "capital_injections",
         pays_dividends=objective.kind == "dividends",
-        maximises=objective.kind in ("utility", "dividends", "reward"),
+        maximises=objective.kind in ("utility", "dividends", "reward", "mean_variance"),
         running=running,
+        aversion=None if objective.aversion is None else spelled_out(facts, objective.aversion),
     )
 
 

@@ -1,34 +1,25 @@
-"""The sections on the generator and the HJB equation of any model: several states, regimes, time and running terms.
+"""The sections on the generator and the HJB equations of any model: several states, regimes, time, running terms and players."""
 
-In each regime, with H the sum of the equation's terms, the controls solve dH/du = 0 or sit on a bound. Those that enter
-quadratically solve one linear system. Its right side has the myopic part, in V_x, and a hedging part for each further
-state v, in V_xv. None of this needs a closed form.
-"""
-
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import combinations_with_replacement
 
 import sympy as sp
 
-from derive.algebra.linear import linear_split
-from derive.algebra.tidy import algebraically, tidy
+from derive.control.optimality import optimality
 from derive.criteria.boundary import Absorbing, Barrier, Condition, Reflecting, Terminal, Vanishing
-from derive.criteria.criterion import player_of
+from derive.criteria.criterion import Player, players_of
 from derive.equations import building
 from derive.equations.generator import averaged
-from derive.equations.system import Equation, Optimisation, System
+from derive.equations.system import Equation, Stake, System
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.states import regime_in_words
-from derive.model.structure import TIME
+from derive.model.structure import TIME, derived_name
 from derive.process.process import Process, dynamics_of, process_of
 from derive.process.terms import JumpIntegral, Trial
 from derive.record.steps import Extremum, Record, Section, Where, equation
-
-# More controls than these are left in their linear system, as its solution would fill pages.
-MOST_SOLVED = 4
 
 
 def publish(record: Record, name: str, parts: Sequence[sp.Basic]) -> None:
@@ -63,7 +54,8 @@ def _trial(facts: Facts, system: System, equation: Equation) -> Trial:
 @remembered
 def generators_section(facts: Facts) -> Section:
     record, system, generators = Record(facts, "The generator"), building.system_of(facts), []
-    for regime, model_equation in zip(facts.regimes(), system.equations, strict=True):
+    for number, regime in enumerate(facts.regimes()):
+        model_equation = system.equations[number * len(system.equations) // len(facts.structure.regimes)]
         structure, process = regime.structure, process_of(regime.structure)
         motions = [dynamics_of(structure).shown(structure.state)]
         motions += [state.dynamics.shown(state.symbol) for state in structure.further if state.dynamics is not None]
@@ -113,36 +105,54 @@ def coupled_hjb_section(facts: Facts) -> Section:
     system = building.system_of(facts)
     record = Record(facts, "The HJB equation" if system.optimisations else "The equation for the value")
     results: dict[str, list[sp.Basic]] = {}
-    for regime, model_equation in zip(facts.regimes(), system.equations, strict=True):
-        for name, part in _one_regime(record, regime, system, model_equation):
-            results.setdefault(name, []).append(part)
+    for number, regime in enumerate(facts.regimes()):
+        # A leader's conditions need the others' responses, so the leader comes last.
+        stakes = zip((stake for stake in system.stakes if stake.regime == number), players_of(regime), strict=True)
+        responses: dict[sp.Symbol, sp.Expr] = {}
+        for stake, player in sorted(stakes, key=lambda pair: pair[1].leads):
+            for name, part in _one_stake(record, regime, system, stake, player, responses):
+                results.setdefault(name, []).append(part)
     for name, parts in results.items():
-        if len(parts) == len(system.equations):
+        if len(parts) == len(facts.structure.regimes):
             publish(record, name, parts)
     return record.section
 
 
-def _one_regime(
-    record: Record, facts: Facts, system: System, model_equation: Equation
+def _one_stake(
+    record: Record, facts: Facts, system: System, stake: Stake, player: Player, responses: dict[sp.Symbol, sp.Expr]
 ) -> Iterator[tuple[str, sp.Basic]]:
-    chosen, unknown = system.optimisation_of(model_equation), model_equation.unknown
-    hjb = model_equation.applied(_trial(facts, system, model_equation))
-    best = hjb
-    if chosen is not None:
-        best = Extremum(sp.Symbol("sup" if chosen.maximises else "inf"), sp.Tuple(*chosen.bounds), hjb)
-    record.step(
-        in_regime(facts, "Martingale condition" if chosen is None else "Dynamic programming"),
-        sp.Function(f"A{unknown.func}")(*unknown.args),
-        equation(best),
-        f"{unknown.func} is {player_of(facts).criterion.meaning.partition('. It is zero')[0]}.",
+    equations = {index: system.equations[index] for index in stake.weights}
+    sides = {index: one.applied(_trial(facts, system, one)) for index, one in equations.items()}
+    best = hjb = stake.combined(sides)
+    for controls, maximises in ((player.adversary, not player.maximises), (player.controls, player.maximises)):
+        if controls:
+            best = Extremum(sp.Symbol("sup" if maximises else "inf"), sp.Tuple(*controls), best)
+
+    def title(words: str) -> str:
+        return in_regime(facts, f"{words} for {player.name}" if player.name else words)
+
+    unknown, meaning = equations[min(equations)].unknown, player.criterion.meaning.partition(". It is zero")[0]
+    generator = sp.Function(f"A{unknown.func}")(*unknown.args)
+    if len(equations) == 1:
+        rule = "Martingale condition" if best is hjb else "Dynamic programming"
+        record.step(title(rule), generator, equation(best), f"{unknown.func} is {meaning}.")
+    else:
+        value = equation(sp.Symbol("V"), stake.combined({k: one.unknown for k, one in equations.items()}))
+        parts = ", ".join(f"{one.unknown.func} the {one.name.partition('.')[0]}" for one in equations.values())
+        note = f"Under the equilibrium controls, with {parts}."
+        record.step(title("The parts of the value"), generator, sp.Tuple(value, *map(equation, sides.values())), note)
+        note = "No change of the controls for an instant gains anything, given that the later ones stay as they are."
+        record.step(title("The extended HJB equation"), value, equation(best), note)
+        yield from ((f"hjb.{one.name}", sides[index]) for index, one in equations.items())
+    yield derived_name("hjb", player.name), hjb
+    conditions = sp.Tuple(
+        *(_stated(facts, one.unknown, c) for one in equations.values() for c in one.boundary.conditions)
     )
-    yield "hjb", hjb
-    conditions = sp.Tuple(*(_stated(facts, unknown, condition) for condition in model_equation.boundary.conditions))
     if conditions:
-        record.step(in_regime(facts, "Boundary conditions"), hjb, conditions)
-    yield "boundary_conditions", conditions
-    if chosen is not None:
-        yield from _optimality(record, facts, hjb, chosen)
+        record.step(title("Boundary conditions"), hjb, conditions)
+    yield derived_name("boundary_conditions", player.name), conditions
+    if player.controls or player.adversary:
+        yield from optimality(record, title, hjb, player, responses)
 
 
 def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:
@@ -158,66 +168,3 @@ def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:
             return equation(unknown.subs(x, sp.oo), 0)
         case Barrier(_, level):
             return equation(sp.Subs(unknown.diff(x), x, sp.oo if level is None else level), 1)
-
-
-def _optimality(record: Record, facts: Facts, hjb: sp.Expr, chosen: Optimisation) -> Iterator[tuple[str, sp.Basic]]:
-    slopes = {control: _by_derivative(hjb.diff(control)) for control in chosen.bounds}
-    shown = record.step(
-        in_regime(facts, "First-order conditions"),
-        hjb,
-        sp.Tuple(*map(equation, slopes.values())),
-        f"The derivative in {', then '.join(map(str, slopes))}. A control whose solution breaks a bound sits on it.",
-    )
-    for control, condition in zip(slopes, shown, strict=True):
-        yield f"foc.{control}", condition.lhs
-    if len(slopes) > MOST_SOLVED:
-        return
-    hessian = sp.Matrix([[_by_derivative(slope.diff(control)) for control in slopes] for slope in slopes.values()])
-    active = [i for i in range(len(slopes)) if any(hessian.row(i))]
-    if rules := _stationary(slopes, hessian):
-        note = "The linear conditions, solved jointly. Terms in a mixed derivative hedge against a further state."
-        record.step(in_regime(facts, "Stationary point"), shown, sp.Tuple(*(equation(*r) for r in rules.items())), note)
-        yield from ((f"stationary.{control}", rule) for control, rule in rules.items())
-    # The leading minors alternate in sign at a maximum, and are all positive at a minimum.
-    minors = [tidy(hessian.extract(active[:n], active[:n]).det(method="berkowitz")) for n in range(1, len(active) + 1)]
-    tests = [(sp.Lt if chosen.maximises and n % 2 else sp.Gt)(m, 0, evaluate=False) for n, m in enumerate(minors, 1)]
-    if tests:
-        note = "The leading minors of the Hessian in the controls."
-        record.step(in_regime(facts, "Second-order condition"), shown, sp.Tuple(*tests), note)
-    yield "second_order", sp.Tuple(*tests)
-
-
-def _stationary(slopes: Mapping[sp.Symbol, sp.Expr], hessian: sp.Matrix) -> dict[sp.Symbol, sp.Expr]:
-    """For the controls whose conditions are linear in all the controls."""
-    controls = list(slopes)
-    places = [i for i in range(len(controls)) if hessian[i, i] != 0 and not hessian.row(i).has(*controls)]
-    linear = [controls[i] for i in places]
-    block = hessian.extract(places, places)
-    if not places or (determinant := tidy(block.det(method="berkowitz"))) == 0:
-        return {}
-    rest = sp.Matrix([-slopes[control].xreplace(dict.fromkeys(linear, 0)) for control in linear])
-    tops = block.adjugate(method="berkowitz") * rest
-    return {control: _over(top, determinant) for control, top in zip(linear, tops, strict=True)}
-
-
-def _by_derivative(expression: sp.Expr) -> sp.Expr:
-    """Collected by the derivatives of the value."""
-    derivatives = list(sp.ordered(expression.atoms(sp.Derivative)))
-    if expression.has(sp.Integral, sp.Subs) or (parts := linear_split(*_hidden(expression, derivatives))) is None:
-        return expression
-    names = dict(zip(_hidden(expression, derivatives)[1], derivatives, strict=True))
-    return sp.Add(*(tidy(coefficient) * names.get(key, 1) for key, coefficient in parts.items()))
-
-
-def _hidden(expression: sp.Expr, derivatives: list[sp.Expr]) -> tuple[sp.Expr, list[sp.Symbol]]:
-    names = [sp.Symbol(f"_d{i}") for i in range(len(derivatives))]
-    return expression.xreplace(dict(zip(derivatives, names, strict=True))), names
-
-
-def _over(top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
-    """The quotient, with one term for each ratio of derivatives: the myopic demand, and each hedging demand."""
-    groups: dict[sp.Expr, sp.Expr] = {}
-    for term in sp.Add.make_args(algebraically(sp.expand, top)):
-        coefficient, derivatives = term.as_independent(sp.Derivative, as_Add=False)
-        groups[derivatives] = groups.get(derivatives, 0) + coefficient
-    return sp.Add(*(tidy(tidy(coefficient) * derivatives / bottom) for derivatives, coefficient in groups.items()))

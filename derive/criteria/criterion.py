@@ -5,15 +5,15 @@ payoff at tau, plus the discounted injections or dividends on the way. Its bound
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import sympy as sp
 
 from derive.criteria.boundary import Absorbing, Barrier, Boundary, Condition, Reflecting, Terminal, Vanishing
-from derive.errors import RuinlabError, UnsupportedError
+from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, Objective
+from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, Objective, Party
 
 Bounds = tuple[sp.Expr, sp.Expr]
 
@@ -28,12 +28,18 @@ class Criterion:
     is_reward: bool = False
     # What accrues per unit time.
     running: sp.Expr | None = None
+    # Half of this, times the variance of the payoff at the horizon, is taken off the value.
+    aversion: sp.Expr | None = None
 
 
 @dataclass(frozen=True)
 class Player:
     controls: Mapping[sp.Symbol, Bounds]
     criterion: Criterion
+    name: str = ""
+    # The controls that are chosen against this player.
+    adversary: Mapping[sp.Symbol, Bounds] = field(default_factory=dict)
+    leads: bool = False
 
     @property
     def maximises(self) -> bool:
@@ -102,8 +108,20 @@ def cost(x: sp.Symbol, objective: Objective) -> Criterion:
     return replace(reward(x, objective), is_reward=False)
 
 
+def mean_variance(x: sp.Symbol, objective: Objective) -> Criterion:
+    for key in ("aversion", "horizon"):
+        if getattr(objective, key) is None:
+            raise RuinlabError(f"objective.{key}: it is missing, and the kind mean_variance needs it.")
+    _require_keys(objective, "aversion", "committed", "terminal", "running")
+    if objective.discount != 0:
+        raise UnsupportedError("objective.discount: the kind mean_variance cannot be combined with a discount.")
+    boundary = Boundary((Terminal(objective.horizon, x if objective.terminal is None else objective.terminal),))
+    meaning = "the mean at the horizon, less half the aversion times the variance"
+    return Criterion("mean-variance value", meaning, boundary, sp.S.Zero, True, objective.running, objective.aversion)
+
+
 KINDS: dict[str, Callable[[sp.Symbol, Objective], Criterion]] = {
-    kind.__name__: kind for kind in (ruin, capital_injections, utility, dividends, reward, cost)
+    kind.__name__: kind for kind in (ruin, capital_injections, utility, dividends, reward, cost, mean_variance)
 }
 _KEYS = {
     "penalty": "a penalty",
@@ -112,6 +130,8 @@ _KEYS = {
     "running": "a running term",
     "terminal": "a terminal term",
     "at_ruin": "a payment at ruin",
+    "aversion": "an aversion",
+    "committed": "a commitment",
 }
 
 
@@ -130,10 +150,23 @@ def _require_keys(objective: Objective, *allowed: str) -> None:
             )
 
 
-@remembered
 def player_of(facts: Facts) -> Player:
-    """The one player of a model or of one of its regimes, with everything in the model's parameters."""
-    structure, objective = facts.structure, facts.structure.objective
+    """The first player, who in most models is the only one."""
+    return players_of(facts)[0]
+
+
+@remembered
+def players_of(facts: Facts) -> tuple[Player, ...]:
+    """Of a model or of one of its regimes, with everything in the model's parameters."""
+    players = []
+    for party in facts.structure.parties:
+        with located(party.name and f"players.{party.name}"):
+            players.append(_player(facts, party))
+    return tuple(players)
+
+
+def _player(facts: Facts, party: Party) -> Player:
+    structure, objective = facts.structure, party.objective
     written = {field.name: getattr(objective, field.name) for field in fields(objective)}
     spelled = {key: spelled_out(facts, part) for key, part in written.items() if isinstance(part, sp.Expr)}
     if facts.vanishes(spelled["discount"]):
@@ -145,4 +178,6 @@ def player_of(facts: Facts) -> Player:
             allowed = ", ".join(map(str, variables))
             raise RuinlabError(f"objective.{key}: it may depend on {allowed} and the parameters only.")
     controls = {u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()}
-    return Player(controls, KINDS[objective.kind](structure.state, replace(objective, **spelled)))
+    criterion = KINDS[objective.kind](structure.state, replace(objective, **spelled))
+    own, against = ({u: controls[u] for u in names} for names in (party.controls, party.adversary))
+    return Player(own, criterion, party.name, against, party.leads)

@@ -6,13 +6,15 @@ with A the process's generator, under the criterion's boundary conditions. Every
 reads this system.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import sympy as sp
 
-from derive.criteria.criterion import player_of
-from derive.equations.system import Equation, Optimisation, System
+from derive.criteria.boundary import Boundary, Terminal
+from derive.criteria.criterion import Player, players_of
+from derive.equations.embedding import embedded, is_committed
+from derive.equations.system import Equation, Optimisation, Stake, System
 from derive.errors import UnsupportedError, located
 from derive.language.unparse import unparse
 from derive.laws.discrete import MarkovChain
@@ -20,10 +22,10 @@ from derive.model.expect import spelled_out, unfolded
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
 from derive.model.states import regime_in_words
-from derive.model.structure import TIME, Structure
+from derive.model.structure import TIME, Structure, derived_name
 from derive.process.process import dynamics_of, process_of
 from derive.process.surplus import Jump, never_falls
-from derive.process.terms import Coupling, Derivative, JumpIntegral, Source, Term
+from derive.process.terms import Coupling, Derivative, JumpIntegral, Source, Spread, Term
 
 
 def unknown_function(facts: Facts) -> sp.FunctionClass:
@@ -32,44 +34,67 @@ def unknown_function(facts: Facts) -> sp.FunctionClass:
 
 @remembered
 def system_of(facts: Facts) -> System:
-    """One equation for each regime."""
-    equations, optimisations = [], []
-    for regime in facts.regimes():
-        with located(regime_in_words(regime.structure.regime)):
-            equations.append(_equation(regime))
-        if (player := player_of(regime)).controls:
-            optimisations.append(Optimisation(equations[-1].unknown, player.controls, player.maximises))
-    system = System(facts.structure.continuous, tuple(equations), tuple(optimisations))
+    """For each regime and each player, an equation for the value or for each of its parts."""
+    if is_committed(facts):
+        players_of(facts.regimes()[0])  # refuses the keys that do not belong
+        return system_of(embedded(facts))
+    equations: list[Equation] = []
+    stakes, optimisations = [], []
+    for number, regime in enumerate(facts.regimes()):
+        for player in players_of(regime):
+            with located(regime_in_words(regime.structure.regime)):
+                parts = _equations(regime, player)
+            stakes.append(stake := Stake(player.name, number, dict(enumerate((w for w, _ in parts), len(equations)))))
+            equations += [equation for _, equation in parts]
+            optimisations.append(Optimisation(stake, player.adversary, not player.maximises, is_adversary=True))
+            optimisations.append(Optimisation(stake, player.controls, player.maximises, leads=player.leads))
+    chosen = sorted((one for one in optimisations if one.bounds), key=lambda one: (not one.is_adversary, one.leads))
+    system = System(facts.structure.continuous, tuple(equations), tuple(chosen), tuple(stakes))
     for equation in equations:
         for jump in (term for term in equation.terms if isinstance(term, JumpIntegral)):
             system.regime_after(equation, {state: state + change for state, change in jump.moves})
     return system
 
 
-def _equation(facts: Facts) -> Equation:
-    structure, criterion = facts.structure, player_of(facts).criterion
+def _equations(facts: Facts, player: Player) -> list[tuple[sp.Expr, Equation]]:
+    """Each with its unknown's weight in the player's value."""
+    structure, criterion = facts.structure, player.criterion
     process = process_of(structure)
     if not structure.further:
         _require_ruin_at_zero(facts)
     with located("dynamics"):
-        terms = [part for term in process.terms for part in _at_values(facts, term)]
-    if criterion.discount != 0:
-        terms.append(Coupling(-criterion.discount))
-    if criterion.running is not None:
-        terms.append(Source(settled(facts, criterion.running)))
-    variables = process.states
-    if criterion.boundary.terminal is not None:
-        terms.append(Derivative(sp.S.One, (TIME,)))
-        variables += (TIME,)
-    elif depends_on_time(structure):
+        generator = tuple(part for term in process.terms for part in _at_values(facts, term))
+    discount = [Coupling(-criterion.discount)] if criterion.discount != 0 else []
+    running = [] if criterion.running is None else [Source(settled(facts, criterion.running))]
+    terminal = criterion.boundary.terminal
+    if terminal is None and depends_on_time(structure):
         raise UnsupportedError("objective.horizon: a model that depends on the time t needs a horizon.")
-    name = unknown_function(facts).name + (f"_{structure.label}" if structure.regime else "")
-    return Equation(sp.Function(name)(*variables), tuple(terms), criterion.boundary, structure.regime)
+    ageing = [] if terminal is None else [Derivative(sp.S.One, (TIME,))]
+    variables = process.states if terminal is None else (*process.states, TIME)
+
+    def equation(quantity: str, letter: str, terms: Sequence[Term], boundary: Boundary) -> Equation:
+        unknown = sp.Function("_".join(filter(None, (letter, player.name, structure.label))))(*variables)
+        name = derived_name(quantity, player.name)
+        return Equation(unknown, (*generator, *terms, *ageing), boundary, structure.regime, name)
+
+    if criterion.aversion is None or terminal is None:
+        return [(sp.S.One, equation("value", unknown_function(facts).name, [*discount, *running], criterion.boundary))]
+    # The variance of the payoff grows as its conditional mean moves.
+    nothing, spread = (
+        Boundary((Terminal(terminal.horizon, sp.S.Zero),)),
+        Spread(generator, derived_name("mean", player.name)),
+    )
+    parts = [
+        (sp.S.One, equation("mean", structure.fresh_name("g", "G"), [], criterion.boundary)),
+        (-criterion.aversion / 2, equation("variance", structure.fresh_name("Var", "w"), [spread], nothing)),
+    ]
+    return parts + [(sp.S.One, equation("total", structure.fresh_name("L", "R"), running, nothing))] * len(running)
 
 
 def depends_on_time(structure: Structure) -> bool:
-    objective = structure.objective
-    parts = [dynamics_of(structure).written, objective.discount, objective.running, objective.at_ruin]
+    parts = [dynamics_of(structure).written]
+    for objective in (party.objective for party in structure.parties):
+        parts += [objective.discount, objective.running, objective.at_ruin]
     parts += [state.dynamics.written for state in structure.further if state.dynamics is not None]
     parts += [rate for state in structure.further for row in state.generator for rate in row]
     parts += [bound for bounds in structure.controls.values() for bound in bounds]

@@ -31,6 +31,9 @@ class Feature(StrEnum):
     SAMPLE = "a sample of claims"
     TOTAL = "the kinds reward and cost"
     STOPPED = "a payment at ruin"
+    MEAN_VARIANCE = "the kind mean_variance"
+    ADVERSARY = "an adversary"
+    PLAYERS = "players"
     RUNNING = "a running term"
     STATES = "a further continuous state"
     REGIMES = "a finite-valued state"
@@ -40,7 +43,18 @@ class Feature(StrEnum):
 
 # With any of these, the equation is not of the one-state form that most methods take.
 GENERAL_FORM = frozenset(
-    {Feature.TOTAL, Feature.STOPPED, Feature.RUNNING, Feature.STATES, Feature.REGIMES, Feature.TIME, Feature.MOVING}
+    {
+        Feature.TOTAL,
+        Feature.MEAN_VARIANCE,
+        Feature.ADVERSARY,
+        Feature.PLAYERS,
+        Feature.STOPPED,
+        Feature.RUNNING,
+        Feature.STATES,
+        Feature.REGIMES,
+        Feature.TIME,
+        Feature.MOVING,
+    }
 )
 ONE_STATE = frozenset(Feature) - GENERAL_FORM
 # The process of the classical theory, with or without interest and diffusion.

@@ -12,14 +12,14 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from derive.criteria.boundary import Boundary
-from derive.criteria.criterion import Bounds, player_of
+from derive.criteria.criterion import Bounds, player_of, players_of
 from derive.equations import building
 from derive.equations.method import GENERAL_FORM, SPECTRALLY_NEGATIVE, Feature
 from derive.equations.system import Equation
 from derive.laws import Any
 from derive.model.expect import spelled_out, unfolded
 from derive.model.facts import Facts, remembered
-from derive.model.structure import TIME
+from derive.model.structure import TIME, Objective
 from derive.process.surplus import Jump, Surplus, constant_in_state, is_upward
 from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Term
 
@@ -169,30 +169,37 @@ def _features(facts: Facts, problem: Problem) -> set[Feature]:
 def features_of(facts: Facts) -> frozenset[str]:
     """Those of any model in continuous time. Only one of the one-state form is looked at more closely."""
     structure, system = facts.structure, building.system_of(facts)
-    boundary, terms = system.equations[0].boundary, [term for equation in system.equations for term in equation.terms]
-    objective = structure.objective
-    is_total = not (boundary.vanishes or boundary.barrier or objective.utility is not None)
-    moving = [objective.discount, *(part for law in structure.laws.values() for part in law.expressions())]
-    general = {
-        Feature.TOTAL: is_total,
-        Feature.RUNNING: objective.running is not None,
-        Feature.STATES: len(system.states) > 1,
+    terms = [term for equation in system.equations for term in equation.terms]
+    present = {
+        Feature.ADVERSARY: any(party.adversary for party in structure.parties),
+        Feature.PLAYERS: structure.parties[0].name,
+        Feature.STATES: len(structure.continuous) > 1,
         Feature.REGIMES: structure.readings,
         Feature.TIME: building.depends_on_time(structure),
-        Feature.MOVING: sp.Tuple(*moving).has(structure.state),
+        Feature.MOVING: any(part.has(structure.state) for law in structure.laws.values() for part in law.expressions()),
+        Feature.CONTROLS: system.optimisations,
+        Feature.RENEWAL: any(isinstance(term, RenewalJump) for term in terms),
     }
-    if not any(general.values()):
-        return problem_of(facts).features
-    present = general | {
+    features = {feature for feature, holds in present.items() if holds}
+    for party, player in zip(structure.parties, players_of(facts.regimes()[0]), strict=True):
+        features |= _of_objective(party.objective, player.criterion.boundary, structure.state)
+    return problem_of(facts).features if features.isdisjoint(GENERAL_FORM) else frozenset(features)
+
+
+def _of_objective(objective: Objective, boundary: Boundary, x: sp.Symbol) -> frozenset[Feature]:
+    is_named = boundary.vanishes or boundary.barrier or objective.utility is not None or objective.aversion is not None
+    present = {
+        Feature.TOTAL: not is_named,
+        Feature.STOPPED: boundary.absorbing is not None and not is_named,
+        Feature.MEAN_VARIANCE: objective.aversion is not None,
+        Feature.RUNNING: objective.running is not None,
+        Feature.MOVING: objective.discount.has(x),
         Feature.RUIN: boundary.absorbing is not None and boundary.vanishes,
-        Feature.STOPPED: boundary.absorbing is not None and is_total,
         Feature.INJECTIONS: boundary.is_reflecting,
         Feature.UTILITY: objective.utility is not None,
         Feature.DIVIDENDS: boundary.barrier is not None,
         Feature.HORIZON: boundary.terminal is not None,
         Feature.PENALTY: objective.penalty is not None,
-        Feature.CONTROLS: system.optimisations,
-        Feature.RENEWAL: any(isinstance(term, RenewalJump) for term in terms),
     }
     return frozenset(feature for feature, holds in present.items() if holds)
 

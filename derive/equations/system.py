@@ -1,6 +1,9 @@
 """A system: equations for unknown functions of the states, and the optimisations over the controls in them.
 
 optimum over the controls of (sum of the terms applied to V) = 0,  under the boundary conditions.
+
+A player's value may be made of several unknowns, as a mean less a multiple of a variance is. The player then optimises
+the same combination of their equations, and each of these holds under the controls that result.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -21,8 +24,10 @@ class Equation:
     unknown: sp.Expr
     terms: tuple[Term, ...]
     boundary: Boundary
-    # The value of each finite-valued state. Jumps of these couple the equation to the others.
+    # The value of each finite-valued state. Jumps of these couple the equation to the others of its name.
     regime: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    # The unknown's derived name, such as value, mean or value.insurer.
+    name: str = "value"
 
     def applied(self, trial: Trial) -> sp.Expr:
         """The left side, with the trial function for the unknown."""
@@ -34,38 +39,60 @@ class Equation:
 
 
 @dataclass(frozen=True)
-class Optimisation:
-    """The controls that are chosen together, to make the left side of the equation for `unknown` largest or least."""
+class Stake:
+    """One player's value in one regime: the weight of each equation's unknown in it, by the equation's index."""
 
-    unknown: sp.Expr
+    player: str
+    regime: int
+    weights: Mapping[int, sp.Expr]
+
+    def combined(self, parts: Sequence[sp.Expr] | Mapping[int, sp.Expr]) -> sp.Expr:
+        return sp.Add(*(weight * parts[index] for index, weight in self.weights.items()))
+
+
+@dataclass(frozen=True)
+class Optimisation:
+    """The controls that are chosen together, to make a stake's equations largest or least."""
+
+    stake: Stake
     bounds: Mapping[sp.Symbol, Bounds]
     maximises: bool
+    is_adversary: bool = False
+    # A leader knows how all the other controls respond. Those are chosen at once, each given the rest.
+    leads: bool = False
 
 
 @dataclass(frozen=True)
 class System:
     states: tuple[sp.Symbol, ...]
     equations: tuple[Equation, ...]
-    # In the order in which they are carried out.
+    # In the order in which they are carried out: adversaries first, and a leader last.
     optimisations: tuple[Optimisation, ...]
-
-    def optimisation_of(self, equation: Equation) -> Optimisation | None:
-        return next((found for found in self.optimisations if found.unknown == equation.unknown), None)
+    stakes: tuple[Stake, ...]
 
     def regime_after(self, equation: Equation, states: Mapping[sp.Symbol, sp.Expr]) -> int:
         """The index of the equation that holds once a jump has moved the states to these values."""
         after = {state: states.get(state, state).xreplace(equation.regime) for state in equation.regime}
         for index, other in enumerate(self.equations):
-            if other.regime == after:
+            if (other.name, other.regime) == (equation.name, after):
                 return index
         start, end = regime_in_words(equation.regime), ", ".join(f"{state} = {value}" for state, value in after.items())
         raise RuinlabError(f"states: {start}, a jump leads to {end}, which is not among the values.")
 
+    def stake_of(self, index: int) -> Stake:
+        return next(stake for stake in self.stakes if index in stake.weights)
+
     def trial(self, equation: Equation, values: Sequence[sp.Expr], mean: Callable[[sp.Expr], sp.Expr]) -> Trial:
         """For one equation, given a function for the unknown of each."""
+        stake = self.stake_of(index := self.equations.index(equation))
 
         def elsewhere(states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
             moved = {state: states[state] for state in self.states if state in states}
             return values[self.regime_after(equation, states)].xreplace(moved)
 
-        return Trial(values[self.equations.index(equation)], mean, elsewhere)
+        def other(name: str) -> Trial:
+            return self.trial(
+                next(self.equations[k] for k in stake.weights if self.equations[k].name == name), values, mean
+            )
+
+        return Trial(values[index], mean, elsewhere, other, stake.combined(values))

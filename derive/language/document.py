@@ -30,7 +30,11 @@ OBJECTIVE_KEYS = (
     "running",
     "terminal",
     "at_ruin",
+    "aversion",
+    "committed",
 )
+PLAYER_KEYS = ("controls", "objective", "leads")
+MOST_PLAYERS = 6
 STATE_KEYS = ("dynamics", "start", "range", "values", "generator")
 MOST_STATES = 12
 RESERVED = SYNTAX_WORDS | {"t", "dt", "inf"}
@@ -45,6 +49,13 @@ class StateText:
     range: tuple[str, str] | None = None
     values: str | None = None
     generator: str | None = None
+
+
+@dataclass(frozen=True)
+class PlayerText:
+    controls: tuple[str, ...]
+    objective: Entries[str]
+    leads: bool
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,9 @@ class Blueprint:
     shapes: Entries[tuple[int, ...]]
     states: Entries[StateText] = ()
     trial: Entries[str] = ()
+    # Those of the controls that the adversary chooses.
+    adversary: tuple[str, ...] = ()
+    players: Entries[PlayerText] = ()
 
     def lengths(self) -> dict[str, int]:
         shapes, lengths = dict(self.shapes), {}
@@ -110,7 +124,7 @@ def read_document(data: Mapping[str, Any], attach: Callable[[Any], Any]) -> Docu
     settings = _table(data, "parameters", _setting)
     values = tuple(entry for name, value in settings if not isinstance(value, str) for entry in _named(name, value))
     formulas = tuple((name, value) for name, value in settings if isinstance(value, str))
-    assume = data.get("assume", ())
+    assume, adversary = data.get("assume", ()), _table(data, "adversary", _bounds)
     blueprint = Blueprint(
         state=canonical_name(_entry("state", data["state"], as_text)),
         dynamics=_entry("dynamics", data["dynamics"], as_text) if "dynamics" in data else None,
@@ -120,14 +134,17 @@ def read_document(data: Mapping[str, Any], attach: Callable[[Any], Any]) -> Docu
         definitions=formulas + _table(data, "definitions", as_text),
         random=_table(data, "random", lambda law: as_text(attach(law))),
         correlations=_table(data, "correlations", as_text),
-        controls=_table(data, "controls", _bounds),
-        objective=_table(data, "objective", as_text),
+        controls=_table(data, "controls", _bounds) + adversary,
+        objective=_table(data, "objective", _objective_text),
         vectors=_table(data, "vectors", as_text),
         shapes=tuple((name, value.shape) for name, value in settings if is_array(value)),
         states=_table(data, "states", _state),
-        trial=_table(data, "trial", as_text),
+        trial=_trials(data.get("trial", {})),
+        adversary=tuple(name for name, _ in adversary),
+        players=_table(data, "players", _player),
     )
     _check_names(blueprint)
+    _check_players(blueprint)
     return Document(_entry("title", data.get("title", ""), as_text), blueprint, values)
 
 
@@ -139,7 +156,9 @@ def _check_required(data: Mapping[str, Any]) -> None:
         raise RuinlabError("give dynamics (continuous time) or step (discrete time), not both.")
     if "dynamics" not in data and "step" not in data:
         raise RuinlabError(f'dynamics is missing, as in dynamics = "c*dt - Y*dN". {mend}')
-    if "objective" not in data:
+    if "objective" in data and data.get("players"):
+        raise RuinlabError("give [objective] or [players], not both: each player has an objective of its own.")
+    if "objective" not in data and not data.get("players"):
         raise RuinlabError('[objective] is missing: add it, with kind = "ruin" for the probability of ruin.')
 
 
@@ -208,6 +227,61 @@ def _state(table: Any) -> StateText:
     return StateText(**texts)
 
 
+def _objective_text(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool | np.bool_) else as_text(value)
+
+
+def _player(table: Any) -> PlayerText:
+    if not isinstance(table, Mapping) or "objective" not in table:
+        raise RuinlabError("expected a table with the player's controls and objective.")
+    for key in table:
+        if key not in PLAYER_KEYS:
+            raise unknown("key", str(key), PLAYER_KEYS)
+    controls, leads = table.get("controls", ()), table.get("leads", False)
+    if not isinstance(controls, list | tuple) or not all(isinstance(name, str | sp.Symbol) for name in controls):
+        raise RuinlabError('controls: expected a list of names, as in ["q"].')
+    if not isinstance(leads, bool):
+        raise RuinlabError("leads: expected true or false.")
+    objective = _table(table, "objective", _objective_text)
+    _check_objective_keys(objective)
+    return PlayerText(tuple(canonical_name(str(name)) for name in controls), objective, leads)
+
+
+def _trials(table: Any) -> Entries[str]:
+    """TOML reads the key value.insurer as a table within a table."""
+    if isinstance(table, Mapping):
+        nested = {key: entry if isinstance(entry, Mapping) else {"": entry} for key, entry in table.items()}
+        table = {f"{key}.{inner}".rstrip("."): text for key, entry in nested.items() for inner, text in entry.items()}
+    return _table({"trial": table}, "trial", as_text)
+
+
+def _check_objective_keys(objective: Entries[str]) -> None:
+    for key, _ in objective:
+        if key not in OBJECTIVE_KEYS:
+            with located("objective"):
+                raise unknown("key", key, OBJECTIVE_KEYS)
+
+
+def _check_players(blueprint: Blueprint) -> None:
+    if len(blueprint.players) > MOST_PLAYERS:
+        raise RuinlabError(f"players: there are {len(blueprint.players)}; the limit is {MOST_PLAYERS}.")
+    if sum(player.leads for _, player in blueprint.players) > 1:
+        raise RuinlabError("players: one may lead, and no more.")
+    owners = {name: "" for name, _ in blueprint.controls if name not in blueprint.adversary}
+    for name, player in blueprint.players:
+        with located(f"players.{shortened(name)}"):
+            if not name.isidentifier():
+                raise RuinlabError("a player's name is a letter, then letters, digits or _.")
+            for control in player.controls:
+                if control not in owners:
+                    raise unknown("control", control, owners)
+                if owners[control]:
+                    raise RuinlabError(f"the control {control} already belongs to {owners[control]}.")
+                owners[control] = name
+    if blueprint.players and (idle := [control for control, owner in owners.items() if not owner]):
+        raise RuinlabError(f"controls.{idle[0]}: no player lists it.")
+
+
 def _list_text(value: Any, depth: int = 0) -> str:
     """A list, or a list of rows, as the text of an array."""
     if isinstance(value, np.ndarray | sp.MatrixBase):
@@ -220,8 +294,8 @@ def _list_text(value: Any, depth: int = 0) -> str:
 def _check_names(blueprint: Blueprint) -> None:
     if len(blueprint.states) > MOST_STATES:
         raise RuinlabError(f"states: there are {len(blueprint.states)}; the limit is {MOST_STATES}.")
-    if blueprint.step is not None and (blueprint.states or blueprint.trial):
-        raise RuinlabError("states and trial belong to a model in continuous time, with dynamics.")
+    if blueprint.step is not None and (blueprint.states or blueprint.trial or blueprint.players or blueprint.adversary):
+        raise RuinlabError("states, players, adversary and trial belong to a model in continuous time, with dynamics.")
     declared: dict[str, str] = {}
     for key, names in (
         ("state", [blueprint.state]),
@@ -247,10 +321,7 @@ def _check_names(blueprint: Blueprint) -> None:
     for name, _ in blueprint.vectors:
         if declared.get(name) != "controls" and not (name.startswith("W") and name.isidentifier()):
             raise RuinlabError(f"vectors: '{shortened(name)}' is neither a control nor a Brownian motion such as W.")
-    for key, _ in blueprint.objective:
-        if key not in OBJECTIVE_KEYS:
-            with located("objective"):
-                raise unknown("key", key, OBJECTIVE_KEYS)
+    _check_objective_keys(blueprint.objective)
 
 
 def override(document: Document, overrides: Mapping[str, Any]) -> Document:
@@ -272,7 +343,7 @@ def override(document: Document, overrides: Mapping[str, Any]) -> Document:
             raise unknown("name to override", name, [*names, *OBJECTIVE_KEYS])
         with located(f"override {name}"):
             if name not in names:
-                objective[name] = as_text(value)
+                objective[name] = _objective_text(value)
             elif name in random:
                 random[name] = as_text(value)
             elif name in shapes:
@@ -292,7 +363,12 @@ def override(document: Document, overrides: Mapping[str, Any]) -> Document:
         parameters=tuple(values),
         definitions=tuple(definitions.items()),
         random=tuple(random.items()),
-        objective=tuple(objective.items()),
+        objective=() if blueprint.players else tuple(objective.items()),
+        # In a game, a key of the objective is set for every player.
+        players=tuple(
+            (name, replace(player, objective=tuple((dict(player.objective) | objective).items())))
+            for name, player in blueprint.players
+        ),
         shapes=tuple(shapes.items()),
     )
     return Document(document.title, changed, tuple(values.items()))

@@ -19,10 +19,10 @@ from derive.language.expectation import Expectation, probability
 from derive.language.parser import Scope, canonical_name, parse_array, parse_call, parse_condition, parse_expression
 from derive.language.unparse import unparse
 from derive.laws import OWN, Counter, Law, Poisson, construct
+from derive.model.objectives import read_parties
 from derive.model.states import read_state, read_values, regime_in_words
-from derive.model.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, VALUE, Dynamics, Objective, Requirement, Structure
+from derive.model.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, VALUE, Dynamics, Requirement, Structure
 
-OBJECTIVES = ("ruin", "capital_injections", "utility", "dividends", "reward", "cost")
 MOST_REGIMES = 24
 PENALTY_VARIABLES = (DEFICIT.name, SURPLUS_BEFORE.name)
 LARGEST_EXPRESSION = 20_000
@@ -105,7 +105,7 @@ class _Elaboration:
         )
         return Structure(
             further=tuple(further),
-            trial=self._trial(),
+            trial={"value" if key == "V" else key: self._trial(key, text) for key, text in self.blueprint.trial},
             regime=self.regime,
             state=self.state,
             parameters=self.parameters,
@@ -118,7 +118,7 @@ class _Elaboration:
             frozen_controls=frozen,
             dynamics=motions.get(self.blueprint.state),
             step=step,
-            objective=self._objective(),
+            parties=read_parties(self.blueprint, controls, self.state, self._objective_entry),
             requirements=tuple(self.requirements),
         )
 
@@ -255,7 +255,7 @@ class _Elaboration:
         free, frozen = {}, {}
         scope = self._scope(otherwise=lambda name: sp.oo if name == "inf" else self._undeclared(name, "inf"))
         for name, texts in self.blueprint.scalar_controls().items():
-            place = f"controls.{name}"
+            place = f"{'adversary' if name in self.blueprint.adversary else 'controls'}.{name}"
             with located(place):
                 low, high = (self._expression(text, scope) for text in texts)
                 if (self._varying(low) | self._varying(high)) - self.states - {TIME}:
@@ -293,18 +293,14 @@ class _Elaboration:
                 self._require_constant(entry, what)
         return value
 
-    def _trial(self) -> sp.Expr | None:
+    def _trial(self, key: str, text: str) -> sp.Expr:
         """Undeclared names are unknown constants or, if they are applied to something, unknown functions."""
-        if not (texts := dict(self.blueprint.trial)):
-            return None
-        if list(texts) != ["V"]:
-            raise RuinlabError('trial: give the value alone, as in V = "-exp(-A(t)*x - B(t))".')
         scope = replace(
             self._scope(otherwise=sp.Symbol),
             unknown_function=lambda name: None if name in self.declared else sp.Function(name),
         )
-        with located("trial.V"):
-            trial = self._expression(texts["V"], scope)
+        with located(f"trial.{shortened(key)}"):
+            trial = self._expression(text, scope)
             for function in trial.atoms(AppliedUndef):
                 if not set(function.args) <= {TIME, *self.states, *self.regime.values()} or not function.args:
                     raise RuinlabError(
@@ -355,24 +351,10 @@ class _Elaboration:
                     self.requirements.append(Requirement(place, *need))
         return correlations
 
-    def _objective(self) -> Objective:
-        texts = dict(self.blueprint.objective)
-        with located("objective.kind"):
-            if "kind" not in texts:
-                raise RuinlabError(f"it is missing. Choose from: {', '.join(OBJECTIVES)}.")
-            if (kind := texts.pop("kind")) not in OBJECTIVES:
-                raise unknown("objective", kind, OBJECTIVES)
-        read: dict[str, Any] = {"discount": sp.S.Zero, "horizon": None, "utility": None, "penalty": None}
-        read |= {"ruined": self.state < 0, "barrier": None}
-        for key, text in texts.items():
-            with located(f"objective.{key}"):
-                if key == "ruined":
-                    read[key] = parse_condition(text, self._scope())
-                elif (key, text) != ("horizon", "inf"):
-                    read[key] = self._objective_entry(key, text)
-        return Objective(kind, **read)
+    def _objective_entry(self, place: str, key: str, text: str) -> sp.Basic:
+        if key == "ruined":
+            return parse_condition(text, self._scope())
 
-    def _objective_entry(self, key: str, text: str) -> sp.Expr:
         def value_itself(name: str) -> sp.Expr:
             return VALUE if name == VALUE.name and key == "running" else self._undeclared(name, *extra)
 
@@ -380,12 +362,14 @@ class _Elaboration:
         entry = self._expression(text, self._scope(*extra, otherwise=value_itself))
         if key in ("horizon", "barrier"):
             self._require_constant(entry, f"the {key}")
-        elif key == "discount":
-            self._require_of_states(entry, "the discount")
+        elif key in ("discount", "aversion"):
+            self._require_of_states(entry, f"the {key}")
         elif key == "running":
             self._refuse_random(entry, "the running term")
         if key in ("discount", "horizon", "barrier") and not self._varying(entry):
-            self.requirements.append(Requirement(f"objective.{key}", entry >= 0, "it is negative"))
+            self.requirements.append(Requirement(f"{place}.{key}", entry >= 0, "it is negative"))
+        if key == "aversion":
+            self.requirements.append(Requirement(f"{place}.{key}", entry > 0, "it must be positive"))
         return entry
 
 

@@ -45,12 +45,15 @@ class Facts:
     def branch(self) -> "Facts":
         return Facts(self.structure, self._evaluator)
 
+    def about(self, structure: Structure) -> "Facts":
+        """A view of another structure with the same parameters. It shares this record."""
+        view = Facts(structure, self._evaluator)
+        view.answers, view._names = self.answers, self._names
+        return view
+
     def regimes(self) -> list["Facts"]:
-        """A view for each regime's reading of the model. They share this record."""
-        views = [Facts(structure, self._evaluator) for structure in self.structure.regimes]
-        for view in views:
-            view.answers, view._names = self.answers, self._names
-        return views
+        """A view for each regime's reading of the model."""
+        return [self.about(structure) for structure in self.structure.regimes]
 
     def knowing(self, names: Mapping[sp.Symbol, sp.Expr]) -> "Facts":
         """A view that shares this record, and in which questions may use the names."""

@@ -39,6 +39,8 @@ class Model:
         vectors: Entries = None,
         states: Entries = None,
         trial: Entries = None,
+        adversary: Entries = None,
+        players: Entries = None,
         assume: Sequence[Any] = (),
         title: str = "",
         **other: Any,
@@ -56,6 +58,8 @@ class Model:
             "vectors": vectors,
             "states": states,
             "trial": trial,
+            "adversary": adversary,
+            "players": players,
             "assume": assume,
             "title": title,
         }
@@ -125,6 +129,11 @@ class Model:
     def states(self) -> tuple[str, ...]:
         """The names of the further states, in the order in which a derived function takes them."""
         return tuple(state.symbol.name for state in self._structure.further)
+
+    @property
+    def players(self) -> tuple[str, ...]:
+        """The names of the players, if the model is a game."""
+        return tuple(party.name for party in self._structure.parties if party.name)
 
     @property
     def parameters(self) -> Mapping[str, sp.Expr]:

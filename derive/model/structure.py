@@ -69,11 +69,25 @@ class Objective:
     running: sp.Expr | None = None
     terminal: sp.Expr | None = None
     at_ruin: sp.Expr | None = None
+    aversion: sp.Expr | None = None
+    committed: bool | None = None
 
     @property
     def stops_at_zero(self) -> bool:
         """Whether the surplus is stopped or held there, and so is never negative."""
-        return self.at_ruin is not None or self.kind not in ("utility", "reward", "cost")
+        return self.at_ruin is not None or self.kind not in ("utility", "reward", "cost", "mean_variance")
+
+
+@dataclass(frozen=True)
+class Party:
+    """One who chooses, as the model declares it. The only party of a model without [players] has no name."""
+
+    name: str
+    objective: Objective
+    controls: tuple[sp.Symbol, ...]
+    # The controls that are chosen against this party.
+    adversary: tuple[sp.Symbol, ...]
+    leads: bool = False
 
 
 @dataclass(frozen=True)
@@ -101,17 +115,22 @@ class Structure:
     frozen_controls: Mapping[str, sp.Expr]
     dynamics: Dynamics | None
     step: sp.Expr | None
-    objective: Objective
+    parties: tuple[Party, ...]
     requirements: tuple[Requirement, ...]
     further: tuple[State, ...] = ()
-    # The user's trial solution.
-    trial: sp.Expr | None = None
+    # The user's trial solution, by the derived names of the unknowns.
+    trial: Mapping[str, sp.Expr] = field(default_factory=dict)
     # A regime is a value for each finite-valued state. A model that has any is read once for each regime, with those
     # values in the place of the states' names; `regime` holds them in such a reading.
     readings: tuple["Structure", ...] = ()
     regime: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     # What has been derived from this structure so far.
     memory: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The first party's. All share its horizon."""
+        return self.parties[0].objective
 
     @property
     def states(self) -> tuple[sp.Symbol, ...]:
@@ -157,3 +176,7 @@ class Structure:
 
     def fresh(self, *wishes: str) -> sp.Symbol:
         return sp.Symbol(self.fresh_name(*wishes))
+
+
+def derived_name(quantity: str, party: str) -> str:
+    return f"{quantity}.{party}" if party else quantity

@@ -33,10 +33,16 @@ class Trial:
     mean: Callable[[sp.Expr], sp.Expr]
     # The value at other states, if `value` does not hold everywhere.
     elsewhere: Callable[[Mapping[sp.Symbol, sp.Expr]], sp.Expr] | None = None
+    # The trial for another of the same player's unknowns, by its name; and the value that they make up.
+    other: Callable[[str], "Trial"] | None = None
+    whole: sp.Expr | None = None
+
+    def after(self, moves: Moves) -> sp.Expr:
+        states = {state: state + change for state, change in moves}
+        return self.value.xreplace(states) if self.elsewhere is None else self.elsewhere(states)
 
     def mean_after(self, moves: Moves) -> sp.Expr:
-        states = {state: state + change for state, change in moves}
-        return self.mean(self.value.xreplace(states) if self.elsewhere is None else self.elsewhere(states))
+        return self.mean(self.after(moves))
 
 
 @dataclass(frozen=True)
@@ -121,11 +127,40 @@ class Source(Term):
     amount: sp.Expr
 
     def applied(self, trial: Trial) -> sp.Expr:
-        return self.amount.xreplace({VALUE: trial.value})
+        return self.amount.xreplace({VALUE: trial.value if trial.whole is None else trial.whole})
 
     @property
     def description(self) -> str:
         return f"the source term {self.amount}"
+
+
+@dataclass(frozen=True)
+class Spread(Term):
+    """The variance per unit time of another unknown g along the process: A(g^2) - 2 g A g, for a generator A."""
+
+    generator: tuple[Term, ...]
+    of: str
+
+    def applied(self, trial: Trial) -> sp.Expr:
+        assert trial.other is not None
+        g, total = trial.other(self.of), sp.S.Zero
+        for term in self.generator:
+            if isinstance(term, JumpIntegral):
+                total += term.rate * g.mean((g.after(term.moves) - g.value) ** 2)
+            elif isinstance(term, Derivative) and len(term.variables) == 2:
+                total += 2 * term.coefficient * sp.Mul(*map(g.value.diff, term.variables))
+        return total
+
+    @property
+    def description(self) -> str:
+        return f"the variance of the {self.of}"
+
+    @property
+    def expressions(self) -> list[sp.Expr]:
+        return [part for term in self.generator for part in term.expressions]
+
+    def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> Self:
+        return replace(self, generator=tuple(term.mapped(change) for term in self.generator))
 
 
 def applied(terms: Iterable[Term], trial: Trial) -> sp.Expr:

@@ -1,11 +1,12 @@
-"""The best controls under a trial solution, and the Hamiltonian that remains.
+"""Solves first-order conditions under a trial solution, within the controls' bounds.
 
-Unbounded controls that enter quadratically go first, one at a time. What is left must be a choice that does not depend
-on the states, up to a positive factor. Such a choice is a level: a function of time and the coefficients alone, which
-may meet a bound.
+Unbounded controls whose conditions are linear go first, one at a time. What is left must be a choice that does not
+depend on the states, up to a positive factor. Such a choice is a level: a function of time and the coefficients alone,
+which may meet a bound.
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import product
 
 import sympy as sp
@@ -22,7 +23,9 @@ from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
 
 # The most controls that may interact: without bounds, and with them.
-MOST_FREE, MOST_BOUNDED = 4, 3
+MOST_FREE, MOST_BOUNDED = 6, 3
+
+Rules = dict[sp.Symbol, sp.Expr]
 
 
 class Mean(sp.Function):
@@ -38,65 +41,71 @@ def taken(facts: Facts, expression: sp.Expr) -> sp.Expr:
     return expression.xreplace({mean: expectation(facts, mean.args[0]) for mean in expression.atoms(Mean)})
 
 
+@dataclass(frozen=True)
+class Setting:
+    facts: Facts
+    expander: Expander
+    states: Sequence[sp.Symbol]
+    bounds: Mapping[sp.Symbol, Bounds]
+    # These must not be negative, or a mean in the equations does not exist.
+    margins: Sequence[sp.Expr]
+
+    def slope(self, expression: sp.Expr, control: sp.Symbol) -> sp.Expr:
+        return self.expander.expanded(in_lowest_densities(taken(self.facts, expression.diff(control))))
+
+
 class Choice:
-    """`margins` must not be negative, or a mean in the Hamiltonian does not exist."""
+    """`slopes` holds, for each control, the derivative in it of what it is to make least."""
 
-    def __init__(
-        self,
-        facts: Facts,
-        expander: Expander,
-        states: Sequence[sp.Symbol],
-        bounds: Mapping[sp.Symbol, Bounds],
-        maximises: bool,
-        margins: Sequence[sp.Expr],
-    ) -> None:
-        self._facts, self._expander, self._states = facts, expander, states
-        self._bounds, self._margins = bounds, margins
-        # The Hamiltonian times this is to be made least.
-        self._turn = -1 if maximises else 1
-        self.policy: dict[sp.Symbol, sp.Expr] = {}
-        self.levels: dict[sp.Symbol, sp.Expr] = {}
-        # Each must be positive, for the stationary point in its control to be the optimum.
-        self.curvatures: dict[sp.Symbol, sp.Expr] = {}
+    def __init__(self, setting: Setting, slopes: Mapping[sp.Symbol, sp.Expr]) -> None:
+        self._facts, self._expander, self._states = setting.facts, setting.expander, setting.states
+        self._bounds, self._margins, self._slope = setting.bounds, setting.margins, setting.slope
+        self.policy: Rules = {}
+        self.levels: Rules = {}
+        # Each must be positive, for the stationary point in its control to be the only optimum.
+        self.curvatures: Rules = {}
+        while slopes:
+            rules = self._next(slopes)
+            self.policy = {u: self._expander.expanded(rule.xreplace(rules)) for u, rule in self.policy.items()} | rules
+            slopes = {
+                u: self._expander.expanded(slope.xreplace(rules)) for u, slope in slopes.items() if u not in rules
+            }
 
-    def optimised(self, hamiltonian: sp.Expr) -> sp.Expr:
-        expanded, pending = self._expander.expanded, list(self._bounds)
-        if any(sp.Tuple(*ends).has(*pending) for ends in self._bounds.values()):
-            raise NoClosedFormError("a control's bound depends on another control.")
-        while pending:
-            free = (u for u in pending if self._bounds[u] == (-sp.oo, sp.oo) and self._is_quadratic(hamiltonian, [u]))
-            control = next(free, None)
-            group = self._group(hamiltonian, control or pending[0], pending)
-            if len(group) > (MOST_BOUNDED if control is None else MOST_FREE):
-                raise NoClosedFormError(f"{len(group)} controls interact, which is too many for a formula.")
-            if control is not None:
-                rules = {control: self._vertex(hamiltonian, control)}
-            elif len(group) == 1:
-                rules = {pending[0]: self._alone(hamiltonian, pending[0])}
-            else:
-                rules = self._within_box(hamiltonian, group)
-            settled = {mean: taken(self._facts, mean) for mean in hamiltonian.atoms(Mean) if mean.has(*rules)}
-            hamiltonian = expanded(hamiltonian.xreplace(settled).xreplace(rules))
-            self.policy = {u: expanded(rule.xreplace(rules)) for u, rule in self.policy.items()} | rules
-            pending = [u for u in pending if u not in rules]
-        return hamiltonian
+    def _next(self, slopes: Mapping[sp.Symbol, sp.Expr]) -> Rules:
+        """One control, perhaps in terms of the others; or a few whose bounds tie them together."""
+        for u in slopes:
+            if self._bounds[u] == (-sp.oo, sp.oo) and self._is_linear(slopes, [u]):
+                self._require_few(slopes, u, MOST_FREE)
+                return {u: self._vertex(slopes[u], u)}
+        for u, slope in slopes.items():
+            if not slope.has(*(other for other in slopes if other != u)):
+                return {u: self._alone(slope, u)}
+        for u, slope in slopes.items():
+            if not slope.is_polynomial(u) and (root := self._closed_root(slope, u)) is not None:
+                if self._sides(u, root := self._expander.expanded(root)) == (1, 1):
+                    return {u: root}
+        group = self._require_few(slopes, next(iter(slopes)), MOST_BOUNDED)
+        return self._within_box({u: slopes[u] for u in group})
 
-    def _slope(self, expression: sp.Expr, control: sp.Symbol) -> sp.Expr:
-        return self._expander.expanded(in_lowest_densities(taken(self._facts, expression.diff(control))))
+    def _is_linear(self, slopes: Mapping[sp.Symbol, sp.Expr], controls: Sequence[sp.Symbol]) -> bool:
+        if not all(slopes[u].is_polynomial(*controls) for u in controls):
+            return False
+        hessian = sp.Matrix([[self._slope(slopes[u], v) for v in controls] for u in controls])
+        return not hessian.has(*slopes) and all(hessian.diagonal())
 
-    def _is_quadratic(self, hamiltonian: sp.Expr, controls: Sequence[sp.Symbol]) -> bool:
-        slopes = [self._slope(hamiltonian, u) for u in controls]
-        hessian = sp.Matrix([[self._slope(slope, u) for u in controls] for slope in slopes])
-        is_smooth = hamiltonian.is_polynomial(*controls)
-        return bool(is_smooth) and not hessian.has(*self._bounds) and all(hessian.diagonal())
-
-    def _group(self, hamiltonian: sp.Expr, control: sp.Symbol, pending: Sequence[sp.Symbol]) -> list[sp.Symbol]:
-        """The controls that share a term with this one, directly or through others."""
+    def _require_few(self, slopes: Mapping[sp.Symbol, sp.Expr], control: sp.Symbol, most: int) -> list[sp.Symbol]:
+        """The controls whose conditions are tied to this one's, directly or through others."""
         group = [control]
         for member in group:
-            terms = sp.Tuple(*(term for term in sp.Add.make_args(hamiltonian) if term.has(member)))
-            group += [u for u in pending if u not in group and terms.has(u)]
+            group += [u for u in slopes if u not in group and (slopes[member].has(u) or slopes[u].has(member))]
+        if len(group) > most:
+            raise NoClosedFormError(f"{len(group)} controls interact, which is too many for a formula.")
         return group
+
+    def _sides(self, control: sp.Symbol, rule: sp.Expr) -> tuple[int | None, int | None]:
+        """The signs of the rule's distances above its lower bound and below its upper one, where they are certain."""
+        low, high = self._bounds[control]
+        return 1 if low == -sp.oo else self._sign(rule - low), 1 if high == sp.oo else self._sign(high - rule)
 
     def _sign(self, expression: sp.Expr) -> int | None:
         """Where all terms have one sign, whatever the states and the coefficients."""
@@ -106,9 +115,8 @@ class Choice:
         signs = {self._facts.sign(c) if self._expander.is_positive(factors) else None for factors, c in terms.items()}
         return 0 if not terms else signs.pop() if len(signs) == 1 else None
 
-    def _vertex(self, hamiltonian: sp.Expr, control: sp.Symbol) -> sp.Expr:
-        slope = self._slope(hamiltonian, control)
-        self.curvatures[control] = self._turn * (curvature := self._slope(slope, control))
+    def _vertex(self, slope: sp.Expr, control: sp.Symbol) -> sp.Expr:
+        self.curvatures[control] = curvature = self._slope(slope, control)
         return self._expander.expanded(-slope.xreplace({control: 0}) / curvature)
 
     def _level(self, control: sp.Symbol, rule: sp.Expr) -> sp.Symbol:
@@ -123,8 +131,7 @@ class Choice:
             return product_of(factors), parts[factors]
         return None
 
-    def _alone(self, hamiltonian: sp.Expr, control: sp.Symbol) -> sp.Expr:
-        slope = self._turn * self._slope(hamiltonian, control)
+    def _alone(self, slope: sp.Expr, control: sp.Symbol) -> sp.Expr:
         if slope == 0:
             # The control has no effect in this regime.
             return self._clipped(control, sp.S.Zero)
@@ -134,16 +141,15 @@ class Choice:
             return low
         if not slope.has(control):
             return self._at_an_end(control, slope)
-        if self._is_quadratic(hamiltonian, [control]):
-            return self._clipped(control, self._vertex(hamiltonian, control))
+        if self._is_linear({control: slope}, [control]):
+            return self._clipped(control, self._vertex(slope, control))
         if (root := self._closed_root(slope, control)) is not None:
             return self._clipped(control, self._expander.expanded(root))
         return self._by_root(control, slope)
 
     def _clipped(self, control: sp.Symbol, rule: sp.Expr) -> sp.Expr:
         low, high = self._bounds[control]
-        above = 1 if low == -sp.oo else self._sign(rule - low)
-        below = 1 if high == sp.oo else self._sign(high - rule)
+        above, below = self._sides(control, rule)
         if above in (-1, 0) or below in (-1, 0):
             return low if above in (-1, 0) else high
         if above and below:
@@ -203,14 +209,16 @@ class Choice:
                     ends.get(self._sign(line[1]), []).append(end)
         return ends[1], ends[-1]
 
-    def _within_box(self, hamiltonian: sp.Expr, controls: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
+    def _within_box(self, conditions: Mapping[sp.Symbol, sp.Expr]) -> Rules:
         """Each control is free or on a bound. The active set that meets the Kuhn-Tucker conditions is best."""
-        parts = self._without_states(sp.Add(*(term for term in sp.Add.make_args(hamiltonian) if term.has(*controls))))
+        controls = list(conditions)
+        slopes = {u: parts[1] for u, slope in conditions.items() if (parts := self._without_states(slope))}
         is_fixed = not sp.Tuple(*(self._bounds[u] for u in controls)).has(*self._states)
-        if parts is None or not is_fixed or not self._is_quadratic(parts[1], controls):
+        if len(slopes) < len(controls) or not is_fixed or not self._is_linear(slopes, controls):
             names = " and ".join(map(str, controls))
-            raise NoClosedFormError(f"{names} interact, and are not the optimum of one quadratic for all states.")
-        slopes = {u: self._turn * self._slope(parts[1], u) for u in controls}
+            raise NoClosedFormError(
+                f"{names} interact, and their conditions are not the same linear ones in all states."
+            )
         choices = [[None, *(end for end in self._bounds[u] if end not in (-sp.oo, sp.oo))] for u in controls]
         cases = [self._active_set(slopes, dict(zip(controls, ends, strict=True))) for ends in product(*choices)]
         # Some set always applies, so the last needs no test.

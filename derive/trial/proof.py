@@ -44,34 +44,43 @@ def sample_states(facts: Facts, share: float) -> Point:
 
 
 def require_optimal(facts: Facts, regime: Substitution, points: Sequence[Point]) -> None:
-    controls, hamiltonian = list(regime.bounds), regime.hamiltonian
-    variables = [*points[0], *regime.states, *controls]
-    compiled = partial(in_floats, variables=variables, number=facts.number)
-    terms = [compiled(term) for term in sp.Add.make_args(hamiltonian) if term.has(*controls)]
+    """No control may gain by moving alone. The others stay as they are, unless it is a leader's."""
+    game, controls = regime.game, list(regime.bounds)
+    compiled = partial(in_floats, variables=[*points[0], *regime.states, *controls], number=facts.number)
+    costs = {u: [compiled(t) for t in sp.Add.make_args(game.costs[u]) if t.has(*controls)] for u in controls}
     margins = [compiled(margin) for margin in regime.margins]
-    curvatures = {u: compiled(curvature) for u, curvature in regime.choice.curvatures.items()}
-    rules = {u: [compiled(part) for part in (regime.choice.policy[u], *regime.bounds[u])] for u in controls}
-    turn, searched = 1 if regime.maximises else -1, [*points[:: 1 + len(points) // 6], points[-1]]
+    curvatures = {u: compiled(curvature) for u, curvature in game.curvatures.items()}
+    rules = {u: [compiled(part) for part in (game.policy[u], *regime.bounds[u])] for u in controls}
+    response = {name: compiled(rule) for name, rule in (game.response.levels | game.response.policy).items()}
+    searched = [*points[:: 1 + len(points) // 6], points[-1]]
+    failure = (
+        "so the equilibrium, if there is one, need not be the only one"
+        if game.has_rivals
+        else "so it has no optimum inside"
+    )
 
-    def reward(point: Point) -> float:
-        exists = all(margin(point) >= 0 for margin in margins)
-        return turn * sum(term(point) for term in terms) if exists else math.nan
+    def cost(control: sp.Symbol, point: Point) -> float:
+        for name, rule in response.items() if control in game.leading else ():
+            point = point | {name: rule(point)}
+        exists = regime.keeps_sign or all(margin(point) >= 0 for margin in margins)
+        return sum(term(point) for term in costs[control]) if exists else math.nan
 
     for point in points:
-        here = point | sample_states(facts, 0.61) | {regime.wealth: 1.0}
+        here = point | sample_states(facts, 0.61) | dict.fromkeys(map(regime.wealth.of, regime.surplus.values()), 1.0)
+        here.setdefault(regime.states[0], 1.0)
         here |= {u: rule(here) for u, (rule, _, _) in rules.items()}
         when = f"at t = {point[TIME]:.6g} " if facts.structure.objective.horizon is not None else ""
         if not all(margin(here) >= -ROUNDING for margin in margins):
-            raise NoClosedFormError(f"{when}the value after a jump has no finite mean, so the value is not finite.")
+            raise NoClosedFormError(f"{when}the value after a jump has no finite mean, or a jump leaves no wealth.")
         for u, (_, low, high) in rules.items():
             if u in curvatures and not curvatures[u](here) > 0:
-                raise NoClosedFormError(f"{when}the second-order condition for {u} fails, so it has no optimum inside.")
+                raise NoClosedFormError(f"{when}the second-order condition for {u} fails, {failure}.")
             if not low(here) - ROUNDING * abs(here[u]) <= here[u] <= high(here) + ROUNDING * abs(here[u]):
                 raise NoClosedFormError(f"{when}the first-order condition for {u} has no solution within its bounds.")
             if point in searched:
-                best, size = reward(here), sum(abs(term(here)) for term in terms)
+                best, size = cost(u, here), sum(abs(term(here)) for term in costs[u])
                 for rival in _rivals(here[u], low(here), high(here)):
-                    if reward(here | {u: rival}) > best + ROUNDING * size + 1e-300:
+                    if cost(u, here | {u: rival}) < best - ROUNDING * size - 1e-300:
                         raise NoClosedFormError(f"{when}the stationary {u} = {here[u]:.6g} is beaten by {rival:.6g}.")
 
 
@@ -94,20 +103,23 @@ def require_solves_system(
     facts: Facts, reduction: Reduction, levels: Mapping[sp.Symbol, sp.Expr], point: Point
 ) -> None:
     """Near the point's time, each coefficient is a line with the slope that its ODE gives."""
-    system, x, now = system_of(facts), facts.structure.state, sp.Symbol("_now")
+    system, now = system_of(facts), sp.Symbol("_now")
     lines = {c: c + slope_of(c) * (TIME - now) for c in reduction.rates}
     values = [value.xreplace(lines) for value in reduction.form.values]
     known = {name: exact(point[name]) for name in (TIME, *reduction.rates)} | {now: exact(point[TIME])}
     known |= {state: exact(value) for state, value in sample_states(facts, 0.37).items()}
     known |= {**levels, **{slope_of(c): rate for c, rate in reduction.rates.items()}}
-    for view, equation, regime in zip(facts.regimes(), system.equations, reduction.regimes, strict=True):
-        shift, slope = linear_parts(regime.inside, x) or (0, 1)
-        surplus = (sp.Rational(7, 9) - shift) / slope
+    known[facts.structure.state] = sp.Rational(7, 9)
+    for index, equation in enumerate(system.equations):
+        number = system.stake_of(index).regime
+        view, regime = facts.regimes()[number], reduction.regimes[number]
+        lines_in = {x: linear_parts(inside, x) or (0, 1) for x, inside in regime.wealth.insides.items()}
+        surpluses = {x: (sp.Rational(7, 9) - shift) / slope for x, (shift, slope) in lines_in.items()}
         trial = system.trial(equation, values, partial(expectation, view))
         terms = [term.applied(trial) for term in equation.terms]
-        if system.equations[0].boundary.terminal is None:
+        if equation.boundary.terminal is None:
             terms.append(trial.value.diff(TIME))
-        if not _cancels(facts.given(known | {x: surplus} | regime.policy), terms):
+        if not _cancels(facts.given(known | surpluses | regime.policy), terms):
             raise NoClosedFormError("the trial solution did not pass its substitution into the equation.")
 
 

@@ -7,6 +7,7 @@ the same ODEs are derived, and the coefficients are their equilibrium.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -24,7 +25,7 @@ from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
 from derive.process.terms import JumpIntegral
 from derive.record.steps import Record, Section, equation
-from derive.trial.forms import Basis, Form, Shape, as_functions, own_bases, users_form
+from derive.trial.forms import Basis, Form, Shape, as_functions, form_of, own_bases, surplus_of, users_form
 from derive.trial.substitution import Substitution, slope_of
 from derive.trial.terminal import Values, terminal_values
 
@@ -35,8 +36,9 @@ MOST_ENTRIES = 12
 
 @dataclass(frozen=True)
 class Leftover:
-    """A function of the states in one regime's equation, and its coefficient."""
+    """A function of the states in one equation, and its coefficient."""
 
+    equation: int
     regime: int
     term: sp.Expr
     coefficient: sp.Expr
@@ -56,7 +58,7 @@ class Reduction:
 
     @property
     def levels(self) -> dict[sp.Symbol, sp.Expr]:
-        return {name: rule for regime in self.regimes for name, rule in regime.choice.levels.items()}
+        return {name: rule for regime in self.regimes for name, rule in regime.game.levels.items()}
 
     @property
     def is_complete(self) -> bool:
@@ -79,10 +81,13 @@ def reduced(facts: Facts, form: Form, must_match: bool = True) -> Reduction:
     if ends:
         # An unknown function takes up whatever part of the payoff is free of the surplus.
         neutral = {call: sp.Symbol(str(call)) for call in unknown_functions}
-        trials = [v.xreplace(neutral).xreplace({TIME: end.horizon}) for v, end in zip(form.values, ends, strict=True)]
+        matches = [
+            (surplus_of(facts, system.stake_of(k)), value.xreplace(neutral).xreplace({TIME: end.horizon}), end.payoff)
+            for k, (value, end) in enumerate(zip(form.values, ends, strict=True))
+        ]
         try:
             unknowns = [*form.coefficients, *neutral.values()]
-            terminal = terminal_values(facts, trials, [end.payoff for end in ends], unknowns)
+            terminal = terminal_values(facts, matches, unknowns)
         except NoClosedFormError:
             if must_match and not unknown_functions:
                 raise
@@ -92,12 +97,13 @@ def reduced(facts: Facts, form: Form, must_match: bool = True) -> Reduction:
     elif not system.equations[0].boundary.has_floor:
         form = replace(form, constants=())
     negative = [c for c, value in terminal.items() if facts.holds(value < 0)] + list(facts.structure.parameters)
-    regimes = tuple(Substitution(facts, form, one, negative) for one in system.equations)
+    regimes = tuple(Substitution(facts, form, k, negative) for k in range(len(facts.structure.regimes)))
     open_states = {state for call in unknown_functions for state in call.args}
     gaps = [
-        Leftover(k, product_of(factors), coefficient)
+        Leftover(index, k, product_of(factors), coefficient)
         for k, regime in enumerate(regimes)
-        for factors, coefficient in regime.terms([s for s in regime.states if s not in open_states]).items()
+        for index in regime.surplus
+        for factors, coefficient in regime.terms(index, [s for s in regime.states if s not in open_states]).items()
     ]
     return _solved_for_rates(facts, Reduction(form, regimes, {}, terminal, (), ()), gaps)
 
@@ -126,25 +132,31 @@ def _solved_for_rates(facts: Facts, start: Reduction, gaps: list[Leftover]) -> R
     )
 
 
-def _grown(facts: Facts, basis: Basis) -> tuple[Basis, Reduction]:
-    free = {*facts.structure.continuous[1:], *facts.structure.parameters}
+def _grown(facts: Facts, bases: dict[str, Basis]) -> tuple[dict[str, Basis], Reduction]:
+    free, equations = {*facts.structure.continuous, *facts.structure.parameters}, system_of(facts).equations
     for _ in range(MOST_ROUNDS):
-        reduction, larger = reduced(facts, basis.form(facts)), basis
+        reduction, larger = reduced(facts, form_of(facts, bases)), dict(bases)
         for gap in reduction.leftovers:
-            regime = reduction.regimes[gap.regime]
-            scale = product_of(next(iter(regime.expander.collected(regime.scale, regime.states))))
-            larger = larger.grown(gap.term, scale, regime.wealth, regime.expander, free)
-        if larger == basis or len(larger.exponent + larger.shift + larger.added) > MOST_ENTRIES:
+            name = equations[gap.equation].name
+            larger[name] = larger[name].grown(partial(_entry, reduction.regimes[gap.regime], gap), free)
+        if larger == bases or any(basis.size > MOST_ENTRIES for basis in larger.values()):
             break
-        basis = larger
-    return basis, reduction
+        bases = larger
+    return bases, reduction
+
+
+def _entry(regime: Substitution, gap: Leftover, slot: str) -> sp.Expr:
+    """What would have to stand in one of the trial's sums, for its derivative in time to give the term."""
+    scale = product_of(next(iter(regime.expander.collected(regime.scales[gap.equation], regime.states))))
+    factor = {"exponent": sp.S.One, "shift": regime.wealth.of(regime.surplus[gap.equation]), "added": scale}[slot]
+    return regime.wealth.restored(product_of(next(iter(regime.expander.terms(gap.term * factor)))))
 
 
 def _why_not(facts: Facts, reduction: Reduction) -> str:
     name = f"the {reduction.form.description}"
     if reduction.leftovers:
         gap = reduction.leftovers[-1]
-        term = shortened(unparse(reduction.regimes[gap.regime].in_surplus(gap.term)))
+        term = shortened(unparse(reduction.regimes[gap.regime].wealth.restored(gap.term)))
         where = in_regime(facts.regimes()[gap.regime], "the constant term" if gap.term == 1 else f"the term in {term}")
         return f"under {name}, {where}{',' if facts.structure.readings else ''} does not cancel."
     if reduction.remaining:
@@ -155,8 +167,8 @@ def _why_not(facts: Facts, reduction: Reduction) -> str:
 @remembered
 def trial_attempt(facts: Facts) -> Attempt:
     record = Record(facts, "The trial solution")
-    has_floor = system_of(facts).equations[0].boundary.has_floor
-    is_given, notes = facts.structure.trial is not None, list[str]()
+    has_floor = any(one.boundary.has_floor for one in system_of(facts).equations)
+    is_given, notes = bool(facts.structure.trial), list[str]()
     if has_floor:
         # After a jump below zero the value is what ruin pays, which the trial solution does not know.
         if is_given and any(isinstance(t, JumpIntegral) for one in system_of(facts).equations for t in one.terms):
@@ -192,25 +204,25 @@ def _tried(record: Record, form: Form) -> tuple[Reduction | None, str]:
 
 
 def _own(record: Record) -> tuple[Reduction | None, str]:
-    facts, basis = record.facts, None
+    facts, bases = record.facts, dict[str, Basis]()
     reason = "the payoff is not exponential, a power, a logarithm or a polynomial in the surplus."
     for start in own_bases(facts):
         try:
-            basis, reduction = _grown(facts, start)
+            bases, reduction = _grown(facts, start)
         except (NoClosedFormError, UnsupportedError, ZeroDivisionError) as failure:
-            basis, reason = start, str(failure) or "the trial solution leads to a division by zero."
+            bases, reason = start, str(failure) or "the trial solution leads to a division by zero."
             continue
         if reduction.is_complete:
             _show(record, reduction, "The payoff fixes how the surplus enters. The other terms are those that arise.")
             return reduction, ""
         reason = _why_not(facts, reduction)
-    if basis is not None and basis.shape is not Shape.POLYNOMIAL and facts.structure.continuous[1:]:
+    if [basis.shape is Shape.POLYNOMIAL for basis in bases.values()] == [False] and facts.structure.continuous[1:]:
         try:
-            partial = reduced(facts, basis.form(facts, is_partial=True))
+            separated = reduced(facts, form_of(facts, bases, is_partial=True))
         except (NoClosedFormError, UnsupportedError, ZeroDivisionError):
             return None, reason
-        if partial.remaining and not partial.leftovers:
-            _show(record, partial, "No finite basis in the further states closes, so only the surplus is separated.")
+        if separated.remaining and not separated.leftovers:
+            _show(record, separated, "No finite basis in the further states closes, so only the surplus is separated.")
             reason += " The surplus separates, and reduced_equation is what remains."
     return None, reason
 
@@ -223,13 +235,24 @@ def _show(record: Record, reduction: Reduction, note: str) -> None:
     trials = [value.xreplace(functions) for value in form.values]
     guess = sp.Tuple(*(equation(one.unknown, trial) for one, trial in zip(system.equations, trials, strict=True)))
     record.step(form.description.capitalize(), sp.Tuple(), guess, note)
-    publish(record, "trial", trials)
+    for name in dict.fromkeys(one.name for one in system.equations):
+        own = [trial for one, trial in zip(system.equations, trials, strict=True) if one.name == name]
+        publish(record, "trial" if name == "value" else f"trial.{name}", own)
+    if len(system.equations) > len(facts.structure.regimes):
+        record.result("trial", guess)
     levels = [equation(*sp.Tuple(*pair).xreplace(functions)) for pair in reduction.levels.items()]
     for view, regime in zip(facts.regimes(), reduction.regimes, strict=True):
-        if rules := [equation(u, rule.xreplace(functions)) for u, rule in regime.policy.items()]:
-            own = [level for name, level in zip(reduction.levels, levels, strict=True) if name in regime.choice.levels]
+        if regime.game.leading:
+            response = regime.game.response
+            rules = regime.in_own_units(
+                {u: rule.xreplace(response.levels) for u, rule in response.policy.items()}
+            ).items()
+            shown = sp.Tuple(*(equation(u, rule.xreplace(functions)) for u, rule in rules))
+            record.step(in_regime(view, "The response to the leader"), guess, shown, "For any choice of the leader's.")
+        if chosen := [equation(u, rule.xreplace(functions)) for u, rule in regime.policy.items()]:
+            own = [level for name, level in zip(reduction.levels, levels, strict=True) if name in regime.game.levels]
             words = "From the first-order conditions. A term in a further state's coefficient is a hedging demand."
-            record.step(in_regime(view, "The controls under the trial"), guess, sp.Tuple(*rules, *own), words)
+            record.step(in_regime(view, "The controls under the trial"), guess, sp.Tuple(*chosen, *own), words)
     if odes := _odes(facts, reduction, functions):
         title = "Equations for the coefficients"
         record.step(title, guess, sp.Tuple(*odes), "The coefficient of each function of the states must vanish.")
@@ -240,7 +263,7 @@ def _show(record: Record, reduction: Reduction, note: str) -> None:
         record.result("reduced_equation", remaining[0].lhs if len(remaining) == 1 else remaining)
     if leftovers := [gap for gap in reduction.leftovers if not gap.coefficient.has(*form.constants)]:
         terms = [
-            reduction.regimes[gap.regime].in_surplus(gap.term * tidy(gap.coefficient)).xreplace(functions)
+            reduction.regimes[gap.regime].wealth.restored(gap.term * tidy(gap.coefficient)).xreplace(functions)
             for gap in leftovers
         ]
         record.step("What does not cancel", guess, sp.Tuple(*terms), "No choice of the coefficients removes these.")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 from sympy.core.symbol import Str
@@ -14,11 +14,11 @@ from derive.algebra.monomials import Expander
 from derive.algebra.nodes import Implicit, Named, Root
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, piecewise
-from derive.control.coupled import by_regime
+from derive.control.coupled import by_regime, in_regime, publish
 from derive.equations.building import system_of
 from derive.equations.problem import unspecified_laws
 from derive.model.facts import Facts, remembered
-from derive.model.structure import TIME
+from derive.model.structure import TIME, derived_name
 from derive.record.steps import Record, Section, equation
 from derive.trial.odes import Backward, Formulas, in_order
 from derive.trial.proof import require_optimal, require_solves_odes, require_solves_system
@@ -47,6 +47,12 @@ class TrialSolution:
     names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     trajectory: Trajectory | None = None
     notes: tuple[str, ...] = ()
+    # For each regime, in the states, the coefficients and the levels: the values and their parts, and the controls.
+    quantities: Mapping[str, tuple[sp.Expr, ...]] = field(default_factory=dict)
+    policies: tuple[Formulas, ...] = ()
+    # Each coefficient and level as a function of time, and what those formulas take for granted.
+    meanings: Formulas = field(default_factory=dict)
+    provisos: tuple[sp.Basic, ...] = ()
 
 
 @remembered
@@ -65,11 +71,12 @@ def trial_solution(facts: Facts) -> TrialSolution:
                 stages = [_stationary(record, reduction)]
             else:
                 stages = _in_time(record, reduction, trajectory, terminal.horizon)
-            _publish(record, reduction, stages)
-            return TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, attempt.notes)
+            found = TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, attempt.notes)
+            return _published(record, reduction, found)
         except NoClosedFormError as failure:
             reason = str(failure)
-    names = ["value", *(f"policy.{u}" for u in facts.structure.controls)]
+    names = [derived_name("value", party.name) for party in facts.structure.parties]
+    names += [f"policy.{u}" for u in facts.structure.controls]
     return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason)
 
 
@@ -215,8 +222,31 @@ def _over_time(stages: Sequence[Stage], part: Callable[[Stage], sp.Expr]) -> sp.
     return piecewise(TIME, [Interval(s.low, s.high, sp.S.Zero) for s in stages], [part(stage) for stage in stages])
 
 
-def _publish(record: Record, reduction: Reduction, stages: Sequence[Stage]) -> None:
-    facts, timed = record.facts, stages[0].high != sp.oo
+def _quantities(facts: Facts, reduction: Reduction) -> dict[str, tuple[sp.Expr, ...]]:
+    system, values, found = system_of(facts), reduction.form.values, dict[str, tuple[sp.Expr, ...]]()
+    for stake in system.stakes:
+        parts = {derived_name("value", stake.player): stake.combined(values)}
+        for name, part in (parts | {system.equations[k].name: values[k] for k in stake.weights}).items():
+            found[name] = (*found.get(name, ()), part)
+    return found
+
+
+def _worst_case(record: Record, policies: Sequence[Formulas]) -> None:
+    """The dynamics and the rates of the jumps, with the adversary's controls put in."""
+    models = []
+    for view, policy in zip(record.facts.regimes(), policies, strict=True):
+        structure = view.structure
+        rules = {h: policy[h] for party in structure.parties for h in party.adversary}
+        motions = {structure.state: structure.dynamics, **{state.symbol: state.dynamics for state in structure.further}}
+        lines = [motion.shown(state) for state, motion in motions.items() if motion is not None]
+        lines += [equation(sp.Symbol(f"rate_{name}"), counter.rate) for name, counter in structure.counters.items()]
+        changed = (equation(line.lhs, line.rhs.xreplace(rules)) for line in lines if line.has(*rules))
+        models.append(record.step(in_regime(view, "The worst-case model"), sp.Tuple(), sp.Tuple(*changed)))
+    publish(record, "worst_case", models)
+
+
+def _published(record: Record, reduction: Reduction, found: TrialSolution) -> TrialSolution:
+    facts, stages, timed = record.facts, found.stages, found.trajectory is not None
     meanings: Formulas = {}
     for name in reduction.rates:
         if timed:
@@ -225,13 +255,17 @@ def _publish(record: Record, reduction: Reduction, stages: Sequence[Stage]) -> N
         record.result(f"coefficient.{name}", function if timed else name)
     for name in reduction.levels:
         meanings[name] = _over_time(stages, lambda stage: stage.levels[name].xreplace(meanings))  # noqa: B023
-    value = by_regime(facts, [value.xreplace(meanings) for value in reduction.form.values])
-    note = (
-        "The formulas went back into the equations, whose terms cancel to 16 digits. No other control tried is better."
-    )
-    record.step("The value", sp.Tuple(), equation(sp.Symbol("V"), value.expr), note)
-    record.result("value", value)
+    quantities, policies = _quantities(facts, reduction), tuple(regime.policy for regime in reduction.regimes)
+    functions = {name: by_regime(facts, [p.xreplace(meanings) for p in parts]) for name, parts in quantities.items()}
+    players = [party.name for party in facts.structure.parties]
+    values = (equation(sp.Symbol(f"V_{p}" if p else "V"), functions[derived_name("value", p)].expr) for p in players)
+    note = "The formulas went back into the equations, whose terms cancel to 16 digits. No control gains by moving."
+    record.step("The value", sp.Tuple(), sp.Tuple(*values), note)
+    for name, function in functions.items():
+        record.result(name, function)
+    in_time = [{u: rule.xreplace(meanings) for u, rule in policy.items()} for policy in policies]
     for u in facts.structure.controls:
-        record.result(
-            f"policy.{u}", by_regime(facts, [regime.policy[u].xreplace(meanings) for regime in reduction.regimes])
-        )
+        record.result(f"policy.{u}", by_regime(facts, [policy[u] for policy in in_time]))
+    if any(party.adversary for party in facts.structure.parties):
+        _worst_case(record, in_time)
+    return replace(found, quantities=quantities, policies=policies, meanings=meanings, provisos=tuple(record.provisos))

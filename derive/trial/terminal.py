@@ -15,13 +15,16 @@ Values = dict[sp.Symbol, sp.Expr]
 
 
 def terminal_values(
-    facts: Facts, trials: Sequence[sp.Expr], payoffs: Sequence[sp.Expr], unknowns: Sequence[sp.Symbol]
+    facts: Facts, matches: Sequence[tuple[sp.Symbol, sp.Expr, sp.Expr]], unknowns: Sequence[sp.Symbol]
 ) -> Values:
-    """Exponents and the insides of powers are matched first, and then the terms' coefficients."""
-    x, values = facts.structure.state, Values()
-    expander = Expander(facts.structure.continuous, [x, *positive_states(facts)], facts.vanishes)
-    pairs = list(zip(trials, payoffs, strict=True))
-    _solve([gap for pair in pairs for gap in _inner_gaps(expander, x, *pair)], unknowns, values)
+    """Each match is a surplus, a trial and its payoff.
+
+    Exponents and the insides of powers are matched first, and then the terms' coefficients.
+    """
+    values, surpluses = Values(), [x for x, _, _ in matches]
+    expander = Expander(facts.structure.continuous, [*surpluses, *positive_states(facts)], facts.vanishes)
+    pairs = [(trial, payoff) for _, trial, payoff in matches]
+    _solve([gap for match in matches for gap in _inner_gaps(expander, *match)], unknowns, values)
     gaps = [gap for trial, payoff in pairs for gap in expander.terms(trial.xreplace(values) - payoff).values()]
     _solve(gaps, unknowns, values)
     # What the payoff leaves open is the worth of a future income, and none is left at the horizon.

@@ -119,7 +119,9 @@ class Field:
                 asked.append(test.negated if isinstance(test, sp.Rel) and not truth else test)
             return truth
 
-        levels = {name: branch(rule, holds) for name, rule in self._reduction.levels.items()}
+        levels: dict[sp.Symbol, sp.Expr] = {}
+        for name, rule in self._reduction.levels.items():
+            levels[name] = branch(rule, holds).xreplace(levels)
         return levels, {name: branch(rate, holds) for name, rate in self._reduction.rates.items()}, asked
 
     def integrated(self, span: tuple[float, float], start: Any, methods: tuple[str, ...], **options: Any) -> Any:

@@ -161,10 +161,10 @@ def _stationary(task: Task) -> ValueFunction:
 
 
 def _by_trial(task: Task) -> ValueFunction:
-    from derive.trial.solution import trial_solution
+    from derive.trial.moments import with_moments
     from numeric.solvers.several.trial import ByTrial
 
-    if not (found := trial_solution(task.facts)).stages:
+    if not (found := with_moments(task.facts)).stages:
         raise UnsupportedError(f"only a trial solution solves such a model, and here {found.reason}")
     return ByTrial(task.facts, found, task.tolerance)
 

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from derive.criteria.boundary import Absorbing, Boundary
-from derive.criteria.criterion import player_of
+from derive.criteria.criterion import players_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from derive.record.steps import Status
@@ -23,8 +23,10 @@ NEGLIGIBLE = 1e-250
 PLAIN_RUIN = Boundary((Absorbing(sp.Symbol("surplus"), sp.S.One),))
 
 
-def quantity_of(facts: Facts) -> str:
-    player = player_of(facts.regimes()[0])
+def quantity_of(facts: Facts, name: str = "") -> str:
+    """Of the player with this name, or else of the first."""
+    players = players_of(facts.regimes()[0])
+    player = next((player for player in players if player.name == name), players[0])
     criterion, boundary = player.criterion, player.criterion.boundary
     words = [criterion.quantity]
     if criterion.discount != 0:
@@ -33,7 +35,9 @@ def quantity_of(facts: Facts) -> str:
         words.insert(0, "maximal" if player.maximises else "minimal")
     if boundary.has_floor and boundary.terminal is not None and facts.structure.step is None:
         words.append("before the horizon")
-    return " ".join(words)
+    if player.adversary:
+        words.append("in the worst case")
+    return " ".join(words) + (f" of {player.name}" if player.name else "")
 
 
 def confined(value: Array, error: Array, highest: float = 1.0) -> tuple[Array, Array]:
@@ -74,6 +78,15 @@ class ValueFunction(ABC):
         if given:
             raise RuinlabError(f"given: the model has no further state {min(given)}. To change a parameter, set it.")
         return self
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """The derived names that `of` takes: each player's value, and the parts of a value."""
+        return ()
+
+    def of(self, name: str) -> Self:
+        """The same solution, with another of its quantities in the place of the value."""
+        raise RuinlabError(f"this model has no {name.partition('.')[0]}; see its objective.")
 
     def further_states(self) -> dict[str, Array]:
         """As given, or else at their starts."""

@@ -17,8 +17,16 @@ def as_markdown(document: Document, structure: Structure) -> str:
         "random": [f"{name} ~ {text}" for name, text in blueprint.random],
         "correlations": [f"{pair}: {text}" for pair, text in blueprint.correlations],
         "controls": [f"{name} in [{low}, {high}]" for name, (low, high) in blueprint.controls],
+        "adversary": list(blueprint.adversary),
+        "states": [f"{name}: {state.dynamics or f'one of {state.values}'}" for name, state in blueprint.states],
+        **{
+            f"player {name}": [*player.controls, *(f"{key} = {text}" for key, text in player.objective)]
+            for name, player in blueprint.players
+        },
         "assume": list(blueprint.assume),
         "objective": [f"{key} = {text}" for key, text in blueprint.objective],
     }
-    items = "\n".join(f"- *{key}:* {markdown_text('; '.join(lines))}" for key, lines in entries.items() if lines)
+    items = "\n".join(
+        f"- *{markdown_text(key)}:* {markdown_text('; '.join(lines))}" for key, lines in entries.items() if lines
+    )
     return f"**{markdown_text(document.title or 'Model')}**\n\n$$\n{motion}\n$$\n\n{items}\n"

@@ -9,6 +9,7 @@ import mpmath as mp
 import numpy as np
 
 from derive.accuracy import collected_warnings
+from derive.model.structure import derived_name
 from numeric.search.optimize import Optimum
 from numeric.table import aligned, sentence
 from ruinlab.solution import Given, Solution
@@ -35,6 +36,8 @@ def solution_report(
         values = solution.value(points, t, given)
         beside = {label: other.value(points, t, given).tolist() for label, other in others.items()}
         rules = solution.policy(points, t, given)
+        own = derived_name("value", solution._player)
+        parts = {n: solution._part(n, points, t, given).tolist() for n in solution._function.quantities if n != own}
     return {
         "title": solution.model.title,
         "state": solution.model.state,
@@ -48,6 +51,7 @@ def solution_report(
         "value": values.tolist(),
         "error": solution.error(points, t, given).tolist(),
         "policy": {name: rule.tolist() for name, rule in rules.items() if rule.ndim == 1},
+        "parts": parts,
         "beside": beside,
         "switches": list(solution.switches),
         "barrier": solution.barrier,
@@ -74,7 +78,8 @@ def solution_text(report: Report) -> str:
     if report["bound"] and not np.allclose(report["bound"], report["value"]):
         columns["upper bound"] = [f"{bound:.6g}" for bound in report["bound"]]
     columns |= {
-        name: [f"{value:.6g}" for value in rule] for name, rule in (report["policy"] | report["beside"]).items()
+        name: [f"{value:.6g}" for value in rule]
+        for name, rule in (report["parts"] | report["policy"] | report["beside"]).items()
     }
     status = "exact" if report["status"] == "exact" else "a bound"
     lines = [

@@ -13,12 +13,14 @@ import sympy as sp
 
 from derive.errors import UnsupportedError
 from derive.model.expect import spelled_out
-from derive.model.structure import TIME, VALUE
+from derive.model.pieces import linear_parts
+from derive.model.structure import TIME, VALUE, derived_name
 from numeric.compile.lambdify import Array, vectorised
 from verify.claimed import Claimed
 from verify.motions import Motions, motions_of
 from verify.reference import Progress
 from verify.simulation.paths import Simulation
+from verify.stated import Aim
 from verify.variables import Variable
 
 # Coarse steps up to a horizon or, without one, in each span of time over which the discount factor falls by e.
@@ -30,10 +32,28 @@ SPENT = 0.3
 
 
 @dataclass(frozen=True)
-class Outcome:
-    simulation: Simulation
+class Estimate:
+    mean: float
+    standard_error: float
+    bias: float
     # The largest share that one path has of the total variance. Where it is large, the standard error means little.
     dominance: float
+
+    @classmethod
+    def of(cls, totals: Array, bias: float) -> "Estimate":
+        if not np.isfinite(totals).all():
+            raise UnsupportedError("the steps of the simulation carried paths to where the payoff is not defined.")
+        squares = (totals - totals.mean()) ** 2
+        return cls(
+            float(totals.mean()), _standard_error(totals), float(bias), float(squares.max() / (squares.sum() or 1))
+        )
+
+
+@dataclass(frozen=True)
+class Outcome:
+    simulation: Simulation
+    # Each player's value, with its mean and variance where it has those, by their derived names.
+    estimates: dict[str, Estimate]
 
 
 class _Coefficients:
@@ -45,13 +65,15 @@ class _Coefficients:
         self.regimes, self.controls = motions_of(self.facts), [u.name for u in structure.controls]
         self._variables = (*structure.states, TIME, *structure.controls)
         self.count, first = len(structure.states), self.regimes[0]
-        if any(regime.aim.running.has(VALUE) or regime.correlations.has(*self._variables) for regime in self.regimes):
-            raise UnsupportedError("a running term in the value, or a moving correlation, cannot be simulated.")
+        self.aims = first.aims
         self.drifts = self._rows(lambda motions: motions.drifts)
         self.volatilities = self._rows(self._independent)
         self.rates = self._rows(lambda motions: [event.rate for event in motions.events])
-        self.accrual = self._rows(lambda motions: [motions.aim.running, motions.aim.discount])
-        self.payoff = self._rows(lambda motions: [motions.aim.utility or sp.S.Zero])
+        # A row for each player.
+        self.running = self._rows(lambda motions: [_accrual(aim)[0] for aim in motions.aims.values()])
+        self.discount = self._rows(lambda motions: [_accrual(aim)[1] for aim in motions.aims.values()])
+        self.payoff = self._rows(lambda motions: [aim.utility or sp.S.Zero for aim in motions.aims.values()])
+        self.aversion = self._rows(lambda motions: [aim.aversion or sp.S.Zero for aim in motions.aims.values()])
         self.brownians, self.events = first.correlations.rows, len(first.events)
         self._changes = [[self._event(motions, j) for motions in self.regimes] for j in range(self.events)]
         ends = [(-sp.oo, sp.oo), *((state.low, state.high) for state in structure.further)]
@@ -108,6 +130,14 @@ class _Coefficients:
         return change
 
 
+def _accrual(aim: Aim) -> tuple[sp.Expr, sp.Expr]:
+    """The running term and the discount. A multiple of the value in the first is a part of the second."""
+    line = linear_parts(aim.running, VALUE)
+    if line is None or (line[1] != 0 and aim.aversion is not None):
+        raise UnsupportedError("this running term needs the value itself, which the paths do not know.")
+    return line[0], aim.discount - line[1]
+
+
 class _Euler:
     def __init__(self, model: _Coefficients, claimed: Claimed, start: Array, paths: int) -> None:
         self._model, self._claimed = model, claimed
@@ -115,24 +145,26 @@ class _Euler:
         # A coefficient may be singular at the very end of a range.
         inset = 1e-12 * np.abs(start)
         self._low, self._high = (model.low + inset)[:, None], (model.high - inset)[:, None]
-        self.total, self._factor = np.zeros(paths), np.ones(paths)
+        self.total, self._factor = np.zeros((len(model.aims), paths)), np.ones((len(model.aims), paths))
+        target, x = claimed.target, np.array(start[0])
+        self._held = {} if target is None else {target.name: claimed.quantities["target"](x)}
+        self._aversions = model.aversion(self.table(claimed.t))[:, 0]
 
-    def _table(self, t: float, controls: list[Array] | None = None) -> Array:
+    def table(self, t: float, controls: list[Array] | None = None) -> Array:
         """A step may overshoot a state's range; the coefficients are then taken at its end."""
         model = self._model
         states = np.clip(self.states, self._low, self._high)
         if controls is None:
-            given = dict(zip(self._claimed.model.states, states[1:], strict=True))
+            given = dict(zip(self._claimed.model.states, states[1:], strict=True)) | self._held
             policy = self._claimed.policy_at(states[0], t, given) if model.controls else {}
             controls = [policy[name] for name in model.controls]
         return np.vstack([states, np.full(states.shape[1], t), *controls])
 
     def advance(self, t: float, half: float, shocks: list[Array], seeds: list[list[int]]) -> None:
         """By as many half steps as there are shocks."""
-        model, table, step = self._model, self._table(t), half * len(shocks)
-        running, discount = model.accrual(table)
-        self.total += self._factor * running * step
-        self._factor *= np.exp(-discount * step)
+        model, table, step = self._model, self.table(t), half * len(shocks)
+        self.total += self._factor * model.running(table) * step
+        self._factor *= np.exp(-model.discount(table) * step)
         volatilities = model.volatilities(table).reshape(model.count, model.brownians, table.shape[1])
         self.states += model.drifts(table) * step + np.sqrt(half) * np.einsum("ikp,kp->ip", volatilities, sum(shocks))
         controls = list(table[model.count + 1 :])
@@ -145,28 +177,33 @@ class _Euler:
                         break
                     clock[~hit] = np.inf
                     self.states += model.jump(index, table, hit, generator)
-                    table = self._table(t, controls)
+                    table = self.table(t, controls)
                 else:
                     raise UnsupportedError("the jumps are too frequent to simulate.")
 
-    def finish(self, t: float) -> None:
-        zeros = [np.zeros(self.total.size)] * len(self._model.controls)
-        self.total += self._factor * self._model.payoff(self._table(t, zeros))[0]
+    def outcomes(self, t: float) -> dict[str, Array]:
+        """For each quantity, what each path adds to its estimate."""
+        zeros, found = [np.zeros(self.states.shape[1])] * len(self._model.controls), {}
+        payoffs = self._factor * self._model.payoff(self.table(t, zeros))
+        for name, total, payoff, aversion in zip(self._model.aims, self.total, payoffs, self._aversions, strict=True):
+            found[derived_name("value", name)] = total + payoff
+            if aversion:
+                spread = (payoff - payoff.mean()) ** 2
+                found[derived_name("value", name)] -= aversion * spread / 2
+                found |= {derived_name("mean", name): payoff, derived_name("variance", name): spread}
+        return found
 
 
 def simulate_states(claimed: Claimed, x: float, paths: int, seed: int, keep: int, progress: Progress) -> Outcome:
     model = _Coefficients(claimed)
     start = np.array([x, *claimed.further.values()], float)
-    run = _by_steps if model.regimes[0].aim.charge is None else _jump_by_jump
-    totals, bias, history = run(model, claimed, start, paths, seed, keep, progress)
-    if not np.isfinite(totals).all():
-        raise UnsupportedError("the steps of the simulation carried paths to where the payoff is not defined.")
+    run = _by_steps if model.aims[claimed.player].charge is None else _jump_by_jump
+    estimates, history = run(model, claimed, start, paths, seed, keep, progress)
     times, surplus = (np.array(part) for part in zip(*history, strict=True))
     samples = tuple((t[np.isfinite(s)], s[np.isfinite(s)]) for t, s in zip(times.T, surplus.T, strict=True))
-    error, squares = _standard_error(totals), (totals - totals.mean()) ** 2
-    latest = float(np.nanmax(times, initial=claimed.t))
-    simulation = Simulation(x, float(totals.mean()), error, bias, error, paths, latest, samples[:keep])
-    return Outcome(simulation, float(squares.max() / (squares.sum() or 1)))
+    own, latest = estimates[derived_name("value", claimed.player)], float(np.nanmax(times, initial=claimed.t))
+    error = own.standard_error
+    return Outcome(Simulation(x, own.mean, error, own.bias, error, paths, latest, samples[:keep]), estimates)
 
 
 def _standard_error(totals: Array) -> float:
@@ -178,13 +215,13 @@ History = list[tuple[Array, Array]]
 
 def _by_steps(
     model: _Coefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
-) -> tuple[Array, float, History]:
+) -> tuple[dict[str, Estimate], History]:
     fine, coarse = (_Euler(model, claimed, start, paths) for _ in range(2))
     generator, t, kept = np.random.default_rng(seed), claimed.t, min(max(keep, 1), paths)
     history, left_out = [(np.full(kept, t), fine.states[0, :kept].copy())], 0.0
     if claimed.horizon is not None:
         spans, steps, half = 1, STEPS, (claimed.horizon - t) / STEPS / 2
-    elif (discount := model.accrual(fine._table(t))[1, 0]) > 0:
+    elif (discount := model.discount(fine.table(t))[:, 0].min()) > 0:
         spans, steps, half = MOST_SPANS, STEPS_A_SPAN, 1 / discount / STEPS_A_SPAN / 2
     else:
         raise UnsupportedError("without a horizon or a discount, the paths have no time at which to stop.")
@@ -207,15 +244,15 @@ def _by_steps(
             previous, left_out = added or 1.0, added * ratio / (1 - ratio) if ratio < 1 else np.inf
             if left_out <= max(SPENT * _standard_error(fine.total), 1e-4 * abs(fine.total.mean())):
                 break
-    if claimed.horizon is not None:
-        fine.finish(t)
-        coarse.finish(t)
-    return 2 * fine.total - coarse.total, float(abs(np.mean(fine.total - coarse.total)) + left_out), history
+    estimates = {}
+    for (name, better), worse in zip(fine.outcomes(t).items(), coarse.outcomes(t).values(), strict=True):
+        estimates[name] = Estimate.of(2 * better - worse, abs(np.mean(better - worse)) + left_out)
+    return estimates, history
 
 
 def _jump_by_jump(
     model: _Coefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
-) -> tuple[Array, float, History]:
+) -> tuple[dict[str, Estimate], History]:
     generator, kept = np.random.default_rng(seed), min(max(keep, 1), paths)
     table = np.repeat(np.r_[start, 0.0][:, None], paths, axis=1)
     alive, weight, totals = np.arange(paths), np.ones(paths), np.zeros(paths)
@@ -225,7 +262,7 @@ def _jump_by_jump(
         # A regime that nothing ends is crossed in one very long wait.
         total = np.maximum(rates[-1], 1e-9 * (rates.max() or 1))
         wait = generator.exponential(size=alive.size) / total
-        discount = model.accrual(table)[1]
+        discount = model.discount(table)[0]
         spread = np.sqrt(wait * (model.volatilities(table)[: model.brownians] ** 2).sum(axis=0))
         # A discount ends a path at its own rate, which is exact also where ruin falls between two jumps.
         ending = generator.exponential(size=alive.size) / discount
@@ -247,7 +284,7 @@ def _jump_by_jump(
         going = ~ruined & (ending > wait)
         table, alive = table[:, going], alive[going]
         if not alive.size:
-            return totals, 0.0, history
+            return {"value": Estimate.of(totals, 0.0)}, history
         if count >= 64 and count & (count - 1) == 0:
             progress(f"{count} jumps")
             added, reached = totals.mean() - reached, totals.mean()
@@ -258,4 +295,4 @@ def _jump_by_jump(
                 going = (generator.random(alive.size) < 0.5) | (alive.size < FEWEST_THINNED)
                 weight[alive] *= 1 if alive.size < FEWEST_THINNED else 2
                 table, alive = table[:, going], alive[going]
-    return totals, float(added), history
+    return {"value": Estimate.of(totals, added)}, history

@@ -1,7 +1,8 @@
 """A trial solution as a value function: its form is lambdified, and its coefficients are found at each time."""
 
+import copy
 from functools import lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
@@ -9,6 +10,7 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.algebra.floats import Point
 from derive.algebra.flows import Solved
+from derive.equations.embedding import is_committed, target_of
 from derive.errors import RuinlabError
 from derive.language.unparse import unparse
 from derive.model.facts import Facts
@@ -32,8 +34,6 @@ class ByTrial(SeveralStates):
         self._edges = [self._named.number(stage.high) for stage in solution.stages]
         self.horizon = None if solution.trajectory is None else solution.trajectory.horizon
         self.magnitude = None
-        # A sum of terms may pass through zero, where no relative accuracy is possible.
-        self.keeps_tail = not any(value.is_Add or value.has(sp.log) for value in reduction.form.values)
         is_implicit = any(formula.has(Solved) for s in solution.stages for formula in s.coefficients.values())
         self.method = f"{'ODEs' if is_implicit else 'closed form'} ({reduction.form.description})"
         switches = ", ".join(f"{time:.6g}" for time in self._edges[:-1])
@@ -41,10 +41,32 @@ class ByTrial(SeveralStates):
 
         self._inputs = (*facts.structure.continuous, TIME, *self._coefficients)
         self._variables = (*self._inputs, *reduction.levels)
-        self._regimes, self._values = reduction.regimes, reduction.form.values
+        # A committed policy holds a target, which is the best one unless it is given.
+        self._targets = [target_of(facts.structure)] * is_committed(facts)
+        self._optional = {target.name for target in self._targets}
+        self._variables += (*self._targets,)
+        self._domains = [regime.domain for regime in reduction.regimes]
+        self._select(next(name for name in solution.quantities if name.startswith("value")))
         self._compiled = lru_cache(maxsize=None)(lambda formula: vectorised(facts, formula, *self._variables))
-        self._policies = [regime.policy for regime in reduction.regimes]
+        self._policies = solution.policies
         self._at_time = lru_cache(maxsize=2048)(self._coefficients_at)
+
+    def _select(self, name: str) -> None:
+        self._values = self._solution.quantities[name]
+        # A sum of terms may pass through zero, where no relative accuracy is possible.
+        self.keeps_tail = not any(value.is_Add or value.has(sp.log) for value in self._values)
+        self.keeps_tail &= name.startswith("value")
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        return tuple(self._solution.quantities)
+
+    def of(self, name: str) -> Self:
+        if name not in self.quantities:
+            return super().of(name)
+        view = copy.copy(self)
+        view._select(name)
+        return view
 
     def _coefficients_at(self, t: float) -> tuple[Point, Point]:
         """With their errors. An integral in high precision is slow, so the trajectory stands in for it."""
@@ -64,12 +86,20 @@ class ByTrial(SeveralStates):
         named = (self._solution.names[name] for name in formula.free_symbols & self._solution.names.keys())
         return formula.has(sp.Integral, Solved) or any(map(self._is_slow, named))
 
+    def _unchecked(self, index: int, states: list[Array], point: Point) -> list[Any]:
+        arguments = [*states, *(point.get(name, 0.0) for name in self._variables[len(states) :])]
+        if self._targets:
+            arguments[-1] = self._compiled(self._solution.quantities["target"][index])(*arguments)
+        return arguments
+
     def _arguments(self, index: int, states: list[Array], point: Point) -> list[Any]:
-        regime = self._regimes[index]
-        arguments = [*states, *(point[name] for name in self._variables[len(states) :])]
-        if regime.must_be_positive and (outside := self._compiled(regime.inside)(*arguments) < 0).any():
-            x, inside = self._inputs[0], unparse(regime.inside)
-            raise RuinlabError(f"the value is not defined from {x} = {states[0][outside][0]:g}, where {inside} < 0.")
+        arguments = self._unchecked(index, states, point)
+        for wealth in (wealth for wealth in self._domains[index] if not wealth.has(*self._targets)):
+            if (outside := self._compiled(wealth)(*arguments) < 0).any():
+                x, inside = self._inputs[0], unparse(wealth)
+                raise RuinlabError(
+                    f"the value is not defined from {x} = {states[0][outside][0]:g}, where {inside} < 0."
+                )
         return arguments
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
@@ -89,6 +119,10 @@ class ByTrial(SeveralStates):
         rules, point = {u.name: np.empty(x.shape) for u in self._policies[0]}, self._at_time(t)[0]
         for index, inside, states in self._by_regime(x):
             arguments = self._arguments(index, states, point)
+            for target in (target.name for target in self._targets if target.name in self._given):
+                arguments[-1] = np.broadcast_to(self._given[target], x.shape)[inside]
+                if any((self._compiled(wealth)(*arguments) < 0).any() for wealth in self._domains[index]):
+                    raise RuinlabError("the surplus is beyond what the target needs, which the strategy never reaches.")
             for control, rule in self._policies[index].items():
                 rules[control.name][inside] = self._compiled(rule)(*arguments)
         return rules | super().policy(x, t)
@@ -97,16 +131,15 @@ class ByTrial(SeveralStates):
         """In a round unit: the tolerance for risk, or the shift of the wealth. They start above its zero."""
         x, point = self._inputs[0], self._at_time(0.0)[0]
         index, _, states = next(self._by_regime(np.zeros(1)))
-        arguments = [*states, *(point[name] for name in self._variables[len(states) :])]
-        regime, value = self._regimes[index], self._values[index]
-        shift, slope = (
-            self._compiled(sp.S(part))(*arguments).item() for part in linear_parts(regime.inside, x) or (0, 1)
-        )
+        arguments, value = self._unchecked(index, states, point), self._values[index]
+        wealths = [wealth for wealth in self._domains[index] if wealth.has(x) and not wealth.has(*self._targets)]
+        line = linear_parts(wealths[0] if wealths else x, x) or (0, 1)
+        shift, slope = (self._compiled(sp.S(part))(*arguments).item() for part in line)
         length = max(abs(shift / slope), 1) if slope > 0 else abs(shift / slope) / 10
-        if not regime.must_be_positive and value.diff(x, 2) != 0:
+        if not wealths and value.diff(x, 2) != 0:
             length = abs(self._compiled(_slope(value, x) / value.diff(x, 2))(*arguments).item())
         unit = 10.0 ** np.floor(np.log10(length)) if 0 < length < np.inf else 1.0
-        if not regime.must_be_positive:
+        if not wealths:
             return unit * np.array([0.0, 1, 2, 5, 10])
         points = unit * np.array([1.0, 2, 5, 10])
         edge = -shift / slope

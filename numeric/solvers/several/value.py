@@ -23,15 +23,18 @@ class SeveralStates(ValueFunction):
         self._facts, self.tolerance = facts, tolerance
         self.boundary = system_of(facts).equations[0].boundary
         self._further = {state.symbol.name: state for state in facts.structure.further}
+        # Names that may be given, though they are no states of the model.
+        self._optional: set[str] = set()
         self._given: Mapping[str, Array] = {}
 
     def at(self, given: Mapping[str, Array]) -> Self:
         if not given:
             return self
         for name, values in given.items():
-            if name not in self._further:
-                raise unknown("further state", name, self._further)
-            self._require_possible(self._further[name], values)
+            if name in self._further:
+                self._require_possible(self._further[name], values)
+            elif name not in self._optional:
+                raise unknown("further state", name, [*self._further, *self._optional])
         view = copy.copy(self)
         view._given = given
         return view

@@ -1,0 +1,60 @@
+"""All the controls of one regime under a trial solution: a single optimum, a saddle, or the equilibrium of a game.
+
+Everyone but a leader chooses at once, so their first-order conditions are solved together. For a player and an
+adversary that gives the saddle point. A leader's condition holds the derivative of their response as well.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from derive.closed.form import NoClosedFormError
+from derive.equations.system import Optimisation
+from derive.trial.controls import Choice, Rules, Setting, taken
+
+
+class Game:
+    def __init__(self, setting: Setting, hamiltonians: Sequence[tuple[Optimisation, sp.Expr]]) -> None:
+        costs = {u: -h if one.maximises else h for one, h in hamiltonians for u in one.bounds}
+        self.leading = [u for one, _ in hamiltonians if one.leads for u in one.bounds]
+        # What each control is to make least.
+        self.costs = {u: taken(setting.facts, cost) for u, cost in costs.items()}
+        self.has_rivals = len({one.stake.player for one, _ in hamiltonians}) > 1
+        slopes = {u: setting.slope(cost, u) for u, cost in costs.items() if u not in self.leading}
+        # In terms of the leader's controls, if there is a leader.
+        self.response = Choice(setting, slopes)
+        self.policy, self.levels, self.curvatures = self.response.policy, self.response.levels, self.response.curvatures
+        if self.leading:
+            self._lead(setting, slopes, costs[self.leading[0]])
+
+    def _lead(self, setting: Setting, slopes: Rules, cost: sp.Expr) -> None:
+        """The leader expects a response within its bounds. The proof tests the choice against the true response."""
+        moved = _reached(slopes, self.leading)
+        bounds = {u: (-sp.oo, sp.oo) if u in moved else ends for u, ends in setting.bounds.items()}
+        inside = Choice(replace(setting, bounds=bounds), slopes)
+        if any(rule.has(*self.leading) for rule in inside.levels.values()):
+            raise NoClosedFormError("the response to the leader has no formula.")
+        own = {}
+        for u in self.leading:
+            through = sp.Add(*(setting.slope(cost, v) * rule.diff(u) for v, rule in inside.policy.items()))
+            own[u] = setting.expander.expanded((setting.slope(cost, u) + through).xreplace(inside.policy))
+        leader = Choice(setting, own)
+        later = {
+            name: rule.xreplace(leader.policy)
+            for name, rule in self.response.levels.items()
+            if name not in inside.levels
+        }
+        if any(rule.has(*setting.states) for rule in later.values()):
+            raise NoClosedFormError("a response meets its bound at a level of the states.")
+        self.levels = inside.levels | leader.levels | later
+        followers = {u: setting.expander.expanded(rule.xreplace(leader.policy)) for u, rule in self.policy.items()}
+        self.policy, self.curvatures = followers | leader.policy, self.curvatures | leader.curvatures
+
+
+def _reached(slopes: Mapping[sp.Symbol, sp.Expr], sources: Sequence[sp.Symbol]) -> list[sp.Symbol]:
+    """The controls whose conditions hold one of the sources, directly or through others."""
+    found = list(sources)
+    for source in found:
+        found += [u for u, slope in slopes.items() if u not in found and slope.has(source)]
+    return found[len(sources) :]
