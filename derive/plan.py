@@ -28,7 +28,7 @@ from derive.model.model import Model
 from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
 from derive.record.steps import Result, Section
-from derive.trial.moments import with_moments
+from derive.trial.moments import embedding_section, with_moments
 from derive.trial.reduction import trial_attempt
 from derive.trial.solution import trial_solution
 
@@ -127,7 +127,7 @@ PLANS = (
 # Any other Markov model gets its equation, and a closed form if a rule has one.
 EQUATION_ONLY = Plan("the equation", frozenset(), (*EQUATION, _closed_form))
 TRIAL = (_trial, _coefficients)
-BY_TRIAL = Plan("a trial solution", frozenset(), (*COUPLED, *TRIAL, _moments))
+BY_TRIAL = Plan("a trial solution", frozenset(), (embedding_section, *COUPLED, *TRIAL, _moments))
 IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps), _lundberg_in_steps)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
@@ -136,8 +136,9 @@ def as_claimed(
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t, given)  # refuses a time that makes no sense
-    value, error = (partial(function, given=further or None) for function in (solution.value, solution.error))
-    policy = partial(solution.policy, given=further or None)
+    given_too: dict[str, Any] = {"given": further} if further else {}
+    value, error = (partial(function, **given_too) for function in (solution.value, solution.error))
+    policy = partial(solution.policy, **given_too)
     formulas = partial(_results, solution.model) if isinstance(solution._function, SeveralStates) else None
     own = derived_name("value", solution._player)
     parts = {

@@ -111,7 +111,9 @@ MODELS = {
         states={"y": {"dynamics": "(0.02*y + 0.04*q2)*dt + 0.15*q2*dW2", "start": 2, "range": [0, INF]}},
         controls={"q1": FREE, "q2": FREE},
     ),
-    "a capped price": treaty(utility("-exp(-0.8*x)"), utility("-exp(-0.3*y)"), controls={"q": [0, 1], "eta": [0.1, 0.36]}),
+    "a capped price": treaty(
+        utility("-exp(-0.8*x)"), utility("-exp(-0.3*y)"), controls={"q": [0, 1], "eta": [0.1, 0.36]}
+    ),
     "a price for jumps": treaty(
         moments("x", 0.8),
         moments("y", 0.3),

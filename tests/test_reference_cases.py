@@ -27,6 +27,7 @@ def model_of(case):
 @having("value")
 def test_value_and_error(case):
     solution, want = ruinlab.solve(model_of(case)), np.array(case["value"])
+    solution = solution.player(case["player"]) if "player" in case else solution
     when = {key: case[key] for key in ("t", "given") if key in case}
     miss = np.abs(solution.value(case["x"], **when) - want)
     assert np.all(miss <= case.get("abs", np.inf))
@@ -39,9 +40,9 @@ def test_value_and_error(case):
 
 @having("formula")
 def test_the_derived_value(case):
-    derivation = ruinlab.derive(model_of(case))
-    rest = [*case.get("given", {}).values(), case.get("t", 0)][: len(derivation["value"].variables) - 1]
-    got = [derivation.evaluate("value", x, *rest) for x in case["x"]]
+    derivation, name = ruinlab.derive(model_of(case)), f"value.{case['player']}" if "player" in case else "value"
+    rest = [*case.get("given", {}).values(), case.get("t", 0)][: len(derivation[name].variables) - 1]
+    got = [derivation.evaluate(name, x, *rest) for x in case["x"]]
     assert got == pytest.approx(case["value"], rel=case.get("rel", 0), abs=case.get("abs", 0))
 
 

@@ -9,6 +9,7 @@ from helpers import INF, LOMAX, injections, surplus, utility
 
 import ruinlab
 from derive.closed import rules, transforms
+from derive.closed.rules import closed_form
 from derive.laws.continuous import Lomax
 from derive.model import elaborate
 from derive.model.structure import TIME
@@ -50,7 +51,8 @@ def spoil_rule(monkeypatch, name, change):
 
 
 def refusal(model):
-    return ruinlab.derive(model).refusals.get("value", "")
+    """That of the rules. A utility may still get its value from a trial solution."""
+    return closed_form(model.facts()).section.refusals.get("value", "")
 
 
 def test_every_rule_has_a_model():

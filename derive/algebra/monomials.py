@@ -155,7 +155,10 @@ class Expander:
         if not (terms := self.terms(argument)):
             raise ZeroDivisionError
         shared, rest = self._common(terms)
+        exponentials = [factor for factor in sp.Mul.make_args(rest) if isinstance(factor, sp.exp)]
+        rest /= sp.Mul(*exponentials)
         parts = [{monomial([(sp.log(rest), sp.S.One)]): sp.S.One} if rest.has(*self.variables) else {ONE: sp.log(rest)}]
+        parts += [self._terms(factor.exp) for factor in exponentials]
         for base, exponent in shared:
             if isinstance(base, sp.exp):
                 parts.append(self._terms(exponent * base.exp))

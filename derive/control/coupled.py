@@ -1,4 +1,4 @@
-"""The sections on the generator and the HJB equations of any model: several states, regimes, time, running terms and players."""
+"""The sections on the generator and the HJB equations of any model, with its states, regimes and players."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

@@ -17,6 +17,9 @@ from derive.record.steps import Record, equation
 
 # More controls than these are left in their linear system, as its solution would fill pages.
 MOST_SOLVED = 4
+# With a longer Hessian than this, each condition is solved for its own control alone, in terms of the others.
+LONGEST_SOLVED = 60
+LONGEST_RESPONSE = 15
 
 
 def optimality(
@@ -36,7 +39,7 @@ def optimality(
         return
     hessian = sp.Matrix([[_by_derivative(slope.diff(control)) for control in slopes] for slope in slopes.values()])
     if rules := _stationary(slopes, hessian):
-        note = "The linear conditions, solved jointly. Terms in a mixed derivative hedge against a further state."
+        note = "The linear conditions, solved. Terms in a mixed derivative hedge against a further state."
         rule = "Best response" if player.name and not player.leads else "Stationary point"
         record.step(title(rule), shown, sp.Tuple(*(equation(*pair) for pair in rules.items())), note)
         yield from ((f"stationary.{control}", rule) for control, rule in rules.items())
@@ -51,28 +54,41 @@ def optimality(
 
 
 def _anticipated(responses: Mapping[sp.Symbol, sp.Expr], leading: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Expr]:
-    """A response that has no formula of its own is an unknown function of the leader's controls."""
-    return {u: sp.Function(u.name)(*leading) if rule.has(*responses) else rule for u, rule in responses.items()}
+    """A response that has no short formula of its own is an unknown function of the leader's controls."""
+    return {
+        u: sp.Function(u.name)(*leading) if rule.has(*responses) or sp.count_ops(rule) > LONGEST_RESPONSE else rule
+        for u, rule in responses.items()
+    }
 
 
 def _minors(hessian: sp.Matrix, maximises: bool) -> list[sp.Rel]:
     """The leading minors alternate in sign at a maximum, and are all positive at a minimum."""
     active = [i for i in range(hessian.rows) if any(hessian.row(i))]
-    minors = [tidy(hessian.extract(active[:n], active[:n]).det(method="berkowitz")) for n in range(1, len(active) + 1)]
+    minors = [_determinant(hessian.extract(active[:n], active[:n])) for n in range(1, len(active) + 1)]
     return [(sp.Lt if maximises and n % 2 else sp.Gt)(minor, 0, evaluate=False) for n, minor in enumerate(minors, 1)]
 
 
+def _determinant(matrix: sp.Matrix) -> sp.Expr:
+    """Long entries stay whole."""
+    names = {entry: sp.Dummy() for entry in matrix if sum(map(sp.count_ops, matrix)) > LONGEST_SOLVED and entry != 0}
+    determinant = tidy(matrix.applyfunc(lambda entry: names.get(entry, entry)).det(method="berkowitz"))
+    return determinant.xreplace({name: entry for entry, name in names.items()})
+
+
 def _stationary(slopes: Mapping[sp.Symbol, sp.Expr], hessian: sp.Matrix) -> dict[sp.Symbol, sp.Expr]:
-    """For the controls whose conditions are linear in all the controls."""
-    controls = list(slopes)
+    """For the controls whose conditions are linear in all the controls, one connected group at a time."""
+    controls, rules = list(slopes), dict[sp.Symbol, sp.Expr]()
     places = [i for i in range(len(controls)) if hessian[i, i] != 0 and not hessian.row(i).has(*controls)]
-    linear = [controls[i] for i in places]
-    block = hessian.extract(places, places)
-    if not places or (determinant := tidy(block.det(method="berkowitz"))) == 0:
-        return {}
-    rest = sp.Matrix([-slopes[control].xreplace(dict.fromkeys(linear, 0)) for control in linear])
-    tops = block.adjugate(method="berkowitz") * rest
-    return {control: _over(top, determinant) for control, top in zip(linear, tops, strict=True)}
+    for component in hessian.extract(places, places).connected_components() if places else ():
+        group = [places[k] for k in sorted(component)]
+        linear, block = [controls[i] for i in group], hessian.extract(group, group)
+        if len(group) > 1 and sum(map(sp.count_ops, block)) > LONGEST_SOLVED:
+            rules |= {u: _over(-slopes[u].xreplace({u: 0}), hessian[i, i]) for u, i in zip(linear, group, strict=True)}
+        elif (determinant := _determinant(block)) != 0:
+            rest = sp.Matrix([-slopes[control].xreplace(dict.fromkeys(linear, 0)) for control in linear])
+            tops = block.adjugate(method="berkowitz") * rest
+            rules |= {control: _over(top, determinant) for control, top in zip(linear, tops, strict=True)}
+    return rules
 
 
 def _by_derivative(expression: sp.Expr) -> sp.Expr:
@@ -91,6 +107,8 @@ def _hidden(expression: sp.Expr, derivatives: list[sp.Expr]) -> tuple[sp.Expr, l
 
 def _over(top: sp.Expr, bottom: sp.Expr) -> sp.Expr:
     """The quotient, with one term for each ratio of derivatives: the myopic demand, and each hedging demand."""
+    if any(total.has(sp.Derivative) for total in bottom.atoms(sp.Add)):
+        return sp.factor_terms(top) / sp.factor_terms(bottom)
     groups: dict[sp.Expr, sp.Expr] = {}
     for term in sp.Add.make_args(algebraically(sp.expand, top)):
         coefficient, derivatives = term.as_independent(sp.Derivative, as_Add=False)

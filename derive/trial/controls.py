@@ -155,6 +155,7 @@ class Choice:
         if above and below:
             return rule
         factor, level = self._without_states(rule) or (sp.S.One, rule)
+        level = tidy(level)
         if not above:
             level = sp.Max(self._expander.expanded(low / factor), level, evaluate=False)
         if not below:

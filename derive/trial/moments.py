@@ -3,16 +3,18 @@
 from dataclasses import replace
 
 import sympy as sp
+from sympy.core.symbol import Str
 
 from derive.algebra.monomials import ONE, Expander, monomial
-from derive.algebra.nodes import Implicit
+from derive.algebra.nodes import Named
 from derive.algebra.tidy import algebraically, tidy
 from derive.control.coupled import by_regime
 from derive.criteria.criterion import player_of
 from derive.equations.building import system_of
 from derive.equations.embedding import embedded, is_committed, target_of
 from derive.model.facts import Facts, remembered
-from derive.record.steps import Record, equation
+from derive.model.structure import TIME
+from derive.record.steps import Record, Section, equation
 from derive.trial.solution import TrialSolution, trial_solution
 
 TITLE = "The mean, the variance and the efficient frontier"
@@ -81,6 +83,28 @@ def _committed(record: Record, found: TrialSolution) -> TrialSolution:
     return replace(found, quantities={n: tuple(parts) for n, parts in quantities.items()}, notes=(*found.notes, note))
 
 
+def _by_powers(record: Record, found: TrialSolution, scale: sp.Symbol) -> dict[sp.Symbol, sp.Expr] | None:
+    """Each coefficient as a polynomial in 1/scale, whose own coefficients are named by their powers."""
+    expander, polynomials = Expander([scale], [scale], lambda c: c == 0), {}
+    for name, formula in found.stages[0].coefficients.items():
+        polynomials[name] = sp.S.Zero
+        for factors, part in expander.terms(record.spell(formula)).items():
+            if any(base != scale or not power.is_Integer for base, power in factors):
+                return None
+            power = dict(factors).get(scale, 0)
+            polynomials[name] += scale**power * Named(Str(f"{name}{-power}"), sp.Lambda(TIME, part), TIME)
+    return polynomials
+
+
+def embedding_section(facts: Facts) -> Section:
+    record = Record(facts, "The embedding")
+    if is_committed(facts):
+        cost = equation(sp.Symbol("cost"), embedded(facts).structure.objective.terminal)
+        note = "A committed strategy makes the mean of this least, for some target. V is that least mean from here on."
+        record.step("A quadratic problem", sp.Tuple(), cost, note)
+    return record.section
+
+
 def _time_consistent(record: Record, found: TrialSolution) -> TrialSolution:
     """Where the mean is linear in 1/aversion, the aversion is eliminated between it and the variance."""
     facts, system = record.facts, system_of(record.facts)
@@ -92,11 +116,11 @@ def _time_consistent(record: Record, found: TrialSolution) -> TrialSolution:
         for p in facts.structure.parameters
         if aversion.has(p) and not (aversion / p).has(p) and not coefficients.has(p)
     ]
-    frontiers = []
+    frontiers, meanings = [], _by_powers(record, found, scales[0]) if scales and len(found.stages) == 1 else None
     for mean, variance in zip(found.quantities["mean"], found.quantities["variance"], strict=True):
-        mean, variance = (record.spell(part.xreplace(found.meanings)) for part in (mean, variance))
-        if not scales or len(found.stages) > 1 or sp.Tuple(mean, variance).has(Implicit):
+        if meanings is None:
             break
+        mean, variance = mean.xreplace(meanings), variance.xreplace(meanings)
         expander, tolerance = Expander(scales[:1], scales[:1], lambda c: c == 0), monomial([(scales[0], -sp.S.One)])
         if (terms := expander.terms(mean)).keys() - {ONE} != {tolerance}:
             break

@@ -26,6 +26,8 @@ from derive.record.steps import Record, equation
 
 Formulas = dict[sp.Symbol, sp.Expr]
 LEFT = sp.Symbol("_s")
+# A shorter constant is left to cancel against the rest of its equation.
+LONGEST_LEVEL = 10
 
 
 def needed(rates: Mapping[sp.Symbol, sp.Expr], names: Sequence[sp.Symbol]) -> list[sp.Symbol]:
@@ -53,20 +55,23 @@ class Riccati:
     pole: sp.Expr | None
 
 
-class Backward:
-    """`rates` are the derivatives in t, and `values` hold at the time `end`. `later` solved the time after that."""
+@dataclass(frozen=True)
+class Odes:
+    """The coefficients' derivatives in t, which may hold the levels of the controls."""
 
-    def __init__(
-        self,
-        record: Record,
-        rates: Formulas,
-        end: sp.Expr,
-        values: Formulas,
-        positive: frozenset[sp.Expr],
-        later: "Backward | None",
-    ) -> None:
-        self._record, self._facts, self._rates, self._end, self._values = record, record.facts, rates, end, values
-        self._positive = positive
+    rates: Formulas
+    levels: Formulas
+    # The coefficients that are known to be positive.
+    positive: frozenset[sp.Expr]
+
+
+class Backward:
+    """`values` hold at the time `end`. `later` solved the time after that."""
+
+    def __init__(self, record: Record, odes: Odes, end: sp.Expr, values: Formulas, later: "Backward | None") -> None:
+        self._record, self._facts, self._odes, self._end, self._values = record, record.facts, odes, end, values
+        self._rates = rates = {name: rate.xreplace(odes.levels) for name, rate in odes.rates.items()}
+        self._levels: Formulas = {}
         self._dummy = record.unused("s")
         # In the time left and in the names of the Riccati solutions' denominators.
         self._found: Formulas = {}
@@ -99,12 +104,27 @@ class Backward:
 
     def _expander(self, *more: sp.Symbol) -> Expander:
         variables = (LEFT, *self._denominators, *more)
-        return Expander(variables, [LEFT, *self._denominators, *self._positive], self._facts.vanishes)
+        return Expander(variables, [LEFT, *self._denominators, *self._odes.positive], self._facts.vanishes)
 
     def _slope(self, name: sp.Symbol) -> sp.Expr:
         """In the time left. The coefficients that were found before keep their names, unless they are constant."""
         known = {other: f for other, f in self._found.items() if not f.has(LEFT, *self._denominators)}
-        return -self._rates[name].xreplace({TIME: self._end - LEFT}).xreplace(known)
+        rate = self._odes.rates[name]
+        rate = rate.xreplace({level: self._level(level) for level in self._odes.levels if rate.has(level)})
+        return -rate.xreplace({TIME: self._end - LEFT}).xreplace(known)
+
+    def _level(self, name: sp.Symbol) -> sp.Expr:
+        """A level that comes to a constant times an exponential gets a name for the constant, which may be long."""
+        rule = self._odes.levels[name]
+        if name not in self._levels and all(self._is_explicit(y) for y in self._rates if rule.has(y)):
+            self._levels[name] = rule
+            terms = self._expander().terms(rule.xreplace({TIME: self._end - LEFT}).xreplace(self._found))
+            if len(terms) == 1 and all(base == sp.exp(LEFT) for base, _ in next(iter(terms))):
+                ((factors, constant),) = terms.items()
+                is_long = sp.count_ops(constant) > LONGEST_LEVEL
+                wish = name.name.replace("_opt", "_0")
+                self._levels[name] = (self._record.short(wish, constant) if is_long else constant) * product_of(factors)
+        return self._levels.get(name, rule)
 
     def _is_explicit(self, name: sp.Symbol) -> bool:
         formula = self._found.get(name)
@@ -117,7 +137,8 @@ class Backward:
         rule, formulas, note = found or self._implicit(unknowns, group)
         self._found |= formulas
         functions = {name: sp.Function(name.name)(TIME) for name in self._rates}
-        odes = (equation(functions[name].diff(TIME), self._rates[name].xreplace(functions)) for name in group)
+        functions |= {level: sp.Function(level.name)(TIME) for level in self._odes.levels}
+        odes = (equation(functions[name].diff(TIME), self._odes.rates[name].xreplace(functions)) for name in group)
         shown = [equation(functions[name], self._in_time(formulas[name])) for name in group]
         matrices = sp.ordered(sp.Tuple(*shown).atoms(NamedMatrix))
         shown += [equation(sp.Symbol(str(matrix)), sp.ImmutableMatrix(matrix.rows)) for matrix in matrices]
@@ -234,6 +255,7 @@ class Backward:
     def _linear_system(self, unknowns: list[sp.Symbol], group: list[sp.Symbol]) -> tuple[str, Formulas, str] | None:
         known = {name: formula for name, formula in self._found.items() if name not in unknowns}
         slopes = [-self._rates[name].xreplace({TIME: self._end - LEFT}).xreplace(known) for name in unknowns]
+        slopes = [self._expander(*unknowns).expanded(slope) for slope in slopes]
         splits = [linear_split(slope, unknowns) for slope in slopes]
         if None in splits or sp.Tuple(*slopes).has(LEFT, *self._denominators):
             return None

@@ -20,7 +20,7 @@ from derive.equations.problem import unspecified_laws
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME, derived_name
 from derive.record.steps import Record, Section, equation
-from derive.trial.odes import Backward, Formulas, in_order
+from derive.trial.odes import Backward, Formulas, Odes, in_order
 from derive.trial.proof import require_optimal, require_solves_odes, require_solves_system
 from derive.trial.reduction import Reduction, trial_attempt
 from derive.trial.trajectory import BlowUpError, Span, Trajectory, settled_point
@@ -106,11 +106,10 @@ def _in_time(record: Record, reduction: Reduction, trajectory: Trajectory, horiz
         raise trajectory.failure
     stages: list[Stage] = []
     solved: Backward | None = None
-    end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans()
+    end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans
     for span, earlier in zip(spans, [*spans[1:], None], strict=True):
         levels, rates = _resolved(record, span.levels, span.rates)
-        rates = {name: Expander(rates, positive, facts.vanishes).expanded(rate) for name, rate in rates.items()}
-        solved = Backward(record, rates, end, values, positive, solved)
+        solved = Backward(record, Odes(span.rates, levels, positive), end, values, solved)
         if earlier is None and isinstance(trajectory.failure, BlowUpError):
             _blow_up(record, solved, end, trajectory.failure)
         start = sp.S.Zero if earlier is None else _switch(record, solved, span, earlier, len(stages) + 1)

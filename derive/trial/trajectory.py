@@ -161,16 +161,17 @@ class Trajectory:
     def __init__(self, facts: Facts, reduction: Reduction, horizon: float) -> None:
         self.field, self.horizon = Field(facts, reduction), horizon
         self._end = [facts.number(reduction.terminal[name]) for name in self.field.names]
-        self._coarse = self._run(COARSE, COARSE * self._early_sizes() + 1e-40)
-        self.start = float(self._coarse.t[-1])
+        first = self._coarse = self._run([horizon, 0.0], COARSE, COARSE * self._early_sizes() + 1e-40)[0]
+        self.start = float(first.t[-1])
         self.failure = self._failure()
-        self._fine = self._coarse
-        if self.failure is None:
-            self._fine = self._run(FINE, 1e-3 * FINE * np.abs(self._coarse.y).max(axis=1) + 1e-40)
-            if self._fine.status != 0:
-                raise NoClosedFormError("the equations for the coefficients could not be integrated.")
-        steps = self._coarse.t[:: 1 + self._coarse.t.size // 300]
+        steps = first.t[:: 1 + first.t.size // 300]
         self.times = np.unique(np.r_[steps, (steps[1:] + steps[:-1]) / 2, np.linspace(self.start, horizon, 65)])
+        self._solutions = [first.sol] * 2
+        self.spans = self._spans() if self.failure is None or isinstance(self.failure, BlowUpError) else []
+        if self.failure is None:
+            # A step across a switch has a low order, and an error that the integrator does not see.
+            cuts, sizes = [horizon, *(span.start for span in self.spans)], np.abs(first.y).max(axis=1)
+            self._solutions = [_joined(self._run(cuts, tol, 1e-3 * tol * sizes + 1e-40)) for tol in (COARSE, FINE)]
 
     def _early_sizes(self) -> Any:
         """A few short Euler steps show each coefficient's unit, even where it starts from zero."""
@@ -179,8 +180,12 @@ class Trajectory:
             values = values - step * np.nan_to_num(self.field.rates(self.horizon - i * step, values))
         return 1e-3 * np.abs(values)
 
-    def _run(self, relative: float, absolute: Any) -> Any:
-        return self.field.integrated((self.horizon, 0.0), self._end, ("DOP853", "Radau"), rtol=relative, atol=absolute)
+    def _run(self, cuts: list[float], relative: float, absolute: Any) -> list[Any]:
+        runs, values = [], self._end
+        for span in pairwise(cuts):
+            runs.append(self.field.integrated(span, values, ("DOP853", "Radau"), rtol=relative, atol=absolute))
+            values = runs[-1].y[:, -1]
+        return runs
 
     def _failure(self) -> NoClosedFormError | None:
         if self._coarse.status == 0:
@@ -197,16 +202,16 @@ class Trajectory:
         return NoClosedFormError(f"the equations for the coefficients have no solution before t = {self.start:.6g}.")
 
     def at(self, time: float) -> Point:
-        return self.field.point(time, self._fine.sol(time))
+        return self.field.point(time, self._solutions[1](time))
 
     def errors(self, time: float) -> Point:
         """The two runs may cross, so their largest difference since the horizon is taken."""
         times = np.r_[time, self.times[self.times > time]]
-        fine = self._fine.sol(times)
-        errors = np.abs(fine - self._coarse.sol(times)).max(axis=1) + 100 * FINE * np.abs(fine).max(axis=1)
+        coarse, fine = (solution(times) for solution in self._solutions)
+        errors = np.abs(fine - coarse).max(axis=1) + 100 * FINE * np.abs(fine).max(axis=1)
         return dict(zip(self.field.names, errors.tolist(), strict=True))
 
-    def spans(self) -> list[Span]:
+    def _spans(self) -> list[Span]:
         """The latest first. A tie at either end of the time decides nothing, so the ends are stepped over."""
         inset = 1e-9 * (self.horizon - self.start)
         times = np.clip(self.times, self.start + inset, self.horizon - inset)[::-1].tolist()
@@ -243,6 +248,15 @@ class Trajectory:
             if (early := gap(self.at(before))) * (late := gap(self.at(after))) <= 0 and early != late:
                 return difference if late > early else -difference
         raise NoClosedFormError(f"a control switches at t = {after:.6g} in a way that has no formula.")
+
+
+def _joined(runs: list[Any]) -> Any:
+    from scipy.integrate import OdeSolution
+
+    if any(run.status != 0 for run in runs):
+        raise NoClosedFormError("the equations for the coefficients could not be integrated.")
+    times = np.concatenate([runs[0].t[:1], *(run.t[1:] for run in runs)])
+    return OdeSolution(times, [piece for run in runs for piece in run.sol.interpolants])
 
 
 def settled_point(facts: Facts, reduction: Reduction) -> tuple[Field, Point]:

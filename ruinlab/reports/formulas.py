@@ -214,7 +214,10 @@ class TexPrinter(LatexPrinter):
         if (primed := _primed(derivative)) is None:
             return getattr(super(), f"_print_{type(derivative).__name__}")(derivative)
         function, primes, letters, arguments = primed
-        return f"{self._function_name(function)}{primes or f'_{{{letters}}}'}({', '.join(map(self._print, arguments))})"
+        name = self._function_name(function)
+        # LaTeX refuses a second subscript.
+        name = f"{{{name}}}" if letters and "_" in name else name
+        return f"{name}{primes or f'_{{{letters}}}'}({', '.join(map(self._print, arguments))})"
 
     _print_Subs = _print_Derivative
 

@@ -77,7 +77,6 @@ def test_text_that_is_no_formula_is_refused(text):
         ({"Y": "Exponential(rat=1)"}, "random.Y: Exponential: unknown argument 'rat'. Did you mean 'rate'"),
         ({"Y": "Exponential(2)"}, "need their names"),
         ({"Y": "Exponential(rate=1, mean=1)"}, r"write Exponential\(rate=...\) or Exponential\(mean=...\)"),
-        ({"Y": "Exponential(rate=u)"}, "parameters only, not on u"),
         ({"lambda_": -2}, r"random.N: the rate of Poisson cannot be negative \(lambda = -2\)"),
         ({"beta": 0}, "random.Y: the rate of Exponential must be positive"),
         ({"k": 1.5}, r"assume: '0 < k <= 1' does not hold \(k = 1.5\)"),

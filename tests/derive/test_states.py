@@ -73,3 +73,10 @@ def test_diff_shows_the_hedging_term_appear():
     change = ruinlab.diff(ruinlab.Model(state="x", objective=EXPONENTIAL, **old), ruinlab.Model(state="x", **new))
     assert {"stationary.pi", "policy.pi"} <= set(change.changed)
     assert "rho*sigma*V_xv" in change.text() and "rho*sigma*B(t)/A(t)" in change.text()
+
+
+def test_a_law_may_move_with_a_state_but_not_with_a_control():
+    claims = {"N": "Poisson(rate=1)", "Y": "Exponential(rate=1 + v)"}
+    assert ruinlab.derive(ruinlab.Model(state="x", **heston("- Y*dN", random=claims, m=0.5)))["hjb"].has(sp.Integral)
+    with pytest.raises(ruinlab.RuinlabError, match="states and t only, not on pi"):
+        ruinlab.Model(state="x", **heston("- Y*dN", random=claims | {"Y": "Exponential(rate=pi)"}, m=0.5))
