@@ -28,9 +28,9 @@ from derive.model.model import Model
 from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
 from derive.record.steps import Result, Section
+from derive.trial.attempt import trial_attempt
 from derive.trial.moments import embedding_section, with_moments
-from derive.trial.reduction import trial_attempt
-from derive.trial.solution import trial_solution
+from derive.trial.results import trial_solution
 
 Derive = Callable[[Facts], Section]
 

@@ -10,6 +10,7 @@ from derive.calls import entry_points
 from derive.closed.rules import closed_form
 from derive.equations.problem import is_general, unspecified_laws
 from derive.errors import RuinlabError, located, unknown
+from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 from derive.model.model import Model
 from derive.model.structure import TIME
@@ -162,6 +163,10 @@ class Derivation:
         if not isinstance(result.shown, sp.Lambda):
             return self._number(facts, result.name, result.shown)
         point = dict(zip(result.shown.variables, map(exact, arguments), strict=True))
+        if TIME in point:
+            end = facts.number(spelled_out(facts, facts.structure.objective.horizon))
+            if not 0 <= float(point[TIME]) <= end:
+                raise RuinlabError(f"t must lie in [0, {end:g}].")
         if facts.structure.state in point:
             # The solution refuses states and times outside their ranges, and knows the value after ruin.
             x, t = float(point[facts.structure.state]), float(point.get(TIME, 0))

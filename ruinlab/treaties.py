@@ -7,7 +7,8 @@ import numpy as np
 
 from derive.algebra.exact import is_number
 from derive.calls import entry_points
-from derive.errors import RuinlabError
+from derive.equations.problem import is_general
+from derive.errors import RuinlabError, UnsupportedError
 from derive.model.model import Model, require_model
 from numeric.search.treaty import Agreement, Ranges, agree, profitable_range
 from ruinlab.progress import showing_progress
@@ -37,6 +38,8 @@ class Treaty:
     def __init__(self, cedent: Model, reinsurer: Model) -> None:
         require_model(cedent)
         require_model(reinsurer)
+        if is_general(cedent.facts()) or is_general(reinsurer.facts()):
+            raise UnsupportedError("a treaty takes two models of one state, without time, running terms or players.")
         self.models = cedent, reinsurer
 
     def profitable(self, over: Ranges) -> tuple[float, float]:

@@ -16,6 +16,7 @@ from derive.criteria.criterion import Bounds, player_of, players_of
 from derive.equations import building
 from derive.equations.method import GENERAL_FORM, SPECTRALLY_NEGATIVE, Feature
 from derive.equations.system import Equation
+from derive.errors import UnsupportedError
 from derive.laws import Any
 from derive.model.expect import spelled_out, unfolded
 from derive.model.facts import Facts, remembered
@@ -73,7 +74,9 @@ class Collected:
 
 
 def equation_of(facts: Facts) -> Equation:
-    (equation,) = building.system_of(facts).equations
+    equation, *others = building.system_of(facts).equations
+    if others:
+        raise UnsupportedError("this needs a model with one unknown value: no regimes, players or mean-variance.")
     return equation
 
 

@@ -15,7 +15,7 @@ from derive.equations.embedding import embedded, is_committed, target_of
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
 from derive.record.steps import Record, Section, equation
-from derive.trial.solution import TrialSolution, trial_solution
+from derive.trial.results import TrialSolution, trial_solution
 
 TITLE = "The mean, the variance and the efficient frontier"
 

@@ -14,6 +14,7 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.algebra.floats import Point, in_floats
 from derive.algebra.flows import Solved
+from derive.algebra.identity import is_zero
 from derive.algebra.walk import UndefinedError, real
 from derive.closed.form import NoClosedFormError
 from derive.equations.building import system_of
@@ -21,7 +22,7 @@ from derive.model.expect import expectation, spelled_out
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
 from derive.model.structure import TIME
-from derive.trial.reduction import Reduction
+from derive.trial.reduction import TrialReduction
 from derive.trial.substitution import Substitution, slope_of
 
 # Relative to the equation's terms. Integrals are taken to fewer digits than the rest.
@@ -100,7 +101,7 @@ def _cancels(facts: Facts, terms: Sequence[sp.Expr]) -> bool:
 
 
 def require_solves_system(
-    facts: Facts, reduction: Reduction, levels: Mapping[sp.Symbol, sp.Expr], point: Point
+    facts: Facts, reduction: TrialReduction, levels: Mapping[sp.Symbol, sp.Expr], point: Point
 ) -> None:
     """Near the point's time, each coefficient is a line with the slope that its ODE gives."""
     system, now = system_of(facts), sp.Symbol("_now")
@@ -133,3 +134,15 @@ def require_solves_odes(
         terms += sp.Add.make_args(-rate)
         if not formulas[name].has(Solved) and not _cancels(here, terms):
             raise NoClosedFormError(f"the formula for {name} did not pass its substitution into its equation.")
+
+
+def require_meets_end(
+    facts: Facts, formulas: Mapping[sp.Symbol, sp.Expr], end: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]
+) -> None:
+    """At the horizon, or at the switch from which the formulas go on."""
+    for name, formula in formulas.items():
+        terms = [*sp.Add.make_args(formula), -values[name]]
+        if not _cancels(facts.given({TIME: end}), terms) and not is_zero(formula.xreplace({TIME: end}) - values[name]):
+            raise NoClosedFormError(
+                f"the formula for {name} did not pass its substitution into its terminal condition."
+            )

@@ -9,15 +9,18 @@ from functools import partial
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from derive.algebra.exact import has_infinity
 from derive.algebra.monomials import Expander, Monomial, product_of
+from derive.closed.form import NoClosedFormError
 from derive.equations.building import system_of
 from derive.model.expect import expectation, law_formula, power_and_tilt, support, terms_in
 from derive.model.facts import Facts
 from derive.model.pieces import smooth_pieces
 from derive.model.structure import TIME
 from derive.trial.controls import Mean, Setting, taken
-from derive.trial.forms import Form, positive_states, surplus_of
+from derive.trial.forms import Form, positive_states
 from derive.trial.game import Game
+from derive.trial.suggested import own_surplus
 from derive.trial.wealth import Wealth
 
 
@@ -36,7 +39,7 @@ class Substitution:
         chosen = [one for one in system.optimisations if one.stake.regime == regime]
         bounds = {u: ends for one in chosen for u, ends in one.bounds.items()}
         # By the index of the equation.
-        self.surplus = {index: surplus_of(facts, stake) for stake in stakes for index in stake.weights}
+        self.surplus = {index: own_surplus(facts, stake) for stake in stakes for index in stake.weights}
         alone = [index for stake in stakes if len(stake.weights) == 1 for index in stake.weights]
         first = system.equations[min(self.surplus)]
         self.wealth = Wealth([(self.surplus[k], form.values[k]) for k in alone], first, bounds, form.keeps_sign)
@@ -49,7 +52,7 @@ class Substitution:
         positive = [*positive_states(facts), *weighted, *map(self.wealth.of, self.wealth.positive)]
         positive += [u for u, (low, _) in bounds.items() if low == 0]
         for k, (one, value) in enumerate(zip(system.equations, form.values, strict=True)):
-            surplus, is_alone = surplus_of(facts, stake := system.stake_of(k)), len(stake.weights) == 1
+            surplus, is_alone = own_surplus(facts, stake := system.stake_of(k)), len(stake.weights) == 1
             positive += [*value.atoms(AppliedUndef)] * is_alone
             positive += [
                 c for c in _factors(value, surplus, not is_alone and one.name.startswith("mean")) if c not in negative
@@ -103,6 +106,8 @@ class Substitution:
             mean += rest * (
                 Mean(drawn) if is_capped and drawn.has(*facts.structure.controls) else expectation(facts, drawn)
             )
+        if has_infinity(mean):
+            raise NoClosedFormError("a claim lacks a finite moment that the value needs.")
         return self.wealth.in_amounts(mean * scale)
 
     def _unused_moments(self, drawn: sp.Expr, claim: sp.Symbol) -> Iterator[sp.Expr]:

@@ -18,7 +18,7 @@ from derive.algebra.nodes import Implicit
 from derive.closed.form import NoClosedFormError
 from derive.model.facts import Facts
 from derive.model.structure import TIME
-from derive.trial.reduction import Reduction
+from derive.trial.reduction import TrialReduction
 
 # The difference between the runs at these two tolerances is the error estimate.
 COARSE, FINE = 1e-11, 3e-14
@@ -81,7 +81,7 @@ class Span:
 class Field:
     """The right sides of the ODEs, in floats."""
 
-    def __init__(self, facts: Facts, reduction: Reduction) -> None:
+    def __init__(self, facts: Facts, reduction: TrialReduction) -> None:
         self._facts, self._reduction = facts, reduction
         self.names = tuple(reduction.rates)
         self._variables = (TIME, *self.names, *reduction.levels)
@@ -158,12 +158,12 @@ class Field:
 class Trajectory:
     """From the horizon back to time zero, or to the `failure` that ends it sooner."""
 
-    def __init__(self, facts: Facts, reduction: Reduction, horizon: float) -> None:
+    def __init__(self, facts: Facts, reduction: TrialReduction, horizon: float) -> None:
         self.field, self.horizon = Field(facts, reduction), horizon
         self._end = [facts.number(reduction.terminal[name]) for name in self.field.names]
         first = self._coarse = self._run([horizon, 0.0], COARSE, COARSE * self._early_sizes() + 1e-40)[0]
         self.start = float(first.t[-1])
-        self.failure = self._failure()
+        self.failure, self._inset = self._failure(), 1e-9 * (horizon - self.start)
         steps = first.t[:: 1 + first.t.size // 300]
         self.times = np.unique(np.r_[steps, (steps[1:] + steps[:-1]) / 2, np.linspace(self.start, horizon, 65)])
         self._solutions = [first.sol] * 2
@@ -213,19 +213,19 @@ class Trajectory:
 
     def _spans(self) -> list[Span]:
         """The latest first. A tie at either end of the time decides nothing, so the ends are stepped over."""
-        inset = 1e-9 * (self.horizon - self.start)
+        inset = self._inset
         times = np.clip(self.times, self.start + inset, self.horizon - inset)[::-1].tolist()
         spans, end = [], self.horizon
-        for before, after in self._switches(times):
-            levels, rates, tests = self.field.branches(self.at(after))
-            spans.append(Span(after, end, levels, rates, tests, self._changed(tests, before, after)))
-            end = before
+        for switch in self._switches(times):
+            levels, rates, tests = self.field.branches(self.at(switch + inset))
+            spans.append(Span(switch, end, levels, rates, tests, self._changed(tests, switch - inset, switch + inset)))
+            end = switch
             if len(spans) > MOST_SWITCHES:
                 raise NoClosedFormError(f"the controls switch more than {MOST_SWITCHES} times.")
         return [*spans, Span(self.start, end, *self.field.branches(self.at(times[-1])), None)]
 
-    def _switches(self, times: list[float]) -> Iterator[tuple[float, float]]:
-        """Close pairs of times between which the branches change."""
+    def _switches(self, times: list[float]) -> Iterator[float]:
+        """The times at which the branches change."""
 
         def branches(time: float) -> Any:
             return self.field.branches(self.at(time))[:2]
@@ -233,14 +233,18 @@ class Trajectory:
         if not self.field.branches(self.at(times[0]))[2]:
             return
         present = branches(times[0])
-        for after, goal in pairwise(times):
-            while branches(goal) != present:
+        after = times[0]
+        for goal in times[1:]:
+            while goal < after and branches(goal) != present:
                 before = goal
-                while after - before > 1e-9 * self.horizon:
+                while after - before > 1e-14 * self.horizon:
                     middle = (before + after) / 2
                     before, after = (before, middle) if branches(middle) == present else (middle, after)
-                yield before, after
-                after, present = before, branches(before)
+                yield after
+                # Rounding may flip the branches back and forth at the switch itself.
+                after -= self._inset
+                present = branches(after)
+            after = min(after, goal)
 
     def _changed(self, tests: list[sp.Basic], before: float, after: float) -> sp.Expr:
         for relation in sp.ordered(sp.Tuple(*tests).atoms(sp.Rel)):
@@ -259,7 +263,7 @@ def _joined(runs: list[Any]) -> Any:
     return OdeSolution(times, [piece for run in runs for piece in run.sol.interpolants])
 
 
-def settled_point(facts: Facts, reduction: Reduction) -> tuple[Field, Point]:
+def settled_point(facts: Facts, reduction: TrialReduction) -> tuple[Field, Point]:
     """The coefficients' limit as a horizon recedes. Its existence stands in for the transversality condition."""
     field = Field(facts, reduction)
     start = [float(name in reduction.regimes[0].expander.positive) for name in field.names]

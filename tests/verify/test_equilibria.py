@@ -7,7 +7,7 @@ from state_models import merton
 
 import ruinlab
 from derive.process.terms import Spread
-from derive.trial import controls, game, moments, solution
+from derive.trial import controls, game, moments, stages
 from verify.checks import states
 
 SLIGHTLY = sp.Rational(101, 100)
@@ -30,7 +30,7 @@ def test_the_solution_and_the_module_agree_and_pass(name):
 
 def failures(keys, monkeypatch):
     """With the derivation's own search for better controls off, and a parameter that no other model has."""
-    monkeypatch.setattr(solution, "require_optimal", lambda *_: None)
+    monkeypatch.setattr(stages, "require_optimal", lambda *_: None)
     problem = ruinlab.Model(state="x", **keys | {"parameters": keys["parameters"] | {f"spoiled{id(monkeypatch)}": 1}})
     check = ruinlab.check(ruinlab.solve(problem), [2])
     return [condition.name for condition in check.conditions if not condition.holds]

@@ -16,8 +16,8 @@ from verify.checks.result import Check, Row
 from verify.claimed import Claimed
 from verify.reference import Condition, Progress
 from verify.residuals.closed import EXACT, equal
-from verify.residuals.players import Point
-from verify.residuals.states import Formulas, States
+from verify.residuals.players import Situation
+from verify.residuals.states import PreciseFormulas, States
 from verify.simulation.states import Estimate, simulate_states
 
 DIGITS = 40
@@ -30,7 +30,7 @@ PATHS, SEED, STANDARD_ERRORS = 10_000, 20_240, 4.5
 MOST_DOMINANCE = 0.3
 METHOD = "the derived formula, tested in the equation from the model's text"
 
-Locate = Callable[[States, mp.mpf], Point]
+Locate = Callable[[States, mp.mpf], Situation]
 
 
 def check_states(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
@@ -44,8 +44,8 @@ def check_states(claimed: Claimed, points: Sequence[float], progress: Progress) 
         for state, value in zip(facts.structure.further, claimed.further.values(), strict=True)
     ]
     with mp.workdps(DIGITS):
-        formulas, now = Formulas(facts, results), mp.mpf(claimed.t)
-        locate = partial(Point, formulas, target=claimed.target)
+        formulas, now = PreciseFormulas(facts, results), mp.mpf(claimed.t)
+        locate = partial(Situation, formulas, target=claimed.target)
         places = [(mp.mpf(x), *further) for x in points]
         rows = tuple(_row(claimed, locate(states, now), progress) for states in places)
         switches = sorted(formulas.number(r.shown) for name, r in results.items() if name.startswith("switch_time."))
@@ -63,12 +63,12 @@ def _relative(terms: Sequence[mp.mpf]) -> float:
     return float(abs(mp.fsum(terms)) / (mp.fsum(map(abs, terms)) or 1))
 
 
-def _residual(point: Point) -> float:
+def _residual(point: Situation) -> float:
     controls = point.policy()
     return max(_relative(terms) for party in point.parties for terms in point.balances(party, controls))
 
 
-def _row(claimed: Claimed, point: Point, progress: Progress) -> Row:
+def _row(claimed: Claimed, point: Situation, progress: Progress) -> Row:
     x = float(point.states[0])
     progress(f"the residual at {x:g}")
     got, error = float(claimed.value(np.array(x))), float(claimed.error(np.array(x)))
@@ -139,7 +139,7 @@ def _edges(claimed: Claimed, locate: Locate, typical: States, switches: list[mp.
                 yield equal("the decay at infinity", far, mp.mpf(far == 1), 1)
 
 
-def _numbers(claimed: Claimed, point: Point) -> Iterator[Condition]:
+def _numbers(claimed: Claimed, point: Situation) -> Iterator[Condition]:
     """The policy and the other quantities that the solution gives, against their formulas."""
     x, formulas = float(point.states[0]), point.formulas
     given = claimed.controls(x)
@@ -156,7 +156,7 @@ def _numbers(claimed: Claimed, point: Point) -> Iterator[Condition]:
         yield from _embedding(point, point.target)
 
 
-def _embedding(point: Point, target: sp.Symbol) -> Iterator[Condition]:
+def _embedding(point: Situation, target: sp.Symbol) -> Iterator[Condition]:
     """The value is the largest, over the target, of target - 1/(2 gamma) - (gamma/2) E (X - target)^2."""
     formulas, aversion = point.formulas, sp.S(point.aim(point.parties[0]).aversion)
     bound = target - 1 / (2 * aversion) - aversion * formulas["embedded.value"] / 2

@@ -13,7 +13,7 @@ import sympy as sp
 from derive.algebra.walk import Value, Walk, real
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.structure import VALUE, Party, derived_name
-from verify.residuals.states import Controls, Formulas, States
+from verify.residuals.states import Controls, PreciseFormulas, States
 from verify.stated import Aim
 
 # A rival lies at these multiples of a control's size from it, on either side.
@@ -24,10 +24,10 @@ STEP, SETTLED, MOST_ITERATIONS = mp.mpf("1e-7"), 1e-9, 25
 
 
 @dataclass(frozen=True)
-class Point:
+class Situation:
     """The states and the time, with the derived controls there. Under a commitment, the quadratic problem is tested."""
 
-    formulas: Formulas
+    formulas: PreciseFormulas
     states: States
     t: Value
     target: sp.Symbol | None = None

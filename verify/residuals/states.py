@@ -23,7 +23,7 @@ States = tuple[Value, ...]
 Controls = Mapping[sp.Symbol, Value]
 
 
-class Formulas:
+class PreciseFormulas:
     """Call it at one working precision only."""
 
     def __init__(self, facts: Facts, results: Mapping[str, Result]) -> None:

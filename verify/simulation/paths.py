@@ -41,16 +41,21 @@ class Simulation(Tabular):
     paths: int
     stopped_by: float
     samples: tuple[tuple[Array, Array], ...]
+    # False where the bias is an estimate, which may err either way.
+    is_bounded: bool = True
 
     def __repr__(self) -> str:
+        bias = "left out by stopping: at most" if self.is_bounded else "bias from the step and from stopping: about"
         return (
             f"<Simulation {self.estimate:.5g} ± {self.standard_error:.1e} from {self.paths:,} paths; "
-            f"left out by stopping: at most {self.bias:.1e}>"
+            f"{bias} {self.bias:.1e}>"
         )
 
     def _table(self) -> Table:
         keys = ("x", "estimate", "standard_error", "bias", "total_error", "paths")
         note = "the bias is a bound on what the paths had yet to accrue when they were stopped."
+        if not self.is_bounded:
+            note = "the bias is an estimate of the errors from the time step and from stopping."
         return Table({key: [getattr(self, key)] for key in keys}, "simulation", ([note] if self.bias else []))
 
     @classmethod
@@ -61,7 +66,7 @@ class Simulation(Tabular):
         estimate, bias = (shares @ [(run.estimate, run.bias) for run in runs]).tolist()
         errors = np.sqrt(shares**2 @ np.square([(run.standard_error, run.total_error) for run in runs])).tolist()
         latest = max(run.stopped_by for run in runs)
-        return cls(runs[0].x, estimate, errors[0], bias, errors[1], paths, latest, runs[0].samples)
+        return cls(runs[0].x, estimate, errors[0], bias, errors[1], paths, latest, runs[0].samples, runs[0].is_bounded)
 
 
 class Paths:

@@ -16,7 +16,7 @@ from derive.language.unparse import unparse
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
 from derive.model.structure import TIME
-from derive.trial.solution import TrialSolution
+from derive.trial.results import TrialSolution
 from derive.trial.trajectory import Field
 from numeric.compile.lambdify import Array, vectorised
 from numeric.solvers.several.value import SeveralStates
@@ -37,7 +37,9 @@ class ByTrial(SeveralStates):
         is_implicit = any(formula.has(Solved) for s in solution.stages for formula in s.coefficients.values())
         self.method = f"{'ODEs' if is_implicit else 'closed form'} ({reduction.form.description})"
         switches = ", ".join(f"{time:.6g}" for time in self._edges[:-1])
-        self.notes = (*solution.notes, *([f"a control meets or leaves a bound at t = {switches}."] if switches else []))
+        self.notes = solution.notes
+        if switches:
+            self.notes += (f"a control or a coefficient changes its formula at t = {switches}.",)
 
         self._inputs = (*facts.structure.continuous, TIME, *self._coefficients)
         self._variables = (*self._inputs, *reduction.levels)

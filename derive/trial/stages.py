@@ -1,28 +1,23 @@
-"""The value and the policy from a trial solution: its ODEs are solved from one switch of the controls to the next."""
+"""Solves the coefficients' ODEs from one switch to the next or, without a horizon, for their equilibrium."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 
 import sympy as sp
-from sympy.core.symbol import Str
 
 from derive.algebra.exact import exact
 from derive.algebra.floats import Point
 from derive.algebra.flows import Equilibrium
 from derive.algebra.monomials import Expander
-from derive.algebra.nodes import Implicit, Named, Root
+from derive.algebra.nodes import Implicit, Root
 from derive.algebra.tidy import tidy
-from derive.closed.form import Interval, NoClosedFormError, piecewise
-from derive.control.coupled import by_regime, in_regime, publish
-from derive.equations.building import system_of
-from derive.equations.problem import unspecified_laws
-from derive.model.facts import Facts, remembered
-from derive.model.structure import TIME, derived_name
-from derive.record.steps import Record, Section, equation
+from derive.closed.form import NoClosedFormError
+from derive.model.facts import Facts
+from derive.model.structure import TIME
+from derive.record.steps import Record, equation
 from derive.trial.odes import Backward, Formulas, Odes, in_order
-from derive.trial.proof import require_optimal, require_solves_odes, require_solves_system
-from derive.trial.reduction import Reduction, trial_attempt
+from derive.trial.proof import require_meets_end, require_optimal, require_solves_odes, require_solves_system
+from derive.trial.reduction import TrialReduction
 from derive.trial.trajectory import BlowUpError, Span, Trajectory, settled_point
 
 
@@ -36,56 +31,6 @@ class Stage:
     levels: Formulas
 
 
-@dataclass(frozen=True)
-class TrialSolution:
-    section: Section
-    # Why there are no stages.
-    reason: str = ""
-    reduction: Reduction | None = None
-    # The earliest first.
-    stages: tuple[Stage, ...] = ()
-    names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
-    trajectory: Trajectory | None = None
-    notes: tuple[str, ...] = ()
-    # For each regime, in the states, the coefficients and the levels: the values and their parts, and the controls.
-    quantities: Mapping[str, tuple[sp.Expr, ...]] = field(default_factory=dict)
-    policies: tuple[Formulas, ...] = ()
-    # Each coefficient and level as a function of time, and what those formulas take for granted.
-    meanings: Formulas = field(default_factory=dict)
-    provisos: tuple[sp.Basic, ...] = ()
-
-
-@remembered
-def trial_solution(facts: Facts) -> TrialSolution:
-    attempt, record = trial_attempt(facts), Record(facts, "The coefficients")
-    reason, terminal = attempt.reason, system_of(facts).equations[0].boundary.terminal
-    if attempt.reduction is not None and unspecified_laws(facts):
-        reason = "the law of the claims is left open."
-    elif (reduction := attempt.reduction) is not None:
-        # The switches are found along a numerical trajectory, which holds for these values alone.
-        facts.tie()
-        record.reserved.update(map(str, (*reduction.rates, *reduction.levels)))
-        try:
-            trajectory = None if terminal is None else _trajectory(facts, reduction, terminal.horizon)
-            if terminal is None or trajectory is None:
-                stages = [_stationary(record, reduction)]
-            else:
-                stages = _in_time(record, reduction, trajectory, terminal.horizon)
-            found = TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, attempt.notes)
-            return _published(record, reduction, found)
-        except NoClosedFormError as failure:
-            reason = str(failure)
-    names = [derived_name("value", party.name) for party in facts.structure.parties]
-    names += [f"policy.{u}" for u in facts.structure.controls]
-    return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason)
-
-
-def _trajectory(facts: Facts, reduction: Reduction, horizon: sp.Expr) -> Trajectory:
-    if not facts.number(horizon) > 0:
-        raise NoClosedFormError("no time is left before the horizon.")
-    return Trajectory(facts, reduction, facts.number(horizon))
-
-
 def _resolved(record: Record, levels: Formulas, rates: Formulas) -> tuple[Formulas, Formulas]:
     """The rates with the levels put in. A level that is a constant root gets a name, so that it is found once."""
     levels = {
@@ -95,7 +40,7 @@ def _resolved(record: Record, levels: Formulas, rates: Formulas) -> tuple[Formul
     return levels, {name: rate.xreplace(levels) for name, rate in rates.items()}
 
 
-def _in_time(record: Record, reduction: Reduction, trajectory: Trajectory, horizon: sp.Expr) -> list[Stage]:
+def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajectory, horizon: sp.Expr) -> list[Stage]:
     facts, positive = record.facts, reduction.regimes[0].expander.positive
     if trajectory.failure is None:
         for regime in reduction.regimes:
@@ -120,6 +65,7 @@ def _in_time(record: Record, reduction: Reduction, trajectory: Trajectory, horiz
         at_values = facts.given(record.names)
         require_solves_system(at_values, reduction, levels, trajectory.at(middle))
         require_solves_odes(at_values, rates, solved.formulas, middle)
+        require_meets_end(at_values, solved.formulas, end, values)
         if earlier is not None:
             end = start
             values = {
@@ -164,7 +110,7 @@ def _switch(record: Record, solved: Backward, span: Span, earlier: Span, number:
         time = Root(sp.Lambda(unknown, gap.xreplace(solved.formulas).xreplace({TIME: unknown})), *bracket)
     name = record.let(f"t_{number}", time)
     functions = {c: sp.Function(c.name)(name) for c in solved.formulas} | {TIME: name}
-    note = "Before this time a control is on another side of a bound, and the equations go on from the values here."
+    note = "A control meets a bound, or a coefficient changes its formula. The equations go on from the values here."
     record.step("Switch", equation(gap.xreplace(functions)), record.definition(name), note)
     record.provisos.append(name > 0)
     record.result(f"switch_time.{number}", name)
@@ -176,7 +122,7 @@ def _number(facts: Facts, expression: sp.Expr) -> float:
     return facts.number(expression) if value else math.nan
 
 
-def _stationary(record: Record, reduction: Reduction) -> Stage:
+def stationary_stage(record: Record, reduction: TrialReduction) -> Stage:
     facts = record.facts
     odes, point = settled_point(facts, reduction)
     for regime in reduction.regimes:
@@ -191,6 +137,11 @@ def _stationary(record: Record, reduction: Reduction) -> Stage:
         record.step("Equilibrium", given, sp.Tuple(*map(record.definition, group)), note)
     formulas = {name: record.names[name] for name in rates}
     at_values = facts.given(record.names)
+    for name in rates:
+        if not math.isclose(
+            at_values.number(name), point[name], rel_tol=1e-4, abs_tol=1e-12 * max(map(abs, point.values()))
+        ):
+            raise NoClosedFormError(f"the formula for {name} is not the equilibrium that its equation approaches.")
     require_solves_system(at_values, reduction, levels, point)
     require_solves_odes(at_values, rates, formulas, None)
     return Stage(sp.S.Zero, sp.oo, formulas, levels)
@@ -215,56 +166,3 @@ def _equilibrium(record: Record, group: list[sp.Symbol], rates: Formulas, point:
     near = sp.Tuple(*(exact(float(f"{point[name]:.6g}")) for name in group))
     equations = sp.Lambda(tuple(group), sp.Tuple(*(rates[name] for name in group)))
     return {name: Equilibrium(i, equations, near) for i, name in enumerate(group)}
-
-
-def _over_time(stages: Sequence[Stage], part: Callable[[Stage], sp.Expr]) -> sp.Expr:
-    return piecewise(TIME, [Interval(s.low, s.high, sp.S.Zero) for s in stages], [part(stage) for stage in stages])
-
-
-def _quantities(facts: Facts, reduction: Reduction) -> dict[str, tuple[sp.Expr, ...]]:
-    system, values, found = system_of(facts), reduction.form.values, dict[str, tuple[sp.Expr, ...]]()
-    for stake in system.stakes:
-        parts = {derived_name("value", stake.player): stake.combined(values)}
-        for name, part in (parts | {system.equations[k].name: values[k] for k in stake.weights}).items():
-            found[name] = (*found.get(name, ()), part)
-    return found
-
-
-def _worst_case(record: Record, policies: Sequence[Formulas]) -> None:
-    """The dynamics and the rates of the jumps, with the adversary's controls put in."""
-    models = []
-    for view, policy in zip(record.facts.regimes(), policies, strict=True):
-        structure = view.structure
-        rules = {h: policy[h] for party in structure.parties for h in party.adversary}
-        motions = {structure.state: structure.dynamics, **{state.symbol: state.dynamics for state in structure.further}}
-        lines = [motion.shown(state) for state, motion in motions.items() if motion is not None]
-        lines += [equation(sp.Symbol(f"rate_{name}"), counter.rate) for name, counter in structure.counters.items()]
-        changed = (equation(line.lhs, line.rhs.xreplace(rules)) for line in lines if line.has(*rules))
-        models.append(record.step(in_regime(view, "The worst-case model"), sp.Tuple(), sp.Tuple(*changed)))
-    publish(record, "worst_case", models)
-
-
-def _published(record: Record, reduction: Reduction, found: TrialSolution) -> TrialSolution:
-    facts, stages, timed = record.facts, found.stages, found.trajectory is not None
-    meanings: Formulas = {}
-    for name in reduction.rates:
-        if timed:
-            function = sp.Lambda(TIME, _over_time(stages, lambda stage: stage.coefficients[name]))  # noqa: B023
-            meanings[name] = Named(Str(name.name), function, TIME)
-        record.result(f"coefficient.{name}", function if timed else name)
-    for name in reduction.levels:
-        meanings[name] = _over_time(stages, lambda stage: stage.levels[name].xreplace(meanings))  # noqa: B023
-    quantities, policies = _quantities(facts, reduction), tuple(regime.policy for regime in reduction.regimes)
-    functions = {name: by_regime(facts, [p.xreplace(meanings) for p in parts]) for name, parts in quantities.items()}
-    players = [party.name for party in facts.structure.parties]
-    values = (equation(sp.Symbol(f"V_{p}" if p else "V"), functions[derived_name("value", p)].expr) for p in players)
-    note = "The formulas went back into the equations, whose terms cancel to 16 digits. No control gains by moving."
-    record.step("The value", sp.Tuple(), sp.Tuple(*values), note)
-    for name, function in functions.items():
-        record.result(name, function)
-    in_time = [{u: rule.xreplace(meanings) for u, rule in policy.items()} for policy in policies]
-    for u in facts.structure.controls:
-        record.result(f"policy.{u}", by_regime(facts, [policy[u] for policy in in_time]))
-    if any(party.adversary for party in facts.structure.parties):
-        _worst_case(record, in_time)
-    return replace(found, quantities=quantities, policies=policies, meanings=meanings, provisos=tuple(record.provisos))

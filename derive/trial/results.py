@@ -1,0 +1,131 @@
+"""The value and the policy from a trial solution, as derived functions of the states and the time."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+from sympy.core.symbol import Str
+
+from derive.algebra.budget import within_seconds
+from derive.algebra.nodes import Named
+from derive.closed.form import Interval, NoClosedFormError, piecewise
+from derive.closed.rules import SECONDS
+from derive.control.coupled import by_regime, in_regime, publish
+from derive.equations.building import system_of
+from derive.equations.problem import unspecified_laws
+from derive.model.facts import Facts, remembered
+from derive.model.structure import TIME, derived_name
+from derive.record.steps import Record, Section, equation
+from derive.trial.attempt import DEAD_ENDS, STOPPED, trial_attempt
+from derive.trial.odes import Formulas
+from derive.trial.reduction import TrialReduction
+from derive.trial.stages import Stage, stages_in_time, stationary_stage
+from derive.trial.trajectory import Trajectory
+
+
+@dataclass(frozen=True)
+class TrialSolution:
+    section: Section
+    # Why there are no stages.
+    reason: str = ""
+    reduction: TrialReduction | None = None
+    # The earliest first.
+    stages: tuple[Stage, ...] = ()
+    names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    trajectory: Trajectory | None = None
+    notes: tuple[str, ...] = ()
+    # For each regime, in the states, the coefficients and the levels: the values and their parts, and the controls.
+    quantities: Mapping[str, tuple[sp.Expr, ...]] = field(default_factory=dict)
+    policies: tuple[Formulas, ...] = ()
+    # Each coefficient and level as a function of time, and what those formulas take for granted.
+    meanings: Formulas = field(default_factory=dict)
+    provisos: tuple[sp.Basic, ...] = ()
+
+
+@remembered
+def trial_solution(facts: Facts) -> TrialSolution:
+    attempt, record = trial_attempt(facts), Record(facts, "The coefficients")
+    reason = attempt.reason
+    if attempt.reduction is not None and unspecified_laws(facts):
+        reason = "the law of the claims is left open."
+    elif (reduction := attempt.reduction) is not None:
+        # The switches are found along a numerical trajectory, which holds for these values alone.
+        facts.tie()
+        record.reserved.update(map(str, (*reduction.rates, *reduction.levels)))
+        try:
+            found = within_seconds(SECONDS, lambda: _solved(record, reduction, attempt.notes))
+        except DEAD_ENDS as failure:
+            reason = str(failure) or "the coefficients' formulas divide by zero."
+        else:
+            if found is not None:
+                return found
+            reason = STOPPED
+    names = [derived_name("value", party.name) for party in facts.structure.parties]
+    names += [f"policy.{u}" for u in facts.structure.controls]
+    return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason)
+
+
+def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -> TrialSolution:
+    facts, trajectory = record.facts, None
+    if (terminal := system_of(facts).equations[0].boundary.terminal) is None:
+        stages = [stationary_stage(record, reduction)]
+    elif not facts.number(terminal.horizon) > 0:
+        raise NoClosedFormError("no time is left before the horizon.")
+    else:
+        trajectory = Trajectory(facts, reduction, facts.number(terminal.horizon))
+        stages = stages_in_time(record, reduction, trajectory, terminal.horizon)
+    found = TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, notes)
+    return _published(record, reduction, found)
+
+
+def _over_time(stages: Sequence[Stage], part: Callable[[Stage], sp.Expr]) -> sp.Expr:
+    return piecewise(TIME, [Interval(s.low, s.high, sp.S.Zero) for s in stages], [part(stage) for stage in stages])
+
+
+def _quantities(facts: Facts, reduction: TrialReduction) -> dict[str, tuple[sp.Expr, ...]]:
+    system, values, found = system_of(facts), reduction.form.values, dict[str, tuple[sp.Expr, ...]]()
+    for stake in system.stakes:
+        parts = {derived_name("value", stake.player): stake.combined(values)}
+        for name, part in (parts | {system.equations[k].name: values[k] for k in stake.weights}).items():
+            found[name] = (*found.get(name, ()), part)
+    return found
+
+
+def _worst_case(record: Record, policies: Sequence[Formulas]) -> None:
+    """The dynamics and the rates of the jumps, with the adversary's controls put in."""
+    models = []
+    for view, policy in zip(record.facts.regimes(), policies, strict=True):
+        structure = view.structure
+        rules = {h: policy[h] for party in structure.parties for h in party.adversary}
+        motions = {structure.state: structure.dynamics, **{state.symbol: state.dynamics for state in structure.further}}
+        lines = [motion.shown(state) for state, motion in motions.items() if motion is not None]
+        lines += [equation(sp.Symbol(f"rate_{name}"), counter.rate) for name, counter in structure.counters.items()]
+        changed = (equation(line.lhs, line.rhs.xreplace(rules)) for line in lines if line.has(*rules))
+        models.append(record.step(in_regime(view, "The worst-case model"), sp.Tuple(), sp.Tuple(*changed)))
+    publish(record, "worst_case", models)
+
+
+def _published(record: Record, reduction: TrialReduction, found: TrialSolution) -> TrialSolution:
+    facts, stages, timed = record.facts, found.stages, found.trajectory is not None
+    meanings: Formulas = {}
+    for name in reduction.rates:
+        if timed:
+            function = sp.Lambda(TIME, _over_time(stages, lambda stage: stage.coefficients[name]))  # noqa: B023
+            meanings[name] = Named(Str(name.name), function, TIME)
+        record.result(f"coefficient.{name}", function if timed else name)
+    for name in reduction.levels:
+        meanings[name] = _over_time(stages, lambda stage: stage.levels[name].xreplace(meanings))  # noqa: B023
+    quantities, policies = _quantities(facts, reduction), tuple(regime.policy for regime in reduction.regimes)
+    functions = {name: by_regime(facts, [p.xreplace(meanings) for p in parts]) for name, parts in quantities.items()}
+    players = [party.name for party in facts.structure.parties]
+    values = (equation(sp.Symbol(f"V_{p}" if p else "V"), functions[derived_name("value", p)].expr) for p in players)
+    note = "The formulas went back into the equations, whose terms cancel to 16 digits. No control gains by moving."
+    record.step("The value", sp.Tuple(), sp.Tuple(*values), note)
+    for name, function in functions.items():
+        record.result(name, function)
+    in_time = [{u: rule.xreplace(meanings) for u, rule in policy.items()} for policy in policies]
+    for u in facts.structure.controls:
+        record.result(f"policy.{u}", by_regime(facts, [policy[u] for policy in in_time]))
+    if any(party.adversary for party in facts.structure.parties):
+        _worst_case(record, in_time)
+    return replace(found, quantities=quantities, policies=policies, meanings=meanings, provisos=tuple(record.provisos))
