@@ -19,6 +19,7 @@ Terms = dict[Monomial, sp.Expr]
 ONE: Monomial = frozenset()
 # A sum to a higher power than this stays whole.
 HIGHEST_EXPANDED = 6
+MOST_FRACTIONS = 60
 
 
 @lru_cache(maxsize=4096)
@@ -77,6 +78,20 @@ class Expander:
     def expanded(self, expression: sp.Expr) -> sp.Expr:
         return sum_of(self.terms(expression))
 
+    def cancelled(self, expression: sp.Expr, states: Iterable[sp.Symbol]) -> sp.Expr:
+        """Expanded, with the terms over a sum in the states alone brought to their lowest common denominator."""
+        terms, others = self.terms(expression), self.variables - frozenset(states)
+
+        def is_fraction(factors: Monomial) -> bool:
+            return any(b.is_Add and n.is_Integer and n < 0 and not symbols_of(b) & others for b, n in factors)
+
+        fractions = {factors: coefficient for factors, coefficient in terms.items() if is_fraction(factors)}
+        if not 1 < len(fractions) <= MOST_FRACTIONS:
+            return sum_of(terms)
+        top, bottom = sp.fraction(algebraically(sp.cancel, sum_of(fractions)))
+        rest = sum_of({factors: coefficient for factors, coefficient in terms.items() if factors not in fractions})
+        return self.expanded(rest + top / algebraically(sp.factor, bottom))
+
     def collected(self, expression: sp.Expr, by: Iterable[sp.Symbol]) -> Terms:
         """By the monomials in some of the variables. The others go into the coefficients."""
         by, parts = frozenset(by), []
@@ -86,7 +101,8 @@ class Expander:
         return _added(parts)
 
     def is_positive(self, factors: Monomial) -> bool:
-        return all(self._is_positive(base) or exponent.is_even for base, exponent in factors)
+        """A root of a sum is positive wherever it is real."""
+        return all(self._is_positive(b) or n.is_even or (b.is_Add and not n.is_Integer) for b, n in factors)
 
     def _is_positive(self, base: sp.Expr) -> bool:
         return base in self.positive or isinstance(base, sp.exp)

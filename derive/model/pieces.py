@@ -152,3 +152,9 @@ def _on_side(expression: sp.Expr, switch: sp.Expr, value: sp.Expr) -> sp.Expr:
         return None
 
     return choose_branches(expression, decide)
+
+
+def bases_of_roots(expression: sp.Expr) -> list[sp.Expr]:
+    """What must be positive for a utility to mean anything, even where a whole exponent would give it a value."""
+    powers = (power for power in expression.atoms(sp.Pow) if not (power.exp.is_Integer and power.exp > 0))
+    return list(sp.ordered(power.base for power in powers))

@@ -37,6 +37,11 @@ def validate(facts: Facts) -> None:
     for state in structure.further:
         if state.dynamics is not None:
             _require_finite(facts, state.dynamics.written, f"states.{state.symbol}.dynamics")
+    for party in structure.parties:
+        place = f"players.{party.name}.objective" if party.name else "objective"
+        for key in ("running", "terminal", "at_ruin", *(["utility"] if structure.further else [])):
+            if (entry := getattr(party.objective, key)) is not None:
+                _require_finite(facts, entry, f"{place}.{key}")
     if structure.step is not None:
         _require_finite(facts, structure.step, "step")
     if structure.dynamics is not None:

@@ -75,6 +75,9 @@ def _is_hopeless(reduction: TrialReduction, gap: Leftover) -> bool:
 
 def _entry(regime: Substitution, gap: Leftover, slot: str) -> sp.Expr:
     """What would have to stand in one of the trial's sums, for its derivative in time to give the term."""
+    if slot == "growth":
+        own = [part for part in gap.term.atoms(sp.exp) if not part.free_symbols <= set(regime.states)]
+        return gap.term.xreplace(dict.fromkeys(own, 1)) / regime.surplus[gap.equation]
     scale = product_of(next(iter(regime.expander.collected(regime.scales[gap.equation], regime.states))))
     factor = {"exponent": sp.S.One, "shift": regime.wealth.of(regime.surplus[gap.equation]), "added": scale}[slot]
     return regime.wealth.restored(product_of(next(iter(regime.expander.terms(gap.term * factor)))))

@@ -7,6 +7,7 @@ which may meet a bound.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 
 import sympy as sp
@@ -66,10 +67,9 @@ class Choice:
         self.curvatures: Rules = {}
         while slopes:
             rules = self._next(slopes)
-            self.policy = {u: self._expander.expanded(rule.xreplace(rules)) for u, rule in self.policy.items()} | rules
-            slopes = {
-                u: self._expander.expanded(slope.xreplace(rules)) for u, slope in slopes.items() if u not in rules
-            }
+            lowest = partial(self._expander.cancelled, states=self._states)
+            self.policy = {u: lowest(rule.xreplace(rules)) for u, rule in self.policy.items()} | rules
+            slopes = {u: lowest(slope.xreplace(rules)) for u, slope in slopes.items() if u not in rules}
 
     def _next(self, slopes: Mapping[sp.Symbol, sp.Expr]) -> Rules:
         """One control, perhaps in terms of the others; or a few whose bounds tie them together."""
@@ -117,7 +117,7 @@ class Choice:
 
     def _vertex(self, slope: sp.Expr, control: sp.Symbol) -> sp.Expr:
         self.curvatures[control] = curvature = self._slope(slope, control)
-        return self._expander.expanded(-slope.xreplace({control: 0}) / curvature)
+        return self._expander.cancelled(-slope.xreplace({control: 0}) / curvature, self._states)
 
     def _level(self, control: sp.Symbol, rule: sp.Expr) -> sp.Symbol:
         label = self._facts.structure.label
@@ -222,8 +222,8 @@ class Choice:
             )
         choices = [[None, *(end for end in self._bounds[u] if end not in (-sp.oo, sp.oo))] for u in controls]
         cases = [self._active_set(slopes, dict(zip(controls, ends, strict=True))) for ends in product(*choices)]
-        # Some set always applies, so the last needs no test.
-        cases[-1] = cases[-1][0], sp.true
+        # Some set always applies, unless rounding decides against all.
+        cases.append((cases[-1][0], sp.true))
         return {
             u: self._level(u, sp.Piecewise(*((rules[u], test) for rules, test in cases), evaluate=False))
             for u in controls

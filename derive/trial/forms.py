@@ -1,12 +1,12 @@
 """The engine's own trial solutions. The objective fixes how the surplus x enters, and a basis b grows to fit the rest:
 
-    exponential   K exp(c (A x + sum of B b))
+    exponential   K exp(c (A exp(sum of G b) x + sum of B b))
     power         K exp(sum of B b) (a x + sum of S b)^p
     logarithmic   A log(a x + sum of S b)
     polynomial    0
 
-each plus a sum of D b. The coefficients A, B, S and D are functions of time. For consumption the constant term of the
-exponent becomes a factor g^(1 - p), and under a Markov chain a factor g, as their equations are then linear.
+each plus a sum of D b. The coefficients A, B, D, G and S are functions of time. For consumption the constant term of
+the exponent becomes a factor g^(1 - p), and under a Markov chain a factor g, as their equations are then linear.
 """
 
 from collections.abc import Callable, Mapping
@@ -57,6 +57,7 @@ class Basis:
     exponent: tuple[sp.Expr, ...] = ()
     shift: tuple[sp.Expr, ...] = ()
     added: tuple[sp.Expr, ...] = ()
+    growth: tuple[sp.Expr, ...] = ()
     # An exponential running term in x holds A at 1.
     has_fixed_slope: bool = False
     keeps_sign: bool = False
@@ -69,13 +70,14 @@ class Basis:
 
     @property
     def size(self) -> int:
-        return len(self.exponent + self.shift + self.added)
+        return len(self.exponent + self.shift + self.added + self.growth)
 
     def grown(self, entry_for: Callable[[str], sp.Expr], free: set[sp.Symbol]) -> "Basis":
         """With the first entry that may stand in one of its sums. A basis holds `free` symbols only."""
         slots = ["exponent"] * self.is_multiplicative + ["shift"] * (self.shape in (Shape.POWER, Shape.LOGARITHMIC))
         # An added term comes from a risk that does not shrink with the wealth, and so can change its sign.
-        for slot in slots + ["added"] * (not self.keeps_sign):
+        slots += ["added"] * (not self.keeps_sign)
+        for slot in slots + ["growth"] * (self.shape is Shape.EXPONENTIAL and not self.has_fixed_slope):
             entry = entry_for(slot)
             if entry.has(sp.Min, sp.Max, sp.Piecewise):
                 break
@@ -89,6 +91,7 @@ class Basis:
         x, count = self.surplus, names.count
         has_slope = self.shape is Shape.LOGARITHMIC or (self.shape is Shape.EXPONENTIAL and not self.has_fixed_slope)
         slope = names.shared() if has_slope else sp.S.One
+        slope *= sp.exp(sp.Add(*(names.shared() * entry for entry in self.growth)))
         exponent = sp.Add(*(names.shared() * entry for entry in self.exponent if not is_partial))
         shift = sp.Add(*(names.shared() * entry for entry in self.shift if not is_partial or entry == 1))
         levels, factors = [sp.S.Zero] * count, [sp.S.One] * count

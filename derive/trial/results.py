@@ -62,7 +62,7 @@ def trial_solution(facts: Facts) -> TrialSolution:
             reason = STOPPED
     names = [derived_name("value", party.name) for party in facts.structure.parties]
     names += [f"policy.{u}" for u in facts.structure.controls]
-    return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason)
+    return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason, attempt.reduction)
 
 
 def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -> TrialSolution:

@@ -60,7 +60,7 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
         start = sp.S.Zero if earlier is None else _switch(record, solved, span, earlier, len(stages) + 1)
         stages.insert(0, stage := Stage(start, end, solved.formulas, levels))
         for time in (time for time in (start, end) if time in (0, horizon)):
-            _state_branches(record, span, stage, time)
+            _state_branches(record, span.tests, stage, time)
         middle = float(f"{span.start + 0.43 * (span.end - span.start):.12g}")
         at_values = facts.given(record.names)
         require_solves_system(at_values, reduction, levels, trajectory.at(middle))
@@ -74,17 +74,12 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
     return stages
 
 
-def _state_branches(record: Record, span: Span, stage: Stage, time: sp.Expr) -> None:
+def _state_branches(record: Record, tests: list[sp.Basic], stage: Stage, time: sp.Expr) -> None:
     """Which side of its bounds each control is on, at one end of the time, becomes a condition of the result."""
-    for test in span.tests:
+    for test in (test for test in tests if isinstance(test, sp.Rel)):
         sides = [side.xreplace(stage.levels).xreplace(stage.coefficients).xreplace({TIME: time}) for side in test.args]
-        if (
-            isinstance(test, sp.Rel)
-            and sp.Tuple(*sides).free_symbols
-            and not sp.Tuple(*sides).has(Implicit, sp.Integral)
-        ):
-            if (stated := test.func(*sides, evaluate=False)) not in record.provisos:
-                record.provisos.append(stated)
+        if sp.Tuple(*sides).free_symbols and (stated := test.func(*sides, evaluate=False)) not in record.provisos:
+            record.provisos.append(stated)
 
 
 def _blow_up(record: Record, solved: Backward, end: sp.Expr, failure: BlowUpError) -> None:
@@ -127,7 +122,8 @@ def stationary_stage(record: Record, reduction: TrialReduction) -> Stage:
     odes, point = settled_point(facts, reduction)
     for regime in reduction.regimes:
         require_optimal(facts, regime, [point])
-    levels, rates = _resolved(record, *odes.branches(point)[:2])
+    levels, rates, tests = odes.branches(point)
+    levels, rates = _resolved(record, levels, rates)
     positive = reduction.regimes[0].expander.positive
     rates = {name: Expander(rates, positive, facts.vanishes).expanded(rate) for name, rate in rates.items()}
     for group in in_order(rates):
@@ -144,7 +140,8 @@ def stationary_stage(record: Record, reduction: TrialReduction) -> Stage:
             raise NoClosedFormError(f"the formula for {name} is not the equilibrium that its equation approaches.")
     require_solves_system(at_values, reduction, levels, point)
     require_solves_odes(at_values, rates, formulas, None)
-    return Stage(sp.S.Zero, sp.oo, formulas, levels)
+    _state_branches(record, tests, stage := Stage(sp.S.Zero, sp.oo, formulas, levels), sp.S.Zero)
+    return stage
 
 
 def _equilibrium(record: Record, group: list[sp.Symbol], rates: Formulas, point: Point, expander: Expander) -> Formulas:

@@ -15,8 +15,9 @@ from derive.closed.form import NoClosedFormError
 from derive.equations.building import system_of
 from derive.model.expect import expectation, law_formula, power_and_tilt, support, terms_in
 from derive.model.facts import Facts
-from derive.model.pieces import smooth_pieces
+from derive.model.pieces import bases_of_roots, smooth_pieces
 from derive.model.structure import TIME
+from derive.process.terms import Source
 from derive.trial.controls import Mean, Setting, taken
 from derive.trial.forms import Form, positive_states
 from derive.trial.game import Game
@@ -60,8 +61,11 @@ class Substitution:
         self.expander = Expander(variables, positive, self._facts.vanishes)
         self.scales = {k: self._scale(k) if k in alone else sp.S.One for k in self.surplus}
 
-        # What must not be negative, or else the mean after a jump does not exist.
+        # What must not be negative, or else a running term or the mean after a jump does not exist.
         self.margins = [self.expander.expanded(left) for left in self.wealth.after_jumps(self._facts)]
+        sources = (term.amount for k in self.surplus for term in system.equations[k].terms if isinstance(term, Source))
+        consumed = (base for amount in sources for base in bases_of_roots(amount) if base.is_Add and base.has(*bounds))
+        self.margins += [self.expander.expanded(self.wealth.rewritten(base)) for base in consumed]
         sides = {k: self._left_side(facts, k) for k in self.surplus}
         self.bounds = {u: (self._bound(u, low), self._bound(u, high)) for u, (low, high) in bounds.items()}
         # A square has a mean wherever the wealth goes, so there the margins do not confine the controls.
@@ -70,7 +74,8 @@ class Substitution:
         self.game = Game(setting, aims)
         rules = self.game.policy
         self._optima = {
-            k: self.expander.expanded(taken(self._facts, side).xreplace(rules)) for k, side in sides.items()
+            k: self.expander.cancelled(taken(self._facts, side).xreplace(rules), self.states)
+            for k, side in sides.items()
         }
 
     def _left_side(self, facts: Facts, index: int) -> sp.Expr:

@@ -115,7 +115,9 @@ class Field:
 
         def holds(test: sp.Basic) -> bool:
             truth = bool(self.function(test)(point))
-            if test is not sp.true:
+            if truth and isinstance(test, sp.And):
+                asked.extend(test.args)
+            elif test is not sp.true:
                 asked.append(test.negated if isinstance(test, sp.Rel) and not truth else test)
             return truth
 

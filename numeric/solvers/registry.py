@@ -165,7 +165,9 @@ def _by_trial(task: Task) -> ValueFunction:
     from numeric.solvers.several.trial import ByTrial
 
     if not (found := with_moments(task.facts)).stages:
-        raise UnsupportedError(f"only a trial solution solves such a model, and here {found.reason}")
+        # Where the trial solution closed, the reason lies in the model.
+        lead = "only a trial solution solves such a model, and here " if found.reduction is None else ""
+        raise UnsupportedError(lead + found.reason)
     return ByTrial(task.facts, found, task.tolerance)
 
 

@@ -126,3 +126,11 @@ def test_a_papers_guess_at_the_value_and_the_mean():
 def test_latex_has_no_double_subscript():
     assert "}_{x" in (latex := ruinlab.derive(ruinlab.load("priced-treaty")).latex())
     assert r"V_{\mathit{insurer}}_" not in latex
+
+
+def test_the_conditions_say_which_bounds_bind():
+    """They hold at the model's values, and some fail at values for which the other bounds do."""
+    keys = duel(utility("-exp(-m*(x - 0.3*y))"), utility("-exp(-0.7*(y - 0.3*x))"), parameters={"T": 5, "m": 0.9})
+    conditions = ruinlab.derive(built(keys)).conditions("value.one")
+    for m, holds in ((0.9, True), (0.1, False)):
+        assert all(bool(condition.subs({"m": m, "T": 5})) for condition in conditions) is holds

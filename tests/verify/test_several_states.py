@@ -79,3 +79,9 @@ def test_simulate_follows_the_given_state():
     assert abs(run.estimate - solution.value(1, given={"i": 2})) < 4 * run.standard_error + run.bias
     assert abs(run.estimate - solution.value(1)) > 4 * run.standard_error + run.bias
     assert len(run.samples) == 2 and np.all(np.diff(run.samples[0][0]) >= 0)
+
+
+def test_two_claims_in_one_jump_leave_the_check_inconclusive():
+    claims = {"N": "Poisson(rate=1)", "Y": "Exponential(mean=0.2)", "Z": "Exponential(mean=0.1)"}
+    check = ruinlab.check(ruinlab.solve(ruinlab.Model(state="x", **heston("- (Y + Z)*dN", random=claims, m=0.5))), [1])
+    assert check.verdict == "inconclusive" and "simulation of all" in check.method

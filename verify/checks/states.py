@@ -19,6 +19,7 @@ from verify.residuals.closed import EXACT, equal
 from verify.residuals.players import Situation
 from verify.residuals.states import PreciseFormulas, States
 from verify.simulation.states import Estimate, simulate_states
+from verify.stated import outcomes
 
 DIGITS = 40
 # Of a value from the formula, relative. Its integrals and ODEs are taken to fewer digits than the rest.
@@ -47,16 +48,27 @@ def check_states(claimed: Claimed, points: Sequence[float], progress: Progress) 
         formulas, now = PreciseFormulas(facts, results), mp.mpf(claimed.t)
         locate = partial(Situation, formulas, target=claimed.target)
         places = [(mp.mpf(x), *further) for x in points]
-        rows = tuple(_row(claimed, locate(states, now), progress) for states in places)
+        obstacle = _obstacle(formulas, places[0])
+        rows = tuple(_row(claimed, locate(states, now), obstacle, progress) for states in places)
         switches = sorted(formulas.number(r.shown) for name, r in results.items() if name.startswith("switch_time."))
         found = [
-            *_throughout(claimed, locate, max(places), switches, progress),
+            *(() if obstacle else _throughout(claimed, locate, max(places), switches, progress)),
             *_edges(claimed, locate, max(places), switches),
             *(condition for states in places for condition in _numbers(claimed, locate(states, now))),
         ]
     worst = {name: max((c for c in found if c.name == name), key=lambda c: c.miss) for name in (c.name for c in found)}
     simulated, words = _simulation(claimed, sorted(points)[len(points) // 2], progress)
     return Check(rows, METHOD + words, DIGITS, claimed.tolerance, (*worst.values(), *simulated))
+
+
+def _obstacle(formulas: PreciseFormulas, states: States) -> tuple[str, ...]:
+    """Why the equation cannot be tested, if it cannot."""
+    for motions in map(formulas.regime, formulas.in_each_regime(states)):
+        for event in motions.events:
+            for _, changes in outcomes(motions.facts, sp.Tuple(*event.changes)):
+                if len(changes.free_symbols & motions.facts.structure.laws.keys()) > 1:
+                    return ("the equation is not tested over a jump with two continuous claims",)
+    return ()
 
 
 def _relative(terms: Sequence[mp.mpf]) -> float:
@@ -68,14 +80,14 @@ def _residual(point: Situation) -> float:
     return max(_relative(terms) for party in point.parties for terms in point.balances(party, controls))
 
 
-def _row(claimed: Claimed, point: Situation, progress: Progress) -> Row:
+def _row(claimed: Claimed, point: Situation, obstacle: tuple[str, ...], progress: Progress) -> Row:
     x = float(point.states[0])
     progress(f"the residual at {x:g}")
     got, error = float(claimed.value(np.array(x))), float(claimed.error(np.array(x)))
     true = point.at(point.formulas[derived_name("value", claimed.player)])
     difference, slack = float(got - true), float(REFERENCE_ERROR * abs(true))
     is_inside = (x > 0 or point.aim(point.parties[0]).charge is None) and claimed.t != claimed.horizon
-    residual = _residual(point) if is_inside else None
+    residual = _residual(point) if is_inside and not obstacle else None
     tests = {
         "the difference exceeds the tolerance": abs(difference) <= float(claimed.allowed_error(np.array(float(true)))),
         "the difference exceeds the stated error": abs(difference) <= error + slack + math.ulp(got),
@@ -85,7 +97,7 @@ def _row(claimed: Claimed, point: Situation, progress: Progress) -> Row:
         tuple(fault for fault, passed in tests.items() if not passed),
         abs(difference) + slack + math.ulp(got),
     )
-    return Row(x, got, error, true, slack, difference, residual, faults, accuracy=accuracy)
+    return Row(x, got, error, true, slack, difference, residual, faults, doubts=obstacle, accuracy=accuracy)
 
 
 def _throughout(

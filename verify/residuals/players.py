@@ -12,6 +12,7 @@ import sympy as sp
 
 from derive.algebra.walk import Value, Walk, real
 from derive.errors import RuinlabError, UnsupportedError
+from derive.model.pieces import bases_of_roots
 from derive.model.structure import VALUE, Party, derived_name
 from verify.residuals.states import Controls, PreciseFormulas, States
 from verify.stated import Aim
@@ -104,6 +105,12 @@ class Situation:
                 return float("inf")
             for rival in self._rivals(u, controls[u]):
                 moved = {**controls, u: rival}
+                chosen = Walk(moved, self.formulas.walk(self.states, self.t))
+                if any(
+                    base.is_Add and base.has(u) and real(chosen(base)) <= 0
+                    for base in bases_of_roots(self.aim(party).running)
+                ):
+                    continue
                 if party.leads and not is_adversary:
                     moved = self._answered(party, moved)
                 try:

@@ -114,9 +114,8 @@ def _mean_over_claim(
     claims = [y for y in facts.structure.laws if changes.has(y)]
     if not claims:
         return after(chosen)
-    if len(claims) > 1:
-        raise UnsupportedError("the residual is not taken over a jump with two continuous claims.")
-    claim, law = claims[0], facts.structure.laws[claims[0]]
+    (claim,) = claims
+    law = facts.structure.laws[claim]
     if (sample := sampled_claims(facts, law)) is not None:
         return mp.fsum(after(Walk({claim: mp.mpf(y)}, chosen)) for y in sample.tolist()) / sample.size
     density = chosen.function(claim, law_formula(facts, law.density(claim)))

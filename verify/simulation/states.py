@@ -80,18 +80,23 @@ class _Euler:
         volatilities = model.volatilities(table).reshape(model.count, model.brownians, table.shape[1])
         self.states += model.drifts(table) * step + np.sqrt(half) * np.einsum("ikp,kp->ip", volatilities, sum(shocks))
         controls = list(table[model.count + 1 :])
-        for seed in seeds:
+        for seed in seeds if model.events else ():
+            table = self._jumps(table, half, seed, controls)
+
+    def _jumps(self, table: Array, duration: float, seed: list[int], controls: list[Array]) -> Array:
+        """The events compete, one after another, as each may change the rates of all."""
+        model, left = self._model, np.full(table.shape[1], duration)
+        for count in range(MOST_EVENTS_A_STEP):
+            generator, rates = np.random.default_rng([*seed, count]), np.cumsum(model.rates(table), axis=0)
+            left -= generator.exponential(size=left.size) / rates[-1]
+            if not (left > 0).any():
+                return table
+            chosen = (rates < rates[-1] * generator.random(left.size)).sum(axis=0)
             for index in range(model.events):
-                generator, clock = np.random.default_rng([*seed, index]), np.zeros(table.shape[1])
-                for _ in range(MOST_EVENTS_A_STEP):
-                    clock += generator.exponential(size=clock.size)
-                    if not (hit := clock < half * model.rates(table)[index]).any():
-                        break
-                    clock[~hit] = np.inf
-                    self.states += model.jump(index, table, hit, generator)
-                    table = self.table(t, controls)
-                else:
-                    raise UnsupportedError("the jumps are too frequent to simulate.")
+                if (hit := (left > 0) & (chosen == index)).any():
+                    self.states += model.jump(index, table, hit, np.random.default_rng([*seed, count, index + 1]))
+            table = self.table(table[model.count, 0], controls)
+        raise UnsupportedError("the jumps are too frequent to simulate.")
 
     def outcomes(self, t: float) -> dict[str, Array]:
         """For each quantity, what each path adds to its estimate."""

@@ -130,7 +130,7 @@ class ByTrial(SeveralStates):
         return rules | super().policy(x, t)
 
     def default_points(self) -> Array:
-        """In a round unit: the tolerance for risk, or the shift of the wealth. They start above its zero."""
+        """In a round unit: the tolerance for risk, the payoff's spread, or the wealth's shift, above its zero."""
         x, point = self._inputs[0], self._at_time(0.0)[0]
         index, _, states = next(self._by_regime(np.zeros(1)))
         arguments, value = self._unchecked(index, states, point), self._values[index]
@@ -140,6 +140,8 @@ class ByTrial(SeveralStates):
         length = max(abs(shift / slope), 1) if slope > 0 else abs(shift / slope) / 10
         if not wealths and value.diff(x, 2) != 0:
             length = abs(self._compiled(_slope(value, x) / value.diff(x, 2))(*arguments).item())
+        if not wealths and (names := [name for name in self.quantities if name.startswith("variance")]):
+            length = abs(self._compiled(self._solution.quantities[names[0]][index])(*arguments).item()) ** 0.5
         unit = 10.0 ** np.floor(np.log10(length)) if 0 < length < np.inf else 1.0
         if not wealths:
             return unit * np.array([0.0, 1, 2, 5, 10])
