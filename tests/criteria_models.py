@@ -114,6 +114,9 @@ MODELS = {
     "a capped price": treaty(
         utility("-exp(-0.8*x)"), utility("-exp(-0.3*y)"), controls={"q": [0, 1], "eta": [0.1, 0.36]}
     ),
+    "a least retention": treaty(
+        utility("-exp(-0.8*x)"), utility("-exp(-0.3*y)"), controls={"q": [0.575, 1], "eta": [0, INF]}
+    ),
     "a price for jumps": treaty(
         moments("x", 0.8),
         moments("y", 0.3),

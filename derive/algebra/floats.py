@@ -62,7 +62,7 @@ def _compiled(part: Any, variables: frozenset[sp.Symbol], number: Callable[[sp.E
         return lambda _: constant
     if isinstance(part, sp.Rel):
         left, right = map(_guarded, inner(part.args))
-        return lambda point: RELATIONS[part.rel_op](left(point), right(point))
+        return lambda point: RELATIONS[part.rel_op](*_tied(left(point), right(point)))
     if isinstance(part, sp.And | sp.Or):
         tests, combine = inner(part.args), all if isinstance(part, sp.And) else any
         return lambda point: combine(test(point) for test in tests)
@@ -93,6 +93,11 @@ def _in_mpmath(part: sp.Basic, variables: frozenset[sp.Symbol], number: Callable
             return float(real(Walk({symbol: mp.mpf(value) for symbol, value in (constants | point).items()})(part)))
 
     return compute
+
+
+def _tied(left: float, right: float) -> tuple[float, float]:
+    """Sides that differ by rounding alone count as equal, so that a tie is decided alike at every time."""
+    return (left, left) if math.isclose(left, right, rel_tol=1e-13) else (left, right)
 
 
 def _in_scipy(part: sp.Basic) -> Callable[..., float] | None:

@@ -105,9 +105,9 @@ class Choice:
     def _sides(self, control: sp.Symbol, rule: sp.Expr) -> tuple[int | None, int | None]:
         """The signs of the rule's distances above its lower bound and below its upper one, where they are certain."""
         low, high = self._bounds[control]
-        return 1 if low == -sp.oo else self._sign(rule - low), 1 if high == sp.oo else self._sign(high - rule)
+        return 1 if low == -sp.oo else self.sign(rule - low), 1 if high == sp.oo else self.sign(high - rule)
 
-    def _sign(self, expression: sp.Expr) -> int | None:
+    def sign(self, expression: sp.Expr) -> int | None:
         """Where all terms have one sign, whatever the states and the coefficients."""
         if expression in (sp.oo, -sp.oo):
             return 1 if expression > 0 else -1
@@ -136,7 +136,7 @@ class Choice:
             # The control has no effect in this regime.
             return self._clipped(control, sp.S.Zero)
         low = self._bounds[control][0]
-        if low != -sp.oo and any(self._sign(ceiling - low) == 0 for ceiling in self._domain(control)[1]):
+        if low != -sp.oo and any(self.sign(ceiling - low) == 0 for ceiling in self._domain(control)[1]):
             # Any share of a heavy-tailed claim would cost infinitely much.
             return low
         if not slope.has(control):
@@ -165,7 +165,7 @@ class Choice:
     def _at_an_end(self, control: sp.Symbol, slope: sp.Expr) -> sp.Expr:
         low, high = self._bounds[control]
         finite = [end for end in (low, high) if end not in (-sp.oo, sp.oo)]
-        if (sign := self._sign(slope)) is not None:
+        if (sign := self.sign(slope)) is not None:
             finite = [end for end in finite if end == (low if sign > 0 else high)]
         if not finite:
             raise NoClosedFormError(f"the equation is linear in {control}, which has no bound to stop it.")
@@ -178,7 +178,7 @@ class Choice:
 
     def _closed_root(self, slope: sp.Expr, control: sp.Symbol) -> sp.Expr | None:
         def sign(base: sp.Expr) -> int:
-            return self._sign(base.xreplace({control: 0})) or 1
+            return self.sign(base.xreplace({control: 0})) or 1
 
         if (root := isolated(slope, sp.S.Zero, control, sign)) is not None:
             return root
@@ -207,7 +207,7 @@ class Choice:
             if margin.has(control) and (line := linear_parts(margin, control)) is not None:
                 end = self._expander.expanded(-line[0] / line[1])
                 if not end.has(*self._bounds, *self._states):
-                    ends.get(self._sign(line[1]), []).append(end)
+                    ends.get(self.sign(line[1]), []).append(end)
         return ends[1], ends[-1]
 
     def _within_box(self, conditions: Mapping[sp.Symbol, sp.Expr]) -> Rules:

@@ -10,7 +10,9 @@ from dataclasses import replace
 import sympy as sp
 
 from derive.closed.form import NoClosedFormError
+from derive.criteria.criterion import Bounds
 from derive.equations.system import Optimisation
+from derive.model.pieces import linear_parts
 from derive.trial.controls import Choice, Rules, Setting, taken
 
 
@@ -29,7 +31,7 @@ class Game:
             self._lead(setting, slopes, costs[self.leading[0]])
 
     def _lead(self, setting: Setting, slopes: Rules, cost: sp.Expr) -> None:
-        """The leader expects a response within its bounds. The proof tests the choice against the true response."""
+        """The leader keeps to where the response is free. The proof tests that choice against all the others."""
         moved = _reached(slopes, self.leading)
         bounds = {u: (-sp.oo, sp.oo) if u in moved else ends for u, ends in setting.bounds.items()}
         inside = Choice(replace(setting, bounds=bounds), slopes)
@@ -39,7 +41,7 @@ class Game:
         for u in self.leading:
             through = sp.Add(*(setting.slope(cost, v) * rule.diff(u) for v, rule in inside.policy.items()))
             own[u] = setting.expander.expanded((setting.slope(cost, u) + through).xreplace(inside.policy))
-        leader = Choice(setting, own)
+        leader = Choice(replace(setting, bounds=_where_it_responds(setting, inside, self.leading)), own)
         later = {
             name: rule.xreplace(leader.policy)
             for name, rule in self.response.levels.items()
@@ -50,6 +52,22 @@ class Game:
         self.levels = inside.levels | leader.levels | later
         followers = {u: setting.expander.expanded(rule.xreplace(leader.policy)) for u, rule in self.policy.items()}
         self.policy, self.curvatures = followers | leader.policy, self.curvatures | leader.curvatures
+
+
+def _where_it_responds(setting: Setting, inside: Choice, leading: Sequence[sp.Symbol]) -> dict[sp.Symbol, Bounds]:
+    """The leader's bounds, narrowed to the values at which a linear response meets its own."""
+    bounds = dict(setting.bounds)
+    for follower, rule in inside.policy.items():
+        causes = [u for u in leading if rule.has(u)]
+        line = linear_parts(rule, causes[0]) if len(causes) == 1 and not rule.has(*setting.states) else None
+        if line is None or not (direction := inside.sign(line[1])):
+            continue
+        for side, end in zip((-direction, direction), setting.bounds[follower], strict=True):
+            if end not in (-sp.oo, sp.oo) and not end.has(*setting.states):
+                low, high = bounds[causes[0]]
+                meeting = sp.Min(high, sp.Max(low, setting.expander.expanded((end - line[0]) / line[1])))
+                bounds[causes[0]] = (meeting, high) if side < 0 else (low, meeting)
+    return bounds
 
 
 def _reached(slopes: Mapping[sp.Symbol, sp.Expr], sources: Sequence[sp.Symbol]) -> list[sp.Symbol]:
