@@ -117,6 +117,9 @@ MODELS = {
     "a least retention": treaty(
         utility("-exp(-0.8*x)"), utility("-exp(-0.3*y)"), controls={"q": [0.575, 1], "eta": [0, INF]}
     ),
+    "a price at which cover ends": treaty(
+        utility("-exp(-0.8*x)"), utility("-exp(-0.3*y)"), controls={"q": [0, 1], "eta": [0.63, 0.9]}
+    ),
     "a price for jumps": treaty(
         moments("x", 0.8),
         moments("y", 0.3),

@@ -42,6 +42,11 @@ def taken(facts: Facts, expression: sp.Expr) -> sp.Expr:
     return expression.xreplace({mean: expectation(facts, mean.args[0]) for mean in expression.atoms(Mean)})
 
 
+def level_name(facts: Facts, control: sp.Symbol) -> sp.Symbol:
+    label = facts.structure.label
+    return facts.structure.fresh(f"{control}_opt" + (f"_{label}" if label else ""))
+
+
 @dataclass(frozen=True)
 class Setting:
     facts: Facts
@@ -120,8 +125,7 @@ class Choice:
         return self._expander.cancelled(-slope.xreplace({control: 0}) / curvature, self._states)
 
     def _level(self, control: sp.Symbol, rule: sp.Expr) -> sp.Symbol:
-        label = self._facts.structure.label
-        self.levels[name := self._facts.structure.fresh(f"{control}_opt" + (f"_{label}" if label else ""))] = rule
+        self.levels[name := level_name(self._facts, control)] = rule
         return name
 
     def _without_states(self, expression: sp.Expr) -> tuple[sp.Expr, sp.Expr] | None:

@@ -13,7 +13,9 @@ from derive.closed.form import NoClosedFormError
 from derive.criteria.criterion import Bounds
 from derive.equations.system import Optimisation
 from derive.model.pieces import linear_parts
-from derive.trial.controls import Choice, Rules, Setting, taken
+from derive.trial.controls import Choice, Rules, Setting, level_name, taken
+
+LONGEST_RULE = 80
 
 
 class Game:
@@ -29,6 +31,15 @@ class Game:
         self.policy, self.levels, self.curvatures = self.response.policy, self.response.levels, self.response.curvatures
         if self.leading:
             self._lead(setting, slopes, costs[self.leading[0]])
+        self._name_long_rules(setting)
+
+    def _name_long_rules(self, setting: Setting) -> None:
+        """Multiplied out in every player's equation, they would take minutes and fill pages."""
+        self.policy, self.levels = dict(self.policy), dict(self.levels)
+        for control, rule in self.policy.items():
+            name = level_name(setting.facts, control)
+            if sp.count_ops(rule) > LONGEST_RULE and not rule.has(*setting.states) and name not in self.levels:
+                self.policy[control], self.levels[name] = name, rule
 
     def _lead(self, setting: Setting, slopes: Rules, cost: sp.Expr) -> None:
         """The leader keeps to where the response is free. The proof tests that choice against all the others."""

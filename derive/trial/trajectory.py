@@ -176,11 +176,16 @@ class Trajectory:
             self._solutions = [_joined(self._run(cuts, tol, 1e-3 * tol * sizes + 1e-40)) for tol in (COARSE, FINE)]
 
     def _early_sizes(self) -> Any:
-        """A few short Euler steps show each coefficient's unit, even where it starts from zero."""
-        values, step = np.array(self._end), 1e-4 * self.horizon
-        for i in range(4):
-            values = values - step * np.nan_to_num(self.field.rates(self.horizon - i * step, values))
-        return 1e-3 * np.abs(values)
+        """A few short Euler steps show each coefficient's unit. One that is idle at first needs the whole time."""
+        early, whole = self._euler(4, 1e-4 * self.horizon), self._euler(32, self.horizon / 32)
+        return 1e-3 * np.where(early > 0, early, whole)
+
+    def _euler(self, count: int, step: float) -> Any:
+        values = np.array(self._end)
+        for i in range(count):
+            moved = values - step * np.array(self.field.rates(self.horizon - i * step, values))
+            values = np.where(np.abs(moved) < OVERFLOW, moved, values)
+        return np.abs(values)
 
     def _run(self, cuts: list[float], relative: float, absolute: Any) -> list[Any]:
         runs, values = [], self._end
