@@ -12,7 +12,6 @@ from derive.calls import entry_point
 from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
-from derive.model.structure import derived_name
 from derive.record.steps import Result
 from numeric.solvers.options import Options
 from numeric.solvers.several.value import SeveralStates
@@ -140,10 +139,6 @@ def as_claimed(
     value, error = (partial(function, **given_too) for function in (solution.value, solution.error))
     policy = partial(solution.policy, **given_too)
     formulas = partial(_results, solution.model) if isinstance(solution._function, SeveralStates) else None
-    own = derived_name("value", solution._player)
-    parts = {
-        name: partial(solution._part, name, t=t, given=further) for name in solution._function.quantities if name != own
-    }
     claimed = Claimed(
         solution.model,
         float(t),
@@ -158,7 +153,7 @@ def as_claimed(
         further=further,
         formulas=formulas,
         player=solution._player,
-        quantities=parts,
+        quantities=solution._other_quantities(t, further),
     )
     return claimed, points.tolist()
 

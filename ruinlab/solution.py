@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -56,9 +57,10 @@ def as_given(given: Given) -> dict[str, Array]:
 
 def one_each(given: Given) -> dict[str, Array]:
     """For the calls that take one value of each further state."""
-    if many := [name for name, value in as_given(given).items() if value.ndim]:
+    states = as_given(given)
+    if many := [name for name, value in states.items() if value.ndim]:
         raise RuinlabError(f"given: here {many[0]} takes one number, not several.")
-    return as_given(given)
+    return states
 
 
 @entry_points
@@ -141,6 +143,11 @@ class Solution(Tabular):
         view = copy.copy(self)
         view._function = self._function.of(name)
         return view.value(x, t, given)
+
+    def _other_quantities(self, t: float, given: Given) -> dict[str, Callable[[ArrayLike], Any]]:
+        """The other players' values and the parts of a value, as functions of the surplus."""
+        others = (name for name in self._function.quantities if name != derived_name("value", self._player))
+        return {name: partial(self._part, name, t=t, given=given) for name in others}
 
     def mean(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
         """Under mean-variance, the mean of the payoff at the horizon."""

@@ -1,6 +1,6 @@
-"""Read off the coefficients of a linear expression, without expanding or differentiating it."""
+"""Read off a linear expression's coefficients, and which unknowns are tied together, without any algebra."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 
 import sympy as sp
 
@@ -36,3 +36,13 @@ def linear_split(expression: sp.Expr, unknowns: Iterable[sp.Symbol]) -> dict[sp.
         return {key: sp.Piecewise(*zip(column, tests, strict=True)) for key, column in columns.items()}
 
     return split(expression)
+
+
+def reached(
+    sources: Iterable[sp.Symbol], candidates: Collection[sp.Symbol], leads_to: Callable[[sp.Symbol, sp.Symbol], bool]
+) -> list[sp.Symbol]:
+    """The sources, and then the unknowns of a system to which they lead, directly or through others."""
+    found = list(sources)
+    for source in found:
+        found += [other for other in candidates if other not in found and leads_to(source, other)]
+    return found

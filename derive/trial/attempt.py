@@ -153,7 +153,8 @@ def _own(record: Record) -> tuple[TrialReduction | None, str]:
             )
             return reduction, ""
         reason = _why_not(facts, reduction)
-    if [basis.shape is Shape.POLYNOMIAL for basis in bases.values()] == [False] and facts.structure.continuous[1:]:
+    separates = len(bases) == 1 and all(basis.shape is not Shape.POLYNOMIAL for basis in bases.values())
+    if separates and facts.structure.continuous[1:]:
         try:
             separated = reduction_of(facts, form_of(facts, bases, is_partial=True))
         except DEAD_ENDS:

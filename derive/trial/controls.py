@@ -13,6 +13,7 @@ from itertools import product
 import sympy as sp
 
 from derive.algebra.exact import finite_at
+from derive.algebra.linear import reached
 from derive.algebra.monomials import ONE, Expander, isolated, product_of
 from derive.algebra.nodes import Argmin
 from derive.algebra.special import in_lowest_densities
@@ -100,9 +101,7 @@ class Choice:
 
     def _require_few(self, slopes: Mapping[sp.Symbol, sp.Expr], control: sp.Symbol, most: int) -> list[sp.Symbol]:
         """The controls whose conditions are tied to this one's, directly or through others."""
-        group = [control]
-        for member in group:
-            group += [u for u in slopes if u not in group and (slopes[member].has(u) or slopes[u].has(member))]
+        group = reached([control], slopes, lambda one, other: slopes[one].has(other) or slopes[other].has(one))
         if len(group) > most:
             raise NoClosedFormError(f"{len(group)} controls interact, which is too many for a formula.")
         return group

@@ -54,6 +54,7 @@ class Basis:
     power: sp.Expr = sp.S.One
     # The power of the factor g, if there is one.
     factor: sp.Expr | None = None
+    # The functions b in the sums of B b, S b, D b and G b.
     exponent: tuple[sp.Expr, ...] = ()
     shift: tuple[sp.Expr, ...] = ()
     added: tuple[sp.Expr, ...] = ()
@@ -74,10 +75,14 @@ class Basis:
 
     def grown(self, entry_for: Callable[[str], sp.Expr], free: set[sp.Symbol]) -> "Basis":
         """With the first entry that may stand in one of its sums. A basis holds `free` symbols only."""
-        slots = ["exponent"] * self.is_multiplicative + ["shift"] * (self.shape in (Shape.POWER, Shape.LOGARITHMIC))
-        # An added term comes from a risk that does not shrink with the wealth, and so can change its sign.
-        slots += ["added"] * (not self.keeps_sign)
-        for slot in slots + ["growth"] * (self.shape is Shape.EXPONENTIAL and not self.has_fixed_slope):
+        is_open = {
+            "exponent": self.is_multiplicative,
+            "shift": self.shape in (Shape.POWER, Shape.LOGARITHMIC),
+            # An added term comes from a risk that does not shrink with the wealth, and so can change its sign.
+            "added": not self.keeps_sign,
+            "growth": self.shape is Shape.EXPONENTIAL and not self.has_fixed_slope,
+        }
+        for slot in (slot for slot in is_open if is_open[slot]):
             entry = entry_for(slot)
             if entry.has(sp.Min, sp.Max, sp.Piecewise):
                 break
@@ -161,7 +166,7 @@ def positive_states(facts: Facts) -> list[sp.Symbol]:
     return [s.symbol for s in facts.structure.further if not s.values and facts.holds(spelled_out(facts, s.low) >= 0)]
 
 
-def as_functions(facts: Facts, symbols: Mapping[sp.Symbol, object] | tuple[sp.Symbol, ...]) -> dict[sp.Symbol, sp.Expr]:
+def as_functions(facts: Facts, symbols: tuple[sp.Symbol, ...]) -> dict[sp.Symbol, sp.Expr]:
     """Each symbol as a function of time, where there is a horizon."""
     if facts.structure.objective.horizon is None:
         return {}

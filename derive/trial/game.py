@@ -4,11 +4,12 @@ Everyone but a leader chooses at once, so their first-order conditions are solve
 adversary that gives the saddle point. A leader's condition holds the derivative of their response as well.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import sympy as sp
 
+from derive.algebra.linear import reached
 from derive.closed.form import NoClosedFormError
 from derive.criteria.criterion import Bounds
 from derive.equations.system import Optimisation
@@ -43,7 +44,7 @@ class Game:
 
     def _lead(self, setting: Setting, slopes: Rules, cost: sp.Expr) -> None:
         """The leader keeps to where the response is free. The proof tests that choice against all the others."""
-        moved = _reached(slopes, self.leading)
+        moved = reached(self.leading, slopes, lambda cause, u: slopes[u].has(cause))[len(self.leading) :]
         bounds = {u: (-sp.oo, sp.oo) if u in moved else ends for u, ends in setting.bounds.items()}
         inside = Choice(replace(setting, bounds=bounds), slopes)
         if any(rule.has(*self.leading) for rule in inside.levels.values()):
@@ -79,11 +80,3 @@ def _where_it_responds(setting: Setting, inside: Choice, leading: Sequence[sp.Sy
                 meeting = sp.Min(high, sp.Max(low, setting.expander.expanded((end - line[0]) / line[1])))
                 bounds[causes[0]] = (meeting, high) if side < 0 else (low, meeting)
     return bounds
-
-
-def _reached(slopes: Mapping[sp.Symbol, sp.Expr], sources: Sequence[sp.Symbol]) -> list[sp.Symbol]:
-    """The controls whose conditions hold one of the sources, directly or through others."""
-    found = list(sources)
-    for source in found:
-        found += [u for u, slope in slopes.items() if u not in found and slope.has(source)]
-    return found[len(sources) :]

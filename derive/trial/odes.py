@@ -17,7 +17,7 @@ from sympy.core.symbol import Str
 
 from derive.algebra.flows import Component, Propagated, Solved
 from derive.algebra.identity import is_zero
-from derive.algebra.linear import linear_split
+from derive.algebra.linear import linear_split, reached
 from derive.algebra.monomials import ONE, Expander, Monomial, monomial, product_of, sum_of
 from derive.algebra.nodes import Named, NamedMatrix
 from derive.algebra.tidy import tidy
@@ -32,9 +32,7 @@ LONGEST_LEVEL = 10
 
 def needed(rates: Mapping[sp.Symbol, sp.Expr], names: Sequence[sp.Symbol]) -> list[sp.Symbol]:
     """These coefficients, and all on which their equations depend."""
-    found = list(names)
-    for name in found:
-        found += [other for other in rates if other not in found and rates[name].has(other)]
+    found = reached(names, rates, lambda name, other: rates[name].has(other))
     return [name for name in rates if name in found]
 
 

@@ -42,13 +42,14 @@ def _resolved(record: Record, levels: Formulas, rates: Formulas) -> tuple[Formul
 
 def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajectory, horizon: sp.Expr) -> list[Stage]:
     facts, positive = record.facts, reduction.regimes[0].expander.positive
-    if trajectory.failure is None:
+    if not isinstance(trajectory.failure, BlowUpError):
+        # A failed condition explains a trajectory that ends early better than the integrator does.
+        times = trajectory.times[::-1] if trajectory.failure else trajectory.times[-2::-1]
+        points = [trajectory.at(time) for time in times]
         for regime in reduction.regimes:
-            require_optimal(facts, regime, [trajectory.at(time) for time in trajectory.times[-2::-1]])
-    elif not isinstance(trajectory.failure, BlowUpError):
-        for regime in reduction.regimes:
-            require_optimal(facts, regime, [trajectory.at(time) for time in trajectory.times[::-1]])
-        raise trajectory.failure
+            require_optimal(facts, regime, points)
+        if trajectory.failure is not None:
+            raise trajectory.failure
     stages: list[Stage] = []
     solved: Backward | None = None
     end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans

@@ -177,8 +177,10 @@ class Trajectory:
 
     def _early_sizes(self) -> Any:
         """A few short Euler steps show each coefficient's unit. One that is idle at first needs the whole time."""
-        early, whole = self._euler(4, 1e-4 * self.horizon), self._euler(32, self.horizon / 32)
-        return 1e-3 * np.where(early > 0, early, whole)
+        sizes = self._euler(4, 1e-4 * self.horizon)
+        if not sizes.all():
+            sizes = np.where(sizes > 0, sizes, self._euler(32, self.horizon / 32))
+        return 1e-3 * sizes
 
     def _euler(self, count: int, step: float) -> Any:
         values = np.array(self._end)

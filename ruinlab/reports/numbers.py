@@ -9,7 +9,6 @@ import mpmath as mp
 import numpy as np
 
 from derive.accuracy import collected_warnings
-from derive.model.structure import derived_name
 from numeric.search.optimize import Optimum
 from numeric.table import aligned, sentence
 from ruinlab.solution import Given, Solution
@@ -36,8 +35,7 @@ def solution_report(
         values = solution.value(points, t, given)
         beside = {label: other.value(points, t, given).tolist() for label, other in others.items()}
         rules = solution.policy(points, t, given)
-        own = derived_name("value", solution._player)
-        parts = {n: solution._part(n, points, t, given).tolist() for n in solution._function.quantities if n != own}
+        parts = {name: part(points).tolist() for name, part in solution._other_quantities(t, given).items()}
     return {
         "title": solution.model.title,
         "state": solution.model.state,

@@ -8,10 +8,9 @@ from derive.algebra.walk import Walk
 from derive.closed.regimes import RegimeRuin
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
-from numeric.solvers.several.value import SeveralStates
+from numeric.solvers.several.value import ROUNDING, SeveralStates
 
 BITS = 130
-ROUNDING = 8 * np.finfo(float).eps
 
 
 class ByModes(SeveralStates):

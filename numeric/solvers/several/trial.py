@@ -19,10 +19,7 @@ from derive.model.structure import TIME
 from derive.trial.results import TrialSolution
 from derive.trial.trajectory import Field
 from numeric.compile.lambdify import Array, vectorised
-from numeric.solvers.several.value import SeveralStates
-
-# Covers the rounding of a formula's inputs and of its few operations.
-ROUNDING = 8 * np.finfo(float).eps
+from numeric.solvers.several.value import ROUNDING, SeveralStates
 
 
 class ByTrial(SeveralStates):
@@ -44,7 +41,7 @@ class ByTrial(SeveralStates):
         self._inputs = (*facts.structure.continuous, TIME, *self._coefficients)
         self._variables = (*self._inputs, *reduction.levels)
         # A committed policy holds a target, which is the best one unless it is given.
-        self._targets = [target_of(facts.structure)] * is_committed(facts)
+        self._targets = [target_of(facts.structure)] if is_committed(facts) else []
         self._optional = {target.name for target in self._targets}
         self._variables += (*self._targets,)
         self._domains = [regime.domain for regime in reduction.regimes]
@@ -72,17 +69,12 @@ class ByTrial(SeveralStates):
 
     def _coefficients_at(self, t: float) -> tuple[Point, Point]:
         """With their errors. An integral in high precision is slow, so the trajectory stands in for it."""
-        stage, trajectory = (
-            self._solution.stages[np.searchsorted(self._edges[:-1], t, "right")],
-            self._solution.trajectory,
-        )
-        facts, values, errors = self._named.given({TIME: exact(t)}), {}, {}
-        for name, formula in stage.coefficients.items():
-            if trajectory is not None and self._is_slow(formula):
-                values[name], errors[name] = trajectory.at(t)[name], trajectory.errors(t)[name]
-            else:
-                values[name], errors[name] = facts.number(formula), 0.0
-        return self._field.point(t, values.values()), errors
+        stage = self._solution.stages[np.searchsorted(self._edges[:-1], t, "right")]
+        facts, trajectory = self._named.given({TIME: exact(t)}), self._solution.trajectory
+        slow = [name for name, formula in stage.coefficients.items() if trajectory and self._is_slow(formula)]
+        integrated, errors = (trajectory.at(t), trajectory.errors(t)) if trajectory and slow else ({}, {})
+        values = [integrated[name] if name in slow else facts.number(f) for name, f in stage.coefficients.items()]
+        return self._field.point(t, values), {name: errors[name] for name in slow}
 
     def _is_slow(self, formula: sp.Expr) -> bool:
         named = (self._solution.names[name] for name in formula.free_symbols & self._solution.names.keys())

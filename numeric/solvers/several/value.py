@@ -16,6 +16,8 @@ from numeric.solvers.value import ValueFunction
 
 # Relative. A float that is this close to one of a state's values means that value.
 SAME = 1e-12
+# Covers the rounding of a formula's inputs and of its few operations.
+ROUNDING = 8 * np.finfo(float).eps
 
 
 class SeveralStates(ValueFunction):
