@@ -144,8 +144,8 @@ class _FirstOrder:
     """The unknowns of y' = M y, each with its derivative, and the values of some at zero."""
 
     def __init__(self, facts: Facts) -> None:
-        self._system, self._x = system_of(facts), facts.structure.state
-        self.values = [sp.Symbol(str(one.unknown.func)) for one in self._system.equations]
+        self._system, self._x, self._fresh = system_of(facts), facts.structure.state, facts.structure.fresh
+        self.values = [self._fresh(str(one.unknown.func)) for one in self._system.equations]
         self.slopes: dict[sp.Symbol, sp.Expr] = dict.fromkeys(self.values, sp.S.Zero)
         self.at_zero: dict[sp.Symbol, sp.Expr] = {}
         self._means: dict[tuple[int, sp.Expr], sp.Symbol] = {}
@@ -189,7 +189,7 @@ class _FirstOrder:
         forcing = [0] * (len(feedback) - len(forcing)) + forcing
         if len(forcing) > len(feedback) or len(self.slopes) + len(feedback) > MOST_UNKNOWNS:
             raise NoClosedFormError(f"the claims have an atom at zero, or over {MOST_UNKNOWNS} phases in all.")
-        names = [sp.Symbol(f"J_{len(self._means) + 1}" + (f"_{k}" if k else "")) for k in range(len(feedback))]
+        names = [self._fresh(f"J{len(self._means) + 1}" + (f"p{k}" if k else "")) for k in range(len(feedback))]
         start = sp.S.One
         for name, following, back, force in zip(names, [*names[1:], 0], feedback, forcing, strict=True):
             self.slopes[name] = following + tidy(force / lead) * value - tidy(back / lead) * names[0]

@@ -21,7 +21,7 @@ from state_models import (
 
 import ruinlab
 from derive.algebra.flows import Propagated, Solved
-from derive.trial import odes, reduction
+from derive.trial import controls, odes, reduction, stages
 from ruinlab.reports.formulas import text
 
 t, v, z, r = sp.symbols("t v z r")
@@ -181,3 +181,33 @@ def test_the_unit_of_money_does_not_matter(unit):
     assert scaled.value(unit) == pytest.approx(unit * ruinlab.solve(problem).value(1), rel=1e-11)
     scaled = ruinlab.solve(storms.replace(c=2.5 * unit, mu=[unit, 1.5 * unit]))
     assert scaled.value(7 * unit) == pytest.approx(ruinlab.solve(storms).value(7), rel=1e-11)
+
+
+@pytest.mark.parametrize("name", ["J", "J1", "J_1", "V"])
+def test_the_names_of_a_regime_model_do_not_matter(name):
+    keys = regime_ruin(claims="Gamma(shape=2, scale=mu[i]/2)")
+    renamed = regime_ruin(claims=f"Gamma(shape=2, scale={name}[i]/2)", **{name: [1, 2]})
+    assert ruinlab.solve(built(renamed)).value(3) == pytest.approx(ruinlab.solve(built(keys)).value(3), rel=1e-12)
+
+
+def test_a_wrong_constant_of_integration_is_not_published(monkeypatch):
+    linear = odes.Backward._linear
+
+    def shifted(self, rate, source, start):
+        return linear(self, rate, source, start + sp.Rational(1, 10**6))
+
+    monkeypatch.setattr(odes.Backward, "_linear", shifted)
+    assert "terminal condition" in ruinlab.derive(built(heston("+ 0.15*dt", m=0.5))).refusals["value"]
+
+
+def test_a_control_that_is_beaten_is_not_published(monkeypatch):
+    vertex = controls.Choice._vertex
+    monkeypatch.setattr(controls.Choice, "_vertex", lambda *at: vertex(*at) * sp.Rational(101, 100))
+    assert "is beaten by" in ruinlab.derive(built(heston("+ 0.16*dt", m=0.5))).refusals["value"]
+
+
+def test_a_wrong_equilibrium_is_not_published(monkeypatch):
+    found = stages._equilibrium
+    monkeypatch.setattr(stages, "_equilibrium", lambda *at: {name: 2 * root for name, root in found(*at).items()})
+    keys = merton({"kind": "reward", "running": CONSUMED, "discount": 0.07}, {"c": [0, INF]}, "- c*dt")
+    assert "is not the equilibrium" in ruinlab.derive(built(keys)).refusals["value"]

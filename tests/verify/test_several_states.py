@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 import pytest
 import sympy as sp
-from state_models import MODELS, heston, model
+from state_models import MODELS, heston, model, regime_ruin
 
 import ruinlab
+from derive.closed import regimes
 from derive.equations import building
 from derive.process.terms import Derivative
 from ruinlab.api import as_claimed
@@ -85,3 +86,14 @@ def test_two_claims_in_one_jump_leave_the_check_inconclusive():
     claims = {"N": "Poisson(rate=1)", "Y": "Exponential(mean=0.2)", "Z": "Exponential(mean=0.1)"}
     check = ruinlab.check(ruinlab.solve(ruinlab.Model(state="x", **heston("- (Y + Z)*dN", random=claims, m=0.5))), [1])
     assert check.verdict == "inconclusive" and "simulation of all" in check.method
+
+
+def test_wrong_modes_are_caught(monkeypatch):
+    add_mean = regimes._FirstOrder._add_mean
+
+    def of_larger_claims(self, value, transform, s):
+        return add_mean(self, value, transform.subs(s, s * sp.Rational(101, 100)), s)
+
+    monkeypatch.setattr(regimes._FirstOrder, "_add_mean", of_larger_claims)
+    solution = ruinlab.solve(ruinlab.Model(state="x", **regime_ruin("(c[i] + 1)*dt - Y*dN")))
+    assert "equation is not satisfied" in failures(ruinlab.check(solution, [1]))
