@@ -12,9 +12,10 @@ from derive.control.safe import safety
 from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
+from derive.equations.ageing import with_age
 from derive.equations.embedding import embedded
 from derive.equations.generator import generator_section
-from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method, refusal
+from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method
 from derive.equations.problem import ULTIMATE_RUIN, features_of, is_general, unspecified_laws
 from derive.errors import located
 from derive.fixed.equation import equation_section
@@ -77,11 +78,11 @@ def _moments(facts: Facts) -> Section:
 
 
 def _generators(facts: Facts) -> Section:
-    return generators_section(embedded(facts))
+    return generators_section(with_age(embedded(facts)))
 
 
 def _coupled_hjb(facts: Facts) -> Section:
-    return coupled_hjb_section(embedded(facts))
+    return coupled_hjb_section(with_age(embedded(facts)))
 
 
 def _regime_ruin(facts: Facts) -> Section:
@@ -128,6 +129,7 @@ PLANS = (
 EQUATION_ONLY = Plan("the equation", frozenset(), (*EQUATION, _closed_form))
 TRIAL = (_trial, _coefficients)
 BY_TRIAL = Plan("a trial solution", frozenset(), (embedding_section, *COUPLED, *TRIAL, _moments))
+WITH_AGE = Plan("renewal arrivals with their age", frozenset(), COUPLED)
 IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps), _lundberg_in_steps)
 
 
@@ -139,7 +141,7 @@ def plan_of(facts: Facts) -> Plan:
         if features <= plan.handles:
             return plan
     if Feature.RENEWAL in features:
-        raise refusal(PLANS, features)
+        return WITH_AGE
     return EQUATION_ONLY if features.isdisjoint(GENERAL_FORM) else BY_TRIAL
 
 

@@ -1,5 +1,6 @@
 """The public verbs. What only one of them needs is imported inside it, to keep the first call quick."""
 
+import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -13,11 +14,11 @@ from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
 from derive.record.steps import Result
+from numeric.progress import showing_progress
 from numeric.solvers.options import Options
 from numeric.solvers.several.value import SeveralStates
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
-from ruinlab.progress import showing_progress
 from ruinlab.solution import Given, Solution, as_numbers, one_each, solved
 
 if TYPE_CHECKING:
@@ -92,8 +93,9 @@ def solve(
         The model.
     tol : float, optional
         The error to aim for: absolute for a probability, and relative for money. Each solver has its default.
-    method : {"auto", "closed-form", "adaptive", "block-by-block"}
-        By default a closed form is used where there is one, and a numerical solver otherwise.
+    method : {"auto", "closed-form", "adaptive", "grid", "block-by-block"}
+        By default a closed form is used where there is one, and a numerical solver otherwise. "grid" is the general
+        solver alone, and "adaptive" any numerical one.
     step, upper : float, optional
         The spacing and the end of the uniform grid of block-by-block.
 
@@ -136,9 +138,14 @@ def as_claimed(
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t, given)  # refuses a time that makes no sense
     given_too: dict[str, Any] = {"given": further} if further else {}
-    value, error = (partial(function, **given_too) for function in (solution.value, solution.error))
-    policy = partial(solution.policy, **given_too)
-    formulas = partial(_results, solution.model) if isinstance(solution._function, SeveralStates) else None
+    function = solution._function
+    # Paths wander far, and are served by the solve that serves their starts.
+    near = copy.copy(solution)
+    near._function = function.focused(points, float(t), one_each(given))
+    value, error = (partial(method, **given_too) for method in (near.value, near.error))
+    policy = partial(near.policy, **given_too)
+    has_formulas = isinstance(function, SeveralStates) and not function.is_on_grid
+    formulas = partial(_results, solution.model) if has_formulas else None
     claimed = Claimed(
         solution.model,
         float(t),
@@ -153,7 +160,10 @@ def as_claimed(
         further=further,
         formulas=formulas,
         player=solution._player,
-        quantities=solution._other_quantities(t, further),
+        quantities=near._other_quantities(t, further),
+        is_on_grid=function.is_on_grid,
+        lowest=function.edge,
+        _payment=near.payment,
     )
     return claimed, points.tolist()
 

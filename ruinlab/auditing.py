@@ -8,9 +8,9 @@ from typing import Any
 from derive.calls import entry_point
 from derive.errors import RuinlabError, located, unknown
 from derive.model.model import Model
+from numeric.progress import showing_progress
 from numeric.table import Table, Tabular
 from ruinlab.io.files import AUDITS, EXAMPLES, bundled, load, locate, read_toml
-from ruinlab.progress import showing_progress
 from ruinlab.reports import verdicts
 from verify.audit.claims import Claim, read_claims
 from verify.audit.finding import Finding

@@ -101,7 +101,7 @@ def derive(
     as_json: AsJson = False,
 ) -> None:
     """Print the model's equations and formulas, step by step."""
-    from ruinlab.progress import spinner
+    from numeric.progress import spinner
 
     with spinner("Deriving"):
         text = getattr(ruinlab.derive(_load(model, settings)), Format.JSON if as_json else form)()
@@ -160,7 +160,7 @@ def solve(
     ] = None,
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
-    from ruinlab.progress import spinner
+    from numeric.progress import spinner
     from ruinlab.reports import numbers
 
     points, targets = (

@@ -13,10 +13,10 @@ from derive.errors import RuinlabError, unknown
 from derive.laws.sources import Sample
 from derive.model.model import Model, require_model
 from numeric.laws.fit import FAMILIES, Fit, fit_family
+from numeric.progress import showing_progress
 from numeric.table import Table, Tabular, aligned, sentence
 from ruinlab.api import solve
 from ruinlab.io.claims import checked_claims, read_claims_file
-from ruinlab.progress import showing_progress
 from ruinlab.solution import Solution
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from derive.accuracy import warn_of_accuracy
 from derive.calls import entry_points
 from derive.equations.method import Feature
-from derive.equations.problem import features_of, is_general
+from derive.equations.problem import features_of
 from derive.errors import RuinlabError, shortened, unknown
 from derive.language.arrays import entry_names, natural
 from derive.language.parser import canonical_name
@@ -21,8 +21,10 @@ from derive.model.model import Model
 from derive.model.structure import derived_name
 from numeric.compile.lambdify import Array, vectorised
 from numeric.search.capital import capital, extent
+from numeric.solvers.fallback import backed_up
 from numeric.solvers.options import Options
 from numeric.solvers.sanity import bound_values, require_admissible, require_numbers, require_under_bound
+from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.solve import solve
 from numeric.solvers.value import ValueFunction, quantity_of
 from numeric.table import Table, Tabular
@@ -208,7 +210,7 @@ class Solution(Tabular):
 
     def _evaluate(self, x: ArrayLike, t: ArrayLike, given: Given) -> dict[str, Array]:
         def compute(function: ValueFunction, points: Array, time: float) -> dict[str, Array]:
-            value, error = function.anywhere(points, time)
+            value, error = backed_up(function, points, time)
             require_numbers(points, value, error)
             return {"value": value, "error": error}
 
@@ -271,7 +273,7 @@ class Solution(Tabular):
         """Each control's value at each surplus. A vector control is also given whole, entries along the first axis."""
         facts = self.model.facts()
         lowest = 0 if self._function.boundary.has_floor else -np.inf
-        structure, is_plain = facts.structure, not is_general(facts)
+        structure, is_plain = facts.structure, not isinstance(self._function, SeveralStates)
         # A value function of several states knows the frozen controls and the bounds itself.
         frozen = {
             name: vectorised(facts, spelled_out(facts, rule), structure.state)
@@ -294,6 +296,10 @@ class Solution(Tabular):
         return rules | {
             name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules
         }
+
+    def payment(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
+        """The dividend that is paid at once from each surplus. Below zero it is negative where capital is injected."""
+        return self._by_time(x, t, given, lambda function, *at: {"paid": function.payment(*at)})["paid"][()]
 
     def table(self, x: ArrayLike | None = None, t: float = 0, given: Given = None) -> Table:
         """The value, its error and the policy at each surplus, to show or to convert."""

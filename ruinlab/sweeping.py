@@ -19,11 +19,11 @@ from derive.language.document import OBJECTIVE_KEYS
 from derive.language.parser import canonical_name
 from derive.model.model import Model, require_model
 from numeric.compile.lambdify import Array
+from numeric.progress import showing_progress
 from numeric.search.parallel import as_executor, completed, cores, local_processes
 from numeric.solvers.options import Options
 from numeric.table import Table
 from ruinlab.io.attach import attached
-from ruinlab.progress import showing_progress
 from ruinlab.scenarios import Outcome, Request, Scenario, failure
 from ruinlab.solution import Given, as_numbers, one_each
 

@@ -10,8 +10,8 @@ from derive.calls import entry_points
 from derive.equations.problem import is_general
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.model import Model, require_model
+from numeric.progress import showing_progress
 from numeric.search.treaty import Agreement, Ranges, agree, profitable_range
-from ruinlab.progress import showing_progress
 from ruinlab.solution import as_numbers
 
 if TYPE_CHECKING:

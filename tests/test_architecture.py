@@ -13,8 +13,8 @@ LAYERS = ["derive", "numeric", "verify", "ruinlab"]
 PARTS = {
     "derive": """errors accuracy calls algebra language laws model record process criteria equations passes fixed
         control discrete closed trial questions plan""",
-    "numeric": """quadrature.integrals quadrature.primitive compile table quadrature laws spaces operators solvers
-        search""",
+    "numeric": """quadrature.integrals quadrature.primitive compile table progress quadrature laws spaces operators
+        solvers search""",
     "verify": "reference stated motions variables claimed simulation residuals references checks audit",
 }
 

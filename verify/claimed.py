@@ -50,7 +50,12 @@ class Claimed:
     formulas: Callable[[], Mapping[str, Result]] | None = None
     # Whose value it is, in a game; and the solution's other quantities by their derived names, as functions of x.
     player: str = ""
-    quantities: Mapping[str, Values] = field(default_factory=dict)
+    quantities: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
+    # Whether the numbers come from the general solver; and the least surplus that the solution covers.
+    is_on_grid: bool = False
+    lowest: float = -np.inf
+    # What is paid out at once. It is negative where capital is injected.
+    _payment: Callable[..., Array] = np.zeros_like
 
     @property
     def target(self) -> sp.Symbol | None:
@@ -93,6 +98,12 @@ class Claimed:
 
     def policy_at(self, x: Array, t: float, given: Mapping[str, Array]) -> Mapping[str, Array]:
         return self._policy(x, t if self.horizon else 0, given=given)
+
+    def payment_at(self, x: Array, t: float, given: Mapping[str, Array]) -> Array:
+        return self._payment(x, t if self.horizon else 0, given=given)
+
+    def quantity_at(self, name: str, x: Array, t: Array, given: Mapping[str, Array]) -> Array:
+        return self.quantities.get(name, self._value)(x, t=t, given=given)
 
     def controls(self, x: float) -> dict[str, mp.mpf]:
         return {name: mp.mpf(float(rule[0])) for name, rule in self.policy(np.array([x])).items() if rule.ndim == 1}

@@ -36,6 +36,11 @@ class Aim:
     # What accrues per unit time.
     running: sp.Expr
     aversion: sp.Expr | None
+    # What a unit of injected capital adds to the value, if any may be injected.
+    injection: sp.Expr | None = None
+    # The share of a dividend that counts, and the cost of each payment.
+    received: sp.Expr = sp.S.One
+    fixed_cost: sp.Expr = sp.S.Zero
 
 
 @dataclass(frozen=True)
@@ -62,17 +67,19 @@ def aim_of(facts: Facts, objective: Objective | None = None) -> Aim:
     discount, horizon, penalty, utility, running = (
         None if part is None else spelled_out(facts, part) for part in written
     )
+    at_ruin = None if objective.at_ruin is None else spelled_out(facts, objective.at_ruin)
     charges = {"ruin": sp.S.One if penalty is None else penalty, "dividends": sp.S.Zero}
     return Aim(
         discount=sp.S.Zero if facts.vanishes(discount) else discount,
         horizon=horizon,
-        charge=charges.get(objective.kind),
+        charge=charges.get(objective.kind, at_ruin),
         utility=utility,
         injects_capital=objective.kind == "capital_injections",
         pays_dividends=objective.kind == "dividends",
         maximises=objective.kind in ("utility", "dividends", "reward", "mean_variance"),
         running=running,
         aversion=None if objective.aversion is None else spelled_out(facts, objective.aversion),
+        injection=sp.S.One if objective.kind == "capital_injections" else None,
     )
 
 

@@ -21,6 +21,12 @@ class Absorbing:
     payoff: sp.Expr
     # Whether the model states the payoff, so that the value is no probability.
     is_penalty: bool = False
+    # Further states whose fall below a level is ruin too, with these levels.
+    others: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
+
+    @property
+    def floors(self) -> tuple[tuple[sp.Symbol, sp.Expr], ...]:
+        return (self.state, sp.S.Zero), *self.others
 
     def charged(self, before: sp.Expr, deficit: sp.Expr) -> sp.Expr:
         return self.payoff.xreplace({SURPLUS_BEFORE: before, DEFICIT: deficit})
@@ -28,9 +34,14 @@ class Absorbing:
 
 @dataclass(frozen=True)
 class Reflecting:
-    """Capital injections: V(x) = V(0) - x below zero, and V'(0) = -1 wherever the state diffuses or drifts down."""
+    """Capital injections: V(x) = V(0) - x below zero, and V'(0) = -1 wherever the state diffuses or drifts down.
+
+    That is for a cost. In general each unit injected adds its `worth` to the value. If the boundary is absorbing as
+    well, capital is injected only where that is better than ruin.
+    """
 
     state: sp.Symbol
+    worth: sp.Expr = sp.S.One
 
 
 @dataclass(frozen=True)
@@ -42,10 +53,13 @@ class Vanishing:
 
 @dataclass(frozen=True)
 class Barrier:
-    """Dividends: V' = 1 from the `level` on. Where no level is given it is chosen, so that V'' = 0 there."""
+    """Dividends: V' = `received` from the `level` on. Where no level is given, the payments are chosen."""
 
     state: sp.Symbol
     level: sp.Expr | None
+    # The share of a payment that counts, and the cost of making one.
+    received: sp.Expr = sp.S.One
+    fixed_cost: sp.Expr = sp.S.Zero
 
 
 @dataclass(frozen=True)
@@ -83,8 +97,12 @@ class Boundary:
         return self._find(Terminal)
 
     @cached_property
+    def reflecting(self) -> Reflecting | None:
+        return self._find(Reflecting)
+
+    @cached_property
     def is_reflecting(self) -> bool:
-        return self._find(Reflecting) is not None
+        return self.reflecting is not None
 
     @cached_property
     def vanishes(self) -> bool:

@@ -11,8 +11,10 @@ import sympy as sp
 
 from derive.criteria.boundary import Absorbing, Barrier, Boundary, Condition, Reflecting, Terminal, Vanishing
 from derive.errors import RuinlabError, UnsupportedError, located
+from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
+from derive.model.pieces import linear_parts
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, Objective, Party
 
 Bounds = tuple[sp.Expr, sp.Expr]
@@ -179,5 +181,29 @@ def _player(facts: Facts, party: Party) -> Player:
             raise RuinlabError(f"objective.{key}: it may depend on {allowed} and the parameters only.")
     controls = {u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()}
     criterion = KINDS[objective.kind](structure.state, replace(objective, **spelled))
+    if structure.further:
+        criterion = replace(criterion, boundary=_with_floors(facts, criterion.boundary, objective.ruined))
     own, against = ({u: controls[u] for u in names} for names in (party.controls, party.adversary))
     return Player(own, criterion, party.name, against, party.leads)
+
+
+def _with_floors(facts: Facts, boundary: Boundary, ruined: sp.Basic) -> Boundary:
+    """Ruin is the fall of the surplus below zero, or that of any of some further states below a level."""
+    x, floors = facts.structure.state, dict[sp.Symbol, sp.Expr]()
+    for test in sp.Or.make_args(spelled_out(facts, ruined)):
+        is_order = isinstance(test, sp.Rel) and not isinstance(test, sp.Eq | sp.Ne)
+        states = [state for state in facts.structure.continuous if test.has(state)]
+        line = linear_parts(test.lts - test.gts, states[0]) if is_order and len(states) == 1 else None
+        if line is None or sp.Tuple(*line).free_symbols - facts.values.keys() or not facts.holds(line[1] > 0):
+            floors.clear()
+            break
+        floors[states[0]] = -line[0] / line[1]
+    if x not in floors or not facts.vanishes(floors.pop(x)) or (floors and boundary.absorbing is None):
+        if boundary.has_floor:
+            raise UnsupportedError(
+                f"objective.ruined: in continuous time ruin is {x} < 0, or that or a further state's fall below a "
+                f"constant, not {unparse(ruined)}. Let the states be the distances from ruin."
+            )
+        return boundary
+    others = tuple(floors.items())
+    return Boundary(tuple(replace(c, others=others) if isinstance(c, Absorbing) else c for c in boundary.conditions))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from derive.algebra.exact import is_number
 from derive.errors import RuinlabError, unknown
 
-METHODS = ("auto", "closed-form", "adaptive", "block-by-block")
+METHODS = ("auto", "closed-form", "adaptive", "grid", "block-by-block")
 
 
 TIGHTEST_TOLERANCE = 1e-14

@@ -7,10 +7,10 @@ the next one, by returning None. The solvers are imported as they are needed, wh
 from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
 
 from derive.algebra.walk import UndefinedError
 from derive.closed.rules import closed_form
+from derive.equations.embedding import is_committed
 from derive.equations.method import (
     COSTS,
     GENERAL_FORM,
@@ -71,7 +71,7 @@ def _in_closed_form(task: Task) -> ValueFunction | None:
     form, demanded = closed_form(facts), task.options.method == "closed-form"
     if not form.intervals:
         if needs_a_trial(facts):
-            return _by_trial(task)
+            return None
         if demanded:
             raise UnsupportedError(form.section.refusals["value"])
         return None
@@ -116,15 +116,15 @@ def _sample_within_horizon(task: Task) -> ValueFunction | None:
     return None if jump_terms(task.facts).tail.has(task.facts.structure.state) else _within_horizon(task)
 
 
-def _blurred(task: Task) -> ValueFunction:
+def _blurred(task: Task) -> ValueFunction | None:
     from numeric.solvers.blurred import Blurred
 
     def solve(smooth: Model, tolerance: float) -> ValueFunction:
         features = problem_of(smooth.facts()).features - {Feature.SAMPLE}
-        return first_solution(GENERAL, smooth, features, Options(tolerance))
+        return first_solution((*SPECIAL, GRID), smooth, features, Options(tolerance))
 
-    if Feature.UTILITY in problem_of(task.facts).features:
-        raise UnsupportedError("with an empirical law, only an exponential utility is solved; fit a law instead.")
+    if not can_combine(SPECIAL, problem_of(task.facts).features - SAMPLE):
+        return None
     return Blurred(task.model, task.tolerance, solve)
 
 
@@ -148,36 +148,42 @@ def _controlled_dividends(task: Task) -> ValueFunction:
     return ControlledDividends(task.facts, task.options.tol)
 
 
-def _utility(task: Task) -> ValueFunction:
-    from numeric.solvers.utility import Backward
-
-    return Backward(task.facts, task.tolerance)
-
-
 def _stationary(task: Task) -> ValueFunction:
     from numeric.solvers.stationary.tiers import solve_stationary
 
     return solve_stationary(task.facts, task.tolerance)
 
 
-def _by_trial(task: Task) -> ValueFunction:
+def _by_trial(task: Task) -> ValueFunction | None:
     from derive.trial.moments import with_moments
     from numeric.solvers.several.trial import ByTrial
 
+    if not needs_a_trial(task.facts):
+        return None
     if not (found := with_moments(task.facts)).stages:
         # Where the trial solution closed, the reason lies in the model.
-        lead = "only a trial solution solves such a model, and here " if found.reduction is None else ""
-        raise UnsupportedError(lead + found.reason)
+        if found.reduction is None and task.options.method == "auto":
+            return None
+        raise UnsupportedError(found.reason)
     return ByTrial(task.facts, found, task.tolerance)
 
 
-def _by_modes(task: Task) -> ValueFunction:
+def _by_modes(task: Task) -> ValueFunction | None:
     from derive.closed.regimes import regime_ruin
     from numeric.solvers.several.modes import ByModes
 
     if not (found := regime_ruin(task.facts)).values:
-        raise UnsupportedError(f"ruin under regimes is solved in closed form only, and here {found.reason}")
+        if task.options.method == "auto":
+            return None
+        raise UnsupportedError(f"there is no closed form, as {found.reason}")
     return ByModes(task.facts, found, task.tolerance)
+
+
+def on_grid(facts: Facts, tolerance: float | None) -> ValueFunction:
+    from numeric.solvers.grid.committed import Committed
+    from numeric.solvers.grid.value import OnGrid
+
+    return (Committed if is_committed(facts) else OnGrid)(facts, tolerance)
 
 
 SAMPLE, HORIZON = {Feature.SAMPLE}, {Feature.HORIZON}
@@ -186,57 +192,64 @@ TIMED_RUIN = FIXED_RUIN | {Feature.HORIZON, Feature.DISCOUNT, Feature.UPWARD}
 PAYOUT = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.DIFFUSION, Feature.VARYING}
 EITHER_WAY = SPECTRALLY_NEGATIVE | {Feature.UPWARD}
 
-# What these handle is what can be solved. The others are shortcuts, or adapt them to a sample.
-GENERAL = (
+# Each is fast or very accurate, for the one-state equations that it is made for.
+SPECIAL = (
     Solver("the method of lines", _within_horizon, TIMED_RUIN | {Feature.PENALTY}, HORIZON, 1e-6),
     Solver("the scale function", _dividends, PAYOUT | {Feature.JUMPS, Feature.BARRIER}),
     Solver("the equation for V/V'", _controlled_dividends, PAYOUT | {Feature.CONTROLS}, tolerance=1e-5),
-    Solver("the backward solve", _utility, TERMINAL_UTILITY | SPECTRALLY_NEGATIVE, tolerance=1e-5),
     Solver("collocation", _stationary, COSTS | EITHER_WAY),
     Solver("collocation with a penalty", _stationary, EITHER_WAY | {Feature.RUIN, Feature.DISCOUNT, Feature.PENALTY}),
     Solver("collocation between claims", _stationary, {Feature.RUIN, Feature.JUMPS, Feature.RENEWAL}),
     Solver("policy iteration", _stationary, COSTS | SPECTRALLY_NEGATIVE | {Feature.CONTROLS}, tolerance=1e-5),
 )
-# For the models that are not of the one-state form.
 FORMULAS = ("auto", "closed-form")
 SEVERAL = (
-    Solver("a trial solution", _by_trial, GENERAL_FORM - {Feature.STOPPED} | TERMINAL_UTILITY, methods=FORMULAS),
-    Solver("the decaying modes", _by_modes, {Feature.RUIN, Feature.REGIMES}, methods=FORMULAS),
+    Solver(
+        "a trial solution",
+        _by_trial,
+        GENERAL_FORM - {Feature.STOPPED} | TERMINAL_UTILITY | EITHER_WAY | SAMPLE,
+        methods=FORMULAS,
+    ),
+    Solver("the decaying modes", _by_modes, {Feature.RUIN, Feature.REGIMES}, {Feature.REGIMES}, methods=FORMULAS),
+)
+# It takes any model, and picks its own tolerance. It is the fall-back for all the others.
+GRID = Solver(
+    "the grid",
+    lambda task: on_grid(task.facts, task.options.tol),
+    frozenset(Feature),
+    tolerance=1e-5,
+    methods=("auto", "adaptive", "grid"),
 )
 SOLVERS = (
     Solver("the long-run criterion", _long_run, RUIN_EVER, methods=METHODS),
     Solver("a closed form", _in_closed_form, ONE_STATE, methods=FORMULAS),
+    *SEVERAL,
     Solver("block-by-block", _block_by_block, FIXED_RUIN | SAMPLE, methods=("block-by-block",)),
     Solver("the Volterra march", _volterra, FIXED_RUIN),
     Solver("the even grid", _even_grid, FIXED_RUIN | SAMPLE, SAMPLE, 1e-6),
     Solver("the method of lines for a sample", _sample_within_horizon, TIMED_RUIN | SAMPLE, SAMPLE | HORIZON, 1e-6),
     Solver("blurring the sample", _blurred, ONE_STATE, SAMPLE, 2e-3),
-    *GENERAL,
+    *SPECIAL,
+    GRID,
 )
 
 
-@lru_cache(maxsize=256)
-def require_a_solver(features: frozenset[str]) -> None:
-    if not can_combine(GENERAL, features - SAMPLE):
-        raise refusal(GENERAL, features - SAMPLE)
-
-
-def several_states(model: Model, features: Set[str], options: Options) -> ValueFunction:
-    if not can_combine(SEVERAL, features):
-        raise refusal((*GENERAL, *SEVERAL), features)
-    if options.method not in FORMULAS:
-        raise UnsupportedError(
-            f"the method {options.method} is for one state, with coefficients that are free of time."
-        )
-    return first_solution(SEVERAL, model, features, options)
+def answer(solvers: Sequence[Solver], model: Model, features: Set[str], options: Options) -> ValueFunction | None:
+    """From the first solver that accepts the model and does not give way."""
+    facts = model.facts()
+    for solver in solvers:
+        if options.method in solver.methods and solver.needs <= features <= solver.handles:
+            if found := solver.run(Task(model, facts, options, float(options.tol or solver.tolerance))):
+                return found
+    return None
 
 
 def first_solution(solvers: Sequence[Solver], model: Model, features: Set[str], options: Options) -> ValueFunction:
-    facts, objections = model.facts(), []
-    for solver in solvers:
-        if options.method in solver.methods:
-            if not solver.needs <= features <= solver.handles:
-                objections.append(solver)
-            elif found := solver.run(Task(model, facts, options, float(options.tol or solver.tolerance))):
-                return found
-    raise UnsupportedError(objections[-1].objection(features))
+    if found := answer(solvers, model, features, options):
+        return found
+    if not can_combine([GRID], features):
+        raise refusal([GRID], features)
+    if options.method == "closed-form":
+        raise UnsupportedError("there is no closed form: no rule is made for such a model.")
+    (solver,) = (solver for solver in solvers if solver.methods == (options.method,))
+    raise UnsupportedError(solver.objection(features))

@@ -1,4 +1,7 @@
-"""Solve a model by the first solver that accepts it, and test the answer."""
+"""Solve a model by the first solver that accepts it, test the answer, and fall back on the general solver."""
+
+from contextlib import suppress
+from functools import cache
 
 import numpy as np
 
@@ -16,44 +19,87 @@ from derive.equations.problem import (
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.model import Model
 from numeric.solvers.closed import ClosedFormSolution
+from numeric.solvers.fallback import FAILURES, misses
 from numeric.solvers.options import Options
-from numeric.solvers.registry import SOLVERS, first_solution, require_a_solver, several_states
+from numeric.solvers.registry import GRID, SOLVERS, answer, first_solution, on_grid
 from numeric.solvers.sanity import examine
 from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.value import ConstantValue, ValueFunction
 
+# In units of a solution's scale.
+PROBES = np.arange(33) / 4
+
 
 def solve(model: Model, options: Options) -> ValueFunction:
     timed_out = timeouts()
-    function = _solved(model, options)
-    is_formula = isinstance(function, (ConstantValue, ClosedFormSolution, SeveralStates))
-    if not is_formula and model.facts().structure.step is None:
-        with located(model.source):
-            examine(model, function, lambda rival, tolerance: _solved(rival, Options(tolerance, "adaptive")))
+    with located(model.source):
+        function = _backed(model, options)
     if timeouts() != timed_out:
         function.notes += (f"the search for a closed form was stopped after {rules.SECONDS} seconds.",)
     return function
 
 
-def _solved(model: Model, options: Options) -> ValueFunction:
-    with located(model.source):
-        facts = model.facts()
-        if names := unspecified_laws(facts):
-            raise RuinlabError(
-                f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1)."
-            )
-        if facts.structure.step is not None:
-            from numeric.solvers.discrete.in_steps import solve_in_steps
+def _backed(model: Model, options: Options) -> ValueFunction:
+    """The first solver's answer if it stands up, and otherwise that of the general one."""
+    facts = model.facts()
+    if names := unspecified_laws(facts):
+        raise RuinlabError(f"random.{names[0]}: Any() serves derivations only; give a law such as Exponential(mean=1).")
+    if facts.structure.step is not None:
+        from numeric.solvers.discrete.in_steps import solve_in_steps
 
-            if options.method != "auto":
-                raise UnsupportedError(f"the method {options.method} is for continuous time.")
-            return solve_in_steps(facts, options.tol)
-        features = features_of(facts)
-        if is_general(facts):
-            return several_states(model, features, options)
-        require_a_solver(features)
+        if options.method != "auto":
+            raise UnsupportedError(f"the method {options.method} is for continuous time.")
+        return solve_in_steps(facts, options.tol)
+    features = features_of(facts)
+    if not is_general(facts):
         require_no_poles(facts)
+    if options.method not in GRID.methods or not features <= GRID.handles:
         return first_solution(SOLVERS, model, features, options)
+
+    @cache
+    def fallback() -> ValueFunction | None:
+        with suppress(RuinlabError, *FAILURES):
+            return on_grid(facts, options.tol)
+        return None
+
+    try:
+        function = _by_a_fast_solver(model, options)
+    except FAILURES:
+        if (general := fallback()) is None:
+            raise
+        return general
+    if function is None:
+        return on_grid(facts, options.tol)
+    if isinstance(function, (ConstantValue, ClosedFormSolution, SeveralStates)):
+        return function
+    function.fallback = fallback
+    if function.status != "exact":
+        return fallback() or function
+    return _within_tolerance(function, options, bool(facts.structure.controls))
+
+
+def _within_tolerance(function: ValueFunction, options: Options, has_policy: bool) -> ValueFunction:
+    """A fast solver that misses a tolerance of its own choosing is held to the general one's instead."""
+    x = function.lowest + function.scale * PROBES
+    value, error = function.sketch(x)
+    if options.tol is None and misses(function, value, error, 0).any() and function.tolerance < GRID.tolerance:
+        function.notes += (f"the usual tolerance {function.tolerance:g} is out of reach for this model.",)
+        function.tolerance, function.keeps_tail = GRID.tolerance, False
+    # A policy is of one piece, so a solver that misses with its controls gives way altogether.
+    if has_policy and misses(function, value, error).any() and function.fallback and (general := function.fallback()):
+        return general if general.sketch(x)[1].max() < error.max() else function
+    return function
+
+
+def _by_a_fast_solver(model: Model, options: Options) -> ValueFunction | None:
+    function = answer(SOLVERS[:-1], model, features_of(model.facts()), options)
+    if function is not None and not isinstance(function, (ConstantValue, ClosedFormSolution, SeveralStates)):
+        examine(model, function, _rival)
+    return function
+
+
+def _rival(model: Model, tolerance: float) -> ValueFunction:
+    return first_solution(SOLVERS, model, features_of(model.facts()), Options(tolerance, "adaptive"))
 
 
 def starting_values(model: Model) -> tuple[float, float]:

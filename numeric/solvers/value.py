@@ -1,7 +1,7 @@
 """What every solver returns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Self
 
@@ -68,6 +68,11 @@ class ValueFunction(ABC):
     switches: tuple[float, ...] = ()
     barrier: float | None = None
     penalty: Function | None = None
+    # Whether it comes from the general solver. If not, `fallback` may make that solve, and gives None if it fails.
+    is_on_grid: bool = False
+    fallback: "Callable[[], ValueFunction | None] | None" = None
+    # The least surplus at which the value is defined at time zero, if it is known.
+    edge: float = -np.inf
 
     @abstractmethod
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
@@ -109,6 +114,15 @@ class ValueFunction(ABC):
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         """The optimal value of each free control."""
         return {}
+
+    def payment(self, x: Array, t: float = 0.0) -> Array:
+        """What is paid out at once, less what is injected."""
+        paid = np.zeros(x.shape) if self.barrier is None else np.maximum(x - self.barrier, 0)
+        return paid + np.minimum(x, 0) * self.boundary.is_reflecting
+
+    def focused(self, x: Array, t: float, given: Mapping[str, Array]) -> Self:
+        """The same, but with no further solve for states that lie far from these."""
+        return self
 
     def under_constants(self, controls: Array, x: Array) -> Array | None:
         """A rough value of a constant policy, if this solver has one almost for nothing."""

@@ -14,6 +14,7 @@ from derive.model.facts import Facts
 from derive.process.surplus import loss_of
 from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.checks.discrete import check_in_steps
+from verify.checks.numerical import check_numbers
 from verify.checks.result import Check, Row
 from verify.checks.simulated import check_by_simulation
 from verify.checks.states import check_states
@@ -46,12 +47,16 @@ def _in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> 
 
 
 def _by_reference(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
+    if claimed.is_on_grid:
+        return None
     if (reference := _reference(claimed.model.facts(), claimed, points, progress)) is None:
         return None
     return Check(_rows(claimed, points, reference, progress), reference.method, reference.digits, claimed.tolerance)
 
 
 def _by_formula(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
+    if claimed.is_on_grid:
+        return None
     model = stated(facts := claimed.model.facts())
     if model.wait is not None or model.aim.pays_dividends:
         return None
@@ -60,7 +65,7 @@ def _by_formula(claimed: Claimed, points: Sequence[float], progress: Progress) -
 
 
 # From the most accurate to the most general. A route that does not apply returns None.
-ROUTES = (_in_steps, check_states, _by_reference, _by_formula, check_by_simulation)
+ROUTES = (_in_steps, check_states, _by_reference, _by_formula, check_numbers, check_by_simulation)
 
 
 def _reference(facts: Facts, claimed: Claimed, points: Sequence[float], progress: Progress) -> Reference | None:

@@ -1,19 +1,24 @@
 """The coefficients of a model of several states, as functions of many paths at once."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 import sympy as sp
 
 from derive.errors import UnsupportedError
+from derive.laws import Renewal
+from derive.laws.continuous import Exponential
 from derive.model.expect import spelled_out
 from derive.model.pieces import linear_parts
-from derive.model.structure import TIME, VALUE
+from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, VALUE
 from numeric.compile.lambdify import Array, vectorised
 from verify.claimed import Claimed
 from verify.motions import Motions, motions_of
 from verify.stated import Aim
-from verify.variables import Variable
+from verify.variables import Variable, joint_rule
+
+HUGE = 1e12
 
 
 class PathCoefficients:
@@ -30,8 +35,15 @@ class PathCoefficients:
         self.volatilities = self._rows(self._independent)
         self.rates = self._rows(lambda motions: [event.rate for event in motions.events])
         # A row for each player.
-        self.running = self._rows(lambda motions: [_accrual(aim)[0] for aim in motions.aims.values()])
-        self.discount = self._rows(lambda motions: [_accrual(aim)[1] for aim in motions.aims.values()])
+        self.accrual = self._rows(
+            lambda motions: [a.running - a.discount * VALUE for a in motions.aims.values()], VALUE
+        )
+        self.injection = self._rows(lambda motions: [aim.injection or sp.S.Zero for aim in motions.aims.values()])
+        self.received = self._rows(lambda motions: [aim.received for aim in motions.aims.values()])
+        self.fixed_cost = self._rows(lambda motions: [aim.fixed_cost for aim in motions.aims.values()])
+        self._charges = self._rows(
+            lambda motions: [aim.charge or sp.S.Zero for aim in motions.aims.values()], SURPLUS_BEFORE, DEFICIT
+        )
         self.payoff = self._rows(lambda motions: [aim.utility or sp.S.Zero for aim in motions.aims.values()])
         self.aversion = self._rows(lambda motions: [aim.aversion or sp.S.Zero for aim in motions.aims.values()])
         self.brownians, self.events = first.correlations.rows, len(first.events)
@@ -40,6 +52,48 @@ class PathCoefficients:
         self.low, self.high = np.array(
             [[self.facts.number(spelled_out(self.facts, sp.S(e))) for e in p] for p in ends]
         ).T
+        self.bounds = self._rows(lambda motions: [end for ends in motions.bounds.values() for end in ends])
+        self.continuous = [structure.states.index(state) for state in structure.continuous]
+        # Stands in for an infinite control, such as no cap at all.
+        self.huge = HUGE * claimed.extent
+        tests = sp.Or.make_args(spelled_out(self.facts, structure.objective.ruined))
+        distances = [test.lts - test.gts for test in tests] if structure.objective.stops_at_zero else []
+        # The distance from each floor, and its gradient in the states.
+        self.margins = self._rows(lambda _: distances)
+        gradients = [[self.facts.number(one.diff(state)) for state in structure.states] for one in distances]
+        self.normals = np.array(gradients).reshape(len(distances), self.count)
+        # The event with renewal arrivals, and its wait.
+        self.renewal = None
+        for index, counter in enumerate(structure.counters.values()):
+            if isinstance(counter, Renewal) and not isinstance(counter.wait, Exponential):
+                if any(change != 0 for change in first.events[index].changes):
+                    self.renewal = index, Variable(self.facts, counter.wait.variable)
+
+    @cached_property
+    def running(self) -> Callable[..., Array]:
+        return self._rows(lambda motions: [_accrual(aim)[0] for aim in motions.aims.values()])
+
+    @cached_property
+    def discount(self) -> Callable[..., Array]:
+        return self._rows(lambda motions: [_accrual(aim)[1] for aim in motions.aims.values()])
+
+    @cached_property
+    def is_uniform(self) -> bool:
+        """Whether one floor is all that a step between two jumps must heed."""
+        parts = [(*m.drifts, *m.volatilities, *(event.rate for event in m.events)) for m in self.regimes]
+        moving = (*self.facts.structure.continuous, TIME, *self.facts.structure.controls)
+        is_plain = all(aim.running == 0 and not aim.pays_dividends for m in self.regimes for aim in m.aims.values())
+        return is_plain and len(self.normals) == 1 and not sp.Tuple(*sp.flatten(parts)).has(*moving)
+
+    def poisson_rates(self, table: Array) -> Array:
+        rates = self.rates(table)
+        if self.renewal is not None:
+            rates[self.renewal[0]] = 0
+        return rates
+
+    def charge(self, before: Array, after: Array) -> Array:
+        """What each player is charged if the move between these tables ends in ruin."""
+        return self._charges(after, before[0], np.maximum(-self.margins(after).min(axis=0), 0))
 
     @staticmethod
     def _independent(motions: Motions) -> list[sp.Expr]:
@@ -58,15 +112,16 @@ class PathCoefficients:
             masks.append(np.all(tests, axis=0) if tests else np.ones(table.shape[1], bool))
         return masks
 
-    def _rows(self, pick: Callable[[Motions], object]) -> Callable[[Array], Array]:
-        functions = [[vectorised(m.facts, part, *self._variables) for part in pick(m)] for m in self.regimes]  # type: ignore[attr-defined]
+    def _rows(self, pick: Callable[[Motions], Iterable[sp.Expr]], *more: sp.Symbol) -> Callable[..., Array]:
+        """A function of a table, and of a row for each of the further symbols."""
+        functions = [[vectorised(m.facts, part, *self._variables, *more) for part in pick(m)] for m in self.regimes]
 
-        def rows(table: Array) -> Array:
-            if len(functions) == 1:
-                return np.array([function(*table) for function in functions[0]]).reshape(-1, table.shape[1])
+        def rows(table: Array, *extra: Array) -> Array:
+            whole = np.vstack([table, *extra]) if extra else table
             found = np.zeros((len(functions[0]), table.shape[1]))
-            for own, mask in zip(functions, self._masks(table), strict=True):
-                columns = table[:, mask]
+            masks: Sequence[Array | slice] = self._masks(table) if len(functions) > 1 else [slice(None)]
+            for own, mask in zip(functions, masks, strict=True):
+                columns = whole[:, mask]
                 for row, function in zip(found, own, strict=True):
                     row[mask] = function(*columns)
             return found
@@ -88,6 +143,12 @@ class PathCoefficients:
             claims = [variable.draws(generator, hit.size)[mask] for variable in variables]
             change[:, mask] = [function(*table[:, mask], *claims) for function in functions]
         return change
+
+    def outcomes(self, index: int, table: Array, panels: int) -> tuple[Array, Array]:
+        """For a table of one column: the changes of the states at the points of a quadrature, and their chances."""
+        variables, functions = self._changes[index][int(np.argmax(self._masks(table)))]
+        claims, chances = joint_rule(variables, round(panels ** (1 / max(len(variables), 1))))
+        return np.array([function(*table, *claims) for function in functions]), chances
 
 
 def _accrual(aim: Aim) -> tuple[sp.Expr, sp.Expr]:

@@ -1,10 +1,11 @@
 """Monte Carlo for models of several states, built from their text.
 
-With a floor the coefficients are constant between jumps, and the paths are exact. Otherwise Euler's scheme runs twice
+Paths with a floor are in `verify.simulation.stopped`. Otherwise Euler's scheme runs twice
 on the same noise, with a step and with half of it, and the two are extrapolated. What is left out by stopping, or by
 the step, is estimated from the paths themselves, and is no bound.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,13 +17,11 @@ from verify.claimed import Claimed
 from verify.reference import Progress
 from verify.simulation.coefficients import PathCoefficients
 from verify.simulation.paths import Simulation
+from verify.simulation.stopped import SPENT, History, StoppedPaths
 
 # Coarse steps up to a horizon or, without one, in each span of time over which the discount factor falls by e.
 STEPS, STEPS_A_SPAN, MOST_SPANS = 100, 25, 40
-MOST_EVENTS, MOST_EVENTS_A_STEP = 2**13, 200
-FEWEST_THINNED = 2000
-# Paths are stopped once the last stretch has added less than this share of their standard error.
-SPENT = 0.3
+MOST_EVENTS_A_STEP = 200
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ class _Euler:
         if controls is None:
             given = dict(zip(self._claimed.model.states, states[1:], strict=True)) | self._held
             policy = self._claimed.policy_at(states[0], t, given) if model.controls else {}
-            controls = [policy[name] for name in model.controls]
+            controls = [np.clip(policy[name], -model.huge, model.huge) for name in model.controls]
         return np.vstack([states, np.full(states.shape[1], t), *controls])
 
     def advance(self, t: float, half: float, shocks: list[Array], seeds: list[list[int]]) -> None:
@@ -114,8 +113,10 @@ class _Euler:
 def simulate_states(claimed: Claimed, x: float, paths: int, seed: int, keep: int, progress: Progress) -> Run:
     model = PathCoefficients(claimed)
     start = np.array([x, *claimed.further.values()], float)
-    run = _by_steps if model.aims[claimed.player].charge is None else _jump_by_jump
-    estimates, history = run(model, claimed, start, paths, seed, keep, progress)
+    if len(model.normals):
+        (estimates,), history = _stopped(model, claimed, start[:, None], paths, seed, keep, progress)
+    else:
+        estimates, history = _by_steps(model, claimed, start, paths, seed, keep, progress)
     times, surplus = (np.array(part) for part in zip(*history, strict=True))
     samples = tuple((t[np.isfinite(s)], s[np.isfinite(s)]) for t, s in zip(times.T, surplus.T, strict=True))
     own, latest = estimates[derived_name("value", claimed.player)], float(np.nanmax(times, initial=claimed.t))
@@ -123,16 +124,25 @@ def simulate_states(claimed: Claimed, x: float, paths: int, seed: int, keep: int
     return Run(Simulation(x, own.mean, error, own.bias, error, paths, latest, samples[:keep], False), estimates)
 
 
+def estimates_from(
+    model: PathCoefficients, claimed: Claimed, points: Sequence[float], paths: int, seed: int, progress: Progress
+) -> list[dict[str, Estimate]]:
+    """For each surplus."""
+    starts = np.array([[x, *claimed.further.values()] for x in points], float)
+    if len(model.normals):
+        return _stopped(model, claimed, starts.T, paths, seed, 0, progress)[0]
+    return [_by_steps(model, claimed, start, paths, seed, 0, progress)[0] for start in starts]
+
+
 def _standard_error(totals: Array) -> float:
     return float(totals.std(ddof=1) / np.sqrt(totals.size))
-
-
-History = list[tuple[Array, Array]]
 
 
 def _by_steps(
     model: PathCoefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
 ) -> tuple[dict[str, Estimate], History]:
+    if model.renewal is not None:
+        raise UnsupportedError("renewal arrivals are simulated only where there is ruin.")
     fine, coarse = (_Euler(model, claimed, start, paths) for _ in range(2))
     generator, t, kept = np.random.default_rng(seed), claimed.t, min(max(keep, 1), paths)
     history, left_out = [(np.full(kept, t), fine.states[0, :kept].copy())], 0.0
@@ -167,49 +177,15 @@ def _by_steps(
     return estimates, history
 
 
-def _jump_by_jump(
-    model: PathCoefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
-) -> tuple[dict[str, Estimate], History]:
-    generator, kept = np.random.default_rng(seed), min(max(keep, 1), paths)
-    table = np.repeat(np.r_[start, 0.0][:, None], paths, axis=1)
-    alive, weight, totals = np.arange(paths), np.ones(paths), np.zeros(paths)
-    history, reached, added = [(np.zeros(kept), np.full(kept, start[0]))], 0.0, 0.0
-    for count in range(1, MOST_EVENTS + 1):
-        rates, x = np.cumsum(model.rates(table), axis=0), table[0].copy()
-        # A regime that nothing ends is crossed in one very long wait.
-        total = np.maximum(rates[-1], 1e-9 * (rates.max() or 1))
-        wait = generator.exponential(size=alive.size) / total
-        discount = model.discount(table)[0]
-        spread = np.sqrt(wait * (model.volatilities(table)[: model.brownians] ** 2).sum(axis=0))
-        # A discount ends a path at its own rate, which is exact also where ruin falls between two jumps.
-        ending = generator.exponential(size=alive.size) / discount
-        shorter = np.minimum(wait, ending)
-        spread *= np.sqrt(shorter / wait)
-        move = model.drifts(table)[0] * shorter + spread * generator.standard_normal(alive.size)
-        lowest = x + (move - np.sqrt(move**2 + 2 * spread**2 * generator.exponential(size=alive.size))) / 2
-        table[0] += move
-        table[-1] += shorter
-        chosen = (rates < total * generator.random(alive.size)).sum(axis=0)
-        jumps = (ending > wait) & (lowest >= 0)
-        table[:-1] += sum(model.jump(j, table, jumps & (chosen == j), generator) for j in range(model.events))
-        table[0, lowest < 0] = 0
-        ruined = (lowest < 0) | (table[0] < 0)
-        totals[alive[ruined]] = weight[alive[ruined]]
-        shown = np.full((2, kept), np.nan)
-        shown[:, alive[alive < kept]] = table[[-1, 0]][:, alive < kept]
-        history.append((shown[0], shown[1]))
-        going = ~ruined & (ending > wait)
-        table, alive = table[:, going], alive[going]
-        if not alive.size:
-            return {"value": Estimate.of(totals, 0.0)}, history
-        if count >= 64 and count & (count - 1) == 0:
-            progress(f"{count} jumps")
-            added, reached = totals.mean() - reached, totals.mean()
-            if count >= 256 and added <= SPENT * _standard_error(totals):
-                break
-            if count >= 256:
-                # Half of the paths go on with twice the weight, which leaves the mean as it is.
-                going = (generator.random(alive.size) < 0.5) | (alive.size < FEWEST_THINNED)
-                weight[alive] *= 1 if alive.size < FEWEST_THINNED else 2
-                table, alive = table[:, going], alive[going]
-    return {"value": Estimate.of(totals, added)}, history
+def _stopped(
+    model: PathCoefficients, claimed: Claimed, starts: Array, paths: int, seed: int, keep: int, progress: Progress
+) -> tuple[list[dict[str, Estimate]], History]:
+    """From each column of `starts`, all at once."""
+    run = StoppedPaths(model, claimed, np.repeat(starts, paths, axis=1), seed, keep)
+    run.run(progress)
+    totals, left_out = (part.reshape(len(model.aims), -1, paths) for part in (run.totals, run.left_out))
+    names = [derived_name("value", name) for name in model.aims]
+    return [
+        {name: Estimate.of(totals[i, k], abs(left_out[i, k].mean())) for i, name in enumerate(names)}
+        for k in range(starts.shape[1])
+    ], run.history

@@ -5,6 +5,7 @@ the controls can reach. So p' = 1 + p R, from p(0) = 0, and the barrier is where
 in log x, in which the power that V starts as is a straight line.
 """
 
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from numeric.compile.lambdify import Array
 from numeric.operators.equation import NumericEquation
 from numeric.solvers.dividends.barrier import ABOVE, UnderBarrier
 
-MOST_IMPROVEMENTS = 60
+MOST_IMPROVEMENTS, MOST_SLOPES = 60, 4000
 
 
 class ControlledDividends(UnderBarrier):
@@ -76,10 +77,13 @@ class ControlledDividends(UnderBarrier):
 
     def _run(self, accuracy: float) -> Any:
         controls, product = self._chooser.plain(np.zeros(1)), 1.0
+        calls = count()
 
         def slopes(log: float, state: Array) -> list[float]:
             """Of p/x and of log V."""
             nonlocal controls, product
+            if next(calls) > MOST_SLOPES:
+                raise UnsupportedError("the equation for V/V' is too stiff.")
             x = np.exp([log])
             ratio = max(state[0], 1e-3) * x
             rate, controls = self._best(x, ratio, controls, product / ratio)

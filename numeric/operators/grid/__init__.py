@@ -1,0 +1,1 @@
+"""The derived system as a difference scheme on a grid."""

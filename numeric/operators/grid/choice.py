@@ -1,0 +1,131 @@
+"""The system's optimisations at every node, in their order.
+
+An adversary answers each trial of its player, the followers answer each trial of a leader, and those who choose at
+once take turns until nobody moves.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import sympy as sp
+
+from derive.equations.system import Optimisation, System
+from derive.model.facts import Facts
+from derive.model.pieces import linear_parts, switches
+from derive.process.terms import JumpIntegral
+from numeric.compile.lambdify import Array
+from numeric.operators.grid.formula import Formula, Point
+from numeric.operators.grid.search import Objective, Range, polished, scanned
+
+MOST_TURNS = 40
+# Relative to a control's size, the move below which a turn has changed nothing.
+SETTLED = 1e-7
+# A control without a bound is held within this many times its unit, so that noise cannot drive it away.
+WIDEST = 1e4
+
+
+class Effort(Enum):
+    """The radii of the Newton steps. All but a quick search start with a scan."""
+
+    QUICK = (1e-3,)
+    NEAR = (2e-2, 1e-3)
+    THOROUGH = (1e-1, 1e-2, 1e-3)
+
+
+class Chooser:
+    """One who owns some controls."""
+
+    def __init__(self, facts: Facts, system: System, optimisation: Optimisation) -> None:
+        self.optimisation, self._x = optimisation, system.states[0]
+        self.rows = [list(facts.structure.controls).index(u) for u in optimisation.bounds]
+        self._bounds = [[Formula(facts, end) for end in ends] for ends in optimisation.bounds.values()]
+        terms = [term for index in optimisation.stake.weights for term in system.equations[index].terms]
+        has_floor = system.equations[0].boundary.has_floor
+        self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
+
+    def _marks_of(self, facts: Facts, terms: list, control: sp.Symbol, has_floor: bool) -> list[Formula]:
+        """Where a coefficient has a kink, and where a capped claim takes the surplus just to zero."""
+        zeros = switches(sp.Tuple(*(part for term in terms for part in term.expressions)), control)
+        for jump in (term for term in terms if isinstance(term, JumpIntegral) and has_floor):
+            change = dict(jump.moves).get(self._x, sp.S.Zero)
+            caps = [change.xreplace({cap: part}) for cap in change.atoms(sp.Min, sp.Max) for part in cap.args]
+            zeros += [self._x * (1 - sp.Rational(1, 10**12)) + part for part in (change, *caps)]
+        lines = (linear_parts(zero, control) for zero in zeros if not zero.has(*facts.structure.laws))
+        marks = {-line[0] / line[1] for line in lines if line is not None and line[1] != 0}
+        return [Formula(facts, mark) for mark in sp.ordered(marks)]
+
+    def bounds(self, point: Point) -> list[tuple[Array, Array]]:
+        return [(low(point), high(point)) for low, high in self._bounds]
+
+    def ranges(self, point: Point, units: Sequence[Array], growth: Array) -> list[Range]:
+        """`growth` says by how much larger an amount of money may be at each node than near zero."""
+        found = []
+        for row, (low, high), marks in zip(self.rows, self.bounds(point), self._marks, strict=True):
+            nearest, widest = np.clip(0, low, high), WIDEST * units[row].max() * growth
+            ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
+            is_narrow = bool(np.all(high - low <= widest / 10))
+            found.append(Range(row, *ends, units[row], [mark(point) for mark in marks], is_narrow))
+        return found
+
+
+@dataclass(frozen=True)
+class Choice:
+    """In one regime, at one time, for given values."""
+
+    ranges: Mapping[Chooser, Sequence[Range]]
+    # What the stake of a chooser gains under some controls.
+    gain: Callable[[Chooser, Array], Array]
+
+    def best(self, controls: Array, effort: Effort) -> Array:
+        controls = controls.copy()
+        for own in (own for ranges in self.ranges.values() for own in ranges):
+            controls[own.row] = np.clip(controls[own.row], own.low, own.high)
+        for leader in (chooser for chooser in self.ranges if chooser.optimisation.leads):
+            controls = self._equilibrium(controls, effort)
+            controls = self._search(leader, self._of_leader(leader), controls, effort)
+        return self._equilibrium(controls, effort)
+
+    def _search(self, chooser: Chooser, objective: Objective, controls: Array, effort: Effort | None) -> Array:
+        """With no effort given it is an answer to a trial, which may lie far from the last one."""
+        if effort is None:
+            return polished(objective, controls, self.ranges[chooser], Effort.NEAR.value, is_bold=True)
+        if effort is not Effort.QUICK:
+            controls = scanned(objective, controls, self.ranges[chooser])
+        return polished(objective, controls, self.ranges[chooser], effort.value)
+
+    def _plain(self, chooser: Chooser) -> Objective:
+        sign = 1 if chooser.optimisation.maximises else -1
+        return lambda trials: sign * self.gain(chooser, trials)
+
+    def _adversaries(self, player: Chooser) -> list[Chooser]:
+        stake = player.optimisation.stake
+        return [other for other in self.ranges if other.optimisation.is_adversary and other.optimisation.stake == stake]
+
+    def _of_player(self, player: Chooser) -> Objective:
+        def objective(trials: Array) -> Array:
+            for adversary in self._adversaries(player):
+                trials = self._search(adversary, self._plain(adversary), trials, None)
+            return self._plain(player)(trials)
+
+        return objective
+
+    def _of_leader(self, leader: Chooser) -> Objective:
+        return lambda trials: self._plain(leader)(self._equilibrium(trials, None))
+
+    def _equilibrium(self, controls: Array, effort: Effort | None) -> Array:
+        adversaries = [chooser for chooser in self.ranges if chooser.optimisation.is_adversary]
+        players = [chooser for chooser in self.ranges if chooser not in adversaries and not chooser.optimisation.leads]
+        for _ in range(MOST_TURNS if len(players) > 1 else 1):
+            before = controls
+            for player in players:
+                controls = self._search(player, self._of_player(player), controls, effort)
+            if np.all(np.abs(controls - before) <= SETTLED * np.abs(controls)):
+                break
+            effort = effort and Effort.QUICK
+        for adversary in adversaries:
+            controls = self._search(adversary, self._plain(adversary), controls, None)
+            if effort is Effort.THOROUGH:
+                controls = self._search(adversary, self._plain(adversary), controls, effort)
+        return controls

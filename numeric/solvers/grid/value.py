@@ -1,0 +1,260 @@
+"""The value and the policy from the general solver.
+
+A point is served by the first solve if that is accurate there. Otherwise a solve is made for the tier of states and the
+time that hold it. So an answer does not depend on what was asked before.
+"""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Self
+
+import numpy as np
+
+from derive.equations.ageing import age_of, with_age
+from derive.errors import RuinlabError, UnsupportedError
+from derive.model.facts import Facts
+from derive.model.structure import derived_name
+from numeric.compile.lambdify import Array
+from numeric.operators.grid.claims import Claim
+from numeric.operators.grid.formula import Point
+from numeric.operators.grid.gauge import AMOUNT
+from numeric.operators.grid.system import CompiledSystem
+from numeric.progress import showing_progress
+from numeric.solvers.grid.ladder import Ladder
+from numeric.solvers.grid.layout import MOST_TIERS, Layout
+from numeric.solvers.grid.pilot import pilot
+from numeric.solvers.grid.policy import GridPolicy
+from numeric.solvers.grid.runner import Runner
+from numeric.solvers.several.value import SeveralStates
+from numeric.spaces.axis import Closure
+from numeric.spaces.interpolation import LINEAR
+
+# The second is for two states that do not separate, with controls or jumps.
+TOLERANCE, TOLERANCE_FOR_TWO = 1e-5, 1e-4
+# For a plot, an error this many times the tolerance will do.
+SKETCH = 1000
+# Each tier in time covers this share of the durations that the one before covers.
+TIME_SHARE, MOST_TIME_TIERS = 0.5, 30
+
+# The tier in the states and that in time.
+Tier = tuple[int, int]
+
+
+class OnGrid(SeveralStates):
+    method, keeps_tail, is_on_grid = "finite differences on a grid", False, True
+
+    def __init__(self, facts: Facts, tolerance: float | None) -> None:
+        super().__init__(facts, tolerance or TOLERANCE)
+        self._asked, self._age = tolerance, age_of(facts)
+        self._optional = set() if self._age is None else {self._age.symbol.name}
+        self._solves: dict[Tier, tuple[Ladder, GridPolicy]] = {}
+        self._only: Tier | None = None
+        self._is_sketch = False
+        try:
+            self._start(True)
+        except UnsupportedError as first:
+            # A running term may carry the value out of the payoff's range.
+            if not hasattr(self, "_layout") or not self._system.is_gauged or not self._system.has_sources:
+                raise
+            with suppress(UnsupportedError):
+                self._start(False)
+            if not self._solves:
+                raise first from None
+        ladder, policy = self._solves[0, 0]
+        self.scale, self.lowest = ladder.runner.spans[0].scale, self._layout.frame.origin(0.0)
+        self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
+        self.barrier = policy.barrier()
+        self._select(derived_name("value", facts.structure.parties[0].name))
+
+    def _start(self, is_gauged: bool) -> None:
+        self._system = CompiledSystem(with_age(self._facts), is_gauged)
+        self.horizon, age = self._system.horizon, self._age
+        self._layout = Layout(self._system, (age.symbol, Claim(self._facts, age.wait, True)) if age else None)
+        self._solve((0, 0))
+
+    def _solve(self, tier: Tier) -> tuple[Ladder, GridPolicy]:
+        if tier not in self._solves:
+            duration = None if self.horizon is None else self.horizon * TIME_SHARE ** tier[1]
+            with showing_progress("Solving") as report:
+                runner = Runner(self._system, self._layout, tier[0], duration, report)
+                first = pilot(runner)
+                has_two = len(runner.spans) - len(runner.straight) > 1
+                if not self._solves and not self._asked and has_two and (self._system.controls or self._system.jumps):
+                    self.tolerance = TOLERANCE_FOR_TWO
+                ladder = Ladder(runner, first, self.tolerance)
+            self._solves[tier] = ladder, GridPolicy(ladder)
+        return self._solves[tier]
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        values = [derived_name("value", party.name) for party in self._facts.structure.parties]
+        return (*values, *(name for name in self._system.unknowns if name.startswith(("mean", "variance"))))
+
+    def of(self, name: str) -> Self:
+        if name not in self.quantities:
+            return super().of(name)
+        view = copy.copy(self)
+        view._select(name)
+        return view
+
+    def _select(self, name: str) -> None:
+        """Make this the quantity that is evaluated. Its errors are relative to its size in the first box."""
+        self._name = name
+        ladder = self._solves[0, 0][0]
+        inside = ladder.runner.inside(ladder.grid, True)
+        places = [part[inside] for part in ladder.grid.places]
+        regimes = range(len(self._system.choosers))
+        values = np.concatenate([self._on_ladder(ladder, regime, places, 0.0)[0] for regime in regimes])
+        values = values[np.isfinite(values)]
+        self._least = float(np.abs(values).max() if self.boundary.vanishes else np.median(np.abs(values)))
+        if self.boundary.is_probability and values.min() > -1:
+            self._least = 1.0
+        if self._system.is_gauged and (np.all(values > 0) or np.all(values < 0)):
+            self._least = np.finfo(float).tiny
+
+    def allowed_error(self, value: Array) -> Array:
+        return self.tolerance * np.maximum(np.abs(value), self._least)
+
+    def _point(self, places: list[Array], t: float) -> Point:
+        return self._system.point([places[0] + self._layout.frame.origin(t), *places[1:]], t)
+
+    def _on_ladder(self, ladder: Ladder, regime: int, places: list[Array], t: float) -> tuple[Array, Array]:
+        system, grid, point = self._system, ladder.grid, self._point(places, t)
+        values, errors = ladder.tables((self.horizon or 0.0) - t)
+        weights: dict[int, Array | None] = {
+            index: None for index in system.unknowns.get(self._name, ()) if system.terms[index].regime == regime
+        }
+        if not weights:
+            stake = next(
+                s for s in system.system.stakes if (derived_name("value", s.player), s.regime) == (self._name, regime)
+            )
+            weights = {index: system.terms[index].weight(point) for index in stake.weights}
+        within = [np.clip(part, *axis.nodes[[0, -1]]) for axis, part in zip(grid.axes, places, strict=True)]
+        value, error = np.zeros(places[0].shape), np.zeros(places[0].shape)
+        for index, weight in weights.items():
+            terms = system.terms[index]
+            amount = grid.interpolant(values[index])(dict(enumerate(places)))
+            slack = grid.interpolant(errors[index], LINEAR)(dict(enumerate(within)))
+            if terms.received is not None:
+                amount += terms.received(point) * (places[0] - within[0])
+            if terms.gauge.is_positive:
+                is_nil = (places[0] == 0) & (amount <= slack)
+                amount, slack = np.where(is_nil, 0, amount), np.where(is_nil, 0, slack)
+            at = {**point, AMOUNT: amount}
+            value += terms.value(at) * (1 if weight is None else weight)
+            error += np.where(slack > 0, np.abs(terms.slope(at) * (1 if weight is None else weight)) * slack, 0)
+        return value, error
+
+    def _places(self, x: Array, t: float) -> Iterator[tuple[int, Array, list[Array]]]:
+        """By regime, in the grid's own coordinates."""
+        frame = self._layout.frame
+        for regime, inside, (surplus, *further) in self._by_regime(x):
+            if self._age is not None:
+                further.append(np.broadcast_to(self._given.get(self._age.symbol.name, 0.0), x.shape)[inside])
+            yield regime, inside, [surplus - frame.origin(t), *further]
+
+    def _require_reached(self, places: list[Array], t: float) -> None:
+        frame, x = self._layout.frame, self._system.states[0]
+        if frame.is_edge and self._only is None and (places[0] < 0).any():
+            raise RuinlabError(
+                f"the solve does not reach {x} = {places[0].min() + frame.origin(t):g}: it covers {x} >= {frame.origin(t):g}."
+            )
+
+    def _served(self, regime: int, places: list[Array], t: float) -> Iterator[tuple[Tier, Array, Array, Array]]:
+        """Each tier that serves some of the places, these, and the value and its error there."""
+        first = self._solves[self._only or (0, 0)][0]
+        value, error = self._on_ladder(first, regime, places, t)
+        if self._only:
+            yield self._only, np.ones(value.shape, bool), value, error
+            return
+        tiers = np.max([span.tiers(part) for span, part in zip(first.runner.spans, places, strict=True)], axis=0)
+        is_beyond = np.zeros(tiers.shape, bool)
+        for axis, part in zip(first.grid.axes, places, strict=True):
+            is_beyond |= (part < axis.nodes[0]) | (part > axis.nodes[-1])
+        is_wanting = ~(error <= self.allowed_error(value) * (SKETCH if self._is_sketch else 1)) | (
+            is_beyond & (tiers > 0)
+        )
+        left = 1 - t / self.horizon if self.horizon else 1.0
+        late = int(min(np.log(left) / np.log(TIME_SHARE), MOST_TIME_TIERS))
+        yield (0, 0), ~is_wanting, value[~is_wanting], error[~is_wanting]
+        for tier in np.unique(tiers[is_wanting]).tolist():
+            if tier >= MOST_TIERS:
+                raise RuinlabError("the solve does not reach states that are so far from the model's own scale.")
+            chosen = is_wanting & (tiers == tier)
+            ladder = self._solve((tier, late))[0]
+            yield (tier, late), chosen, *self._on_ladder(ladder, regime, [part[chosen] for part in places], t)
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        value, error = np.empty(x.shape), np.empty(x.shape)
+        for regime, inside, places in self._places(x, t):
+            self._require_reached(places, t)
+            for _, chosen, *found in self._served(regime, places, t):
+                index = np.flatnonzero(inside)[chosen]
+                value[index], error[index] = found
+        return (value, error) if self._system.has_sources else self.within_range(value, error)
+
+    def anywhere(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        system, floors = self._system, self._system.terms[0].floors
+        if not floors:
+            return self.evaluate(x, t)
+        states = self.further_states()
+        lifted = {
+            system.states[i].name: np.maximum(states[system.states[i].name], level) for i, level in floors.items() if i
+        }
+        view = copy.copy(self)
+        view._given = {**self._given, **lifted}
+        value, error = view.evaluate(np.maximum(x, 0), t)
+        for regime, inside, places in self._places(x, t):
+            terms, point = system.terms[system.unknowns[self._name][regime]], self._point(places, t)
+            is_ruined = np.any([places[i] < level for i, level in floors.items()], axis=0)
+            due = terms.charge({**point, system.states[0]: places[0]})
+            if terms.injection is not None:
+                rescued = value[inside] - terms.injection(point) * places[0]
+                due = rescued if self.boundary.absorbing is None else np.maximum(rescued, due)
+            else:
+                error[inside] *= ~is_ruined
+            value[inside] = np.where(is_ruined, due, value[inside])
+        return value, error
+
+    def focused(self, x: Array, t: float, given: Mapping[str, Array]) -> Self:
+        view, tiers = copy.copy(self), [(0, 0)]
+        for regime, _, places in self.at(given)._places(np.maximum(x, 0) if self.boundary.has_floor else x, t):
+            tiers += [tier for tier, chosen, *_ in self._served(regime, places, t) if chosen.any()]
+        view._only = max(tier[0] for tier in tiers), 0
+        self._solve(view._only)
+        return view
+
+    def sketch(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        view = copy.copy(self)
+        view._is_sketch = True
+        return view.anywhere(x, t)
+
+    def payment(self, x: Array, t: float = 0.0) -> Array:
+        paid = super().payment(x, t)
+        if self.boundary.is_reflecting and self.boundary.absorbing is not None and (x < 0).any():
+            paid = np.where(self.anywhere(x, t)[0] > 0, paid, np.maximum(paid, 0))
+        for regime, inside, places in self._places(x, t) if self._system.chooses_payments else ():
+            chosen = self._solves[self._only or (0, 0)][1].payment(regime, places, (self.horizon or 0.0) - t)
+            paid[inside] = np.where(places[0] >= 0, chosen, paid[inside])
+        return paid
+
+    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
+        controls = np.empty((len(self._system.controls), x.size))
+        for regime, inside, places in self._places(x, t) if self._system.controls else ():
+            self._require_reached(places, t)
+            served = [(self._only, np.ones(places[0].size, bool))] if self._only else self._served(regime, places, t)
+            for tier, chosen, *_ in served:
+                own = [part[chosen] for part in places]
+                found = self._solves[tier][1].controls(regime, own, self._point(own, t), (self.horizon or 0.0) - t)
+                controls[:, np.flatnonzero(inside)[chosen]] = found
+        return {u.name: rule for u, rule in zip(self._system.controls, controls, strict=True)} | super().policy(x, t)
+
+    def default_points(self) -> Array:
+        span = self._solves[0, 0][0].runner.spans[0]
+        top = span.box(0)[1] * (1.5 if span.high.closure is Closure.FROZEN else 1)
+        digit = 10.0 ** np.floor(np.log10(top))
+        unit = digit * max(step for step in (1, 2, 5) if step * digit <= top * (1 + 1e-9)) / 10
+        if self._layout.frame.is_edge:
+            return unit * (np.array([1.0, 2, 5, 10]) + np.ceil(max(self.lowest, 0) / unit))
+        return unit * np.array([0.0, 1, 2, 5, 10])
