@@ -94,6 +94,12 @@ class Solution(Tabular):
         """It holds compiled functions, so it travels as its model, and is solved again."""
         return solved, (self.model, self._options, self._player)
 
+    def __copy__(self) -> "Solution":
+        """Without this, a copy would be made as it travels."""
+        view = object.__new__(type(self))
+        vars(view).update(vars(self))
+        return view
+
     @property
     def method(self) -> str:
         return self._function.method

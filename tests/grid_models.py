@@ -30,9 +30,13 @@ MODELS = {
         "(1.5*E(min(Y, M)) - 0.2)*dt - min(Y, M)*dN", RUIN | {"horizon": 2}, controls={"M": [0, INF]}
     ),
     "penalty with a quota": lambda: model(CEDED, RUIN | {"penalty": "1 + deficit", "discount": 0.05}, controls=QUOTA),
-    "investment within a horizon": lambda: model("(0.2 + 0.1*A)*dt + 0.3*A*dW + dW0", RUIN | {"horizon": 3}, controls=AMOUNT),
+    "investment within a horizon": lambda: model(
+        "(0.2 + 0.1*A)*dt + 0.3*A*dW + dW0", RUIN | {"horizon": 3}, controls=AMOUNT
+    ),
     "gains with a quota": lambda: model(CEDED + " + 0.3*Y*dM", random={"M": "Poisson(rate=0.3)"}, controls=QUOTA),
-    "renewal with diffusion": lambda: model("1.5*dt + 0.7*dW - Y*dN", random={"N": "Renewal(wait=Gamma(shape=2, rate=2))"}),
+    "renewal with diffusion": lambda: model(
+        "1.5*dt + 0.7*dW - Y*dN", random={"N": "Renewal(wait=Gamma(shape=2, rate=2))"}
+    ),
     "renewal within a horizon": lambda: model(
         "1.5*dt - Y*dN", RUIN | {"horizon": 2}, {"N": "Renewal(wait=Weibull(shape=1.5, scale=1))"}
     ),
@@ -42,14 +46,22 @@ MODELS = {
     "renewal with uniform waits": lambda: model(
         "1.5*dt - Y*dN", RUIN | {"discount": 0.1}, {"N": "Renewal(wait=Uniform(min=0.5, max=1.5))"}
     ),
-    "injections within a horizon": lambda: model("1.1*dt + 0.5*dW - Y*dN", {"kind": "capital_injections", "horizon": 3}),
+    "injections within a horizon": lambda: model(
+        "1.1*dt + 0.5*dW - Y*dN", {"kind": "capital_injections", "horizon": 3}
+    ),
     "dividends within a horizon": lambda: model("0.5*dt + dW", dividends(horizon=4)),
     "dividends with a quota": lambda: model(CEDED, dividends(discount=0.02), controls=QUOTA),
     "dividends in the dual model": lambda: model("-0.6*dt + Y*dN", dividends()),
     "a barrier with a quota": lambda: model("(0.5*q - 0.1)*dt + q*dW", dividends(barrier=3), controls=QUOTA),
-    "dividends under regimes": lambda: model("mu[i]*dt + dW", dividends(), parameters={"mu": [0.7, 0.1]}, states=SEASONS),
+    "dividends under regimes": lambda: model(
+        "mu[i]*dt + dW", dividends(), parameters={"mu": [0.7, 0.1]}, states=SEASONS
+    ),
     "quota under regimes": lambda: model(
-        "(1.9*q - 0.2)*dt - q*Y*dN", random={"N": "Poisson(rate=l[i])"}, parameters={"l": [1, 2]}, states=SEASONS, controls=QUOTA
+        "(1.9*q - 0.2)*dt - q*Y*dN",
+        random={"N": "Poisson(rate=l[i])"},
+        parameters={"l": [1, 2]},
+        states=SEASONS,
+        controls=QUOTA,
     ),
     "ruin under a random rate": lambda: model("(0.3 + r*x)*dt + dW", states=RATE, correlations={"W, W2": 0.4}),
     "ruin under shot noise": lambda: model(
@@ -70,13 +82,17 @@ MODELS = {
         adversary={"h": [0.2, 5]},
     ),
     "consumption until ruin": lambda: model(
-        "(1 - c)*dt + dW", {"kind": "reward", "running": "sqrt(c)", "at_ruin": 0, "discount": 0.1}, controls={"c": [0, INF]}
+        "(1 - c)*dt + dW",
+        {"kind": "reward", "running": "sqrt(c)", "at_ruin": 0, "discount": 0.1},
+        controls={"c": [0, INF]},
     ),
     "time in the red": lambda: model("0.5*dt + dW", {"kind": "cost", "running": "1 if x < 0 else 0", "discount": 0.2}),
     "a quadratic regulator with bounds": lambda: model(
         "u*dt + dW", {"kind": "cost", "running": "x^2 + u^2", "discount": 0.5}, controls={"u": [-1, 1]}
     ),
-    "two exponentials": lambda: model("0.1*A*dt + 0.3*A*dW + 0.5*dW0", utility("-exp(-x) - exp(-x/2)"), controls=AMOUNT),
+    "two exponentials": lambda: model(
+        "0.1*A*dt + 0.3*A*dW + 0.5*dW0", utility("-exp(-x) - exp(-x/2)"), controls=AMOUNT
+    ),
     "two exponentials with claims": lambda: model(CEDED, utility("-exp(-x/4) - exp(-x/2)"), controls=QUOTA),
     "income without borrowing": lambda: model(
         "(0.02*x + 0.3 + 0.06*A)*dt + 0.2*A*dW", utility("-1/x"), controls={"A": [0, "x"]}
@@ -85,22 +101,32 @@ MODELS = {
         "(0.02*x + 0.3 + 0.06*A - 0.02*max(A - x, 0))*dt + 0.2*A*dW", utility("sqrt(x)"), controls=AMOUNT
     ),
     "hara with a crash and a cap": lambda: model(
-        "(0.02*x + 0.08*A)*dt + 0.2*A*dW - 0.2*A*dN", utility("-1/(x + 2)"), {"N": "Poisson(rate=0.1)"}, controls={"A": [0, 3]}
+        "(0.02*x + 0.08*A)*dt + 0.2*A*dW - 0.2*A*dN",
+        utility("-1/(x + 2)"),
+        {"N": "Poisson(rate=0.1)"},
+        controls={"A": [0, 3]},
     ),
     "a heavy discount": lambda: model(
         "0.1*A*dt + 0.3*A*dW + dW0", utility("-exp(-x) - exp(-2*x)", discount=20), controls=AMOUNT
     ),
-    "a kinked utility": lambda: model("(0.4*q - 0.1)*dt + q*dW", utility("min(x, 0.3*x + 0.7)"), controls={"q": [0.2, 1]}),
+    "a kinked utility": lambda: model(
+        "(0.4*q - 0.1)*dt + q*dW", utility("min(x, 0.3*x + 0.7)"), controls={"q": [0.2, 1]}
+    ),
     "consumption with a bounded amount": lambda: model(
         "(0.02*x + 0.06*A - c)*dt + 0.2*A*dW",
         {"kind": "reward", "running": "-1/c", "discount": 0.08},
         controls={"A": [0, 2], "c": [0, INF]},
     ),
     "mean-variance under a random rate": lambda: model(
-        "(r*x + 0.05*A)*dt + 0.2*A*dW", {"kind": "mean_variance", "aversion": 1, "horizon": 2}, states=RATE, controls=AMOUNT
+        "(r*x + 0.05*A)*dt + 0.2*A*dW",
+        {"kind": "mean_variance", "aversion": 1, "horizon": 2},
+        states=RATE,
+        controls=AMOUNT,
     ),
     "committed with a bounded quota": lambda: model(
-        "(0.5*q - 0.1)*dt + q*dW", {"kind": "mean_variance", "aversion": 1, "horizon": 2, "committed": True}, controls=QUOTA
+        "(0.5*q - 0.1)*dt + q*dW",
+        {"kind": "mean_variance", "aversion": 1, "horizon": 2, "committed": True},
+        controls=QUOTA,
     ),
     "scott": lambda: model(
         "(0.02*x + 0.06*A)*dt + A*exp(y)*dW",
@@ -126,8 +152,14 @@ MODELS = {
         dynamics="(0.3 + u - w)*dt + dW",
         controls={"u": [0, 1], "w": [0, 1]},
         players={
-            "insurer": {"controls": ["u"], "objective": {"kind": "cost", "running": "u^2", "at_ruin": 2, "discount": 0.2}},
-            "rival": {"controls": ["w"], "objective": {"kind": "reward", "running": "-w^2", "at_ruin": 1, "discount": 0.2}},
+            "insurer": {
+                "controls": ["u"],
+                "objective": {"kind": "cost", "running": "u^2", "at_ruin": 2, "discount": 0.2},
+            },
+            "rival": {
+                "controls": ["w"],
+                "objective": {"kind": "reward", "running": "-w^2", "at_ruin": 1, "discount": 0.2},
+            },
         },
     ),
 }

@@ -72,11 +72,11 @@ class Recipe:
         objective = OBJECTIVES[seed % len(OBJECTIVES)]
         claims, treaty = draw.choice(["jumps", "diffusion"]), draw.choice(["none", "quota", "cap"])
         investment = draw.choice(["none", "none", "free", "long", "no borrowing", "crash"])
-        # The other combinations are refused by name.
-        if objective in ("horizon", "penalty"):
-            claims, treaty, investment = claims if objective == "horizon" else "jumps", "none", "none"
-        if objective == "dividends":
-            treaty, investment = treaty if claims == "diffusion" else "none", "none"
+        if objective == "penalty":
+            claims = "jumps"
+        # With an unbounded amount to invest, the dividends are infinite.
+        if objective == "dividends" and investment != "none":
+            investment = "no borrowing"
         if objective == "power":
             claims, treaty, investment = "none", "none", draw.choice(["no borrowing", "crash"])
         if objective in ("exponential", "two-term") and investment == "no borrowing":

@@ -68,7 +68,7 @@ def _density_and_tail(facts: Facts, law: Law, age: sp.Symbol) -> tuple[sp.Expr, 
     low, high = support(facts, law)
     density, tail = (law_formula(facts, formula) for formula in (law.density(age), law.tail(age)))
     if high != sp.oo:
-        density, tail = (sp.Piecewise((formula, age < high), (0, True)) for formula in (density, tail))
+        density, tail = sp.Piecewise((density, age < high), (0, True)), sp.Max(tail, 0)
     if low != 0:
         density, tail = (sp.Piecewise((early, age < low), (late, True)) for early, late in ((0, density), (1, tail)))
     return density, tail

@@ -98,6 +98,9 @@ class Axis:
         distance = abs(last - self.centre)
         # What has not settled this far out decays like a power, and needs longer strides.
         factor = np.clip(np.sqrt(distance / self.scale) / EXTENSION, EXTENSION, EXTENSION**3)
+        # Where the value does not fall away, the coefficients may soon explode.
+        if end.closure is not Closure.FROZEN:
+            factor /= 2
         goal = self.centre + direction * factor * distance
         if np.isfinite(end.limit):
             goal = end.limit + (last - end.limit) / EXTENSION

@@ -39,7 +39,7 @@ def check_numbers(claimed: Claimed, points: Sequence[float], progress: Progress)
         method = f"no simulation ({str(reason).rstrip('.')})"
     residuals: list[float | None] = [None] * len(points)
     found: list[Condition] = []
-    if model.renewal is None and claimed.target is None:
+    if model.renewal is None and claimed.target is None and not model.has_moving_laws:
         # At a floor, or where dividends are paid, the equation says nothing. So it is tried nearby as well.
         for index, x in enumerate([*points, max(min(points), claimed.lowest) + claimed.extent / 13]):
             progress(f"the equation at {x:g}")

@@ -47,13 +47,14 @@ class PathCoefficients:
         self.payoff = self._rows(lambda motions: [aim.utility or sp.S.Zero for aim in motions.aims.values()])
         self.aversion = self._rows(lambda motions: [aim.aversion or sp.S.Zero for aim in motions.aims.values()])
         self.brownians, self.events = first.correlations.rows, len(first.events)
-        self._changes = [[self._event(motions, j) for motions in self.regimes] for j in range(self.events)]
         ends = [(-sp.oo, sp.oo), *((state.low, state.high) for state in structure.further)]
         self.low, self.high = np.array(
             [[self.facts.number(spelled_out(self.facts, sp.S(e))) for e in p] for p in ends]
         ).T
         self.bounds = self._rows(lambda motions: [end for ends in motions.bounds.values() for end in ends])
         self.continuous = [structure.states.index(state) for state in structure.continuous]
+        laws = (law for motions in self.regimes for law in motions.facts.structure.laws.values())
+        self.has_moving_laws = any(part.has(*self._variables) for law in laws for part in law.expressions())
         # Stands in for an infinite control, such as no cap at all.
         self.huge = HUGE * claimed.extent
         tests = sp.Or.make_args(spelled_out(self.facts, structure.objective.ruined))
@@ -68,6 +69,10 @@ class PathCoefficients:
             if isinstance(counter, Renewal) and not isinstance(counter.wait, Exponential):
                 if any(change != 0 for change in first.events[index].changes):
                     self.renewal = index, Variable(self.facts, counter.wait.variable)
+
+    @cached_property
+    def _changes(self) -> list[list[tuple[list[Variable], list[Callable[..., Array]]]]]:
+        return [[self._event(motions, j) for motions in self.regimes] for j in range(self.events)]
 
     @cached_property
     def running(self) -> Callable[..., Array]:
@@ -131,7 +136,7 @@ class PathCoefficients:
     def _event(self, motions: Motions, index: int) -> tuple[list[Variable], list[Callable[..., Array]]]:
         facts, changes = motions.facts, motions.events[index].changes
         claims = [y for y in facts.structure.laws if sp.Tuple(*changes).has(y)]
-        if any(part.has(*self._variables) for y in claims for part in facts.structure.laws[y].expressions()):
+        if self.has_moving_laws:
             raise UnsupportedError("a law that moves with the time or a continuous state cannot be simulated.")
         return [Variable(facts, y) for y in claims], [vectorised(facts, c, *self._variables, *claims) for c in changes]
 

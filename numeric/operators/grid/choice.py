@@ -14,7 +14,7 @@ import sympy as sp
 from derive.equations.system import Optimisation, System
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts, switches
-from derive.process.terms import JumpIntegral
+from derive.process.terms import Derivative, JumpIntegral, Term
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
 from numeric.operators.grid.search import Objective, Range, polished, scanned
@@ -22,6 +22,8 @@ from numeric.operators.grid.search import Objective, Range, polished, scanned
 MOST_TURNS = 40
 # Relative to a control's size, the move below which a turn has changed nothing.
 SETTLED = 1e-7
+# A penalty that an adversary pays by mistake adds up over an endless time, so its last step is a very fine one.
+FINEST_RADIUS = 2e-5
 # A control without a bound is held within this many times its unit, so that noise cannot drive it away.
 WIDEST = 1e4
 
@@ -45,9 +47,13 @@ class Chooser:
         has_floor = system.equations[0].boundary.has_floor
         self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
 
-    def _marks_of(self, facts: Facts, terms: list, control: sp.Symbol, has_floor: bool) -> list[Formula]:
+    def _marks_of(self, facts: Facts, terms: list[Term], control: sp.Symbol, has_floor: bool) -> list[Formula]:
         """Where a coefficient has a kink, and where a capped claim takes the surplus just to zero."""
         zeros = switches(sp.Tuple(*(part for term in terms for part in term.expressions)), control)
+        # Without diffusion, the best policy may hold the surplus still.
+        slopes = [term for term in terms if isinstance(term, Derivative) and self._x in term.variables]
+        if has_floor and all(len(term.variables) == 1 for term in slopes):
+            zeros += [term.coefficient for term in slopes]
         for jump in (term for term in terms if isinstance(term, JumpIntegral) and has_floor):
             change = dict(jump.moves).get(self._x, sp.S.Zero)
             caps = [change.xreplace({cap: part}) for cap in change.atoms(sp.Min, sp.Max) for part in cap.args]
@@ -128,4 +134,5 @@ class Choice:
             controls = self._search(adversary, self._plain(adversary), controls, None)
             if effort is Effort.THOROUGH:
                 controls = self._search(adversary, self._plain(adversary), controls, effort)
+                controls = polished(self._plain(adversary), controls, self.ranges[adversary], [FINEST_RADIUS])
         return controls

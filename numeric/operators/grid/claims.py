@@ -6,15 +6,16 @@ where it ends in ruin. Each panel has a Gauss rule, whose weights are scaled to 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from derive.laws import Law
 from derive.model.expect import law_formula, sampled_claims, support
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
+from numeric.quadrature.gauss import gauss
 
 # The edges of the panels, as minus the logarithm of the tail. The far ones are for a heavy tail or a growing payoff.
 HAZARDS = np.array([0.002, 0.05, 0.3, 0.9, 1.9, 3.3, 5.3, 8, 11.5, 16.5, 23])
@@ -30,6 +31,14 @@ Edges = Array
 Cut = tuple[Callable[[Array], Array], bool]
 
 
+class Growth(Enum):
+    """How fast a function that is averaged may grow with the claim."""
+
+    BOUNDED = auto()
+    POWER = auto()
+    EXPONENTIAL = auto()
+
+
 @dataclass(frozen=True)
 class Rule:
     claims: Array
@@ -39,10 +48,11 @@ class Rule:
 
 
 class Claim:
-    def __init__(self, facts: Facts, law: Law, is_bounded: bool) -> None:
-        """`is_bounded` says whether the functions to be averaged are."""
+    def __init__(self, facts: Facts, law: Law, growth: Growth) -> None:
         self.variable, self.sample = law.variable, sampled_claims(facts, law)
-        self._is_bounded, self.is_heavy = is_bounded, False
+        self._growth, self.is_heavy = growth, False
+        # Whether the density is far from a polynomial on the panels, as a power is.
+        self._is_steep = True
         self._steady_edges: Edges | None = None
         self.formulas: list[Formula] = []
         if self.sample is None:
@@ -76,8 +86,11 @@ class Claim:
         edges = self.quantiles(point, np.exp(-np.r_[HAZARDS, FAR_HAZARDS]))
         near, twice = edges[..., HAZARDS.size - 1], edges[..., HAZARDS.size + 1]
         self.is_heavy = not np.all(twice - edges[..., 0] < 3 * (near - edges[..., 0]))
-        if self._is_bounded and not self.is_heavy:
+        if self._growth is not Growth.EXPONENTIAL and not self.is_heavy:
             edges = edges[..., : HAZARDS.size]
+        first, second = edges[..., 0] - low, edges[..., 1] - low
+        # Under a density that is smooth and positive at the least claim, distances from it go as the hazards do.
+        self._is_steep = self.is_heavy or not np.allclose(second / first, HAZARDS[1] / HAZARDS[0], rtol=0.1)
         below = low + 0 * edges[..., :1] if np.all(np.isfinite(low)) else self.quantiles(point, 1 - LOWER_TAIL)
         edges = _joined([below, edges, *(np.atleast_1d(kink(point)) for kink in self._kinks)])
         # The quantiles of a bounded law crowd at its top.
@@ -97,22 +110,24 @@ class Claim:
         edges = quantiles = self._edges(point) if self._steady_edges is None else self._steady_edges
         for cuts in stages:
             edges = _joined([edges, *(_zero(function, edges, is_linear) for function, is_linear in cuts)])
-        tails = np.nan_to_num(self._tail({**point, self.variable: edges}))
+        tails = np.fmax(self._tail({**point, self.variable: edges}), 0)
         tails[..., 0], tails[..., -1] = 1, 0
         claims, weights = self._gauss(edges, self._low(point), points)
-        weights *= np.nan_to_num(self._density({**point, self.variable: claims}), posinf=0).reshape(weights.shape)
-        totals = weights.sum(axis=-1, keepdims=True)
+        density = self._density({**point, self.variable: claims}) + 0 * claims
+        weights = weights * np.where(np.isfinite(density), density, 0).reshape(*claims.shape[:-1], -1, points)
+        totals = (weights @ np.ones(points))[..., None]
         chances = np.where(totals > 0, weights / totals, 1 / points) * -np.diff(tails)[..., None]
-        return Rule(claims, chances.reshape(claims.shape), (claims > quantiles[..., -2:-1]) & (not self._is_bounded))
+        may_diverge = self._growth is Growth.EXPONENTIAL or (self._growth is Growth.POWER and self.is_heavy)
+        remote = claims > quantiles[..., -2:-1] if may_diverge else np.zeros(1, bool)
+        return Rule(claims, chances.reshape(claims.shape), remote)
 
-    @staticmethod
-    def _gauss(edges: Edges, low: Array, points: int) -> tuple[Array, Array]:
+    def _gauss(self, edges: Edges, low: Array, points: int) -> tuple[Array, Array]:
         """In the logarithm of the distance from the least claim, in which a power is smooth."""
-        nodes, weights = legendre.leggauss(points)
-        shares, starts, ends = (nodes + 1) / 2, edges[..., :-1, None], edges[..., 1:, None]
+        shares, weights = gauss(points)
+        starts, ends = edges[..., :-1, None], edges[..., 1:, None]
         claims = starts + (ends - starts) * shares
-        factors = np.ones(claims.shape)
-        if np.all(np.isfinite(low)):
+        factors = np.ones(())
+        if self._is_steep and np.all(np.isfinite(low)):
             origin = np.asarray(low)[..., None]
             is_wide = (ends - origin > 3 * (starts - origin)) & (starts > origin)
             distances = (starts - origin) * np.exp(np.log((ends - origin) / (starts - origin)) * shares)

@@ -73,7 +73,7 @@ class Hamiltonian:
         self._differences = Differenced(self._grid, self._own, rough)
         self._spread = {other: Differenced(self._grid, values[other], rough) for other, _, _ in equation.spreads}
         self._bend = self._terms.bend(self._point)
-        self._free_gains: dict[GridJump, JumpGain] = {}
+        self._gains: dict[GridJump, tuple[Point, JumpGain]] = {}
 
     def __call__(self, controls: Point) -> Array:
         """The left side without the derivative in time. The controls may have leading axes, for several trials."""
@@ -116,11 +116,14 @@ class Hamiltonian:
         return total
 
     def _gain(self, jump: GridJump, point: Point, is_linearised: bool) -> JumpGain:
-        if jump.jump.is_controlled:
-            return jump.gain(point, self._values, self._rough, is_linearised)
-        if jump not in self._free_gains:
-            self._free_gains[jump] = jump.gain(self._point, self._values, self._rough, True)
-        return self._free_gains[jump]
+        """Trials mostly differ in controls on which the jump does not depend, so the last gain often serves again."""
+        own = {u: _without_repeats(point[u]) for u in jump.jump.controls}
+        known, found = self._gains.get(jump, ({}, None))
+        is_same = found is not None and all(np.array_equal(own[u], known[u]) for u in own)
+        if found is None or not is_same or (is_linearised and not found.blocks):
+            found = jump.gain({**self._point, **own}, self._values, self._rough, is_linearised)
+            self._gains[jump] = own, found
+        return found
 
     def _coefficients(
         self, drifts: list[Array], diffusions: Mapping[tuple[int, int], Array]
@@ -175,3 +178,10 @@ class Hamiltonian:
         blocks = [Block(terms.index, -1.0 * stops / cell)]
         blocks += self._differences.blocks(("first", i), terms.index, -outward * (nodes & ~stops))
         return np.where(nodes, np.where(stops, stopped, pushed), 0), blocks
+
+
+def _without_repeats(trials: Array) -> Array:
+    """Without the leading axes along which it does not change."""
+    while trials.ndim > 1 and np.all(trials == trials[0]):
+        trials = trials[0]
+    return trials

@@ -71,7 +71,11 @@ class Landing:
 
 def _mean(chances: Array, outcomes: Array, remote: Array) -> Array:
     """Not a number where it is infinite."""
+    if not outcomes.ndim:
+        return chances.sum(axis=-1) * outcomes
     parts = np.where(chances > 0, chances * outcomes, 0)
+    if not remote.any():
+        return parts.sum(axis=-1)
     sizes = np.abs(parts)
     diverges = (sizes * remote).sum(axis=-1) > REMOTE_SHARE * sizes.sum(axis=-1) + LEAST_DIVERGENT
     return np.where(diverges, np.nan, parts.sum(axis=-1))
@@ -103,7 +107,9 @@ class GridJump:
         for width, used in ((LINEAR, rough), (CUBIC, ~rough)):
             if not used.any():
                 continue
-            landing = self._landing(point, after, width, used)
+            # A search needs less accuracy, as an error in the controls costs only its square.
+            points = self._points if is_linearised or not (self.jump.is_plain and self.jump.is_controlled) else self._points // 2 + 1
+            landing = self._landing(point, after, width, used, points)
             if self._is_steady and self.jump.is_plain:
                 gain = (landing.matrix @ after - own)[landing.rows] + landing.due
                 blocks = self._plain_blocks(landing.matrix, used)
@@ -118,7 +124,7 @@ class GridJump:
     def spread(self, point: Point, values: Array) -> Array:
         """The mean square of the gain."""
         after = values[self.jump.target]
-        landing = self._landing(point, after, CUBIC, np.ones(self._grid.size, bool))
+        landing = self._landing(point, after, CUBIC, np.ones(self._grid.size, bool), self._points)
         return landing.mean((landing.values(after) - values[self._terms.index][:, None]) ** 2)
 
     def _plain_blocks(self, matrix: sparse.csr_array, used: Array) -> list[Block]:
@@ -142,20 +148,20 @@ class GridJump:
         matrix = landing.averaging(jump.gain_by_after(amounts))
         return gain, [Block(jump.target, 1.0 * used, matrix, is_far=True), Block(self._terms.index, diagonal)]
 
-    def _landing(self, point: Point, after: Array, width: int, used: Array) -> Landing:
+    def _landing(self, point: Point, after: Array, width: int, used: Array, points: int) -> Landing:
         if not self._is_steady:
-            return self._land(point, after, width, np.flatnonzero(used))
+            return self._land(point, after, width, np.flatnonzero(used), points)
         if width not in self._steady or used.sum() > used[self._steady[width].rows].sum():
             # With a horizon, the nodes at which each order is used change from step to step.
             is_final = width not in self._steady and self._terms.boundary.terminal is None and self.jump.is_plain
-            self._steady[width] = self._land(point, after, width, np.flatnonzero(used | (not is_final)))
+            self._steady[width] = self._land(point, after, width, np.flatnonzero(used | (not is_final)), points)
         return self._steady[width]
 
-    def _land(self, whole: Point, after: Array, width: int, rows: Array) -> Landing:
+    def _land(self, whole: Point, after: Array, width: int, rows: Array, points: int) -> Landing:
         grid, terms = self._grid, self._terms
         point: Point = by_claim({name: part[..., rows] if np.ndim(part) else part for name, part in whole.items()})
         lowest = self._lowest(point, after, rows)
-        point, rule = self._rule(point, rows, lowest)
+        point, rule = self._rule(point, rows, lowest, points)
         changes = {i: self._change(i, point, rows) for i in self.jump.changes}
         shape = np.broadcast_shapes((rows.size, 1), rule.chances.shape, *(part.shape for part in changes.values()))
         places = {i: grid.places[i][rows, None] + change for i, change in changes.items()}
@@ -174,11 +180,12 @@ class GridJump:
         if width == LINEAR and self.jump.target == terms.index:
             for i in places.keys() & terms.floors.keys():
                 below, above = (cells[rows, None] for cells in grid.cells[i])
-                is_short = (-below < changes[i]) & (changes[i] < above) & (places[i] >= terms.floors[i])
-                short = np.where(is_short & (grid.indices[i][rows, None] > 0), changes[i], 0)
+                # The share that counts so falls to zero at the cell's width, which keeps it smooth in the controls.
+                share = np.maximum(1 - (changes[i] / np.where(changes[i] < 0, below, above)) ** 2, 0)
+                short = changes[i] * share * (grid.indices[i][rows, None] > 0)
                 places[i] = places[i] - short
                 landing.drifts[i] = (chances * short).sum(axis=-1)
-                landing.diffusions[i] = (chances * short**2).sum(axis=-1) / 2
+                landing.diffusions[i] = (chances * short * changes[i]).sum(axis=-1) / 2
         return landing
 
     def _lowest(self, point: Point, after: Array, rows: Array) -> dict[int, Array]:
@@ -191,7 +198,7 @@ class GridJump:
         return lowest
 
     def _change(self, i: int, point: Point, rows: Array) -> Array:
-        return np.where(self._grid.frozen[i][rows, None], 0, self.jump.changes[i](point))
+        return self.jump.changes[i](point) * ~self._grid.frozen[i][rows, None]
 
     def _share_below(self, level: Array, places: Array, change: Array, i: int, rows: Array) -> Array:
         """A jump of a fixed size ruins from a part of a node's cell, and that part counts."""
@@ -200,14 +207,14 @@ class GridJump:
         cell = np.minimum(np.add(*self._grid.cells[i])[rows, None] / 2, np.abs(change))
         return np.where(cell > 0, np.clip(0.5 + (level - places) / cell, 0, 1), 0)
 
-    def _rule(self, point: Point, rows: Array, lowest: dict[int, Array]) -> tuple[Point, Rule]:
-        """The product of the claims' rules, and the point with their values. A claim is cut as if the later ones were nil."""
+    def _rule(self, point: Point, rows: Array, lowest: dict[int, Array], points: int) -> tuple[Point, Rule]:
+        """The product of the claims' rules, and the point with their values. Each is cut as if later ones were nil."""
         whole = Rule(np.zeros(1), np.ones(1), np.zeros(1, bool))
         for count, claim in enumerate(self.jump.claims, 1):
             point = by_claim(point)
             nil = {later.variable: np.zeros(()) for later in self.jump.claims[count:]}
             stages = self._cuts({**point, **nil}, claim, rows, lowest)
-            rule = claim.rule(point, self._points, stages)
+            rule = claim.rule(point, points, stages)
             shape = np.broadcast_shapes(rule.chances.shape, (*whole.chances.shape, 1))
             flat = partial(_flattened, counts=shape[-2:])
             point = {name: flat(part) for name, part in {**point, claim.variable: rule.claims}.items()}

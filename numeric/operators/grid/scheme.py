@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import maximum_filter
 
 from derive.equations.system import Stake
 from numeric.compile.lambdify import Array
@@ -19,7 +19,8 @@ from numeric.spaces.frame import Frame
 from numeric.spaces.grid import Grid
 
 # Per unit of the model's own time. A state at which nothing ever happens gets the value zero from this discount.
-LEAST_DISCOUNT = 1e-15
+# The second is for a running term, whose rounding must not add up.
+LEAST_DISCOUNTS = 1e-15, 1e-10
 # Relative. A payment must gain more than rounding.
 LEAST_GAIN = 1e-13
 
@@ -99,7 +100,7 @@ class Scheme:
         """One Newton step for each unknown in turn. It is the policy's value, if the equations are linear."""
         system, point = self.system, self.point(moment.t)
         values, paying = iterate.values.copy(), iterate.paying.copy()
-        rate = moment.rate or LEAST_DISCOUNT / self._pace * (not system.is_gauged)
+        rate = moment.rate or LEAST_DISCOUNTS[system.has_sources] / self._pace * (not system.is_gauged)
         changes = rate * values - moment.history
         for name, indices in system.unknowns.items():
             residuals, jacobian = [], {}
@@ -131,7 +132,7 @@ class Scheme:
             return np.maximum(step, -0.8 * values)
         return step
 
-    def near(self, paying: Array) -> Array:
-        """The nodes whose high-order differences would reach a payment, at whose edge the value may have a kink."""
-        lines = paying.reshape(len(paying), self.grid.shape[0], -1)
-        return maximum_filter1d(lines, 5, axis=1).reshape(paying.shape)
+    def near(self, nodes: Array) -> Array:
+        """For each equation, the nodes whose high-order differences reach these."""
+        window = [1, *(5 for _ in self.grid.shape)]
+        return maximum_filter(nodes.reshape(-1, *self.grid.shape), window).reshape(nodes.shape)

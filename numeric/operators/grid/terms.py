@@ -12,7 +12,7 @@ from derive.model.facts import Facts
 from derive.model.pieces import switches
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, VALUE
 from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Source, Spread, Term
-from numeric.operators.grid.claims import Claim
+from numeric.operators.grid.claims import Claim, Growth
 from numeric.operators.grid.formula import Formula
 from numeric.operators.grid.gauge import AFTER, AMOUNT, Gauge
 
@@ -35,7 +35,9 @@ class Jump:
             raise UnsupportedError(f"one jump may hold at most {MOST_CLAIMS} continuous claims, not {len(laws)}.")
         # A sample goes first, as its range cannot be cut.
         laws.sort(key=lambda law: law.sample is None)
-        self.claims = [Claim(facts, law, boundary.is_probability) for law in laws]
+        payoffs = sp.Tuple(gauge.value, gauge.terminal or 0, boundary.penalty or 0, moves)
+        growth = Growth.EXPONENTIAL if payoffs.has(sp.exp) or not gauge.is_identity else Growth.POWER
+        self.claims = [Claim(facts, law, Growth.BOUNDED if boundary.is_probability else growth) for law in laws]
         claims = [law.variable for law in laws]
         self.kinks = _kinks(facts, moves, claims)
         self.is_linear = all(_is_linear(change, claims) for change in moves)
@@ -48,7 +50,8 @@ class Jump:
         self.is_plain = gain == AFTER - AMOUNT
         self.needs_positive = gauges[self.target].is_positive
         formulas = [*self.changes.values(), self.charge, *(part for claim in self.claims for part in claim.formulas)]
-        self.is_controlled = any(formula.holds(*facts.structure.controls) for formula in formulas)
+        self.controls = [u for u in facts.structure.controls if any(formula.holds(u) for formula in formulas)]
+        self.is_controlled = bool(self.controls)
         self.is_timed = any(formula.holds(TIME) for formula in formulas)
 
 

@@ -4,6 +4,7 @@ value = the largest, over the target, of  target - 1/(2 gamma) - (gamma/2) W.
 """
 
 import copy
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Self
 
@@ -88,6 +89,11 @@ class Committed(SeveralStates):
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         target = {} if self._target in self._given else {self._target: self._best_target(x, t)}
         return self._inner.at({**self._given, **target}).policy(x, t)
+
+    def focused(self, x: Array, t: float, given: Mapping[str, Array]) -> Self:
+        view = copy.copy(self)
+        view._inner = self._inner.focused(x, t, {**given, self._target: self.at(given)._best_target(x, t)})
+        return view
 
     def default_points(self) -> Array:
         return self._inner.default_points()

@@ -1,29 +1,34 @@
 """The limits on one run. They count nodes and steps, not seconds, so an answer is the same on every machine."""
 
-from numeric.solvers.grid.run import Resolution
-from numeric.solvers.grid.runner import MOST_NODES, Runner
+from numeric.operators.grid.system import CompiledSystem
+from numeric.solvers.grid.run import Resolution, Run
 
-MOST_POINTS = 32
-# In updates of one node that has no jumps and no controls. It comes to about ten seconds.
-MOST_COST = 4e6
-# A stationary solve takes about this many updates, and each update has a fixed cost like that of this many nodes.
-STATIONARY_UPDATES, OVERHEAD = 8, 400
-PANELS = 20
-# The cost of one node that one outcome of a jump draws on: to set up, and then in each update.
-TO_ASSEMBLE, IF_CONTROLLED, IF_CHANGING, IF_STEADY = 0.025, 0.1, 0.02, 0.001
+MOST_NODES, MOST_POINTS = 250_000, 32
+# In Newton steps at one node that has no jumps and no controls. It comes to about ten seconds. A run that was
+# expected to keep within this is given up at so many times as much.
+MOST_COST, OVERRUN = 4e6, 3
+# Each Newton step has a fixed cost like that of this many nodes, and a stationary one counts as this many in time.
+OVERHEAD, STATIONARY = 300, 4
+PANELS = 16
+# The cost of one node that one outcome of a jump draws on: to set up, and then in each Newton step.
+TO_ASSEMBLE, IF_CONTROLLED, IF_CHANGING, IF_STEADY = 0.025, 0.08, 0.02, 0.001
 
 
-def is_affordable(runner: Runner, resolution: Resolution) -> bool:
-    system, size = runner.system, resolution.grid.size
-    updates = STATIONARY_UPDATES if runner.duration is None else resolution.steps * (len(runner.ends) - 1)
-    cost = updates * len(system.terms) * (OVERHEAD + size * (1 + len(system.controls)))
+def affordable_updates(system: CompiledSystem, resolution: Resolution) -> float:
+    """The number of Newton steps that the limit allows."""
+    size, weight = resolution.grid.size, STATIONARY if system.horizon is None else 1
+    each, left = weight * len(system.terms) * (OVERHEAD + size * (1 + len(system.controls) / 2)), MOST_COST
     for jump in system.jumps:
-        is_steady = jump.is_plain and not jump.is_timed
-        each = IF_CONTROLLED if jump.is_controlled else IF_STEADY if is_steady else IF_CHANGING
-        cost += (
-            size
-            * (PANELS * resolution.points) ** len(jump.claims)
-            * 4 ** len(jump.changes)
-            * (TO_ASSEMBLE + updates * each)
-        )
-    return size * len(system.terms) <= MOST_NODES and resolution.points <= MOST_POINTS and cost <= MOST_COST
+        reached = size * (PANELS * resolution.points) ** len(jump.claims) * 4 ** len(jump.changes)
+        left -= reached * TO_ASSEMBLE
+        if jump.is_controlled:
+            each += reached * IF_CONTROLLED * weight
+        else:
+            each += reached * (IF_STEADY if jump.is_plain and not jump.is_timed else IF_CHANGING)
+    return left / each
+
+
+def is_affordable(system: CompiledSystem, resolution: Resolution, like: Run) -> bool:
+    """If it needs as many Newton steps for each step in time as another run did."""
+    is_small = resolution.grid.size * len(system.terms) <= MOST_NODES and resolution.points <= MOST_POINTS
+    return is_small and like.updates * resolution.steps / like.resolution.steps <= affordable_updates(system, resolution)

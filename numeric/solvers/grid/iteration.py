@@ -19,6 +19,8 @@ THRESHOLDS = (ROUGH, ROUGH / 30, 0.0)
 # Where nothing is chosen, nothing feeds on the wiggles of a high order.
 FIXED_POLICY_THRESHOLD = 4 * ROUGH
 MOST_ITERATIONS, MOST_MONOTONE_ITERATIONS = 25, 120
+# Newton's method takes about this many steps. Later, a control that changes by this share is taken to waver.
+PATIENCE, LEAP = 4, 0.1
 # Of a linear solve, relative to the Newton step.
 LINEAR_ACCURACY = 1e-4
 # A stationary problem that does not settle is approached by ever longer implicit steps in time.
@@ -33,13 +35,13 @@ class UnsettledError(UnsupportedError):
 
 
 class Iteration:
-    def __init__(self, scheme: Scheme, inside: Array, is_monotone: bool) -> None:
-        self._scheme, self._inside = scheme, inside
+    def __init__(self, scheme: Scheme, inside: Array, is_monotone: bool, most_updates: float) -> None:
+        self._scheme, self._inside, self._most_updates = scheme, inside, most_updates
         self._thresholds: tuple[float, ...] = THRESHOLDS[-1:] if is_monotone else THRESHOLDS
         if not (is_monotone or scheme.system.controls or scheme.system.chooses_payments):
             self._thresholds = (FIXED_POLICY_THRESHOLD, *THRESHOLDS)
         # Whether the high order had to be given up everywhere.
-        self.is_monotone = is_monotone
+        self.is_monotone, self.updates = is_monotone, 0
 
     def settled(self, start: Iterate, shape: Array, moment: Moment, accuracy: float, effort: Effort) -> Iterate:
         """`shape` holds values whose roughness is that of the solution."""
@@ -67,25 +69,41 @@ class Iteration:
         # A stationary start comes from a coarser grid. Its policy is sound, but its differences on this one are not.
         is_fresh = not moment.rate and not system.is_gauged
         for count in range(most):
-            if system.chooses_payments:
-                rough = rough | scheme.near(iterate.paying)
+            self.updates += 1
+            if self.updates > self._most_updates:
+                raise UnsettledError
             try:
+                before = iterate
+                if count and moment.rate and system.controls:
+                    rough = rough | np.array([scheme.grid.unresolved(values) for values in iterate.values])
                 if count or not is_fresh:
-                    chosen = scheme.improved(iterate, moment.t, rough, effort).controls
-                    # With several unknowns, each answers the others' controls, and the answers may overshoot.
-                    share = 0.5 if len(system.unknowns) > 1 and count > 2 else 0.0
-                    iterate = replace(iterate, controls=chosen + share * (iterate.controls - chosen))
-                following = scheme.evaluated(iterate, moment, rough, sizes, LINEAR_ACCURACY, count > 0)
+                    iterate = self._improved(iterate, moment.t, rough, effort, count)
+                if system.chooses_payments:
+                    rough = rough | scheme.near(iterate.paying)
+                if count >= PATIENCE:
+                    rough = rough | scheme.near(self.leaps(before, iterate))
+                iterate = scheme.evaluated(iterate, moment, rough, sizes, LINEAR_ACCURACY, count > 0)
             except (FloatingPointError, np.linalg.LinAlgError):
                 return None
-            sizes = system.sizes(following.values, point, self._inside)
-            change = np.abs((following.values - iterate.values) / sizes).max()
-            has_chosen = count > 0 or not (is_fresh or system.chooses_payments)
-            iterate = following
+            sizes = system.sizes(iterate.values, point, self._inside)
+            change = np.abs((iterate.values - before.values) / sizes).max()
             if not np.isfinite(change):
                 return None
-            if change <= accuracy and has_chosen:
+            has_chosen = count > 0 or not (is_fresh or system.chooses_payments)
+            if has_chosen and (change <= accuracy or (system.is_linear and moment.rate)):
                 return iterate
-            if count >= 2:
-                effort = max(effort, Effort.NEAR, key=lambda one: len(one.value))
+            if count >= PATIENCE and effort is Effort.QUICK:
+                effort = Effort.NEAR
         return None
+
+    def _improved(self, iterate: Iterate, t: float, rough: Array, effort: Effort, count: int) -> Iterate:
+        chosen = self._scheme.improved(iterate, t, rough, effort).controls
+        # With several unknowns, each answers the others' controls, and the answers may overshoot.
+        if len(self._scheme.system.unknowns) > 1 and count >= PATIENCE:
+            chosen = (chosen + iterate.controls) / 2
+        return replace(iterate, controls=chosen)
+
+    def leaps(self, before: Iterate, after: Iterate) -> Array:
+        """For each equation, the nodes whose controls leap. If they go on doing so, a high order has misread a kink."""
+        leaps = np.abs(after.controls - before.controls) > LEAP * (np.abs(after.controls) + np.abs(before.controls))
+        return leaps.max(axis=1, initial=False)[[terms.regime for terms in self._scheme.system.terms]]

@@ -77,14 +77,20 @@ class Ladder:
         self._directions = [Direction(Kind.CELLS, i) for i in self._axes]
         if runner.duration:
             self._directions.append(Direction(Kind.STEPS))
-        self._reach_out()
+        self._is_spent = False
+        self._reach_out(FAR_AIM * tolerance / 5)
         self.base = runner.run(replace(self.base.resolution, steps=FIRST_STEPS), self.base, tolerance)
         self._refine(max(FAIR, tolerance))
-        while self._reach_out():
+        # An extension changes the last cells too, so some of the grid's own error shows in what it gains.
+        while self._reach_out(FAR_AIM * tolerance + sum(self.pairs[one].gap for one in self._directions)):
             self._refine(max(FAIR, tolerance))
         if any(jump.claims for jump in runner.system.jumps):
             self._directions.append(Direction(Kind.CLAIMS))
         self._refine(AIM * tolerance)
+        while any(self.pairs[one].error > FAR_AIM * tolerance for one in self.pairs if one.kind is Kind.ENDS):
+            if not self._reach_out(FAR_AIM * tolerance):
+                break
+            self._refine(AIM * tolerance)
         self._require_settled()
         self.grid = self.base.grid
         for i in self._axes:
@@ -99,19 +105,22 @@ class Ladder:
                 f"the value on the grid does not settle as {cause}. It may be infinite, or its optimum not attained."
             )
 
-    def _reach_out(self) -> bool:
+    def _reach_out(self, aim: float) -> bool:
         """Extend each axis until that hardly matters. It returns whether any was extended."""
         before = self.base
         for i in (i for i in self._axes if before.grid.axes[i].is_cut_short):
             direction = Direction(Kind.ENDS, i)
             pair = self._pair(direction)
-            while pair.error > FAR_AIM * self._tolerance and self._extensions[i] < MOST_EXTENSIONS:
+            while pair.error > aim and self._extensions[i] < MOST_EXTENSIONS:
                 self._extensions[i], base = self._extensions[i] + 1, self.base
                 try:
-                    if not is_affordable(self.runner, self._doubled(pair.fine.resolution, direction)):
+                    if not is_affordable(self.runner.system, self._doubled(pair.fine.resolution, direction), pair.fine):
                         raise UnsettledError
                     self.base = pair.fine
-                    pair = self._pair(direction)
+                    pair, last = self._pair(direction), pair
+                    # What does not fall as the end recedes is not due to the end, or is infinite.
+                    if pair.gap > last.gap / 1.5:
+                        self._extensions[i] += MOST_EXTENSIONS // 3
                 except UnsettledError:
                     self._extensions[i], self.base = MOST_EXTENSIONS, base
             self.pairs[direction] = pair
@@ -122,21 +131,23 @@ class Ladder:
     def _refine(self, aim: float) -> None:
         for direction in (one for one in self._directions if one not in self.pairs):
             self.pairs[direction] = self._pair(direction)
-        while sum(errors := [self.pairs[one].error for one in self._directions]) > aim:
+        while not self._is_spent and sum(errors := [self.pairs[one].error for one in self._directions]) > aim:
             resolution, chosen = self.base.resolution, list[Direction]()
             # If the largest error can fall no further, the others need only be well below it.
             for error, direction in sorted(zip(errors, self._directions, strict=True), key=lambda pair: -pair[0]):
                 adopted = self._adopted(resolution, direction)
                 trials = (self._doubled(adopted, one) for one in (*chosen, direction))
-                if error > max(errors) / 3 and all(is_affordable(self.runner, trial) for trial in trials):
+                if error > max(errors) / 3 and all(is_affordable(self.runner.system, trial, self.pairs[direction].fine) for trial in trials):
                     resolution, chosen = adopted, [*chosen, direction]
             if not chosen:
                 return
-            pair = self.pairs[chosen[0]]
-            is_known = len(chosen) == 1 and pair.coarse.resolution is self.base.resolution
-            self.base = pair.fine if is_known else self.runner.run(resolution, self.base, self._tolerance)
-            for direction in chosen:
-                self.pairs[direction] = self._pair(direction)
+            base, pair = self.base, self.pairs[chosen[0]]
+            is_known = len(chosen) == 1 and pair.coarse.resolution is base.resolution
+            try:
+                self.base = pair.fine if is_known else self.runner.run(resolution, base, self._tolerance)
+                self.pairs |= {direction: self._pair(direction) for direction in chosen}
+            except UnsettledError:
+                self.base, self._is_spent = base, True
 
     def _adopted(self, base: Resolution, direction: Direction) -> Resolution:
         """With one direction as fine as it has been tried."""
@@ -168,6 +179,8 @@ class Ladder:
         bends = runner.along_axis(run, i, partial(grid.difference, i=i, order=2 if run.is_monotone else 4))
         idle = maximum_filter(bends.max(axis=1), 5) < NEGLIGIBLE * self._tolerance
         axis = grid.axes[i].refined(np.clip(shrink, 1, MOST_SHRINK / len(self._axes)), 2, idle)
+        if not is_affordable(runner.system, replace(run.resolution, grid=grid.with_axis(i, axis)), run):
+            axis = grid.axes[i].refined(np.ones(1), 2, idle)
         return replace(run.resolution, grid=grid.with_axis(i, axis))
 
     def _pair(self, direction: Direction) -> Pair:
@@ -191,12 +204,14 @@ class Ladder:
         """The values on the finest axes, and their errors."""
         grid, values = self.grid, self.base.values(duration, self.grid)
         sizes, errors = self.runner.sizes(values, duration, grid), np.zeros(values.shape)
+        inside = self.runner.inside(grid, True)
         window = [1, *(2 * int(NEIGHBOURHOOD * size / 2) + 1 for size in grid.shape)]
         for pair in self.pairs.values():
             difference = pair.fine.values(duration, grid) - pair.coarse.values(duration, grid)
             values = values + difference * (1 + 1 / (2**pair.order - 1))
-            relative = maximum_filter((np.abs(difference) / sizes).reshape(-1, *grid.shape), window, mode="nearest")
-            errors += np.maximum(
-                min(pair.margin, MOST_MARGIN) * relative.reshape(values.shape), EVERYWHERE * pair.error
-            )
+            relative = np.abs(difference) / sizes
+            nearby = maximum_filter(relative.reshape(-1, *grid.shape), window, mode="nearest").reshape(values.shape)
+            # What is rough in one place only, as at a kink that moves, says little about the others.
+            everywhere = min(EVERYWHERE * pair.gap, np.nanmedian(nearby[:, inside]))
+            errors += pair.margin * np.maximum(nearby, everywhere)
         return values, (errors + UNMEASURED * self._tolerance) * sizes

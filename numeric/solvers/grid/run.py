@@ -22,9 +22,9 @@ TIME_ORDER = 3
 GRADED_SHARE = 0.2
 # A scan of the controls' whole ranges is made at every so many steps.
 SCAN_EVERY = 4
-# Newton's last step, as a multiple of the tolerance. It leaves an error of about its square; in time that is part of
-# the steps' error, and is measured with it.
-STATIONARY_STEP, TIMED_STEP = 0.02, 10
+# Newton's last step, as a multiple of the tolerance. It leaves an error of about its square. In time, each step may
+# add its share of the second number, as what it leaves is part of the steps' error, and is measured with it.
+STATIONARY_STEP, TIMED_STEPS = 0.02, 100
 
 
 @dataclass(frozen=True)
@@ -42,6 +42,8 @@ class Run:
     durations: Array
     iterates: Sequence[Iterate]
     is_monotone: bool
+    # The number of Newton steps that it took.
+    updates: int
 
     @property
     def grid(self) -> Grid:
@@ -118,12 +120,12 @@ def backward(
             )
             # A coefficient is taken just before its jump, which is reached from later times.
             moment = Moment(horizon - duration * (1 - 1e-12), weights[-1], history)
-            effort = (
-                Effort.THOROUGH if count == 0 else Effort.NEAR if is_game or count % SCAN_EVERY == 0 else Effort.QUICK
-            )
-            last = iterates[-1]
+            # Where a switch of the policy is on the move, only a scan keeps up with it.
+            is_due = is_game or count % SCAN_EVERY == 0 or iteration.leaps(*iterates[-2:]).any()
+            effort = Effort.THOROUGH if count == 0 else Effort.NEAR if is_due else Effort.QUICK
+            last, accuracy = iterates[-1], tolerance * (STATIONARY_STEP + TIMED_STEPS * (duration - durations[-1]) / ends[-1])
             iterates.append(
-                iteration.settled(replace(last, values=guess), last.values, moment, TIMED_STEP * tolerance, effort)
+                iteration.settled(replace(last, values=guess), last.values, moment, accuracy, effort)
             )
             durations.append(duration)
     if len(iterates) > 1:

@@ -1,5 +1,6 @@
 """Solves at any resolution for one box of states."""
 
+from numeric.solvers.grid.cost import MOST_NODES, OVERRUN, affordable_updates
 from collections.abc import Callable
 
 import numpy as np
@@ -19,7 +20,8 @@ from numeric.solvers.grid.survey import mildest
 from numeric.spaces.axis import Closure
 from numeric.spaces.grid import Grid
 
-MOST_NODES = 250_000
+# However dear they are, a pilot may take this many Newton steps.
+LEAST_UPDATES = 200
 
 
 class Runner:
@@ -63,12 +65,13 @@ class Runner:
         self._report(f"a grid of {' by '.join(map(str, grid.shape))} nodes{in_time}")
         start = self._first_iterate(resolution) if previous is None else previous.start_for(grid)
         scheme = self.scheme(resolution)
-        iteration = Iteration(scheme, self.inside(grid, True), is_monotone)
+        most = max(OVERRUN * affordable_updates(self.system, resolution), 0 if previous and not is_monotone else LEAST_UPDATES, 3 * resolution.steps)
+        iteration = Iteration(scheme, self.inside(grid, True), is_monotone, most)
         if self.duration is None:
             durations, iterates = np.zeros(1), stationary(scheme, iteration, start, self.layout.pace, tolerance)
         else:
             durations, iterates = backward(scheme, iteration, start, self.ends, resolution.steps, tolerance)
-        return Run(resolution, durations, iterates, iteration.is_monotone)
+        return Run(resolution, durations, iterates, iteration.is_monotone, iteration.updates)
 
     def _first_iterate(self, resolution: Resolution) -> Iterate:
         """The controls that are best for a value of a plausible shape. Their sizes serve as units from then on."""

@@ -16,7 +16,7 @@ from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from derive.model.structure import derived_name
 from numeric.compile.lambdify import Array
-from numeric.operators.grid.claims import Claim
+from numeric.operators.grid.claims import Claim, Growth
 from numeric.operators.grid.formula import Point
 from numeric.operators.grid.gauge import AMOUNT
 from numeric.operators.grid.system import CompiledSystem
@@ -70,7 +70,7 @@ class OnGrid(SeveralStates):
     def _start(self, is_gauged: bool) -> None:
         self._system = CompiledSystem(with_age(self._facts), is_gauged)
         self.horizon, age = self._system.horizon, self._age
-        self._layout = Layout(self._system, (age.symbol, Claim(self._facts, age.wait, True)) if age else None)
+        self._layout = Layout(self._system, (age.symbol, Claim(self._facts, age.wait, Growth.BOUNDED)) if age else None)
         self._solve((0, 0))
 
     def _solve(self, tier: Tier) -> tuple[Ladder, GridPolicy]:
@@ -157,9 +157,8 @@ class OnGrid(SeveralStates):
     def _require_reached(self, places: list[Array], t: float) -> None:
         frame, x = self._layout.frame, self._system.states[0]
         if frame.is_edge and self._only is None and (places[0] < 0).any():
-            raise RuinlabError(
-                f"the solve does not reach {x} = {places[0].min() + frame.origin(t):g}: it covers {x} >= {frame.origin(t):g}."
-            )
+            least, edge = places[0].min() + frame.origin(t), frame.origin(t)
+            raise RuinlabError(f"the solve does not reach {x} = {least:g}: the value is defined from {edge:g} on.")
 
     def _served(self, regime: int, places: list[Array], t: float) -> Iterator[tuple[Tier, Array, Array, Array]]:
         """Each tier that serves some of the places, these, and the value and its error there."""

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Self
 
 import numpy as np
+import sympy as sp
 
 from derive.equations.building import system_of
 from derive.errors import RuinlabError, unknown
@@ -27,6 +28,7 @@ class SeveralStates(ValueFunction):
         self._further = {state.symbol.name: state for state in facts.structure.further}
         # Names that may be given, though they are no states of the model.
         self._optional: set[str] = set()
+        self._ranges: dict[sp.Symbol, tuple[float, float]] = {}
         self._given: Mapping[str, Array] = {}
 
     def at(self, given: Mapping[str, Array]) -> Self:
@@ -42,8 +44,10 @@ class SeveralStates(ValueFunction):
         return view
 
     def _range(self, state: State) -> tuple[float, float]:
-        low, high = (self._facts.number(spelled_out(self._facts, end)) for end in (state.low, state.high))
-        return low, high
+        if state.symbol not in self._ranges:
+            low, high = (self._facts.number(spelled_out(self._facts, end)) for end in (state.low, state.high))
+            self._ranges[state.symbol] = low, high
+        return self._ranges[state.symbol]
 
     def _require_possible(self, state: State, values: Array) -> None:
         low, high = self._range(state)
