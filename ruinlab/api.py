@@ -1,6 +1,5 @@
 """The public verbs. What only one of them needs is imported inside it, to keep the first call quick."""
 
-import copy
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -138,10 +137,7 @@ def as_claimed(
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t, given)  # refuses a time that makes no sense
     given_too: dict[str, Any] = {"given": further} if further else {}
-    function = solution._function
-    # Paths wander far, and are served by the solve that serves their starts.
-    near = copy.copy(solution)
-    near._function = function.focused(points, float(t), one_each(given))
+    function, near = solution._function, solution._focused(points, float(t), given)
     value, error = (partial(method, **given_too) for method in (near.value, near.error))
     policy = partial(near.policy, **given_too)
     has_formulas = isinstance(function, SeveralStates) and not function.is_on_grid

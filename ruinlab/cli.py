@@ -146,7 +146,7 @@ def solve(
     ] = None,
     t: Time = 0,
     tol: Tolerance = None,
-    method: Annotated[str, typer.Option(help="auto, closed-form, adaptive or block-by-block.")] = "auto",
+    method: Annotated[str, typer.Option(help="auto, closed-form, adaptive, grid or block-by-block.")] = "auto",
     step: Annotated[float | None, typer.Option(help="The step of block-by-block.")] = None,
     upper: Annotated[float | None, typer.Option(help="Where the grid of block-by-block ends.")] = None,
     as_json: AsJson = False,
@@ -157,6 +157,9 @@ def solve(
     player: Annotated[str | None, typer.Option(help="Whose value to show first in a game, and to plot.")] = None,
     frontier: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Save a plot of the efficient frontier from the first surplus.")
+    ] = None,
+    heat_map: Annotated[
+        Path | None, typer.Option("--map", metavar="FILE", help="Save heat maps of the value and of each control.")
     ] = None,
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
@@ -184,6 +187,10 @@ def solve(
         else:
             along = sliced(solution, against, None, points[0], t, given)
         save_plot(solution, plot, along, points, log, others)
+    if heat_map is not None:
+        from ruinlab.maps import save_maps
+
+        save_maps(solution, heat_map, against, max(points) if max(points) > 0 else None, t, given)
     if frontier is not None:
         from ruinlab.plots import save_axis
 

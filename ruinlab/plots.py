@@ -67,13 +67,29 @@ def plot_value(solution: "Solution", ax: Axes | None, along: Slice, log: bool) -
         ax.fill_between(x, value - error, value + error, color=line.get_color(), alpha=0.2, label="error estimate")
     if along.name == model.state and (bound := solution.bound(x)) is not None and not np.allclose(bound, value):
         ax.plot(x, bound, "--", color=line.get_color(), linewidth=1, label="exponential upper bound")
-    if solution.barrier:
-        ax.axvline(solution.barrier, color="grey", linestyle=":", linewidth=1, label="barrier")
+    if along.name == model.state:
+        _shade_regions(solution, ax, along)
     if log and value.max() > 0:
         ax.set_yscale("log")
     elif value.min() >= 0:
-        ax.set_ylim(0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in ax.lines) or 1)
+        ax.set_ylim(
+            0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in ax.lines if np.size(drawn.get_ydata()) > 2) or 1
+        )
     return finish(ax, model.title, _axis_label(solution, along, "initial surplus"), solution.quantity)
+
+
+def _shade_regions(solution: "Solution", ax: Axes, along: Slice) -> None:
+    """Where dividends are paid, with the level that a payment leaves, and where capital is injected."""
+    regions, end = solution.regions(*along.arguments[1:]), along.grid[-1]
+    if not any(region.action == "pay" for region in regions):
+        return
+    labels = {"pay": "pay", "inject": "inject"}
+    for region in (region for region in regions if region.action != "wait" and region.low < end):
+        colour = "tab:green" if region.action == "pay" else "tab:red"
+        low, high = max(region.low, -end / 5), min(region.high, end)
+        ax.axvspan(low, high, color=colour, alpha=0.12, linewidth=0, label=labels.pop(region.action, None))
+        if region.action == "pay" and region.target not in (None, region.low):
+            ax.axvline(region.target or 0, color=colour, linestyle=":", label="pay down to")
 
 
 def plot_policy(solution: "Solution", ax: Axes | None, along: Slice) -> Axes:

@@ -9,10 +9,12 @@ import verify.simulation.paths
 from derive.accuracy import collected_warnings
 from derive.algebra.exact import is_number
 from derive.calls import entry_point
-from derive.equations.problem import is_general
+from derive.equations.method import Feature
+from derive.equations.problem import features_of, is_general
 from derive.errors import RuinlabError
 from derive.model.model import Model
 from numeric.search.parallel import as_executor, completed
+from numeric.solvers.several.value import Unsolved
 from ruinlab.api import as_claimed, quietly, solve
 from ruinlab.solution import Given, Solution
 from verify.checks.discrete import simulated
@@ -104,7 +106,7 @@ def simulate(
             raise RuinlabError(f"{name} must be a whole number from {least} to {most:,}, not {number!r}.")
     if not is_number(x):
         raise RuinlabError(f"x must be one surplus, not {x!r}.")
-    solution = solve(subject) if isinstance(subject, Model) else subject
+    solution = _with_policy(subject) if isinstance(subject, Model) else subject
     pool = as_executor(executor)
     count, runs = -(-paths // BATCH), {}
     batches = [((paths + i) // count, int(seed) + (i << 64), 0 if i else keep) for i in range(count)]
@@ -118,6 +120,14 @@ def simulate(
             runs[i] = run
             progress(f"{len(runs)} of {count} batches")
     return Simulation.pooled([runs[i] for i in range(count)])
+
+
+def _with_policy(model: Model) -> Solution:
+    """A model of several states that has no choices to make need not be solved, and may be beyond any solver."""
+    facts = model.facts()
+    if is_general(facts) and not facts.structure.controls and Feature.DIVIDENDS not in features_of(facts):
+        return Solution(model, Unsolved(facts))
+    return solve(model)
 
 
 @entry_point

@@ -23,6 +23,7 @@ from numeric.compile.lambdify import Array, vectorised
 from numeric.search.capital import capital, extent
 from numeric.solvers.fallback import backed_up
 from numeric.solvers.options import Options
+from numeric.solvers.regions import Region
 from numeric.solvers.sanity import bound_values, require_admissible, require_numbers, require_under_bound
 from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.solve import solve
@@ -303,6 +304,13 @@ class Solution(Tabular):
             name: np.array([rules[e] for e in names]) for name, names in vectors.items() if names[0] in rules
         }
 
+    def regions(self, t: float = 0, given: Given = None) -> list[Region]:
+        """The ranges in which to inject, to wait and to pay. Each has `action`, `low`, `high` and `target`."""
+        if not self._function.boundary.has_floor:
+            return []
+        self.sketch(0, t, given)  # refuses a time that makes no sense
+        return self._function.at(one_each(given)).regions(float(t))
+
     def payment(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> Any:
         """The dividend that is paid at once from each surplus. Below zero it is negative where capital is injected."""
         return self._by_time(x, t, given, lambda function, *at: {"paid": function.payment(*at)})["paid"][()]
@@ -380,6 +388,27 @@ class Solution(Tabular):
         from ruinlab.slices import sliced
 
         return plot_policy(self, ax, sliced(self, against, upto, x, t, given))
+
+    def plot_map(
+        self,
+        of: str = "value",
+        ax: "Axes | None" = None,
+        *,
+        against: str | None = None,
+        upto: float | None = None,
+        t: float = 0,
+        given: Given = None,
+    ) -> "Axes":
+        """Draw a heat map `of` the value, a control or the "payment", over the surplus and a further state or "t"."""
+        from ruinlab.maps import plot_map
+
+        return plot_map(self, ax, of, against, upto, t, given)
+
+    def _focused(self, x: Array, t: float, given: Given) -> "Solution":
+        """For paths and maps, which wander far: they are served by the solve that serves these points."""
+        view = copy.copy(self)
+        view._function = self._function.focused(x, t, one_each(given))
+        return view
 
     def bound(self, x: ArrayLike) -> Any:
         """The exponential upper bound on the value, or None if the model has none."""

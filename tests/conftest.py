@@ -6,7 +6,7 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
 
 
 # One for each objective, and quick to solve.
-QUICK_SEEDS = (0, 55, 2, 3, 22, 14, 24, 7, 26)
+QUICK_SEEDS = (0, 55, 2, 48, 22, 23, 24, 7, 26)
 
 
 def pytest_addoption(parser):

@@ -1,8 +1,7 @@
-"""The product is held to the table of what combines with what."""
+"""Each entry of the table of combinations is solved, and compared with a simulation from the model's text."""
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import surplus
 
@@ -27,9 +26,9 @@ OBJECTIVES = {
 TERMS = {"controls": " + (b - 0.5)*dt + b*dW2", "upward": " + Y*dM", "diffusion": " + dW", "varying": " + 0.05*x*dt"}
 
 
-def model_with(*names, jumps=True):
+def model_with(*names):
     objective = {"kind": "ruin"} | {key: value for name in names for key, value in OBJECTIVES.get(name, {}).items()}
-    dynamics = ("2*dt - Y*dN" if jumps else "dW") + "".join(TERMS.get(name, "") for name in names)
+    dynamics = "2*dt - Y*dN" + "".join(TERMS.get(name, "") for name in names)
     random = {"M": "Poisson(rate=1)"}
     if "renewal" in names:
         random["N"], dynamics = "Renewal(wait=Gamma(shape=2, rate=2))", dynamics.replace("- Y*dN + Y*dM", "- Z*dN")
@@ -39,14 +38,17 @@ def model_with(*names, jumps=True):
 
 @pytest.mark.parametrize(("row", "column", "cell"), CELLS)
 def test_cell(row, column, cell):
-    if cell != "no":
-        model = model_with(row, column, jumps=cell == "yes")
-        assert "equation" in (derivation := ruinlab.derive(model)) or "hjb" in derivation
-        assert np.isfinite(ruinlab.solve(model, 1e-3).value(1))
-    if cell != "yes":
-        with pytest.raises(ruinlab.RuinlabError, match="cannot be combined") as refusal:
+    if cell == "-":
+        with pytest.raises(ruinlab.RuinlabError, match="cannot be combined with a penalty"):
             ruinlab.solve(model_with(row, column))
-        assert combinations.COLUMNS[column] in str(refusal.value)
+        return
+    model = model_with(row, column)
+    assert "equation" in (derivation := ruinlab.derive(model)) or "hjb" in derivation
+    solution = ruinlab.solve(model, 1e-2)
+    assert ("grid" in solution.method) == (cell == "grid") or row == "utility"
+    run = ruinlab.simulate(solution, 1, paths=1500, keep=0)
+    assert abs(solution.value(1) - run.estimate) < 4 * run.standard_error + run.bias + 0.02 * abs(run.estimate)
+    assert run.standard_error < 0.1 * abs(run.estimate)
 
 
 def test_the_manual_shows_the_registry():

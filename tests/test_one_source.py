@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import INF, LOMAX, injections, surplus, utility
+from helpers import LOMAX, injections, surplus, utility
 
 import ruinlab
 from derive.closed import rules
 from derive.equations import building
 from derive.equations.generator import averaged
-from derive.equations.problem import problem_of
+from derive.equations.problem import features_of, problem_of
 from derive.model import elaborate
 from derive.process.process import Process
 from derive.process.terms import Coupling, Derivative, JumpIntegral, Source, Trial
@@ -40,15 +40,14 @@ MODELS = {
     "the method of lines": ("1.5*dt + dW - Y*dN", {"objective": {"kind": "ruin", "horizon": 1}}),
     "the scale function": ("1.5*dt - Y*dN", {"Y": LOMAX, "objective": DIVIDENDS}),
     "the equation for V/V'": ("(b - 0.5)*dt + b*dW", {"objective": DIVIDENDS, "controls": SHARE}),
-    "the backward solve": (
-        "A/10*dt + A/4*dW",
-        {"objective": utility("-exp(-x) - exp(-x/2)"), "controls": {"A": [-INF, INF]}},
-    ),
     "collocation": ("1.5*dt - Y*dN", {"Y": LOMAX, "objective": injections(0.1)}),
     "collocation with a penalty": ("1.5*dt - Y*dN", {"Y": LOMAX, "objective": {"kind": "ruin", "penalty": "deficit"}}),
     "collocation between claims": ("1.5*dt - Y*dN", {"Y": LOMAX, "N": "Renewal(wait=Gamma(shape=2, rate=2))"}),
     "policy iteration": ("(1.8*b - 0.5)*dt - b*Y*dN", {"controls": SHARE}),
+    "the grid": ("1.5*dt - Y*dN", {"objective": {"kind": "ruin", "discount": 0.1}}),
 }
+# Those for several states have their own tests of an added term, beside their derivations.
+SOLVERS = [solver for solver in registry.SOLVERS if solver not in registry.SEVERAL]
 # Terms, each with the same thing as it is written in a model.
 WRITTEN = {
     "drift": (Derivative(sp.Rational(1, 20), (x,)), " + dt/20"),
@@ -65,8 +64,8 @@ def add_term(monkeypatch):
 
     def add(term):
         def system_of(facts):
-            (equation,) = (system := honest(facts)).equations
-            return replace(system, equations=(replace(equation, terms=(*equation.terms, term)),))
+            system = honest(facts)
+            return replace(system, equations=tuple(replace(one, terms=(*one.terms, term)) for one in system.equations))
 
         monkeypatch.setattr(building, "system_of", system_of)
         monkeypatch.setattr(elaborate, "_ALIVE", {})
@@ -77,7 +76,7 @@ def add_term(monkeypatch):
 def value_by(solver, model):
     """None if the solver declines."""
     facts = model.facts()
-    if solver.objection(problem_of(facts).features):
+    if solver.objection(features_of(facts)):
         return None
     grid = {"step": 0.025, "upper": 60} if solver.name == "block-by-block" else {}
     options = Options(method=solver.methods[0], **grid)
@@ -87,10 +86,10 @@ def value_by(solver, model):
 
 
 def test_every_solver_has_a_model():
-    assert [solver.name for solver in registry.SOLVERS] == list(MODELS)
+    assert [solver.name for solver in SOLVERS] == list(MODELS)
 
 
-@pytest.mark.parametrize("solver", registry.SOLVERS, ids=lambda solver: solver.name)
+@pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver.name)
 @pytest.mark.parametrize("name", WRITTEN)
 def test_an_added_term_changes_the_numbers_as_if_it_were_written(solver, name, add_term):
     (dynamics, keys), (term, text) = MODELS[solver.name], WRITTEN[name]
@@ -108,7 +107,7 @@ def test_an_added_term_changes_the_numbers_as_if_it_were_written(solver, name, a
         assert abs(added[0] - before) > added[1] + before_error or before == 1
 
 
-@pytest.mark.parametrize("solver", registry.SOLVERS, ids=lambda solver: solver.name)
+@pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: solver.name)
 @pytest.mark.parametrize("term", FOREIGN)
 def test_a_foreign_term_is_declined_by_name(solver, term, add_term):
     add_term(term)

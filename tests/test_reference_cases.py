@@ -26,7 +26,7 @@ def model_of(case):
 
 @having("value")
 def test_value_and_error(case):
-    solution, want = ruinlab.solve(model_of(case)), np.array(case["value"])
+    solution, want = ruinlab.solve(model_of(case), method=case.get("method", "auto")), np.array(case["value"])
     solution = solution.player(case["player"]) if "player" in case else solution
     when = {key: case[key] for key in ("t", "given") if key in case}
     miss = np.abs(solution.value(case["x"], **when) - want)

@@ -10,6 +10,7 @@ from helpers import INF, LOMAX, injections, surplus, utility
 import ruinlab
 from derive.closed import rules, transforms
 from derive.closed.rules import closed_form
+from derive.errors import UnsupportedError
 from derive.laws.continuous import Lomax
 from derive.model import elaborate
 from derive.model.structure import TIME
@@ -176,13 +177,23 @@ def test_a_solution_of_the_equation_with_a_wrong_limit_is_caught(limit, is_seen_
     assert check.rows[0].faults == ("the simulation of the policy gives another value",) * is_seen_by_simulation
 
 
-def test_a_search_that_misses_the_optimum_is_refused(monkeypatch):
+@pytest.fixture
+def no_grid(monkeypatch):
+    """The general solver would mend what these tests spoil."""
+
+    def refuse(*_):
+        raise UnsupportedError("it is switched off.")
+
+    monkeypatch.setattr("numeric.solvers.solve.on_grid", refuse)
+
+
+def test_a_search_that_misses_the_optimum_is_refused(monkeypatch, no_grid):
     monkeypatch.setattr(chooser, "_descend", lambda cost, grid, *_: grid[-1])
     with pytest.raises(ruinlab.RuinlabError, match=r"cannot be right: at .* but b = 0.5 gives"):
         ruinlab.solve(surplus("(1.5*b - 0.1 + x/1000)*dt - b*Y*dN", None, None, {"b": [0, 1]}))
 
 
-def test_a_value_above_its_own_bound_is_refused(monkeypatch):
+def test_a_value_above_its_own_bound_is_refused(monkeypatch, no_grid):
     honest = NumericEquation.outside
     monkeypatch.setattr(NumericEquation, "outside", lambda *given: 3 * honest(*given))
     with pytest.raises(ruinlab.RuinlabError, match="cannot be right: .* exceeds the upper bound"):
@@ -197,7 +208,7 @@ def test_a_control_outside_its_bounds_is_refused(monkeypatch):
 
 
 @pytest.mark.parametrize("top", [np.nan, 0.5])
-def test_what_is_no_probability_is_refused_or_warned_of(top):
+def test_what_is_no_probability_is_refused_or_warned_of(top, no_grid):
     solution = ruinlab.solve(ruinlab.load("schmidli"))
     field = solution._function._tiers[0].iterate.field
     vars(field)["at_edges"] = field.at_edges + top

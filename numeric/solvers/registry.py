@@ -161,21 +161,16 @@ def _by_trial(task: Task) -> ValueFunction | None:
     if not needs_a_trial(task.facts):
         return None
     if not (found := with_moments(task.facts)).stages:
-        # Where the trial solution closed, the reason lies in the model.
-        if found.reduction is None and task.options.method == "auto":
-            return None
-        raise UnsupportedError(found.reason)
+        raise UnsupportedError(f"there is no formula, as {found.reason}")
     return ByTrial(task.facts, found, task.tolerance)
 
 
-def _by_modes(task: Task) -> ValueFunction | None:
+def _by_modes(task: Task) -> ValueFunction:
     from derive.closed.regimes import regime_ruin
     from numeric.solvers.several.modes import ByModes
 
     if not (found := regime_ruin(task.facts)).values:
-        if task.options.method == "auto":
-            return None
-        raise UnsupportedError(f"there is no closed form, as {found.reason}")
+        raise UnsupportedError(f"there is no formula, as {found.reason}")
     return ByModes(task.facts, found, task.tolerance)
 
 

@@ -26,6 +26,8 @@ from numeric.solvers.sanity import examine
 from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.value import ConstantValue, ValueFunction
 
+# For dividends whose best barrier is not optimal. With nothing else to choose, the grid reaches it quickly.
+BANDS_TOLERANCE = 1e-6
 # In units of a solution's scale.
 PROBES = np.arange(33) / 4
 
@@ -64,17 +66,21 @@ def _backed(model: Model, options: Options) -> ValueFunction:
 
     try:
         function = _by_a_fast_solver(model, options)
-    except FAILURES:
-        if (general := fallback()) is None:
-            raise
-        return general
+    except FAILURES as failure:
+        try:
+            return on_grid(facts, options.tol)
+        except RuinlabError as refusal:
+            if not isinstance(failure, RuinlabError):
+                raise
+            raise type(failure)(f"{failure} The general solver gives no answer either: {refusal}") from None
     if function is None:
         return on_grid(facts, options.tol)
     if isinstance(function, (ConstantValue, ClosedFormSolution, SeveralStates)):
         return function
     function.fallback = fallback
     if function.status != "exact":
-        return fallback() or function
+        with suppress(*FAILURES):
+            return on_grid(facts, options.tol or BANDS_TOLERANCE)
     return _within_tolerance(function, options, bool(facts.structure.controls))
 
 
@@ -115,4 +121,6 @@ def best_barrier(model: Model) -> float:
     function = solve(model, Options(None if model.facts().structure.controls else 1e-9))
     if function.status != "exact" or function.barrier is None:
         raise RuinlabError(function.notes[0])
+    if len(paying := [region for region in function.regions() if region.action == "pay"]) > 1:
+        raise RuinlabError(f"no single barrier is optimal: {'; '.join(map(str, paying))}.")
     return function.barrier

@@ -14,6 +14,7 @@ from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from derive.record.steps import Status
 from numeric.compile.lambdify import Array, Function
+from numeric.solvers.regions import Region
 
 DEFAULT_TOLERANCE = 1e-8
 # The relative tolerance, far into the tail, as a multiple of the absolute one.
@@ -67,6 +68,9 @@ class ValueFunction(ABC):
     # The states at which the policy jumps, or meets or leaves a bound.
     switches: tuple[float, ...] = ()
     barrier: float | None = None
+    # Where each payment has a cost, the level that it leaves; and the cost of a unit of capital beside dividends.
+    pay_down_to: float | None = None
+    injection_cost: float = 1.0
     penalty: Function | None = None
     # Whether it comes from the general solver. If not, `fallback` may make that solve, and gives None if it fails.
     is_on_grid: bool = False
@@ -115,10 +119,31 @@ class ValueFunction(ABC):
         """The optimal value of each free control."""
         return {}
 
+    def regions(self, t: float = 0.0) -> list[Region]:
+        """In ascending order. They are empty unless there are dividends or injections."""
+        found = [Region("inject", -self.rescued_deficit, 0.0, 0.0)] if self.rescued_deficit else []
+        if self.barrier != 0 and (self.barrier or self.boundary.is_reflecting):
+            found.append(Region("wait", 0.0, self.barrier or np.inf))
+        if self.barrier is not None:
+            found.append(
+                Region("pay", self.barrier, np.inf, self.barrier if self.pay_down_to is None else self.pay_down_to)
+            )
+        return found
+
+    @property
+    def rescued_deficit(self) -> float:
+        """The largest that is made good. Where ruin is allowed, that is the one whose cost the value at zero covers."""
+        if self.boundary.absorbing is None or not self.boundary.is_reflecting:
+            return np.inf if self.boundary.is_reflecting else 0.0
+        value, error = self.evaluate(np.zeros(1))
+        return float(value[0] / self.injection_cost) if value[0] > error[0] else 0.0
+
     def payment(self, x: Array, t: float = 0.0) -> Array:
         """What is paid out at once, less what is injected."""
-        paid = np.zeros(x.shape) if self.barrier is None else np.maximum(x - self.barrier, 0)
-        return paid + np.minimum(x, 0) * self.boundary.is_reflecting
+        paid = np.zeros(x.shape)
+        for region in (region for region in self.regions(t) if region.target is not None):
+            paid = np.where((region.low <= x) & (x < region.high), x - region.target, paid)
+        return paid
 
     def focused(self, x: Array, t: float, given: Mapping[str, Array]) -> Self:
         """The same, but with no further solve for states that lie far from these."""
@@ -133,6 +158,8 @@ class ValueFunction(ABC):
         if not self.boundary.has_floor or not (below := x < 0).any():
             return self.evaluate(x, t)
         value, error = self.evaluate(np.maximum(x, 0), t)
+        if self.boundary.is_reflecting and self.boundary.barrier is not None:
+            return np.maximum(value + self.injection_cost * np.minimum(x, 0), np.where(below, 0, -np.inf)), error
         if self.boundary.is_reflecting:
             return value - np.minimum(x, 0), error
         ruined = float(self.boundary.is_probability) if self.penalty is None else self.penalty(np.abs(x))

@@ -77,7 +77,7 @@ class Axis:
         wanted = np.minimum(wanted, (last - first) * GROWTH / 2)
         return replace(self, nodes=_spaced(samples, wanted, np.full(samples.size, self.growth)))
 
-    def refined(self, shrink: Array, everywhere: int, idle: Array | bool = False) -> "Axis":
+    def refined(self, shrink: Array, everywhere: float, idle: Array | bool = False) -> "Axis":
         """With all cells divided by `everywhere` and by their `shrink`, but for those at the `idle` nodes."""
         narrowest = NARROWEST * np.maximum(np.abs(self.nodes), self.scale / 10)
         widths = np.maximum(self.cells / shrink, np.minimum(narrowest, self.cells)) / everywhere

@@ -53,6 +53,7 @@ def solution_report(
         "beside": beside,
         "switches": list(solution.switches),
         "barrier": solution.barrier,
+        "regions": [asdict(region) | {"words": str(region)} for region in solution.regions(t, given)],
         "bound": None if (bound := solution.bound(points)) is None else bound.tolist(),
         "capital": [
             {
@@ -93,7 +94,9 @@ def solution_text(report: Report) -> str:
         + (" The target is below the value's own error." if row["error"] == np.inf else "")
         for row in report["capital"]
     ]
-    if report["switches"] not in ([], [report["barrier"]]):
+    if any(region["action"] == "pay" for region in report["regions"]):
+        remarks.append(sentence("; ".join(region["words"] for region in report["regions"]) + "."))
+    if report["policy"] and report["switches"] not in ([], [report["barrier"]]):
         remarks.append(
             f"The policy switches at {report['state']} = {', '.join(f'{x:.6g}' for x in report['switches'])}."
         )

@@ -94,14 +94,13 @@ def test_ambiguity_under_ruin_gets_its_saddle():
     derivation = ruinlab.derive(robust)
     assert text(derivation["stationary.q"]) == "-V'(x)/(V'(x)^2 + V''(x))"
     assert "inf over q of [sup over h" in derivation.text()
-    with pytest.raises(ruinlab.RuinlabError, match="ruin cannot be combined with an adversary"):
-        ruinlab.solve(robust)
+    assert ruinlab.solve(robust).policy(1)["q"] == pytest.approx(0.4, rel=1e-3)
 
 
 def test_responses_that_never_meet_are_reported():
     steep = duel(utility("-exp(-(x - 3*y))"), utility("-exp(-(y - 3*x))"))
     with pytest.raises(ruinlab.RuinlabError, match="need not be the only one"):
-        ruinlab.solve(built(steep))
+        ruinlab.solve(built(steep), method="closed-form")
 
 
 def test_the_leader_gains_from_knowing_the_response():

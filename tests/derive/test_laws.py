@@ -134,10 +134,10 @@ def test_the_law_of_a_retained_loss(loss):
         assert float(retained.integrated_tail(facts, z)) == pytest.approx(mean(law, sp.Min(loss, z), cuts), abs=1e-10)
 
 
-@pytest.mark.parametrize(("jump", "message"), [("Y*Z", "several random variables"), ("Y^2", "not piecewise linear")])
-def test_other_jumps_are_refused(jump, message):
-    with pytest.raises(ruinlab.RuinlabError, match=message):
-        ruinlab.solve(surplus(f"9*dt - {jump}*dN", Z="Exponential(mean=1)"))
+@pytest.mark.parametrize(("jump", "mean"), [("Y*Z", 1), ("Y^2", 2)])
+def test_a_jump_of_any_form_is_ruinous_from_zero_by_its_mean(jump, mean):
+    solution = ruinlab.solve(surplus(f"9*dt - {jump}*dN", Z="Exponential(mean=1)"), 1e-3)
+    assert solution.value(0) == pytest.approx(mean / 9, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_the_generator_has_its_cross_term_and_the_control_its_hedge():
     assert set(derivation["stationary.pi"].args) == {myopic / value.diff(x, 2), hedging / value.diff(x, 2)}
 
 
-def test_the_equations_stand_where_nothing_solves_them():
+def test_the_equations_stand_where_there_is_no_formula():
     two = ruinlab.Model(
         state="x",
         dynamics="c*dt - Y*dN",
@@ -63,8 +63,8 @@ def test_the_equations_stand_where_nothing_solves_them():
     derivation = ruinlab.derive(two)
     assert derivation["hjb"].has(sp.Integral) and "value" in derivation.refusals
     assert "or" in text(derivation["boundary_conditions"])
-    with pytest.raises(ruinlab.RuinlabError, match="cannot be combined"):
-        ruinlab.solve(two)
+    with pytest.raises(ruinlab.RuinlabError, match="no closed form"):
+        ruinlab.solve(two, method="closed-form")
 
 
 def test_diff_shows_the_hedging_term_appear():

@@ -133,7 +133,6 @@ def test_a_wrong_trial_shows_its_term():
             merton({"kind": "reward", "running": CONSUMED, "discount": 0.001}, {"c": [0, INF]}, "- c*dt", gamma=0.5),
             "not finite",
         ),
-        (regime_ruin(claims="Lomax(shape=3, scale=mu[i])"), "phase type"),
     ],
 )
 def test_what_has_no_value_is_refused(keys, message):

@@ -41,12 +41,14 @@ def test_a_barrier_without_a_closed_form_is_best_among_barriers():
     assert values[0] < values[1] > values[2] and values[1] == pytest.approx(ruinlab.solve(model).value(1), rel=1e-10)
 
 
-def test_a_barrier_that_is_not_optimal_is_called_a_bound():
+def test_where_no_barrier_is_optimal_the_bands_are_found():
     """Azcue and Muler, Optimal Reinsurance and Dividend Distribution Policies in the Cramér-Lundberg Model."""
     model = ruinlab.load("dividends", c=21.4, lambda_=10, delta=0.1, Y="Gamma(shape=2, rate=1)")
     solution = ruinlab.solve(model)
-    assert (solution.status, solution.barrier) == ("bound", 0) and "no single barrier" in solution.notes[0]
-    assert solution.value(1) == pytest.approx(1 + 21.4 / 10.1)
+    assert solution.status == "exact" and solution.value(1) == pytest.approx(1 + 21.4 / 10.1)
+    assert [region.action for region in solution.regions()] == ["pay", "wait", "pay"]
+    assert [region.high for region in solution.regions()[:2]] == pytest.approx([1.803, 10.216], abs=0.01)
+    assert solution.payment([1, 5, 12]) == pytest.approx([1, 0, 12 - 10.216], abs=0.01)
     with pytest.raises(ruinlab.RuinlabError, match="no single barrier"):
         ruinlab.derive(model).evaluate("barrier")
 

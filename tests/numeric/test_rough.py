@@ -89,10 +89,11 @@ def test_claims_that_equal_a_threshold(dynamics):
     assert solution.value(X) == pytest.approx(truth.value(X), abs=1e-6)
 
 
-def test_blurring_across_a_threshold_is_refused():
+def test_a_sample_that_cannot_be_blurred_goes_to_the_grid():
     model = surplus("2*dt - (Y if Y >= 1 else 0)*dN", Y=[1, 0.7, 0, 1, 3.1]).replace(discount=0.05)
-    with pytest.raises(ruinlab.RuinlabError, match="lie at a threshold"):
-        ruinlab.solve(model)
+    atoms = model.replace(Y="Discrete(values=[0, 1, 3.1], probabilities=[0.4, 0.4, 0.2])")
+    solution = ruinlab.solve(model, 1e-3)
+    assert "grid" in solution.method and solution.value(2) == pytest.approx(ruinlab.solve(atoms).value(2), abs=1e-3)
 
 
 def test_a_truncated_sample_is_its_larger_claims(tmp_path):

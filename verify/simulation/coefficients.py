@@ -56,7 +56,7 @@ class PathCoefficients:
         laws = (law for motions in self.regimes for law in motions.facts.structure.laws.values())
         self.has_moving_laws = any(part.has(*self._variables) for law in laws for part in law.expressions())
         # Stands in for an infinite control, such as no cap at all.
-        self.huge = HUGE * claimed.extent
+        self.huge = HUGE * max(claimed.extent, 1)
         tests = sp.Or.make_args(spelled_out(self.facts, structure.objective.ruined))
         distances = [test.lts - test.gts for test in tests] if structure.objective.stops_at_zero else []
         # The distance from each floor, and its gradient in the states.
@@ -82,6 +82,11 @@ class PathCoefficients:
     def discount(self) -> Callable[..., Array]:
         return self._rows(lambda motions: [_accrual(aim)[1] for aim in motions.aims.values()])
 
+    @property
+    def needs_own_steps(self) -> bool:
+        """Whether each path must take its own, to meet a floor or the end of a wait."""
+        return bool(len(self.normals) or (self.renewal and all(aim.aversion is None for aim in self.aims.values())))
+
     @cached_property
     def is_uniform(self) -> bool:
         """Whether one floor is all that a step between two jumps must heed."""
@@ -98,7 +103,7 @@ class PathCoefficients:
 
     def charge(self, before: Array, after: Array) -> Array:
         """What each player is charged if the move between these tables ends in ruin."""
-        return self._charges(after, before[0], np.maximum(-self.margins(after).min(axis=0), 0))
+        return self._charges(after, before[0], np.maximum(-self.margins(after).min(axis=0, initial=0), 0))
 
     @staticmethod
     def _independent(motions: Motions) -> list[sp.Expr]:

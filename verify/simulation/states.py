@@ -113,7 +113,7 @@ class _Euler:
 def simulate_states(claimed: Claimed, x: float, paths: int, seed: int, keep: int, progress: Progress) -> Run:
     model = PathCoefficients(claimed)
     start = np.array([x, *claimed.further.values()], float)
-    if len(model.normals):
+    if model.needs_own_steps:
         (estimates,), history = _stopped(model, claimed, start[:, None], paths, seed, keep, progress)
     else:
         estimates, history = _by_steps(model, claimed, start, paths, seed, keep, progress)
@@ -129,7 +129,7 @@ def estimates_from(
 ) -> list[dict[str, Estimate]]:
     """For each surplus."""
     starts = np.array([[x, *claimed.further.values()] for x in points], float)
-    if len(model.normals):
+    if model.needs_own_steps:
         return _stopped(model, claimed, starts.T, paths, seed, 0, progress)[0]
     return [_by_steps(model, claimed, start, paths, seed, 0, progress)[0] for start in starts]
 
@@ -142,7 +142,7 @@ def _by_steps(
     model: PathCoefficients, claimed: Claimed, start: Array, paths: int, seed: int, keep: int, progress: Progress
 ) -> tuple[dict[str, Estimate], History]:
     if model.renewal is not None:
-        raise UnsupportedError("renewal arrivals are simulated only where there is ruin.")
+        raise UnsupportedError("mean-variance is not simulated under renewal arrivals.")
     fine, coarse = (_Euler(model, claimed, start, paths) for _ in range(2))
     generator, t, kept = np.random.default_rng(seed), claimed.t, min(max(keep, 1), paths)
     history, left_out = [(np.full(kept, t), fine.states[0, :kept].copy())], 0.0

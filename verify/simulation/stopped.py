@@ -145,9 +145,9 @@ class StoppedPaths:
         spreads = (np.einsum("fi,ikp->fkp", model.normals, volatilities) ** 2).sum(axis=1) * step
         rises = model.margins(moved) - margins
         least = margins + (rises - np.sqrt(rises**2 + 2 * spreads * generator.exponential(size=margins.shape))) / 2
-        touched = least.min(axis=0) < 0
+        touched = least.min(axis=0, initial=0) < 0
         middle = alive.factor * np.exp(-discounts * step / 2)
-        is_rescued = touched & self._is_rescued(np.full(count, -1e-9 * self._extents[0]), alive, t, touched)
+        is_rescued = touched & self._is_rescued(np.full(count, -1e-9 * (self._extents[0] or 1)), alive, t, touched)
         pushed = np.where(is_rescued, -least[0], 0)
         moved[0] += pushed
         ruined = touched & ~is_rescued
@@ -161,7 +161,7 @@ class StoppedPaths:
             np.where(step >= end - alive.time, end, moved[model.count]),
         )
         is_renewed = (step == alive.wait) & ~ruined
-        alive.age, alive.wait = np.where(is_renewed, 0, alive.age + step), alive.wait - step
+        alive.age, alive.wait = alive.age + step, alive.wait - step
         alive.wait[is_renewed] = self._waits(int(is_renewed.sum()))
         chosen = np.where((step == wait) & ~ruined, (rates < rates[-1] * generator.random(count)).sum(axis=0), -1)
         if model.renewal is not None:
@@ -180,8 +180,10 @@ class StoppedPaths:
         before = self._table(jumping, t)
         for event in np.unique(chosen[hit]).tolist():
             jumping.states += model.jump(event, before, chosen[hit] == event, self._generator)
+        if model.renewal is not None:
+            alive.age[hit] = jumping.age = np.where(chosen[hit] == model.renewal[0], 0, jumping.age)
         after = np.vstack([jumping.states, before[model.count :]])
-        below = model.margins(after).min(axis=0) < 0
+        below = model.margins(after).min(axis=0, initial=0) < 0
         is_rescued = below & self._is_rescued(jumping.states[0], jumping, t, below)
         due = np.where(is_rescued, -model.injection(after) * after[0], model.charge(before, after))
         self.totals[:, jumping.index] += np.where(below, jumping.factor * due, 0)

@@ -12,12 +12,13 @@ import numpy as np
 import sympy as sp
 
 from derive.equations.system import Optimisation, System
+from derive.model.expect import support
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts, switches
 from derive.process.terms import Derivative, JumpIntegral, Term
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
-from numeric.operators.grid.search import Objective, Range, polished, scanned
+from numeric.operators.grid.search import Objective, Range, polished, searched
 
 MOST_TURNS = 40
 # Relative to a control's size, the move below which a turn has changed nothing.
@@ -45,10 +46,12 @@ class Chooser:
         self._bounds = [[Formula(facts, end) for end in ends] for ends in optimisation.bounds.values()]
         terms = [term for index in optimisation.stake.weights for term in system.equations[index].terms]
         has_floor = system.equations[0].boundary.has_floor
+        moves = sp.Tuple(*(change for term in terms if isinstance(term, JumpIntegral) for _, change in term.moves))
+        self._shapes_jumps = [has_floor and moves.has(u) for u in optimisation.bounds]
         self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
 
     def _marks_of(self, facts: Facts, terms: list[Term], control: sp.Symbol, has_floor: bool) -> list[Formula]:
-        """Where a coefficient has a kink, and where a capped claim takes the surplus just to zero."""
+        """Where a coefficient has a kink, and where a capped or an extreme claim takes the surplus just to zero."""
         zeros = switches(sp.Tuple(*(part for term in terms for part in term.expressions)), control)
         # Without diffusion, the best policy may hold the surplus still.
         slopes = [term for term in terms if isinstance(term, Derivative) and self._x in term.variables]
@@ -57,6 +60,9 @@ class Chooser:
         for jump in (term for term in terms if isinstance(term, JumpIntegral) and has_floor):
             change = dict(jump.moves).get(self._x, sp.S.Zero)
             caps = [change.xreplace({cap: part}) for cap in change.atoms(sp.Min, sp.Max) for part in cap.args]
+            for y in (y for y in facts.structure.laws if change.has(y)):
+                ends = (end for end in support(facts, facts.structure.laws[y]) if end != 0 and not end.is_infinite)
+                caps += [change.xreplace({y: end}) for end in ends]
             zeros += [self._x * (1 - sp.Rational(1, 10**12)) + part for part in (change, *caps)]
         lines = (linear_parts(zero, control) for zero in zeros if not zero.has(*facts.structure.laws))
         marks = {-line[0] / line[1] for line in lines if line is not None and line[1] != 0}
@@ -68,11 +74,12 @@ class Chooser:
     def ranges(self, point: Point, units: Sequence[Array], growth: Array) -> list[Range]:
         """`growth` says by how much larger an amount of money may be at each node than near zero."""
         found = []
-        for row, (low, high), marks in zip(self.rows, self.bounds(point), self._marks, strict=True):
+        for k, (row, (low, high)) in enumerate(zip(self.rows, self.bounds(point), strict=True)):
             nearest, widest = np.clip(0, low, high), WIDEST * units[row].max() * growth
             ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
             is_narrow = bool(np.all(high - low <= widest / 10))
-            found.append(Range(row, *ends, units[row], [mark(point) for mark in marks], is_narrow))
+            marks = [mark(point) for mark in self._marks[k]]
+            found.append(Range(row, *ends, units[row], marks, is_narrow, self._shapes_jumps[k]))
         return found
 
 
@@ -83,6 +90,8 @@ class Choice:
     ranges: Mapping[Chooser, Sequence[Range]]
     # What the stake of a chooser gains under some controls.
     gain: Callable[[Chooser, Array], Array]
+    # The number of nodes from one to the next along the surplus.
+    stride: int
 
     def best(self, controls: Array, effort: Effort) -> Array:
         controls = controls.copy()
@@ -97,9 +106,9 @@ class Choice:
         """With no effort given it is an answer to a trial, which may lie far from the last one."""
         if effort is None:
             return polished(objective, controls, self.ranges[chooser], Effort.NEAR.value, is_bold=True)
-        if effort is not Effort.QUICK:
-            controls = scanned(objective, controls, self.ranges[chooser])
-        return polished(objective, controls, self.ranges[chooser], effort.value)
+        if effort is Effort.QUICK:
+            return polished(objective, controls, self.ranges[chooser], effort.value)
+        return searched(objective, controls, self.ranges[chooser], effort.value, self.stride)
 
     def _plain(self, chooser: Chooser) -> Objective:
         sign = 1 if chooser.optimisation.maximises else -1

@@ -107,9 +107,10 @@ class Hamiltonian:
             blocks.append(Block(terms.index, terms.rest_slope(point) + terms.bend_slope(point) * squares))
             for name, coefficient in coefficients.items():
                 blocks += self._differences.blocks(name, terms.index, coefficient)
-        for (i, outward, nodes), (miss, wall_blocks) in zip(self._equation.walls, self._conditions, strict=True):
-            crossing = 2 * diffusions.get((i, i), 0) / self._grid.cells[i][0] + np.maximum(outward * drifts[i], 0)
-            weight = np.where(nodes, WALL_WEIGHT * crossing, 0)
+        for (i, outward, nodes), (miss, stops, wall_blocks) in zip(self._equation.walls, self._conditions, strict=True):
+            # A drift that is pushed back earns the push at its own rate. All else prevails over the equation.
+            drifting = np.maximum(outward * drifts[i], 0) * np.where(stops, WALL_WEIGHT, 1)
+            weight = np.where(nodes, WALL_WEIGHT * 2 * diffusions.get((i, i), 0) / self._grid.cells[i][0] + drifting, 0)
             total = total + weight * miss
             if blocks is not None:
                 blocks += [block.times(weight) for block in wall_blocks]
@@ -162,11 +163,11 @@ class Hamiltonian:
         return total
 
     @cached_property
-    def _conditions(self) -> list[tuple[Array, list[Block]]]:
+    def _conditions(self) -> list[tuple[Array, Array, list[Block]]]:
         return [self._condition(i, outward, nodes) for i, outward, nodes in self._equation.walls]
 
-    def _condition(self, i: int, outward: int, nodes: Array) -> tuple[Array, list[Block]]:
-        """What crossing the wall gains per unit of distance, with its derivative. It is zero where it holds."""
+    def _condition(self, i: int, outward: int, nodes: Array) -> tuple[Array, Array, list[Block]]:
+        """What crossing the wall gains per unit of distance, where that is ruin, and the gain's derivative."""
         terms, point, cell = self._terms, self._point, self._grid.cells[i][0]
         is_floor, worth = outward < 0 and i in terms.floors, None
         if i == 0:
@@ -177,7 +178,7 @@ class Hamiltonian:
             stops = nodes if worth is None else stopped > pushed
         blocks = [Block(terms.index, -1.0 * stops / cell)]
         blocks += self._differences.blocks(("first", i), terms.index, -outward * (nodes & ~stops))
-        return np.where(nodes, np.where(stops, stopped, pushed), 0), blocks
+        return np.where(nodes, np.where(stops, stopped, pushed), 0), stops, blocks
 
 
 def _without_repeats(trials: Array) -> Array:

@@ -108,7 +108,11 @@ class GridJump:
             if not used.any():
                 continue
             # A search needs less accuracy, as an error in the controls costs only its square.
-            points = self._points if is_linearised or not (self.jump.is_plain and self.jump.is_controlled) else self._points // 2 + 1
+            points = (
+                self._points
+                if is_linearised or not (self.jump.is_plain and self.jump.is_controlled)
+                else self._points // 2 + 1
+            )
             landing = self._landing(point, after, width, used, points)
             if self._is_steady and self.jump.is_plain:
                 gain = (landing.matrix @ after - own)[landing.rows] + landing.due

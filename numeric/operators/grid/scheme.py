@@ -86,7 +86,8 @@ class Scheme:
             stake: Stake = chooser.optimisation.stake
             return np.asarray(sum(weights[index] * sides[index](system.named(controls)) for index in stake.weights))
 
-        return Choice({one: one.ranges(point, self._units, self.growth) for one in system.choosers[regime]}, gain)
+        ranges = {one: one.ranges(point, self._units, self.growth) for one in system.choosers[regime]}
+        return Choice(ranges, gain, self.grid.size // self.grid.shape[0])
 
     def improved(self, iterate: Iterate, t: float, rough: Array, effort: Effort) -> Iterate:
         if not self.system.controls:

@@ -1,6 +1,6 @@
 """The best controls at every node at once, for an objective that takes several trials along a leading axis.
 
-A scan of each control's range finds the right valley, and Newton steps on a fitted quadratic find its bottom. The first
+A scan of each control's range finds the peaks, and Newton steps on a fitted quadratic find their tops. The first
 step is exact if the objective is quadratic, as it mostly is.
 """
 
@@ -17,6 +17,10 @@ Objective = Callable[[Array], Array]
 
 SHARES_OF_RANGE = np.linspace(0, 1, 9)
 MULTIPLES = np.array([0.25, 0.6, 1.6, 4])
+CLOSE_MULTIPLES, SHORT_OF_MARK = (0.4, 0.8, 1.25), (0.98, 0.92, 0.8)
+NEIGHBOURS = (-4, -1, 1, 4)
+# Between two peaks the objective falls by at least this share of its distance from the top.
+DIP = 1e-3
 MULTIPLES_OF_UNIT = 4.0 ** np.arange(-4, 2)
 # Without a unit yet, a control is tried at every size.
 ALL_MULTIPLES = 4.0 ** np.arange(-7, 8)
@@ -40,6 +44,8 @@ class Range:
     marks: Sequence[Array]
     # Whether the bounds are the model's own, and near enough for even steps between them to be of use.
     is_narrow: bool
+    # Whether the control shapes a jump, which may give the objective several narrow peaks.
+    has_peaks: bool
 
     def size(self, control: Array) -> Array:
         return np.minimum(self.high - self.low, np.maximum(np.abs(control), self.units.min() * 1e-2))
@@ -51,12 +57,14 @@ class Range:
         if np.any(width > 2 * unit) or self.units.size > 1:
             sizes = np.unique(np.outer(self.units, ALL_MULTIPLES if self.units.size > 1 else MULTIPLES_OF_UNIT))
             nearest = np.clip(0, self.low, self.high)
-            yield nearest
             for sign, end in ((1, self.high), (-1, self.low)):
                 if np.any(end != nearest):
                     yield from (nearest + sign * size for size in sizes)
         yield from (multiple * control for multiple in MULTIPLES)
         yield from self.marks
+        if self.has_peaks:
+            yield from (share * control for share in CLOSE_MULTIPLES)
+            yield from (share * mark for mark in self.marks for share in SHORT_OF_MARK)
 
 
 def _values(objective: Objective, trials: Array) -> Array:
@@ -72,14 +80,58 @@ def _best(trials: Array, values: Array) -> Array:
     return np.take_along_axis(trials, values.argmax(axis=0)[None, None], 1)[:, 0]
 
 
-def scanned(objective: Objective, controls: Array, ranges: Sequence[Range]) -> Array:
+def scanned(objective: Objective, controls: Array, ranges: Sequence[Range]) -> list[Array]:
+    """The best trial; and for each control that shows another peak anywhere, the trial at the second highest."""
+    others = []
     for own in ranges:
-        candidates = [controls[own.row], *own.candidates(controls[own.row])]
+        current = controls[own.row]
+        # Where nothing is at stake, the control nearest to zero wins the tie.
+        candidates = [np.clip(0, own.low, own.high), current, *own.candidates(current)]
         trials = np.repeat(controls[:, None], len(candidates), axis=1)
         for trial, candidate in zip(trials[own.row], candidates, strict=True):
             trial[...] = np.clip(np.where(np.isfinite(candidate), candidate, trial), own.low, own.high)
-        controls = _best(trials, _values(objective, trials))
-    return controls
+        values = _values(objective, trials)
+        controls = _best(trials, values)
+        if own.has_peaks and (second := _second_peak(trials[own.row], values)) is not None:
+            others.append((own.row, second))
+    starts = [controls]
+    for row, second in others:
+        starts.append(controls.copy())
+        starts[-1][row] = second
+    return starts
+
+
+def _second_peak(candidates: Array, values: Array) -> Array | None:
+    order = candidates.argsort(axis=0)
+    candidates, values = (np.take_along_axis(part, order, 0) for part in (candidates, values))
+    top = values.argmax(axis=0)[None]
+    # On the way up from either end, the top's own slopes reach a new height at each step. Another peak does not.
+    from_left, from_right = np.maximum.accumulate(values), np.maximum.accumulate(values[::-1])[::-1]
+    heights = np.where(np.arange(len(values)).reshape(-1, *(1,) * (values.ndim - 1)) < top, from_left, from_right)
+    dips = heights - values > DIP * (np.take_along_axis(values, top, 0) - values)
+    if not dips.any():
+        return None
+    highest = np.where(dips, heights, -np.inf).max(axis=0)
+    chosen = np.where(dips.any(axis=0), (values == highest).argmax(axis=0), top[0])
+    return np.take_along_axis(candidates, chosen[None], 0)[0]
+
+
+def searched(
+    objective: Objective, controls: Array, ranges: Sequence[Range], radii: Sequence[float], stride: int
+) -> Array:
+    """Peaks are compared only once each has been climbed. Else the one held so far would win when it should not.
+
+    A peak that no scan of one control shows may be held by a neighbour, `stride` nodes on along the surplus.
+    """
+    tops = [polished(objective, start, ranges, radii) for start in scanned(objective, controls, ranges)]
+    for shift in NEIGHBOURS if len(ranges) > 1 and any(own.has_peaks for own in ranges) else ():
+        tops.append(tops[0].copy())
+        for own in ranges:
+            tops[-1][own.row] = np.clip(np.roll(tops[0][own.row], shift * stride, axis=-1), own.low, own.high)
+    if len(tops) == 1:
+        return tops[0]
+    trials = np.stack(tops, axis=1)
+    return _best(trials, _values(objective, trials))
 
 
 def polished(

@@ -93,6 +93,6 @@ class CompiledSystem:
                 found.append(np.maximum(np.abs(own), 1))
             else:
                 typical = np.abs(values[self.unknowns[terms.name]][:, inside])
-                least = typical.max() if self.boundary.vanishes else np.median(typical) or typical.max()
+                least = typical.max() if self.boundary.vanishes else max(np.median(typical), typical.max() / 4)
                 found.append(np.maximum(np.abs(own), least or np.finfo(float).tiny ** 0.5))
         return np.array(found)

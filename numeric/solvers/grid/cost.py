@@ -31,4 +31,6 @@ def affordable_updates(system: CompiledSystem, resolution: Resolution) -> float:
 def is_affordable(system: CompiledSystem, resolution: Resolution, like: Run) -> bool:
     """If it needs as many Newton steps for each step in time as another run did."""
     is_small = resolution.grid.size * len(system.terms) <= MOST_NODES and resolution.points <= MOST_POINTS
-    return is_small and like.updates * resolution.steps / like.resolution.steps <= affordable_updates(system, resolution)
+    return is_small and like.updates * resolution.steps / like.resolution.steps <= affordable_updates(
+        system, resolution
+    )

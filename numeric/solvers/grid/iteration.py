@@ -4,6 +4,7 @@ Under the monotone scheme it converges from any start. The high order is used on
 smooth on the scale of the grid, and at fewer and fewer of them if the iteration does not settle.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -19,8 +20,12 @@ THRESHOLDS = (ROUGH, ROUGH / 30, 0.0)
 # Where nothing is chosen, nothing feeds on the wiggles of a high order.
 FIXED_POLICY_THRESHOLD = 4 * ROUGH
 MOST_ITERATIONS, MOST_MONOTONE_ITERATIONS = 25, 120
-# Newton's method takes about this many steps. Later, a control that changes by this share is taken to waver.
+# Newton's method takes about this many steps. A control that changes by this share leaps.
 PATIENCE, LEAP = 4, 0.1
+# While controls leap, the last step must be smaller by this factor.
+CREEP = 1e-3
+# Newton's last step, as a multiple of the tolerance. It leaves an error of about its square.
+LAST_STEP = 0.02
 # Of a linear solve, relative to the Newton step.
 LINEAR_ACCURACY = 1e-4
 # A stationary problem that does not settle is approached by ever longer implicit steps in time.
@@ -54,8 +59,11 @@ class Iteration:
             start = replace(start, values=shape)
         raise UnsettledError
 
-    def approached(self, start: Iterate, pace: float, accuracy: float) -> Iterate:
-        """The value of ever longer horizons. Two sides that optimise against each other may need this."""
+    def stationary(self, start: Iterate, pace: float, tolerance: float) -> Iterate:
+        accuracy = LAST_STEP * tolerance
+        with suppress(UnsettledError):
+            return self.settled(start, start.values, Moment(0.0), accuracy, Effort.THOROUGH)
+        # Two sides that optimise against each other may need the value of ever longer horizons.
         for count in range(APPROACH_STEPS):
             rate = 1 / (pace * FIRST_STEP * STEP_GROWTH**count)
             start = self.settled(start, start.values, Moment(0.0, rate, rate * start.values), 1e-3, Effort.THOROUGH)
@@ -68,33 +76,46 @@ class Iteration:
         sizes = system.sizes(iterate.values, point, self._inside)
         # A stationary start comes from a coarser grid. Its policy is sound, but its differences on this one are not.
         is_fresh = not moment.rate and not system.is_gauged
+        earlier = iterate
         for count in range(most):
             self.updates += 1
             if self.updates > self._most_updates:
                 raise UnsettledError
+            before = iterate
             try:
-                before = iterate
-                if count and moment.rate and system.controls:
-                    rough = rough | np.array([scheme.grid.unresolved(values) for values in iterate.values])
+                rough = rough | self._troubled(iterate, bool(count and moment.rate))
                 if count or not is_fresh:
                     iterate = self._improved(iterate, moment.t, rough, effort, count)
-                if system.chooses_payments:
-                    rough = rough | scheme.near(iterate.paying)
+                leaps = self.leaps(before, iterate)
                 if count >= PATIENCE:
-                    rough = rough | scheme.near(self.leaps(before, iterate))
+                    # Controls that leap to and fro have met a kink, which a high order misreads.
+                    rough = rough | scheme.near(leaps & (~self.leaps(earlier, iterate) | (count >= 3 * PATIENCE)))
                 iterate = scheme.evaluated(iterate, moment, rough, sizes, LINEAR_ACCURACY, count > 0)
             except (FloatingPointError, np.linalg.LinAlgError):
                 return None
-            sizes = system.sizes(iterate.values, point, self._inside)
-            change = np.abs((iterate.values - before.values) / sizes).max()
-            if not np.isfinite(change):
+            earlier, sizes = before, system.sizes(iterate.values, point, self._inside)
+            if not np.isfinite(change := np.abs((iterate.values - before.values) / sizes).max()):
                 return None
             has_chosen = count > 0 or not (is_fresh or system.chooses_payments)
-            if has_chosen and (change <= accuracy or (system.is_linear and moment.rate)):
+            # A switch creeps to its place by small steps, and so does a control from far too large a value.
+            is_creeping = not moment.rate and leaps.any() and change > accuracy * CREEP and count < most - 1
+            if has_chosen and not is_creeping and (change <= accuracy or (system.is_linear and moment.rate)):
                 return iterate
             if count >= PATIENCE and effort is Effort.QUICK:
                 effort = Effort.NEAR
         return None
+
+    def _troubled(self, iterate: Iterate, has_moved: bool) -> Array:
+        """The nodes at which a choice would feed on the high order's wiggles."""
+        scheme, system = self._scheme, self._scheme.system
+        # The value may have a kink at the edge of a payment.
+        marked = iterate.paying
+        if system.controls and system.boundary.vanishes and system.boundary.penalty is None and not system.has_sources:
+            marked = iterate.values < 0
+        troubled = scheme.near(marked) if marked.any() else marked
+        if has_moved and system.controls:
+            troubled = troubled | [scheme.grid.unresolved(values) for values in iterate.values]
+        return troubled
 
     def _improved(self, iterate: Iterate, t: float, rough: Array, effort: Effort, count: int) -> Iterate:
         chosen = self._scheme.improved(iterate, t, rough, effort).controls
@@ -104,6 +125,6 @@ class Iteration:
         return replace(iterate, controls=chosen)
 
     def leaps(self, before: Iterate, after: Iterate) -> Array:
-        """For each equation, the nodes whose controls leap. If they go on doing so, a high order has misread a kink."""
+        """For each equation, the nodes whose controls leap."""
         leaps = np.abs(after.controls - before.controls) > LEAP * (np.abs(after.controls) + np.abs(before.controls))
         return leaps.max(axis=1, initial=False)[[terms.regime for terms in self._scheme.system.terms]]

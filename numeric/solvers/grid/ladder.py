@@ -17,10 +17,13 @@ from numeric.compile.lambdify import Array
 from numeric.solvers.grid.cost import is_affordable
 from numeric.solvers.grid.iteration import UnsettledError
 from numeric.solvers.grid.pilot import MOST_SHRINK
-from numeric.solvers.grid.run import TIME_ORDER, Resolution, Run
+from numeric.solvers.grid.run import Resolution, Run
 from numeric.solvers.grid.runner import Runner
+from numeric.solvers.grid.stepping import time_order
 
-FIRST_STEPS, SPACE_ORDER = 16, 4
+SPACE_ORDER = 4
+# By the order in time.
+FIRST_STEPS = {3: 20, 4: 6}
 # The shares of the tolerance for the sum of the errors, and for one axis's far ends.
 AIM, FAR_AIM = 0.7, 0.03
 # The error at which a grid is fair enough to judge the far ends and the quadrature from.
@@ -79,7 +82,9 @@ class Ladder:
             self._directions.append(Direction(Kind.STEPS))
         self._is_spent = False
         self._reach_out(FAR_AIM * tolerance / 5)
-        self.base = runner.run(replace(self.base.resolution, steps=FIRST_STEPS), self.base, tolerance)
+        self.base = runner.run(
+            replace(self.base.resolution, steps=FIRST_STEPS[time_order(runner.system)]), self.base, tolerance
+        )
         self._refine(max(FAIR, tolerance))
         # An extension changes the last cells too, so some of the grid's own error shows in what it gains.
         while self._reach_out(FAR_AIM * tolerance + sum(self.pairs[one].gap for one in self._directions)):
@@ -137,7 +142,9 @@ class Ladder:
             for error, direction in sorted(zip(errors, self._directions, strict=True), key=lambda pair: -pair[0]):
                 adopted = self._adopted(resolution, direction)
                 trials = (self._doubled(adopted, one) for one in (*chosen, direction))
-                if error > max(errors) / 3 and all(is_affordable(self.runner.system, trial, self.pairs[direction].fine) for trial in trials):
+                if error > max(errors) / 3 and all(
+                    is_affordable(self.runner.system, trial, self.pairs[direction].fine) for trial in trials
+                ):
                     resolution, chosen = adopted, [*chosen, direction]
             if not chosen:
                 return
@@ -197,7 +204,11 @@ class Ladder:
         if before is not None and max(gap, before.gap / 100) > NOISE * self._tolerance:
             fall = before.gap / max(gap, np.finfo(float).tiny)
             margin = max(min(SAFETY / max(fall - 1, 0.1), MOST_MARGIN), LEAST_MARGIN * max(fall / FASTEST_FALL, 1))
-        orders = {Kind.STEPS: TIME_ORDER, Kind.CLAIMS: np.inf, Kind.CELLS: 1 if fine.is_monotone else SPACE_ORDER}
+        orders = {
+            Kind.STEPS: time_order(runner.system),
+            Kind.CLAIMS: np.inf,
+            Kind.CELLS: 1 if fine.is_monotone else SPACE_ORDER,
+        }
         return Pair(coarse, fine, gap, margin, orders[kind])
 
     def _tables(self, duration: float) -> tuple[Array, Array]:

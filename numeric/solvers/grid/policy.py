@@ -1,6 +1,7 @@
 """The controls of a solve on a grid, between its nodes."""
 
 from functools import lru_cache
+from itertools import groupby
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from numeric.operators.grid.formula import Point
 from numeric.operators.grid.payments import best_payment
 from numeric.solvers.grid.ladder import Kind, Ladder
 from numeric.solvers.grid.survey import LEAVES_DOMAIN, saturates
+from numeric.solvers.regions import Region
 from numeric.spaces.interpolation import LINEAR, Interpolant
 
 # A cap this many times its unit is as good as none.
@@ -97,27 +99,38 @@ class GridPolicy:
         point = self._runner.point(run.grid, (system.horizon or 0.0) - duration)
         targets = best_payment(terms, run.grid, point, iterate.values[regime]).targets
         paying = iterate.paying[regime] if duration or system.horizon is None else ~run.grid.at_end(0, False)
+        # The far end pays too, if only through its wall.
+        paying = paying | (run.grid.at_end(0, True) & np.roll(paying, run.grid.size // run.grid.shape[0]))
         targets = np.where(paying, targets, np.arange(run.grid.size))
         while not np.array_equal(targets[targets], targets):
             targets = targets[targets]
         return run.grid.places[0][targets].reshape(run.grid.shape[0], -1)
 
-    def payment(self, regime: int, places: list[Array], duration: float) -> Array:
-        """As at the nearest node of the further states, and at the next node up of the surplus."""
-        grid = self._run.grid
-        nearest = [
-            np.rint(np.interp(at, axis.nodes, np.arange(axis.size))).astype(int)
-            for axis, at in zip(grid.axes, places, strict=True)
-        ]
-        column = np.ravel_multi_index(nearest[1:], grid.shape[1:]) if nearest[1:] else 0
-        row = np.minimum(grid.axes[0].nodes.searchsorted(places[0]), grid.shape[0] - 1)
-        return np.maximum(places[0] - self._landings(regime, duration)[row, column], 0)
+    def _column(self, places: list[Array]) -> Array:
+        """That of the nearest node of the further states."""
+        grid, column = self._run.grid, np.zeros(places[0].shape, int)
+        for axis, at in zip(grid.axes[1:], places[1:], strict=True):
+            column = column * axis.size + np.rint(np.interp(at, axis.nodes, np.arange(axis.size))).astype(int)
+        return column
 
-    def barrier(self) -> float | None:
-        """The level above which all is paid, if it is one number."""
-        system, nodes = self._system, self._run.grid.axes[0].nodes
-        if system.boundary.barrier is None or not system.chooses_payments:
-            return None if system.boundary.barrier is None else float(nodes[-1])
-        if len(system.terms) > 1 or len(system.states) > 1 or system.horizon is not None:
-            return None
-        return float(nodes[np.flatnonzero(~self._run.iterates[0].paying[0][:-1])[-1]])
+    def payment(self, regime: int, places: list[Array], duration: float) -> Array:
+        """As at the next node up."""
+        nodes = self._run.grid.axes[0].nodes
+        row = np.minimum(nodes.searchsorted(places[0]), nodes.size - 1)
+        return np.maximum(places[0] - self._landings(regime, duration)[row, self._column(places)], 0)
+
+    def regions(self, regime: int, places: list[Array], duration: float) -> list[Region]:
+        """At one value of the further states. Each edge is a node, and so is known to within a cell."""
+        nodes = self._run.grid.axes[0].nodes
+        landings = self._landings(regime, duration)[1:, self._column(places)[0]]
+        # For each cell, the level to which it is paid down, or None.
+        targets = [
+            landing if landing < top else None for landing, top in zip(landings.tolist(), nodes[1:], strict=True)
+        ]
+        found, first = [], 0
+        for target, cells in groupby(targets):
+            last = first + len(list(cells))
+            high = np.inf if last == len(targets) else float(nodes[last])
+            found.append(Region("wait" if target is None else "pay", float(nodes[first]), high, target))
+            first = last
+        return found

@@ -1,6 +1,5 @@
 """Solves at any resolution for one box of states."""
 
-from numeric.solvers.grid.cost import MOST_NODES, OVERRUN, affordable_updates
 from collections.abc import Callable
 
 import numpy as np
@@ -13,9 +12,11 @@ from numeric.operators.grid.formula import Point
 from numeric.operators.grid.gauge import AMOUNT
 from numeric.operators.grid.scheme import Iterate, Scheme
 from numeric.operators.grid.system import CompiledSystem
+from numeric.solvers.grid.cost import MOST_NODES, OVERRUN, affordable_updates
 from numeric.solvers.grid.iteration import Iteration
 from numeric.solvers.grid.layout import Layout
-from numeric.solvers.grid.run import Resolution, Run, backward, stationary
+from numeric.solvers.grid.run import Resolution, Run
+from numeric.solvers.grid.stepping import Backward
 from numeric.solvers.grid.survey import mildest
 from numeric.spaces.axis import Closure
 from numeric.spaces.grid import Grid
@@ -65,12 +66,17 @@ class Runner:
         self._report(f"a grid of {' by '.join(map(str, grid.shape))} nodes{in_time}")
         start = self._first_iterate(resolution) if previous is None else previous.start_for(grid)
         scheme = self.scheme(resolution)
-        most = max(OVERRUN * affordable_updates(self.system, resolution), 0 if previous and not is_monotone else LEAST_UPDATES, 3 * resolution.steps)
+        most = max(
+            OVERRUN * affordable_updates(self.system, resolution),
+            0 if previous and not is_monotone else LEAST_UPDATES,
+            6 * resolution.steps,
+        )
         iteration = Iteration(scheme, self.inside(grid, True), is_monotone, most)
         if self.duration is None:
-            durations, iterates = np.zeros(1), stationary(scheme, iteration, start, self.layout.pace, tolerance)
+            durations, iterates = np.zeros(1), [iteration.stationary(start, self.layout.pace, tolerance)]
         else:
-            durations, iterates = backward(scheme, iteration, start, self.ends, resolution.steps, tolerance)
+            steps = Backward(scheme, iteration, start, self.ends, resolution.steps, tolerance)
+            durations, iterates = np.array(steps.durations), steps.iterates
         return Run(resolution, durations, iterates, iteration.is_monotone, iteration.updates)
 
     def _first_iterate(self, resolution: Resolution) -> Iterate:

@@ -26,6 +26,7 @@ from numeric.solvers.grid.layout import MOST_TIERS, Layout
 from numeric.solvers.grid.pilot import pilot
 from numeric.solvers.grid.policy import GridPolicy
 from numeric.solvers.grid.runner import Runner
+from numeric.solvers.regions import Region
 from numeric.solvers.several.value import SeveralStates
 from numeric.spaces.axis import Closure
 from numeric.spaces.interpolation import LINEAR
@@ -61,11 +62,18 @@ class OnGrid(SeveralStates):
                 self._start(False)
             if not self._solves:
                 raise first from None
-        ladder, policy = self._solves[0, 0]
+        ladder = self._solves[0, 0][0]
         self.scale, self.lowest = ladder.runner.spans[0].scale, self._layout.frame.origin(0.0)
         self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
-        self.barrier = policy.barrier()
+        if len(facts.structure.parties) > 1:
+            self.notes = ("this is the equilibrium that the iteration found. It need not be the only one.",)
+        if self.boundary.barrier is not None and not self._system.chooses_payments:
+            self.barrier = float(ladder.grid.axes[0].nodes[-1])
         self._select(derived_name("value", facts.structure.parties[0].name))
+        if self._system.chooses_payments and self.horizon is None and not with_age(facts).structure.further:
+            top = self.regions()[-1]
+            self.barrier, self.pay_down_to = top.low, None if top.target == top.low else top.target
+            self.switches = tuple(region.low for region in self.regions() if region.low > 0)
 
     def _start(self, is_gauged: bool) -> None:
         self._system = CompiledSystem(with_age(self._facts), is_gauged)
@@ -107,7 +115,8 @@ class OnGrid(SeveralStates):
         regimes = range(len(self._system.choosers))
         values = np.concatenate([self._on_ladder(ladder, regime, places, 0.0)[0] for regime in regimes])
         values = values[np.isfinite(values)]
-        self._least = float(np.abs(values).max() if self.boundary.vanishes else np.median(np.abs(values)))
+        sizes = np.abs(values)
+        self._least = float(sizes.max() if self.boundary.vanishes else max(np.median(sizes), sizes.max() / 4))
         if self.boundary.is_probability and values.min() > -1:
             self._least = 1.0
         if self._system.is_gauged and (np.all(values > 0) or np.all(values < 0)):
@@ -229,8 +238,21 @@ class OnGrid(SeveralStates):
         view._is_sketch = True
         return view.anywhere(x, t)
 
+    def regions(self, t: float = 0.0) -> list[Region]:
+        if not self._system.chooses_payments:
+            return super().regions(t)
+        ((regime, _, places),) = self._places(np.zeros(1), t)
+        found = self._solves[0, 0][1].regions(regime, places, (self.horizon or 0.0) - t)
+        cost = self._system.terms[regime].injection
+        value, error = self.evaluate(np.zeros(1), t)
+        if cost is not None and value[0] > error[0]:
+            found.insert(0, Region("inject", float((value / cost(self._point(places, t)))[0]), 0.0, 0.0))
+        return found
+
     def payment(self, x: Array, t: float = 0.0) -> Array:
-        paid = super().payment(x, t)
+        paid = np.minimum(x, 0) * self.boundary.is_reflecting
+        if self.barrier is not None and not self._system.chooses_payments:
+            paid = paid + np.maximum(x - self.barrier, 0)
         if self.boundary.is_reflecting and self.boundary.absorbing is not None and (x < 0).any():
             paid = np.where(self.anywhere(x, t)[0] > 0, paid, np.maximum(paid, 0))
         for regime, inside, places in self._places(x, t) if self._system.chooses_payments else ():

@@ -88,3 +88,24 @@ class SeveralStates(ValueFunction):
                 function = vectorised(view, spelled_out(view, rule), *view.structure.continuous, TIME)
                 rules[name][inside] = function(*states, t)
         return rules
+
+
+class Unsolved(SeveralStates):
+    """A given policy, without its value. It is all that a simulation needs."""
+
+    method = "none"
+
+    def __init__(self, facts: Facts) -> None:
+        super().__init__(facts, 1.0)
+        terminal = self.boundary.terminal
+        self.horizon = None if terminal is None else facts.number(terminal.horizon)
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        return np.zeros(x.shape), np.full(x.shape, np.inf)
+
+    def of(self, name: str) -> Self:
+        return self
+
+    def default_points(self) -> Array:
+        """The paths take their scale from their starts."""
+        return np.zeros(1)

@@ -196,7 +196,8 @@ class Stationary(ValueFunction):
             warn_of_accuracy(
                 f"beyond {reach:.4g} the value is too small to resolve, and the policy is extrapolated.",
             )
-        return chooser.shown(controls)
+        ends = chooser.bounds(x)
+        return chooser.shown(np.clip(controls, ends[:, 0], ends[:, 1]))
 
     def _controls(self, tier: Resolved, x: Array, steps: int = 16) -> Array:
         field, policy = tier.iterate.field, tier.iterate.policy
