@@ -9,14 +9,23 @@ from derive.control.coupled import coupled_hjb_section, generators_section
 from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
 from derive.control.safe import safety
+from derive.control.treaty import best_treaty_section, treaty_section
 from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
 from derive.equations.ageing import with_age
 from derive.equations.embedding import embedded
 from derive.equations.generator import generator_section
-from derive.equations.method import COSTS, GENERAL_FORM, SPECTRALLY_NEGATIVE, TERMINAL_UTILITY, Feature, Method
-from derive.equations.problem import ULTIMATE_RUIN, features_of, is_general, unspecified_laws
+from derive.equations.method import (
+    COSTS,
+    DIVIDEND_COSTS,
+    GENERAL_FORM,
+    SPECTRALLY_NEGATIVE,
+    TERMINAL_UTILITY,
+    Feature,
+    Method,
+)
+from derive.equations.problem import ULTIMATE_RUIN, features_of, is_general, is_stopped_total, unspecified_laws
 from derive.errors import located
 from derive.fixed.equation import equation_section
 from derive.fixed.long_run import long_run
@@ -98,7 +107,7 @@ COUPLED = (_generators, _coupled_hjb)
 TAIL = (_long_run, lundberg_section, asymptote_section, _closed_form)
 BOUNDS = (_safe_level, _adjustment, _closed_form)
 EITHER_WAY = SPECTRALLY_NEGATIVE | {Feature.UPWARD, Feature.SAMPLE}
-PAYOUT = SPECTRALLY_NEGATIVE | {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.SAMPLE}
+PAYOUT = SPECTRALLY_NEGATIVE | {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.SAMPLE} | DIVIDEND_COSTS
 
 PLANS = (
     Plan(
@@ -122,11 +131,17 @@ PLANS = (
     ),
     Plan("optimal control", EITHER_WAY | COSTS | {Feature.CONTROLS}, (*EQUATION, *BOUNDS), _adjustment),
     Plan("a given barrier", PAYOUT | {Feature.BARRIER}, (*EQUATION, dividend_section, _closed_form), _adjustment),
-    Plan("optimal dividends", PAYOUT | {Feature.CONTROLS}, (*EQUATION, dividend_section, _closed_form), _adjustment),
+    Plan(
+        "optimal dividends",
+        PAYOUT | {Feature.CONTROLS, Feature.UPWARD, Feature.HORIZON},
+        (*EQUATION, dividend_section, _closed_form),
+        _adjustment,
+    ),
     Plan("ruin under regimes", {Feature.RUIN, Feature.REGIMES}, (*COUPLED, _regime_ruin), _regime_ruin),
 )
 # Any other Markov model gets its equation, and a closed form if a rule has one.
 EQUATION_ONLY = Plan("the equation", frozenset(), (*EQUATION, _closed_form))
+STOPPED = Plan("a total until ruin", frozenset(), (*COUPLED, _closed_form))
 TRIAL = (_trial, _coefficients)
 BY_TRIAL = Plan("a trial solution", frozenset(), (embedding_section, *COUPLED, *TRIAL, _moments))
 WITH_AGE = Plan("renewal arrivals with their age", frozenset(), COUPLED)
@@ -140,6 +155,8 @@ def plan_of(facts: Facts) -> Plan:
     for plan in PLANS:
         if features <= plan.handles:
             return plan
+    if is_stopped_total(facts):
+        return STOPPED
     if Feature.RENEWAL in features:
         return WITH_AGE
     return EQUATION_ONLY if features.isdisjoint(GENERAL_FORM) else BY_TRIAL
@@ -161,8 +178,14 @@ def sections(model: Model) -> Iterator[Section]:
         # The user's trial solution is shown for any model.
         if facts.structure.step is None and (facts.structure.trial or needs_a_trial(facts)):
             planned += tuple(derive for derive in TRIAL if derive not in planned)
-        for derive in planned:
-            yield derive(model.facts())
+        if not facts.structure.treaties:
+            yield from (derive(model.facts()) for derive in planned)
+            return
+        found = [derive(model.facts()) for derive in (treaty_section, *planned)]
+        yield from found
+        yield best_treaty_section(
+            model.facts(), {name: result for one in found for name, result in one.results.items()}
+        )
 
 
 def exponent_section(facts: Facts) -> Section:

@@ -10,12 +10,14 @@ from numpy.typing import ArrayLike
 from derive.accuracy import collected_warnings
 from derive.calls import entry_point
 from derive.criteria.criterion import player_of
+from derive.equations.method import DIVIDEND_COSTS, GENERAL_FORM
+from derive.equations.problem import features_of
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
 from derive.record.steps import Result
 from numeric.progress import showing_progress
 from numeric.solvers.options import Options
-from numeric.solvers.several.value import SeveralStates
+from numeric.solvers.several.value import SeveralStates, Unsolved
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.solution import Given, Solution, as_numbers, one_each, solved
@@ -123,6 +125,11 @@ def _results(model: Model) -> dict[str, Result]:
     return {name: derivation.result(name) for name in derivation}
 
 
+def _is_beyond_one_state_checks(model: Model) -> bool:
+    facts = model.facts()
+    return facts.structure.step is None and not features_of(facts).isdisjoint(GENERAL_FORM | DIVIDEND_COSTS)
+
+
 def as_claimed(
     solution: Solution, at: ArrayLike | None, t: float, given: Given = None
 ) -> tuple["Claimed", list[float]]:
@@ -140,7 +147,7 @@ def as_claimed(
     function, near = solution._function, solution._focused(points, float(t), given)
     value, error = (partial(method, **given_too) for method in (near.value, near.error))
     policy = partial(near.policy, **given_too)
-    has_formulas = isinstance(function, SeveralStates) and not function.is_on_grid
+    has_formulas = isinstance(function, SeveralStates) and not (function.is_on_grid or isinstance(function, Unsolved))
     formulas = partial(_results, solution.model) if has_formulas else None
     claimed = Claimed(
         solution.model,
@@ -157,7 +164,7 @@ def as_claimed(
         formulas=formulas,
         player=solution._player,
         quantities=near._other_quantities(t, further),
-        is_on_grid=function.is_on_grid,
+        is_general=not has_formulas and (function.is_on_grid or _is_beyond_one_state_checks(solution.model)),
         lowest=function.edge,
         _payment=near.payment,
     )

@@ -161,6 +161,9 @@ def solve(
     heat_map: Annotated[
         Path | None, typer.Option("--map", metavar="FILE", help="Save heat maps of the value and of each control.")
     ] = None,
+    treaty: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Save a plot of the retained loss under a treaty of free form.")
+    ] = None,
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
     from numeric.progress import spinner
@@ -191,6 +194,10 @@ def solve(
         from ruinlab.maps import save_maps
 
         save_maps(solution, heat_map, against, max(points) if max(points) > 0 else None, t, given)
+    if treaty is not None:
+        from ruinlab.plots import save_axis
+
+        save_axis(lambda ax: solution.plot_treaty(points[:6], ax, t=t, given=given), treaty)
     if frontier is not None:
         from ruinlab.plots import save_axis
 

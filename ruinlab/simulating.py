@@ -141,7 +141,7 @@ def _batch(
 ) -> verify.simulation.paths.Simulation:
     with collected_warnings():
         claimed, points = as_claimed(solution, x, t, given)
-        if claimed.is_on_grid or is_general(claimed.model.facts()):
+        if claimed.is_general or claimed.formulas is not None:
             return simulate_states(claimed, points[0], *batch, progress).simulation
         if claimed.model.facts().structure.step is not None:
             return simulated(claimed, points[0], *batch, progress)

@@ -30,6 +30,7 @@ from numeric.solvers.solve import solve
 from numeric.solvers.value import ValueFunction, quantity_of
 from numeric.table import Table, Tabular
 from ruinlab.frontier import frontier_table
+from ruinlab.retention import plot_treaty, retained, with_time
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -277,8 +278,22 @@ class Solution(Tabular):
         return self._function.allowed_error(as_numbers(value, "the value"))[()]
 
     def policy(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> dict[str, Any]:
-        """Each control's value at each surplus. A vector control is also given whole, entries along the first axis."""
+        """Each control's value at each surplus. A vector control is also given whole, entries along the first axis.
+
+        A treaty of free form is among them if its claim is `given`.
+        """
         facts = self.model.facts()
+        claims = {treaty.claim.name for treaty in facts.structure.treaties.values()}
+        if claims and claims & (known := as_given(given)).keys():
+            states = {name: part for name, part in known.items() if name not in claims}
+            rules = self.policy(x, t, states or None)
+            further = self._function.at(states).further_states()
+            return rules | {
+                name: kept[()]
+                for name, kept in retained(
+                    facts, with_time(rules | known | further, self.model.state, as_numbers(x, "x"), t)
+                ).items()
+            }
         lowest = 0 if self._function.boundary.has_floor else -np.inf
         structure, is_plain = facts.structure, not isinstance(self._function, SeveralStates)
         # A value function of several states knows the frozen controls and the bounds itself.
@@ -388,6 +403,12 @@ class Solution(Tabular):
         from ruinlab.slices import sliced
 
         return plot_policy(self, ax, sliced(self, against, upto, x, t, given))
+
+    def plot_treaty(
+        self, x: ArrayLike, ax: "Axes | None" = None, *, upto: float | None = None, t: float = 0, given: Given = None
+    ) -> "Axes":
+        """Draw the retained loss against the claim, at each of some surplus levels."""
+        return plot_treaty(self, ax, as_numbers(x, "the surplus").ravel(), upto, t, one_each(given))
 
     def plot_map(
         self,

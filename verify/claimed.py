@@ -51,8 +51,8 @@ class Claimed:
     # Whose value it is, in a game; and the solution's other quantities by their derived names, as functions of x.
     player: str = ""
     quantities: Mapping[str, Callable[..., Array]] = field(default_factory=dict)
-    # Whether the numbers come from the general solver; and the least surplus that the solution covers.
-    is_on_grid: bool = False
+    # Whether only the general check applies, which knows a solution by its numbers; and the least surplus covered.
+    is_general: bool = False
     lowest: float = -np.inf
     # What is paid out at once. It is negative where capital is injected.
     _payment: Callable[..., Array] = np.zeros_like

@@ -68,6 +68,7 @@ def aim_of(facts: Facts, objective: Objective | None = None) -> Aim:
         None if part is None else spelled_out(facts, part) for part in written
     )
     at_ruin = None if objective.at_ruin is None else spelled_out(facts, objective.at_ruin)
+    price = objective.injection_cost
     charges = {"ruin": sp.S.One if penalty is None else penalty, "dividends": sp.S.Zero}
     return Aim(
         discount=sp.S.Zero if facts.vanishes(discount) else discount,
@@ -79,7 +80,9 @@ def aim_of(facts: Facts, objective: Objective | None = None) -> Aim:
         maximises=objective.kind in ("utility", "dividends", "reward", "mean_variance"),
         running=running,
         aversion=None if objective.aversion is None else spelled_out(facts, objective.aversion),
-        injection=sp.S.One if objective.kind == "capital_injections" else None,
+        injection=sp.S.One if objective.kind == "capital_injections" else price and -spelled_out(facts, price),
+        received=spelled_out(facts, objective.received or sp.S.One),
+        fixed_cost=spelled_out(facts, objective.fixed_cost or sp.S.Zero),
     )
 
 

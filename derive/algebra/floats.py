@@ -132,7 +132,10 @@ def _integral(function: Callable[[float], float], low: float, high: float) -> fl
     def finite(y: float) -> float:
         return value if math.isfinite(value := function(y)) else 0.0
 
-    if math.isinf(high) and math.isfinite(low):
+    if math.isinf(low):
+        middle = min(high, 0.0)
+        return _integral(lambda y: function(-y), -middle, math.inf) + _integral(function, middle, high)
+    if math.isinf(high):
         unit = max((4.0**n for n in range(-25, 26)), key=lambda d: abs(finite(low + d)) * d)
         parts = [quad(lambda u: finite(low + unit * u), *ends, **_QUADRATURE)[0] for ends in ((0, 4), (4, high))]
         return unit * sum(parts)

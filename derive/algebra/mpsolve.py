@@ -67,6 +67,9 @@ def integral(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf:
     """Of a function that may be singular at the ends and whose mass may lie at any scale beyond `low`."""
     if low == high or low > high:
         return -integral(function, high, low) if low > high else mp.mpf(0)
+    if mp.isinf(low):
+        middle = min(high, mp.mpf(0))
+        return integral(lambda t: function(-t), -middle, mp.inf) + integral(function, middle, high)
     # The integrand is scaled to its largest mass per octave, as mpmath's tolerance is absolute.
     reach = high - low if mp.isfinite(high) else mp.mpf(2) ** 60
     distances = [reach * mp.mpf(8) ** -n / 2 for n in range(40 if mp.isinf(high) else 4)]

@@ -9,7 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.core.symbol import Str
 
-from derive.algebra.mpsolve import crossing, repeated_normal_tail
+from derive.algebra.mpsolve import crossing, polynomial_roots, repeated_normal_tail
 from derive.algebra.walk import Computable, UndefinedError, Value, Walk, real
 
 
@@ -117,6 +117,35 @@ class OtherRoots(Implicit):
 
     def _latex(self, printer: Any) -> str:
         return r"\prod_{{q \ne {0}}} \frac{{q}}{{q - {0}}}".format(printer._print(self.args[0]))
+
+
+class RootPart(Implicit):
+    """RootPart(k, part, c_n, ..., c_0): the real (0) or imaginary (1) part of the kth root from the left."""
+
+    def __new__(cls, index: int, part: int, *coefficients: sp.Expr) -> "RootPart":
+        return super().__new__(cls, sp.Integer(index), sp.Integer(part), *coefficients)
+
+    def computed(self, walk: Walk) -> Value:
+        roots = _sorted_roots(tuple(real(walk(coefficient)) for coefficient in self.args[2:]), mp.mp.prec)
+        return (mp.im if self.args[1] else mp.re)(roots[int(self.args[0]) - 1])
+
+    def _polynomial(self) -> sp.Expr:
+        return sp.Add(*(c * sp.Symbol("s") ** n for n, c in enumerate(reversed(self.args[2:]))))
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{'Im' if self.args[1] else 'Re'} root_{self.args[0]}({printer._print(self._polynomial())} = 0)"
+
+    def _latex(self, printer: Any) -> str:
+        part, polynomial = "Im" if self.args[1] else "Re", printer._print(self._polynomial())
+        return rf"\operatorname{{{part}}} \operatorname{{root}}_{{{self.args[0]}}}\left\{{{polynomial} = 0\right\}}"
+
+
+@lru_cache(maxsize=64)
+def _sorted_roots(coefficients: tuple[mp.mpf, ...], precision: int) -> list[mp.mpf]:
+    """The real parts of a conjugate pair differ by rounding, so they are compared in fewer digits."""
+    return sorted(
+        polynomial_roots(list(coefficients)), key=lambda root: (float(f"{float(mp.re(root)):.12g}"), mp.im(root))
+    )
 
 
 class Named(Implicit):
@@ -232,4 +261,8 @@ class Entry(Implicit):
 
 @lru_cache(maxsize=32)
 def _inverse(factors: tuple[tuple[tuple[mp.mpf, ...], ...], ...], precision: int) -> mp.matrix:
-    return mp.inverse(reduce(operator.mul, map(mp.matrix, factors)))
+    matrix = reduce(operator.mul, map(mp.matrix, factors))
+    # mpmath would take a matrix whose rows or columns differ much in size for a singular one.
+    columns = mp.diag([1 / (mp.norm(matrix[:, k], mp.inf) or 1) for k in range(matrix.cols)])
+    rows = mp.diag([1 / (mp.norm((matrix * columns)[i, :], mp.inf) or 1) for i in range(matrix.rows)])
+    return columns * mp.inverse(rows * matrix * columns) * rows

@@ -142,3 +142,49 @@ class LogNormalTail(Special):
     def _numpycode(self, printer: Any) -> str:
         z, spread = map(printer._print, self.args)
         return f"{printer._module_format('scipy.special.ndtr')}(-{printer._module_format('numpy.log')}({z})/({spread}))"
+
+
+class KummerM(Special):
+    """KummerM(a, b, z): the confluent hypergeometric function that is 1 at zero."""
+
+    fast = "scipy.special.hyp1f1"
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        return mp.hyp1f1(*arguments)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        if argindex != 3:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        a, b, z = self.args
+        return a / b * KummerM(a + 1, b + 1, z)
+
+
+class KummerU(Special):
+    """KummerU(a, b, z): the one that falls like z^-a."""
+
+    fast = "scipy.special.hyperu"
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        return mp.hyperu(*arguments)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        if argindex != 3:
+            raise sp.core.function.ArgumentIndexError(self, argindex)
+        a, b, z = self.args
+        return -a * KummerU(a + 1, b + 1, z)
+
+
+class WrightOmega(Special):
+    """WrightOmega(z): the w with w + log(w) = z, which is Lambert's W at exp(z)."""
+
+    fast = "scipy.special.wrightomega"
+
+    @staticmethod
+    def precise(*arguments: mp.mpf) -> mp.mpf:
+        (z,) = arguments
+        return mp.lambertw(mp.exp(z)).real if z < 1e30 else z - mp.log(z)
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        return self / (1 + self)

@@ -9,7 +9,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import sympy as sp
+from sympy.core.symbol import Str
 
+from derive.algebra.nodes import Named
+from derive.algebra.special import WrightOmega
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.ratio import is_explicit_diffusion
@@ -53,16 +56,18 @@ def _under_a_barrier(
         shown = record.definition(barrier) if inside else equation(sp.Symbol("B"))
         record.step("The optimal barrier", equation(sp.Symbol("W''")), shown, "Where the slope is least.")
         record.result("barrier", barrier)
-    scale = record.let("N", shape.diff(x).subs(x, barrier))
+    assert problem.boundary.barrier is not None
+    share = problem.boundary.barrier.received
+    scale = record.let("N", shape.diff(x).subs(x, barrier) / share)
     top = record.let("V_B", shape.subs(x, barrier) / scale)
-    record.step("Slope 1 at the barrier", shape, sp.Tuple(record.definition(scale), record.definition(top)))
+    record.step("The slope at the barrier", shape, sp.Tuple(record.definition(scale), record.definition(top)))
     below = [Interval(start, barrier, shape / scale)] if barrier != 0 else []
-    return [*below, Interval(barrier, sp.oo, top + x - barrier)], (rise + fall) / scale
+    return [*below, Interval(barrier, sp.oo, top + share * (x - barrier))], (rise + fall) / scale
 
 
 class BelowBarrier(Rule):
     name = "two exponentials below a barrier"
-    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.BARRIER, Feature.JUMPS, Feature.DIFFUSION}
+    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.BARRIER, Feature.JUMPS, Feature.DIFFUSION, Feature.TAX}
 
     def matches(self, record: Record, problem: Problem) -> bool:
         return problem.process.variance != 0 or record.facts.holds(problem.process.drift > 0)
@@ -77,7 +82,7 @@ class BelowBarrier(Rule):
 
 class PowerThenBarrier(Rule):
     name = "a power, then two exponentials below a barrier"
-    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.CONTROLS, Feature.DIFFUSION}
+    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.CONTROLS, Feature.DIFFUSION, Feature.TAX}
 
     def matches(self, record: Record, problem: Problem) -> bool:
         shaped = len(problem.bounds) == 1 and problem.is_homogeneous
@@ -85,10 +90,12 @@ class PowerThenBarrier(Rule):
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         facts, x, interior = record.facts, problem.x, active_sets(record.facts)[0]
-        if (gain := tidy(-interior.local * problem.aversion)).has(problem.aversion) or not facts.holds(gain > 0):
-            raise NoClosedFormError(
-                "the control does not scale the whole drift, so the value does not start as a power."
-            )
+        # The equation without its discount is -V' (level + gain/R).
+        level, rest = sp.expand(-interior.local).as_independent(problem.aversion, as_Add=True)
+        if (gain := tidy(rest * problem.aversion)).has(problem.aversion) or not facts.holds(gain > 0):
+            raise NoClosedFormError("the control does not scale the risk, so the value does not start as a power.")
+        if not facts.vanishes(level):
+            return _with_a_cost(record, problem, gain, tidy(-level))
         power = record.let("gamma", tidy(problem.discount / (problem.discount + gain)))
         record.step("Power trial", x**power, record.definition(power), "The surplus cancels from the equation.")
         record.result("exponent", power)
@@ -112,3 +119,55 @@ class PowerThenBarrier(Rule):
         intervals, slope = _under_a_barrier(record, problem, fixed, switch, switch / power)
         start = Interval(sp.S.Zero, switch, slope * switch / power * (x / switch) ** power, policy)
         return [start, *(Interval(s.low, s.high, s.value, held) for s in intervals)]
+
+
+def _with_a_cost(record: Record, problem: Problem, gain: sp.Expr, cost: sp.Expr) -> list[Interval]:
+    """Removing all risk leaves the drift -cost. The surplus and the value are then explicit in the ratio p = V/V':
+
+    R = gain/(cost + discount p),    dp/dx = 1 + p R,    d log V'/dx = -R.
+    """
+    facts, x, interior, discount = record.facts, problem.x, active_sets(record.facts)[0], problem.discount
+    ratio = record.unused("p")
+    aversion = gain / (cost + discount * ratio)
+    policy = {u: tidy(rule.xreplace({problem.aversion: aversion})) for u, rule in interior.policy.items()}
+    (control,) = policy
+    ends = [
+        (root, {u: end}) for u, end, gap in bound_gaps(facts, interior, policy) for root in solutions(facts, gap, ratio)
+    ]
+    # The risk that is kept grows with the ratio, so the later of the two bounds is the one that it meets.
+    if not facts.holds(cost > 0) or len(ends) != 2:
+        raise NoClosedFormError("the control does not rise to one of its bounds.")
+    last, held = ends[holds_at(facts, {}, less(ends[0][0], ends[1][0]))]
+    fixed = Surplus(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
+    if not facts.holds(last > 0):
+        record.step(
+            "No free control",
+            equation(control, policy[control]),
+            equation(control, held[control]),
+            "It is on its bound from zero on.",
+        )
+        return [
+            replace(part, policy=held) for part in _under_a_barrier(record, problem, fixed, sp.S.Zero, sp.S.Zero)[0]
+        ]
+    power, shift = (
+        record.let("gamma", tidy(discount / (discount + gain))),
+        record.let("k", tidy(cost / (discount + gain))),
+    )
+    surplus = power * ratio + (1 - power) * shift * sp.log(1 + ratio / shift)
+    odds = power / (1 - power)
+    inverse = shift * (WrightOmega(odds + sp.log(odds) + x / ((1 - power) * shift)) / odds - 1)
+    meeting = record.let("p_s", last)
+    switch = record.let(f"{x}_s", surplus.xreplace({ratio: meeting}))
+    shown = sp.Tuple(*map(record.definition, (power, shift)), equation(x, surplus), equation(ratio, inverse))
+    note = f"With {ratio} = V/V', the surplus is explicit in {ratio}. WrightOmega(z) is the w with w + log(w) = z."
+    record.step("The ratio as the variable", equation(problem.aversion, aversion), shown, note)
+    levels = sp.Tuple(*map(record.definition, (meeting, switch)))
+    record.step(
+        "Switch level", equation(policy[control], held[control]), levels, "From here on the control is on its bound."
+    )
+    record.result("switch_level", switch)
+    intervals, slope = _under_a_barrier(record, problem, fixed, switch, meeting)
+    named = Named(Str(ratio.name), sp.Lambda(bound := sp.Dummy(x.name), inverse.xreplace({x: bound})), x)
+    value = slope * named * ((named + shift) / (meeting + shift)) ** (power - 1)
+    start = Interval(sp.S.Zero, switch, value, {control: policy[control].xreplace({ratio: named})})
+    return [start, *(replace(part, policy=held) for part in intervals)]

@@ -52,7 +52,7 @@ class SingleExponential(Rule):
     handles = COSTS | {Feature.CONTROLS, Feature.DIFFUSION, Feature.UPWARD}
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        return (active_set := adjustment(record.facts).active_set) is not None and not active_set.implicit
+        return adjustment(record.facts).active_set is not None
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         found, x = adjustment(record.facts), problem.x
@@ -61,4 +61,6 @@ class SingleExponential(Rule):
         value = sp.exp(-rate * x) / (rate if problem.boundary.is_reflecting else 1)
         note = "Without downward jumps the surplus meets zero exactly, so the exponential bound is attained."
         record.step("Exponential", record.definition(rate), equation(sp.Symbol("V"), value), note)
-        return [Interval(sp.S.Zero, sp.oo, value, found.active_set.policy)]
+        return [
+            Interval(sp.S.Zero, sp.oo, value, found.policy if found.active_set.implicit else found.active_set.policy)
+        ]

@@ -23,6 +23,8 @@ class Interval:
     policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
     # -V''/V', given where the value is in quadratures.
     aversion: sp.Expr | None = None
+    # On the interval where dividends are paid, the level that a payment leaves, if that is not its lower end.
+    landing: sp.Expr | None = None
 
     @cached_property
     def is_special(self) -> bool:

@@ -7,11 +7,15 @@ import sympy as sp
 
 from derive.algebra.budget import within_seconds
 from derive.algebra.tidy import tidy
+from derive.algebra.walk import UndefinedError
 from derive.closed.barrier import BelowBarrier, PowerThenBarrier
 from derive.closed.elementary import NoRisk, Settled, SingleExponential
 from derive.closed.form import Interval, NoClosedFormError, Rule, piecewise
 from derive.closed.interest import IncompleteGamma
 from derive.closed.linear import SpecialFunctions
+from derive.closed.passage import FirstPassage
+from derive.closed.pasting.payouts import Payouts
+from derive.closed.pasting.rules import Pasted, Threshold
 from derive.closed.power import PowerOfDistance
 from derive.closed.proof.substitution import prove
 from derive.closed.ratio import Ratio
@@ -43,6 +47,10 @@ RULES: tuple[Rule, ...] = (
     WienerHopf(),
     BelowBarrier(),
     PowerThenBarrier(),
+    FirstPassage(),
+    Pasted(),
+    Threshold(),
+    Payouts(),
 )
 # The last resort. No known model comes near it.
 SECONDS = 60
@@ -70,7 +78,8 @@ class ClosedForm:
 @remembered
 def closed_form(facts: Facts) -> ClosedForm:
     problem = problem_of(facts)
-    hedged(facts)  # an ill-posed problem is refused before any rule is tried
+    if problem.running == 0:
+        hedged(facts)  # an ill-posed problem is refused before any rule is tried
     try:
         require_no_poles(facts)
     except RuinlabError as error:
@@ -89,7 +98,7 @@ def _first_to_succeed(facts: Facts, problem: Problem) -> ClosedForm:
         try:
             if rule.objection(problem.features - {Feature.SAMPLE}) is None and rule.matches(record, problem):
                 return _stated(record, problem, rule, rule.apply(record, problem))
-        except NoClosedFormError as reason:
+        except (NoClosedFormError, UndefinedError) as reason:
             failure = failure or _refused(record, problem, str(reason))
     if failure is None and (unknown := problem.features - set(Feature)):
         return _refused(Record(facts, TITLE), problem, f"no rule handles {min(unknown)}.")
@@ -127,7 +136,7 @@ def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[In
     for u in problem.bounds:
         record.result(f"policy.{u}", rule_of_u := function([interval.policy[u] for interval in intervals]))
         policy.append(equation(u, rule_of_u.expr))
-    if problem.bounds and hedged(record.facts).system is None:
+    if problem.bounds and problem.running == 0 and hedged(record.facts).system is None:
         coefficients = problem.process
         drift, variance = (
             function([_under(coefficient, interval) for interval in intervals])

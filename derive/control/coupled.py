@@ -8,6 +8,7 @@ from itertools import combinations_with_replacement
 import sympy as sp
 
 from derive.control.optimality import optimality
+from derive.control.payments import inequality_steps, rescue_conditions
 from derive.criteria.boundary import Absorbing, Barrier, Condition, Reflecting, Terminal, Vanishing
 from derive.criteria.criterion import Player, players_of
 from derive.equations import building
@@ -145,14 +146,24 @@ def _one_stake(
         record.step(title("The extended HJB equation"), value, equation(best), note)
         yield from ((f"hjb.{one.name}", sides[index]) for index, one in equations.items())
     yield derived_name("hjb", player.name), hjb
-    conditions = sp.Tuple(
-        *(_stated(facts, one.unknown, c) for one in equations.values() for c in one.boundary.conditions)
-    )
+    conditions = sp.Tuple(*(part for one in equations.values() for part in _conditions(facts, one)))
     if conditions:
         record.step(title("Boundary conditions"), hjb, conditions)
     yield derived_name("boundary_conditions", player.name), conditions
+    if (payout := player.criterion.boundary.barrier) is not None and payout.level is None:
+        shown = inequality_steps(record, facts, unknown, best, payout)
+        yield from zip(("variational_inequality", "smooth_fit"), shown, strict=True)
     if player.controls or player.adversary:
         yield from optimality(record, title, hjb, player, responses)
+
+
+def _conditions(facts: Facts, one: Equation) -> list[sp.Basic]:
+    boundary = one.boundary
+    if boundary.reflecting is None or boundary.absorbing is None:
+        return [_stated(facts, one.unknown, condition) for condition in boundary.conditions]
+    others = (c for c in boundary.conditions if c not in (boundary.reflecting, boundary.absorbing))
+    rescue = rescue_conditions(one.unknown, facts.structure.state, boundary.reflecting.worth, False)
+    return [*rescue, *(_stated(facts, one.unknown, condition) for condition in others)]
 
 
 def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:
@@ -166,5 +177,5 @@ def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:
             return Where(equation(unknown, unknown.subs(x, 0) - x), x < 0)
         case Vanishing():
             return equation(unknown.subs(x, sp.oo), 0)
-        case Barrier(_, level):
-            return equation(sp.Subs(unknown.diff(x), x, sp.oo if level is None else level), 1)
+        case Barrier(_, level, received):
+            return equation(sp.Subs(unknown.diff(x), x, sp.oo if level is None else level), received)

@@ -5,7 +5,7 @@ the trial is used below zero too, where the true value is smaller, so it gives a
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
@@ -17,6 +17,7 @@ from derive.equations.building import unknown_function
 from derive.equations.problem import problem_of
 from derive.errors import UnsupportedError
 from derive.language.expectation import is_unspecified
+from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
 from derive.model.roots import root_between, upward_root
@@ -56,7 +57,9 @@ def least_exponent(record: Record, active_set: ActiveSet, local: sp.Expr) -> Exp
         if (slope := kappa.diff(control)).has(*(u for u in active_set.implicit if u != control)):
             raise UnsupportedError("the first-order conditions of the controls are coupled.")
         reach = sp.Min(sp.oo, *(tidy(limit * control) for limit in limits if limit.has(control)))
-        if (tilt := _tilt(record, control, slope, reach)) is not None:
+        if any(one.is_tolerance and control in one.indices for one in facts.structure.treaties.values()):
+            solved[control] = 1 / rate
+        elif (tilt := _tilt(record, control, slope, reach)) is not None:
             tilts[control], solved[control] = tilt, tilt / rate
         else:
             low, high = problem_of(facts).bounds[control]
@@ -110,6 +113,8 @@ class Adjustment:
     # The largest R, in the model's parameters, and the active set that attains it.
     coefficient: sp.Expr | None = None
     active_set: ActiveSet | None = None
+    # The best constant controls, in R.
+    policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
 
 
 @remembered
@@ -121,6 +126,13 @@ def adjustment(facts: Facts) -> Adjustment:
     if not problem.is_homogeneous:
         reason = f"the coefficients depend on {problem.x}, so no single exponential solves the equation."
         return Adjustment(record.refuse(reason, *refused))
+    if any(
+        one.is_best_if is sp.false and not facts.vanishes(spelled_out(facts, one.gain.diff(kept, one.claim)))
+        for kept, one in facts.structure.treaties.items()
+    ):
+        return Adjustment(
+            record.refuse("with jumps, the treaty with the largest R is not of the shape shown.", *refused)
+        )
     if safety(facts).safe is not None:
         return Adjustment(record.refuse("all risk can be removed at no cost, so R is unbounded.", *refused))
     try:
@@ -157,7 +169,11 @@ def adjustment(facts: Facts) -> Adjustment:
         ),
     )
     record.result("bound", sp.Lambda(x, bound), "bound")
-    return Adjustment(record.section, record.spell(coefficient), active_set)
+    hidden = sp.Dummy()
+    named = {
+        u: record.spell(rule.xreplace({coefficient: hidden})).xreplace({hidden: rate}) for u, rule in policy.items()
+    }
+    return Adjustment(record.section, record.spell(coefficient), active_set, named)
 
 
 def _is_improvable(facts: Facts, exponents: list[Exponent], active_set: ActiveSet, root: sp.Expr) -> bool:

@@ -12,6 +12,7 @@ import sympy as sp
 
 from derive.algebra.nodes import NamedMatrix
 from derive.algebra.tidy import tidy
+from derive.control.payments import rescue_conditions
 from derive.criteria.boundary import Absorbing, Barrier, Condition, Reflecting, Terminal, Vanishing
 from derive.criteria.criterion import player_of
 from derive.equations.generator import averaged, generator_section
@@ -78,8 +79,12 @@ def _statements(facts: Facts, condition: Condition) -> list[sp.Basic]:
             return [Where(ending, x >= 0) if problem.boundary.has_floor else ending]
         case Vanishing():
             return [equation(value.subs(x, sp.oo), 0)]
-        case Barrier(_, level):
-            return [equation(sp.Subs(slope, x, sp.oo if level is None else level), 1)]
+        case Barrier(_, level, received):
+            return [equation(sp.Subs(slope, x, sp.oo if level is None else level), received)]
+        case Reflecting() if problem.boundary.absorbing is not None:
+            return []
+        case Absorbing() if problem.boundary.reflecting is not None:
+            return rescue_conditions(value, x, problem.boundary.reflecting.worth, problem.process.variance != 0)
         case Absorbing(_, payoff, is_penalty):
             below = equation(value, 0 if is_penalty else payoff)
             edge = equation(value.subs(x, 0), creeping_penalty(facts))

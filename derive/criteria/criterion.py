@@ -71,12 +71,21 @@ def capital_injections(x: sp.Symbol, objective: Objective) -> Criterion:
 
 
 def dividends(x: sp.Symbol, objective: Objective) -> Criterion:
-    _require_keys(objective, "barrier")
+    _require_keys(objective, "barrier", "fixed_cost", "received", "injection_cost")
     if objective.discount == 0 and objective.horizon is None:
         raise RuinlabError("objective.discount: dividends need a positive discount.")
     meaning = "the expected discounted dividends until ruin. The equation holds where none are paid"
-    boundary = _until_horizon(objective, Absorbing(x, sp.S.Zero), Barrier(x, objective.barrier))
-    return Criterion("dividends", meaning, boundary, objective.discount, is_reward=True)
+    payout = Barrier(x, objective.barrier, objective.received or sp.S.One, objective.fixed_cost or sp.S.Zero)
+    if payout.level is not None and payout.fixed_cost != 0:
+        raise RuinlabError(
+            "objective.fixed_cost: a given barrier makes endlessly many payments. Leave it to be chosen."
+        )
+    quantity, rescue = "dividends", []
+    if objective.injection_cost is not None:
+        quantity, rescue = "dividends less injections", [Reflecting(x, -objective.injection_cost)]
+        meaning = meaning.replace(" until ruin", " less the cost of injections, until ruin is allowed")
+    boundary = _until_horizon(objective, Absorbing(x, sp.S.Zero), *rescue, payout)
+    return Criterion(quantity, meaning, boundary, objective.discount, is_reward=True)
 
 
 def utility(x: sp.Symbol, objective: Objective) -> Criterion:
@@ -134,6 +143,9 @@ _KEYS = {
     "at_ruin": "a payment at ruin",
     "aversion": "an aversion",
     "committed": "a commitment",
+    "fixed_cost": "a fixed cost",
+    "received": "a tax on dividends",
+    "injection_cost": "a cost of injections",
 }
 
 
@@ -171,8 +183,11 @@ def _player(facts: Facts, party: Party) -> Player:
     structure, objective = facts.structure, party.objective
     written = {field.name: getattr(objective, field.name) for field in fields(objective)}
     spelled = {key: spelled_out(facts, part) for key, part in written.items() if isinstance(part, sp.Expr)}
-    if facts.vanishes(spelled["discount"]):
-        spelled["discount"] = sp.S.Zero
+    spelled |= {key: sp.S.Zero for key in ("discount", "fixed_cost") if key in spelled and facts.vanishes(spelled[key])}
+    if "injection_cost" in spelled and not facts.holds(spelled["injection_cost"] >= spelled.get("received", 1)):
+        raise RuinlabError(
+            "objective.injection_cost: capital that costs less than a dividend earns gives an endless gain."
+        )
     charged = (DEFICIT, SURPLUS_BEFORE, *structure.states[1:])
     arguments = {"penalty": charged, "at_ruin": (*charged, structure.state, TIME)}
     for key, variables in (arguments | dict.fromkeys(("utility", "terminal"), structure.states)).items():

@@ -22,6 +22,9 @@ class Feature(StrEnum):
     DISCOUNT = "a discount"
     PENALTY = "a penalty"
     BARRIER = "a given barrier"
+    TAX = "a tax on dividends"
+    FIXED_COST = "a fixed cost of dividends"
+    RESCUE = "injections beside dividends"
     JUMPS = "downward jumps"
     CONTROLS = "free controls"
     RENEWAL = "renewal arrivals"
@@ -39,6 +42,7 @@ class Feature(StrEnum):
     REGIMES = "a finite-valued state"
     TIME = "coefficients that depend on time"
     MOVING = "a law or a discount that depends on the surplus"
+    IRREGULAR = "a jump or a penalty that is not piecewise linear in one claim"
 
 
 # With any of these, the equation is not of the one-state form that most methods take.
@@ -54,6 +58,7 @@ GENERAL_FORM = frozenset(
         Feature.REGIMES,
         Feature.TIME,
         Feature.MOVING,
+        Feature.IRREGULAR,
     }
 )
 ONE_STATE = frozenset(Feature) - GENERAL_FORM
@@ -61,6 +66,9 @@ ONE_STATE = frozenset(Feature) - GENERAL_FORM
 SPECTRALLY_NEGATIVE = frozenset({Feature.JUMPS, Feature.DIFFUSION, Feature.VARYING})
 # The two costs whose value falls to zero far out, with what may come with them.
 COSTS = frozenset({Feature.RUIN, Feature.INJECTIONS, Feature.DISCOUNT})
+DIVIDEND_COSTS = frozenset({Feature.TAX, Feature.FIXED_COST, Feature.RESCUE})
+# A total that ends at ruin. Its equation is of the one-state form, but for its running term.
+STOPPED_TOTAL = frozenset({Feature.TOTAL, Feature.STOPPED, Feature.RUNNING})
 TERMINAL_UTILITY = frozenset({Feature.UTILITY, Feature.HORIZON, Feature.DISCOUNT, Feature.CONTROLS})
 
 

@@ -14,15 +14,16 @@ import sympy as sp
 from derive.criteria.boundary import Boundary
 from derive.criteria.criterion import Bounds, player_of, players_of
 from derive.equations import building
-from derive.equations.method import GENERAL_FORM, SPECTRALLY_NEGATIVE, Feature
+from derive.equations.method import GENERAL_FORM, SPECTRALLY_NEGATIVE, STOPPED_TOTAL, Feature
 from derive.equations.system import Equation
 from derive.errors import UnsupportedError
 from derive.laws import Any
 from derive.model.expect import spelled_out, unfolded
 from derive.model.facts import Facts, remembered
-from derive.model.structure import TIME, Objective
-from derive.process.surplus import Jump, Surplus, constant_in_state, is_upward
-from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Term
+from derive.model.pieces import linear_parts, settled, switches
+from derive.model.structure import DEFICIT, TIME, VALUE, Objective
+from derive.process.surplus import Jump, Surplus, constant_in_state, is_upward, loss_of
+from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Source, Term
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,8 @@ class Problem:
     # The wait between claims, under renewal arrivals.
     wait: sp.Symbol | None
     features: frozenset[str]
+    # What accrues per unit time.
+    running: sp.Expr = sp.S.Zero
 
     @property
     def x(self) -> sp.Symbol:
@@ -71,6 +74,7 @@ class Collected:
     wait: sp.Symbol | None
     # The terms that do not fit the form.
     others: tuple[Term, ...]
+    running: sp.Expr
 
 
 def equation_of(facts: Facts) -> Equation:
@@ -86,7 +90,9 @@ def _collected(facts: Facts) -> Collected:
     x, terms = system.states[0], list(equation.terms)
     if equation.boundary.terminal is not None:
         terms.remove(Derivative(sp.S.One, (TIME,)))
-    drift = diffusion = discount = sp.S.Zero
+    drift = diffusion = discount = running = sp.S.Zero
+    if (own := player_of(facts).criterion.running) is not None and not own.has(VALUE):
+        terms.remove(Source(running := settled(facts, own)))
     jumps, others = [], []
     wait = next((term.wait for term in terms if isinstance(term, RenewalJump)), None)
     # Jumps at Poisson times do not fit beside renewal arrivals.
@@ -107,7 +113,7 @@ def _collected(facts: Facts) -> Collected:
     rising = [jump for jump in jumps if is_sorted and is_upward(facts, jump)]
     losses = tuple(jump for jump in jumps if jump not in rising)
     gains = tuple(Jump(jump.rate, -jump.loss) for jump in rising)
-    return Collected(Surplus(x, drift, 2 * diffusion, losses, gains), discount, wait, tuple(others))
+    return Collected(Surplus(x, drift, 2 * diffusion, losses, gains), discount, wait, tuple(others), running)
 
 
 def surplus_of(facts: Facts) -> Surplus:
@@ -140,6 +146,7 @@ def problem_of(facts: Facts) -> Problem:
         aversion=facts.structure.fresh("R", "gamma"),
         wait=collected.wait,
         features=frozenset(term.description for term in collected.others),
+        running=collected.running,
     )
     return replace(problem, features=problem.features | _features(facts, problem))
 
@@ -149,13 +156,18 @@ def _features(facts: Facts, problem: Problem) -> set[Feature]:
     waits = (wait for _, wait in unfolded(facts, problem.wait or sp.S.One))
     drawn = sp.Tuple(process.coefficients, *waits)
     present = {
-        Feature.RUIN: boundary.absorbing is not None and boundary.barrier is None,
-        Feature.INJECTIONS: boundary.is_reflecting,
+        Feature.RUIN: boundary.absorbing is not None and boundary.vanishes,
+        Feature.STOPPED: boundary.absorbing is not None and not (boundary.vanishes or boundary.barrier),
+        Feature.RUNNING: problem.running != 0,
+        Feature.INJECTIONS: boundary.is_reflecting and boundary.barrier is None,
+        Feature.RESCUE: boundary.is_reflecting and boundary.barrier is not None,
+        Feature.TAX: boundary.barrier is not None and boundary.barrier.received != 1,
+        Feature.FIXED_COST: boundary.barrier is not None and boundary.barrier.fixed_cost != 0,
         Feature.UTILITY: not boundary.has_floor,
         Feature.DIVIDENDS: boundary.barrier is not None,
         Feature.HORIZON: boundary.terminal is not None,
         Feature.DISCOUNT: problem.discount != 0,
-        Feature.PENALTY: boundary.penalty is not None,
+        Feature.PENALTY: boundary.penalty is not None and boundary.vanishes,
         Feature.BARRIER: boundary.barrier is not None and boundary.barrier.level is not None,
         Feature.JUMPS: process.jumps,
         Feature.CONTROLS: problem.bounds,
@@ -186,7 +198,22 @@ def features_of(facts: Facts) -> frozenset[str]:
     features = {feature for feature, holds in present.items() if holds}
     for party, player in zip(structure.parties, players_of(facts.regimes()[0]), strict=True):
         features |= _of_objective(party.objective, player.criterion.boundary, structure.state)
-    return problem_of(facts).features if features.isdisjoint(GENERAL_FORM) else frozenset(features)
+    if features.isdisjoint(GENERAL_FORM):
+        if _is_regular(facts):
+            return problem_of(facts).features
+        features.add(Feature.IRREGULAR)
+    return frozenset(features)
+
+
+def _is_regular(facts: Facts) -> bool:
+    """Whether each jump keeps its direction and is piecewise linear in one claim, and a penalty's kinks linear."""
+    process, penalty = _collected(facts).process, equation_of(facts).boundary.penalty
+    try:
+        for jump in process.jumps:
+            loss_of(facts, Jump(jump.rate, -jump.loss) if is_upward(facts, jump) else jump)
+    except UnsupportedError:
+        return False
+    return penalty is None or all(linear_parts(switch, DEFICIT) for switch in switches(penalty, DEFICIT))
 
 
 def _of_objective(objective: Objective, boundary: Boundary, x: sp.Symbol) -> frozenset[Feature]:
@@ -198,7 +225,7 @@ def _of_objective(objective: Objective, boundary: Boundary, x: sp.Symbol) -> fro
         Feature.RUNNING: objective.running is not None,
         Feature.MOVING: objective.discount.has(x),
         Feature.RUIN: boundary.absorbing is not None and boundary.vanishes,
-        Feature.INJECTIONS: boundary.is_reflecting,
+        Feature.INJECTIONS: boundary.is_reflecting and boundary.barrier is None,
         Feature.UTILITY: objective.utility is not None,
         Feature.DIVIDENDS: boundary.barrier is not None,
         Feature.HORIZON: boundary.terminal is not None,
@@ -210,6 +237,14 @@ def _of_objective(objective: Objective, boundary: Boundary, x: sp.Symbol) -> fro
 def is_general(facts: Facts) -> bool:
     """Whether the model is in continuous time, and not of the one-state form."""
     return facts.structure.step is None and not features_of(facts).isdisjoint(GENERAL_FORM)
+
+
+def is_stopped_total(facts: Facts) -> bool:
+    """Whether it is of the one-state form but for its objective, a stationary total that ends at ruin."""
+    if facts.structure.step is not None or not features_of(facts) & GENERAL_FORM:
+        return False
+    others = features_of(facts) - STOPPED_TOTAL - {Feature.CONTROLS, Feature.RUIN, Feature.PENALTY}
+    return not others and equation_of(facts).boundary.has_floor and _is_regular(facts)
 
 
 ULTIMATE_RUIN = SPECTRALLY_NEGATIVE | {Feature.RUIN, Feature.SAMPLE}

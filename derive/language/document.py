@@ -32,6 +32,9 @@ OBJECTIVE_KEYS = (
     "at_ruin",
     "aversion",
     "committed",
+    "fixed_cost",
+    "received",
+    "injection_cost",
 )
 PLAYER_KEYS = ("controls", "objective", "leads")
 MOST_PLAYERS = 6

@@ -2,7 +2,7 @@
 
 from derive.laws.base import Counter, Law, Poisson, construct, declare
 from derive.laws.built import Mixture, Renewal, Truncated
-from derive.laws.continuous import Exponential, Lomax, Pareto, Uniform
+from derive.laws.continuous import Exponential, Lomax, Normal, Pareto, Uniform
 from derive.laws.custom import OWN, Custom
 from derive.laws.discrete import Composite, Constant, Discrete, MarkovChain
 from derive.laws.phase_type import PhaseType
@@ -24,6 +24,6 @@ __all__ = [
 ]
 
 declare(
-    *(Exponential, Gamma, Lomax, Pareto, Lognormal, Weibull, Burr, Uniform, PhaseType),
+    *(Exponential, Gamma, Lomax, Pareto, Lognormal, Weibull, Burr, Uniform, Normal, PhaseType),
     *(Constant, Discrete, MarkovChain, Mixture, Truncated, Custom, Empirical, Any, Poisson, Renewal),
 )

@@ -73,7 +73,7 @@ class Poisson(Counter):
 
 
 class Law(Declared):
-    """The law of a non-negative random variable Y.
+    """The law of a random variable Y, which is not negative unless its `support` says so.
 
     A formula that holds on part of the parameter space is a Piecewise, infinite where the integral diverges.
     """

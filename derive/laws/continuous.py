@@ -160,3 +160,44 @@ class Uniform(Law):
         if order == 0:
             return (sp.exp(tilt * high) - sp.exp(tilt * low)) / tilt * self.density(low)
         return super().partial_moment(order, tilt, low, high)
+
+
+class Normal(Law):
+    """The one law that takes either sign, for a year's result or for the logarithm of a jump in a price."""
+
+    signatures = (("mean", "sd"),)
+
+    def support(self) -> tuple[sp.Expr, sp.Expr]:
+        return -sp.oo, sp.oo
+
+    def requirements(self) -> list[Need]:
+        return [(self.scalar("sd") > 0, "the sd of Normal must be positive")]
+
+    def _standard(self, y: sp.Expr) -> sp.Expr:
+        return (y - self.scalar("mean")) / self.scalar("sd")
+
+    def tail(self, y: sp.Expr) -> sp.Expr:
+        return sp.Integer(y == -sp.oo) if y.is_infinite else sp.erfc(self._standard(y) / sp.sqrt(2)) / 2
+
+    def density(self, y: sp.Expr) -> sp.Expr:
+        return sp.exp(-(self._standard(y) ** 2) / 2) / (sp.sqrt(2 * sp.pi) * self.scalar("sd"))
+
+    def mgf_limit(self) -> sp.Expr:
+        return sp.oo
+
+    def mgf(self, r: sp.Expr) -> sp.Expr:
+        return sp.exp(self.scalar("mean") * r + (self.scalar("sd") * r) ** 2 / 2)
+
+    def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        """A tilt shifts the mean, and integrating by parts lowers the order."""
+        mean, variance = self.scalar("mean"), self.scalar("sd") ** 2
+        if not order.is_Integer:
+            return super().partial_moment(order, tilt, low, high)
+        if tilt != 0:
+            tilted = Normal(self.variable, {"mean": mean + variance * tilt, "sd": self.scalar("sd")})
+            return self.mgf(tilt) * tilted.partial_moment(order, sp.S.Zero, low, high)
+        if order == 0:
+            return self.probability(low, high)
+        first, last = (0 if end.is_infinite else end ** (order - 1) * self.density(end) for end in (low, high))
+        lower = (order - 1) * self.partial_moment(order - 2, tilt, low, high) if order > 1 else 0
+        return mean * self.partial_moment(order - 1, tilt, low, high) + variance * (lower + first - last)

@@ -21,7 +21,8 @@ from derive.language.unparse import unparse
 from derive.laws import OWN, Counter, Law, Poisson, construct
 from derive.model.objectives import read_parties
 from derive.model.states import read_state, read_values, regime_in_words
-from derive.model.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, VALUE, Dynamics, Requirement, Structure
+from derive.model.structure import DEFICIT, DT, SURPLUS_BEFORE, TIME, VALUE, Dynamics, Requirement, Structure, Treaty
+from derive.model.treaty import with_shapes
 
 MOST_REGIMES = 24
 PENALTY_VARIABLES = (DEFICIT.name, SURPLUS_BEFORE.name)
@@ -86,6 +87,7 @@ class _Elaboration:
         self.counters: dict[sp.Symbol, Counter] = {}
         self.sizes: dict[sp.Basic, tuple[int, int]] = {}
         self.requirements: list[Requirement] = []
+        self.treaties: dict[sp.Symbol, Treaty] = {}
 
     def structure(self) -> Structure:
         try:
@@ -103,7 +105,7 @@ class _Elaboration:
             read_state(name, text, motions.get(name), self._reader, self.requirements)
             for name, text in self.blueprint.states
         )
-        return Structure(
+        structure = Structure(
             further=tuple(further),
             trial={"value" if key == "V" else key: self._trial(key, text) for key, text in self.blueprint.trial},
             regime=self.regime,
@@ -120,7 +122,9 @@ class _Elaboration:
             step=step,
             parties=read_parties(self.blueprint, controls, self.state, self._objective_entry),
             requirements=tuple(self.requirements),
+            treaties=self.treaties,
         )
+        return with_shapes(structure)
 
     # Names
 
@@ -258,9 +262,14 @@ class _Elaboration:
             place = f"{'adversary' if name in self.blueprint.adversary else 'controls'}.{name}"
             with located(place):
                 low, high = (self._expression(text, scope) for text in texts)
-                if (self._varying(low) | self._varying(high)) - self.states - {TIME}:
-                    raise RuinlabError("a bound may depend on the parameters, the states and t only.")
-                if name in self.blueprint.parameters or name in self.elaborated:
+                if (varying := self._varying(low) | self._varying(high)) - self.states - {TIME, *self.laws}:
+                    raise RuinlabError("a bound may depend on the parameters, the states, t and a claim only.")
+                is_frozen = name in self.blueprint.parameters or name in self.elaborated
+                if is_frozen and (claims := varying & self.laws.keys()):
+                    self.treaties[sp.Symbol(name)] = Treaty(min(claims, key=str), scope.symbol(name))
+                elif varying & self.laws.keys():
+                    free[sp.Symbol(name)] = low, high
+                elif is_frozen:
                     frozen[name] = value = scope.symbol(name)
                     self._refuse_random(value, "the control")
                     bounds = ([value >= low] if low != -sp.oo else []) + ([value <= high] if high != sp.oo else [])
@@ -362,13 +371,15 @@ class _Elaboration:
         entry = self._expression(text, self._scope(*extra, otherwise=value_itself))
         if key in ("horizon", "barrier"):
             self._require_constant(entry, f"the {key}")
+        elif key in ("fixed_cost", "received", "injection_cost"):
+            self._require_constant(entry, "it")
         elif key in ("discount", "aversion"):
             self._require_of_states(entry, f"the {key}")
         elif key == "running":
             self._refuse_random(entry, "the running term")
-        if key in ("discount", "horizon", "barrier") and not self._varying(entry):
+        if key in ("discount", "horizon", "barrier", "fixed_cost") and not self._varying(entry):
             self.requirements.append(Requirement(f"{place}.{key}", entry >= 0, "it is negative"))
-        if key == "aversion":
+        if key in ("aversion", "received", "injection_cost"):
             self.requirements.append(Requirement(f"{place}.{key}", entry > 0, "it must be positive"))
         return entry
 

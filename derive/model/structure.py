@@ -71,6 +71,9 @@ class Objective:
     at_ruin: sp.Expr | None = None
     aversion: sp.Expr | None = None
     committed: bool | None = None
+    fixed_cost: sp.Expr | None = None
+    received: sp.Expr | None = None
+    injection_cost: sp.Expr | None = None
 
     @property
     def stops_at_zero(self) -> bool:
@@ -88,6 +91,23 @@ class Party:
     # The controls that are chosen against this party.
     adversary: tuple[sp.Symbol, ...]
     leads: bool = False
+
+
+@dataclass(frozen=True)
+class Treaty:
+    """A control that is chosen claim by claim. In the dynamics its `shape` stands in for it."""
+
+    claim: sp.Symbol
+    shape: sp.Expr
+    # What is made largest for each claim, and the controls that the shape leaves open.
+    gain: sp.Expr = sp.S.Zero
+    indices: tuple[sp.Symbol, ...] = ()
+    # Whether the first of those is -V'/V'' at the optimum.
+    is_tolerance: bool = False
+    # The condition under which no other shape does better.
+    is_best_if: sp.Basic = sp.true
+    # As written, with the control in them.
+    dynamics: Dynamics | None = None
 
 
 @dataclass(frozen=True)
@@ -118,6 +138,7 @@ class Structure:
     parties: tuple[Party, ...]
     requirements: tuple[Requirement, ...]
     further: tuple[State, ...] = ()
+    treaties: Mapping[sp.Symbol, Treaty] = field(default_factory=dict)
     # The user's trial solution, by the derived names of the unknowns.
     trial: Mapping[str, sp.Expr] = field(default_factory=dict)
     # A regime is a value for each finite-valued state. A model that has any is read once for each regime, with those
@@ -157,6 +178,7 @@ class Structure:
             self.laws,
             self.counters,
             self.controls,
+            self.treaties,
             self.definitions,
             (name for name in self.shapes if not name.startswith("dW")),
         )

@@ -153,6 +153,8 @@ def loss_law(facts: Facts, loss: sp.Expr) -> Loss:
         found = Loss(None, (Segment(sp.S.Zero, sp.oo, settled(facts, loss), sp.S.Zero),))
     else:
         ends = support(facts, law := facts.structure.laws[claims[0]])
+        if ends[0] == -sp.oo:
+            raise UnsupportedError(f"{written} may go either way.")
         if not _grows(facts, found := Loss(law, tuple(segments_of(*ends)))):
             found = Loss(law, tuple(segments_of(sp.S.Zero, sp.oo)), ends)
     if not _grows(facts, found):

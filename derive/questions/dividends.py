@@ -10,6 +10,8 @@ import sympy as sp
 from derive.algebra.nodes import Argmin
 from derive.closed.rules import closed_form
 from derive.control.hjb import hjb_section, value_symbol
+from derive.control.payments import inequality_steps
+from derive.equations.method import Feature
 from derive.equations.problem import problem_of
 from derive.errors import RuinlabError
 from derive.model.facts import Facts, remembered
@@ -24,7 +26,7 @@ def scale_function(facts: Facts) -> sp.FunctionClass:
 @remembered
 def require_finite_dividends(facts: Facts) -> None:
     problem = problem_of(facts)
-    if problem.barrier is None and not problem.bounds:
+    if problem.barrier is None and not problem.bounds and problem.horizon is None:
         if compare(facts, End(facts, sp.oo).limit(problem.process.drift / problem.x - problem.discount), 0) == 1:
             raise RuinlabError(
                 "the surplus earns more than the discount, so waiting always pays: the value is infinite."
@@ -41,23 +43,31 @@ def dividend_section(facts: Facts) -> Section:
     scale = scale_function(facts)
     hjb = hjb_section(facts).results["hjb"].expression
     best = Extremum(sp.Symbol("sup"), sp.Tuple(*problem.bounds), hjb) if problem.bounds else hjb
-    inequality = record.step(
-        "Variational inequality",
-        hjb,
-        equation(sp.Function("max")(best, 1 - value.diff(x))),
-        "At each surplus it is best either to wait or to pay. This holds for the value under the optimal strategy.",
-    )
+    payout = problem.boundary.barrier
+    assert payout is not None
+    inequality, fit = inequality_steps(record, facts, value, best, payout)
     record.result("variational_inequality", inequality)
+    record.result("smooth_fit", fit)
+    if not problem.features.isdisjoint({Feature.FIXED_COST, Feature.RESCUE, Feature.UPWARD, Feature.HORIZON}):
+        if problem.barrier is not None:
+            record.result("barrier", problem.barrier)
+        elif problem.horizon is None:
+            names = ["barrier", *(["pay_down_to"] if payout.fixed_cost != 0 else [])]
+            for name in (name for name in names if name not in closed_form(facts).section.results):
+                record.refuse("it has no formula here; the solution's regions give it.", name)
+        return record.section
     level = facts.structure.fresh("B", "b") if problem.barrier is None else problem.barrier
-    slope = sp.Subs(scale(x).diff(x), x, level)
+    slope = sp.Subs(scale(x).diff(x), x, level) / payout.received
     record.step(
         "A barrier",
         inequality,
         sp.Tuple(
             Where(equation(value, scale(x) / slope), sp.Le(x, level, evaluate=False)),
-            Where(equation(value, scale(level) / slope + x - level), sp.Gt(x, level, evaluate=False)),
+            Where(
+                equation(value, scale(level) / slope + payout.received * (x - level)), sp.Gt(x, level, evaluate=False)
+            ),
         ),
-        f"{scale} solves the equation and its conditions at zero, and the factor makes the slope 1 at the barrier.",
+        f"{scale} solves the equation and its conditions at zero, and the factor gives the slope at the barrier.",
     )
     if problem.barrier is not None:
         record.result("barrier", problem.barrier)

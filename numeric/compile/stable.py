@@ -4,12 +4,13 @@ So a ratio of two functions that each overflow comes out right, and cancellation
 """
 
 from dataclasses import dataclass
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import mpmath as mp
 import numpy as np
 import sympy as sp
+from scipy.special import log_ndtr
 
 from derive.algebra.nodes import Hh, OverRoots
 from derive.algebra.tidy import hoist_constants
@@ -98,8 +99,34 @@ def _rounded(facts: Facts, constant: sp.Expr, slack: float) -> Scaled:
     return _constant(facts.value(constant))
 
 
+@lru_cache(maxsize=512)
+def _is_known(e: sp.Expr, x: sp.Symbol) -> bool:
+    if not e.has(x) or e == x or isinstance(e, OverRoots):
+        return True
+    is_plain = isinstance(e, (sp.Add, sp.Mul, sp.Pow, sp.exp, sp.log, sp.erfc, sp.sin, sp.cos, *SPECIAL))
+    return is_plain and all(_is_known(argument, x) for argument in e.args)
+
+
+def _point_by_point(facts: Facts, expression: sp.Expr, variable: sp.Symbol, x: Array) -> tuple[Array, Array]:
+    """In mpmath, for the rarer functions. The error is the gap to a lower precision."""
+    found = []
+    for bits in (110, 80):
+        with mp.workprec(bits):
+            function = _walk_for(facts, bits).function(variable, expression)
+            found.append(np.array([float(function(mp.mpf(point))) for point in x.tolist()]))
+    return found[0], np.abs(found[0] - found[1]) + EPS * np.abs(found[0])
+
+
+@lru_cache(maxsize=16)
+def _walk_for(facts: Facts, bits: int) -> Walk:
+    """It remembers the constants."""
+    return Walk(facts.values)
+
+
 def stable(facts: Facts, expression: sp.Expr, variable: sp.Symbol, slack: float = 0) -> Values:
     """The expression's values and bounds on their errors. Its constants may have the relative error `slack`."""
+    if not _is_known(expression, variable):
+        return partial(_point_by_point, facts, expression, variable)
     terms = [[_rounded(facts, c, slack) for c in pair] for pair in _as_exponentials(expression, variable) or ()]
     if not terms or any(weight.scale or rate.scale or rate.mantissa >= 0 for weight, rate in terms):
         return Stable(facts, expression, variable, slack)
@@ -155,6 +182,13 @@ class Stable:
                 + 8 * EPS * (abs(order) * np.log(abs(order) + 2) + np.abs(last))
             )
             return _from_logarithm(logarithm, error * sensitivity(order, last) + rounding)
+        if isinstance(e, sp.erfc):
+            logarithm = np.log(2) + log_ndtr(-np.sqrt(2) * last)
+            return _from_logarithm(
+                logarithm, (error + 4 * EPS * np.abs(last)) * 2 * (1 + np.maximum(last, 0)) + 4 * EPS
+            )
+        if isinstance(e, sp.sin | sp.cos):
+            return Scaled((np.sin if isinstance(e, sp.sin) else np.cos)(last), 0.0, error + EPS)
         base = parts[0]
         logarithm = np.log(np.abs(base.mantissa)) + base.scale
         uncertainty = base.error / np.abs(base.mantissa)

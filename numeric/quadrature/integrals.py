@@ -17,6 +17,10 @@ def integrals(function: Callable[..., Any], low: ArrayLike, high: ArrayLike, *ot
     """Of function(y, *others), whose mass may lie at any scale beyond `low`."""
     from scipy.integrate import tanhsinh
 
+    if np.all(np.asarray(low) == -np.inf):
+        middle = np.minimum(high, 0)
+        below = integrals(lambda y, *rest: function(-y, *rest), -middle, np.inf, *others)
+        return below + integrals(function, middle, high, *others)
     start, end, *rest = (
         a[..., None] for a in np.broadcast_arrays(*(np.asarray(v, float) for v in (low, high, *others)))
     )

@@ -15,12 +15,16 @@ from derive.errors import RuinlabError
 from derive.fixed.slope import pure_diffusion
 from derive.model.facts import Facts
 from derive.model.structure import TIME
+from derive.record.steps import spelled
 from numeric.compile.lambdify import Array, Values, vectorised
 from numeric.compile.proxy import interpolated
 from numeric.compile.stable import stable
 from numeric.operators.equation import penalty_below_zero
 from numeric.solvers.fixed.adaptive import Adaptive
 from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR, ValueFunction
+
+# In units of a value's scale.
+LENGTHS = np.array([0.5, 2, 8])
 
 
 class ClosedFormSolution(ValueFunction):
@@ -32,7 +36,7 @@ class ClosedFormSolution(ValueFunction):
         self._x, self._facts = problem.x, facts.given(form.names)
 
     def _policy(self, facts: Facts, interval: Interval, x: Array) -> dict[str, Array]:
-        return {u.name: vectorised(facts, rule, self._x)(x) for u, rule in interval.policy.items()}
+        return {u.name: vectorised(facts, spelled(rule, {}), self._x)(x) for u, rule in interval.policy.items()}
 
 
 class OverStates(ClosedFormSolution):
@@ -47,11 +51,20 @@ class OverStates(ClosedFormSolution):
         else:
             self._parts = [self._formula(i, interval) for i, interval in enumerate(form.intervals)]
         self.switches = tuple(self._edges.tolist()) if form.intervals[0].policy else ()
+        reflecting = self.boundary.reflecting
+        self.injection_cost = 1.0 if reflecting is None else abs(facts.number(reflecting.worth))
         value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
         size = 1.0 if self.boundary.is_probability else abs(value)
         self.magnitude = size
         self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * abs(value)) + NEGLIGIBLE
+        if self.boundary.barrier is None and (self.boundary.penalty is not None or problem_of(facts).running != 0):
+            # Such a value may start from zero, so its size is taken further out.
+            values, errors = self.evaluate(np.r_[0, self.scale * LENGTHS])
+            self.magnitude, self.keeps_tail = float(np.abs(values).max()), False
+            self.is_accurate = bool(errors.max() <= tolerance / 10 * self.magnitude)
         if self.boundary.barrier is not None:
+            if form.intervals[-1].landing not in (None, form.intervals[-1].low):
+                self.pay_down_to = self._facts.number(form.intervals[-1].landing)
             self.barrier = self._facts.number(form.intervals[-1].low)
             self.switches = (*self._edges[:-1].tolist(), self.barrier)
             # The value may start from zero, where two exponentials cancel.
@@ -131,7 +144,7 @@ class OverTime(ClosedFormSolution):
     def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
         super().__init__(facts, form, tolerance)
         self._edges = [self._facts.number(interval.high) for interval in form.intervals]
-        self.horizon, self.magnitude = self._edges[-1], None
+        self.horizon, self.magnitude = self._edges[-1], 1.0 if self.boundary.has_floor else None
         self._at = lru_cache(maxsize=64)(self._prepare)
 
     def _prepare(self, t: float) -> tuple[Facts, Interval, Values]:
@@ -140,10 +153,12 @@ class OverTime(ClosedFormSolution):
         return facts, interval, stable(facts, interval.value, self._x)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        if self.boundary.has_floor and t == self.horizon:
+            return 1.0 * (x == 0), np.zeros(x.shape)
         value, error = self._at(t)[2](x)
         if np.isnan(value).any():
             raise RuinlabError(f"the utility is not defined from {self._x} = {x[np.isnan(value)][0]:g}.")
-        return value, error
+        return self.within_range(value, error)
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         return self._policy(*self._at(t)[:2], x)

@@ -16,13 +16,14 @@ from derive.equations.method import (
     GENERAL_FORM,
     ONE_STATE,
     SPECTRALLY_NEGATIVE,
+    STOPPED_TOTAL,
     TERMINAL_UTILITY,
     Feature,
     Method,
     can_combine,
     refusal,
 )
-from derive.equations.problem import RUIN_EVER, asks_for_ultimate_ruin, problem_of
+from derive.equations.problem import RUIN_EVER, asks_for_ultimate_ruin, is_general, is_stopped_total, problem_of
 from derive.errors import UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.fixed.slope import slope_equation
@@ -68,6 +69,8 @@ def _long_run(task: Task) -> ValueFunction | None:
 def _in_closed_form(task: Task) -> ValueFunction | None:
     """None where there is none, or where a numerical solve is the better way to its numbers."""
     facts, tolerance = task.facts, task.tolerance
+    if is_general(facts) and not is_stopped_total(facts):
+        return None
     form, demanded = closed_form(facts), task.options.method == "closed-form"
     if not form.intervals:
         if needs_a_trial(facts):
@@ -217,7 +220,7 @@ GRID = Solver(
 )
 SOLVERS = (
     Solver("the long-run criterion", _long_run, RUIN_EVER, methods=METHODS),
-    Solver("a closed form", _in_closed_form, ONE_STATE, methods=FORMULAS),
+    Solver("a closed form", _in_closed_form, ONE_STATE | STOPPED_TOTAL, methods=FORMULAS),
     *SEVERAL,
     Solver("block-by-block", _block_by_block, FIXED_RUIN | SAMPLE, methods=("block-by-block",)),
     Solver("the Volterra march", _volterra, FIXED_RUIN),

@@ -7,6 +7,7 @@ import numpy as np
 
 from derive.algebra.budget import timeouts
 from derive.closed import rules
+from derive.control.treaty import RESTRICTED, is_best
 from derive.equations.method import Feature
 from derive.equations.poles import require_no_poles
 from derive.equations.problem import (
@@ -36,6 +37,11 @@ def solve(model: Model, options: Options) -> ValueFunction:
     timed_out = timeouts()
     with located(model.source):
         function = _backed(model, options)
+    facts = model.facts()
+    if facts.structure.treaties and not all(
+        is_best(view, one) for view in facts.regimes() for one in view.structure.treaties.values()
+    ):
+        function.status, function.notes = "bound", (f"{RESTRICTED} by derive.", *function.notes)
     if timeouts() != timed_out:
         function.notes += (f"the search for a closed form was stopped after {rules.SECONDS} seconds.",)
     return function

@@ -186,9 +186,10 @@ class ValueFunction(ABC):
             return (self.barrier or float(self.evaluate(np.zeros(1))[0][0]) or 1.0) / 4
         x = np.r_[0, 2.0 ** np.arange(-60, 61)]
         value = self.evaluate(x)[0]
-        # A boundary layer may take much of the value at once, so it is the last tenth that sets the scale.
-        fallen = np.flatnonzero(value[1:] < 0.1 * value[0])
-        return float(x[fallen[0] + 1]) / 8 if fallen.size else 1.0
+        # A boundary layer may take much of the change at once, so it is the last tenth that sets the scale.
+        change = np.abs(value - (0 if self.boundary.vanishes else value[-1]))
+        large = np.flatnonzero(change >= 0.1 * np.nanmax(change))
+        return float(x[large[-1] + 1]) / 8 if large[-1] + 1 < x.size else 1.0
 
 
 class ConstantValue(ValueFunction):

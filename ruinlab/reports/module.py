@@ -10,7 +10,19 @@ from sympy.core.function import AppliedUndef
 from sympy.printing.numpy import SciPyPrinter
 
 from derive.algebra.flows import Component, LargestEigenvalue
-from derive.algebra.nodes import Argmin, Entry, Hh, Inverse, Named, NamedMatrix, OtherRoots, OverRoots, Root, Transposed
+from derive.algebra.nodes import (
+    Argmin,
+    Entry,
+    Hh,
+    Inverse,
+    Named,
+    NamedMatrix,
+    OtherRoots,
+    OverRoots,
+    Root,
+    RootPart,
+    Transposed,
+)
 from derive.equations.problem import unspecified_laws
 from derive.errors import RuinlabError
 from derive.language.expectation import is_unspecified
@@ -96,6 +108,10 @@ class _Printer(SciPyPrinter):
 
     def _print_OtherRoots(self, product: OtherRoots) -> str:
         return self._call("_other_roots", product.args[0], list(product.args[1:]))
+
+    def _print_RootPart(self, root: RootPart) -> str:
+        roots, part = f"np.roots({self._print(list(root.args[2:]))})", "imag" if root.args[1] else "real"
+        return f"np.sort_complex({roots})[{root.args[0] - 1}].{part}"
 
     def _print_list(self, items: list[Any]) -> str:
         return f"[{', '.join(map(self._print, items))}]"

@@ -31,6 +31,9 @@ def _integral(function: Callable[[float], float], low: float, high: float) -> fl
     """Cut around the octave that holds the most mass, so that the unit of money does not matter."""
     if low >= high:
         return -_integral(function, high, low) if low > high else 0.0
+    if np.isinf(low):
+        middle = min(high, 0.0)
+        return _integral(lambda y: function(-y), -middle, np.inf) + _integral(function, middle, high)
     distances = min(high - low, 2.0**60) * 4.0 ** -np.arange(1, 60 if np.isinf(high) else 8)
     peak = max(distances, key=lambda d: np.nan_to_num(abs(function(low + d)) * d))
     cuts = [low, *(cut for cut in low + peak * 4.0 ** np.arange(-1, 4) if cut < high), high]

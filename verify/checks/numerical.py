@@ -28,7 +28,7 @@ MOST_DOMINANCE = 0.3
 
 
 def check_numbers(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
-    if not claimed.is_on_grid:
+    if not claimed.is_general:
         return None
     model, paths = PathCoefficients(claimed), int(np.clip(ALL_PATHS // len(points), FEWEST_PATHS, MOST_PATHS))
     name, estimates = derived_name("value", claimed.player), list[Estimate | None]([None] * len(points))

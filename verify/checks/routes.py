@@ -47,7 +47,7 @@ def _in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> 
 
 
 def _by_reference(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
-    if claimed.is_on_grid:
+    if claimed.is_general:
         return None
     if (reference := _reference(claimed.model.facts(), claimed, points, progress)) is None:
         return None
@@ -55,7 +55,7 @@ def _by_reference(claimed: Claimed, points: Sequence[float], progress: Progress)
 
 
 def _by_formula(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
-    if claimed.is_on_grid:
+    if claimed.is_general:
         return None
     model = stated(facts := claimed.model.facts())
     if model.wait is not None or model.aim.pays_dividends:

@@ -123,11 +123,4 @@ def _mean_over_claim(
     kinks = [*switches(changes, claim), *(claim - law_formula(facts, kink) for kink in law.kinks()), *edges]
     lines = [[real(chosen(part)) for part in line] for kink in kinks if (line := linear_parts(kink, claim))]
     cuts = sorted({low, high, *(-a / b for a, b in lines if b != 0 and low < -a / b < high)})
-    return mp.fsum(_integral(lambda y: density(y) * after(Walk({claim: y}, chosen)), a, b) for a, b in pairwise(cuts))
-
-
-def _integral(function: Callable[[mp.mpf], mp.mpf], low: mp.mpf, high: mp.mpf) -> mp.mpf:
-    if mp.isfinite(low):
-        return integral(function, low, high)
-    middle = min(high, mp.mpf(0))
-    return integral(lambda y: function(-y), -middle, mp.inf) + integral(function, middle, high)
+    return mp.fsum(integral(lambda y: density(y) * after(Walk({claim: y}, chosen)), a, b) for a, b in pairwise(cuts))

@@ -30,14 +30,14 @@ def mean_of(facts: Facts, expression: sp.Expr) -> sp.Expr:
 
 
 def _mean_over(facts: Facts, law: Law, expression: sp.Expr) -> sp.Expr:
-    density = _elementary_density(facts, law)
+    density = elementary_density(facts, law)
     if density is None and not expression.has(OverRoots):
         return expectation(facts, expression)
     pieces = smooth_pieces(facts, expression, law.variable, *support(facts, law))
     return sp.Add(*(_over_piece(facts, law, density, piece.expression, piece.low, piece.high) for piece in pieces))
 
 
-def _elementary_density(facts: Facts, law: Law) -> sp.Expr | None:
+def elementary_density(facts: Facts, law: Law) -> sp.Expr | None:
     """The density, if it is a sum of powers times exponentials."""
     if law.is_tabulated or law.sample:
         return None
@@ -81,3 +81,15 @@ def _primitive(factor: sp.Expr, y: sp.Symbol, at: sp.Expr) -> sp.Expr:
         return sp.S.Zero
     powers = ((-1) ** k * sp.ff(order, k) * at ** (order - k) / tilt ** (k + 1) for k in range(order + 1))
     return sp.exp(tilt * at) * sp.Add(*powers)
+
+
+def integral_against(facts: Facts, weight: sp.Expr, function: sp.Expr, y: sp.Symbol, high: sp.Expr = sp.oo) -> sp.Expr:
+    """Of the function times a weight that is a sum of powers times exponentials, over y from zero."""
+    total = sp.S.Zero
+    for piece in smooth_pieces(facts, sp.S(function), y, sp.S.Zero, high):
+        for factor, coefficient in terms_in(piece.expression * weight, y).items() if piece.expression != 0 else ():
+            if _is_elementary(factor, y):
+                total += coefficient * (_primitive(factor, y, piece.high) - _primitive(factor, y, piece.low))
+            else:
+                total += coefficient * sp.Integral(factor, (y, piece.low, piece.high))
+    return total

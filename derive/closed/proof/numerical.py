@@ -6,6 +6,7 @@ to the model's own: a wrong formula that happens to hold for a round number does
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import combinations
 
 import mpmath as mp
 import sympy as sp
@@ -26,6 +27,8 @@ BITS = 120
 DIGITS, TABULATED_DIGITS = 14, 10
 # Where in an interval a formula is tried.
 SHARES = (mp.mpf(37) / 101, mp.mpf(83) / 97)
+# The variational inequality is tried between this many levels below a barrier, and at these multiples of it above.
+LEVELS, ABOVE_BARRIER = 10, (0.03, 0.3, 1, 5)
 # Stands for an integral whose value does not matter.
 ARBITRARY = sp.Rational(41, 103)
 FAILURES = (RuinlabError, ArithmeticError, ValueError, TypeError, mp.libmp.NoConvergence)
@@ -101,6 +104,24 @@ class Sampler:
                     return False
         return True
 
+    def meets_the_inequality(self) -> bool:
+        """Neither a payment where the candidate waits, nor waiting where it pays, gains anything."""
+        candidate, walk, allowed = self._candidate, self._own, mp.mpf(10) ** -self.digits
+        paying, landing = candidate.intervals[-1], sp.Dummy()
+        barrier, top = _numbers(walk, (paying.low, paying.value.xreplace({self._x: paying.low})))
+        levels = [barrier * k / LEVELS for k in range(LEVELS + 1)] if barrier else []
+        trials = [
+            (candidate.gains_from_paying(self._x, landing), {self._x: high, landing: low})
+            for low, high in combinations(levels, 2)
+        ]
+        # Where the surplus diffuses at zero, an injection there must not gain either.
+        if (rescue := candidate.equation.boundary.reflecting) is not None and candidate.diffuses_at_zero:
+            trials.append(((rescue.worth, candidate.intervals[0].value.diff(self._x)), {self._x: mp.mpf(0)}))
+        waiting = candidate.gains_from_waiting()
+        trials += [(waiting, {self._x: barrier + (barrier or top) * share}) for share in ABOVE_BARRIER]
+        sums = (_numbers(Walk(point, walk), terms) for terms, point in trials)
+        return all(mp.fsum(terms) <= allowed * mp.fsum(terms, absolute=True) for terms in sums)
+
     def decays(self) -> bool:
         """Whether the value keeps falling however far out, as one that tends to a constant does not."""
         last = self._candidate.intervals[-1]
@@ -138,9 +159,19 @@ class Sampler:
         except FAILURES:
             return mp.mpf(1)
 
+    def _level_of(self, walk: Walk, interval: Interval, time: mp.mpf, share: mp.mpf) -> mp.mpf:
+        """A surplus at which a falling value has come part of the way to its limit."""
+        value = Walk({TIME: time}, walk).function(self._x, interval.value)
+        for x in (share * mp.mpf(4) ** n for n in range(-30, 30)):
+            if value(x) < 1 - mp.mpf(10) ** -3:
+                return x
+        raise UndefinedError("the formula does not fall.")
+
     def _with_surplus(self, walk: Walk, interval: Interval, time: mp.mpf) -> Point:
         """A surplus at which the utility is defined and increasing, both now and at the horizon."""
         assert self._candidate.terminal is not None
+        if self._candidate.equation.boundary.has_floor:
+            return {self._x: self._level_of(walk, interval, time, SHARES[0]), TIME: time}
         functions = (interval.value, self._candidate.terminal.payoff)
         slopes = tuple(function.diff(self._x) for function in functions)
         parts = self._without_own_integrals((*functions, *slopes), interval)

@@ -1,5 +1,6 @@
 """What a closed form must satisfy: its equation on each interval, and its boundary and pasting conditions."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -15,6 +16,9 @@ from derive.equations.system import Equation
 from derive.model.facts import Facts, Guard
 from derive.model.structure import TIME
 from derive.process.terms import Derivative, Trial
+
+# Relative to the value at the barrier, a value at zero below this is rounding.
+NIL = sp.Rational(1, 10**20)
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,8 @@ class Candidate:
         self.barrier = equation.boundary.barrier
         # Above a barrier dividends are paid at once, and the equation gives way to V' = 1.
         self.waiting = intervals[:-1] if self.barrier else intervals
+        # The intervals in which a jump may land.
+        self._reached = self.waiting or intervals
 
     def terms(self, interval: Interval, frozen: Mapping[sp.Symbol, sp.Expr]) -> tuple[sp.Expr, ...]:
         """The equation's terms on the interval. The controls that are not `frozen` stay as symbols."""
@@ -49,13 +55,23 @@ class Candidate:
         return tuple(part for term in applied for part in _parts(term))
 
     def _value_at(self, states: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-        level, reached = states[self.x], self.waiting or self.intervals
+        level, reached = states[self.x], self._reached
         inside = piecewise(self.x, reached, [interval.value for interval in reached]).xreplace(states)
-        if (absorbing := self.equation.boundary.absorbing) is not None:
-            outside = absorbing.charged(self.x, -level)
-        else:
-            outside = at(self.intervals[0].value, self.x, sp.S.Zero) - level
-        return sp.Piecewise((outside, level < 0), (inside, True))
+        boundary = self.equation.boundary
+        below = []
+        if boundary.reflecting is not None:
+            rescued = at(self.intervals[0].value, self.x, sp.S.Zero) - boundary.reflecting.worth * level
+            if boundary.absorbing is None:
+                return sp.Piecewise((rescued, level < 0), (inside, True))
+            below = [(sp.Max(rescued, 0, evaluate=False), level < 0)] if self._is_rescued else []
+        assert boundary.absorbing is not None
+        return sp.Piecewise(*below or [(boundary.absorbing.charged(self.x, -level), level < 0)], (inside, True))
+
+    @property
+    def _is_rescued(self) -> bool:
+        """Where both are allowed, capital is injected unless the value at zero is nil."""
+        start, top = (at(part.value, self.x, part.low) for part in (self.intervals[0], self.intervals[-1]))
+        return self.facts.holds(Guard(sp.Gt(start, top * NIL, evaluate=False)))
 
     def obligations(self) -> Iterator[Obligation]:
         for interval in self.waiting:
@@ -66,7 +82,13 @@ class Candidate:
                     "the equation", (slope.diff(self.x), interval.aversion * slope), interval, is_local=True
                 )
         yield from self._pasting()
-        if self.terminal is not None:
+        if self.terminal is not None and (absorbing := self.equation.boundary.absorbing) is not None:
+            last, name = self.intervals[-1], "the condition at zero"
+            yield Obligation(name, (*sp.Add.make_args(at(last.value, self.x, sp.S.Zero)), -absorbing.payoff), last)
+            # The formula has no value at the horizon itself.
+            ending = at(last.value, TIME, self.terminal.horizon * (1 - NIL))
+            yield Obligation("the condition at the horizon", (1 + ending, -1 - self.terminal.payoff), last)
+        elif self.terminal is not None:
             last = self.intervals[-1]
             ending = at(last.value, TIME, self.terminal.horizon)
             yield Obligation("the condition at the horizon", (ending, -self.terminal.payoff), last)
@@ -90,6 +112,10 @@ class Candidate:
         )
         return above - below
 
+    @property
+    def diffuses_at_zero(self) -> bool:
+        return self._sign(2, self.intervals[0], sp.S.Zero) > 0
+
     def _pasting(self) -> Iterator[Obligation]:
         variable = TIME if self.terminal else self.x
         for below, above in pairwise(self.intervals):
@@ -104,21 +130,39 @@ class Candidate:
     def _at_zero(self) -> Iterator[Obligation]:
         first, zero, name = self.intervals[0], sp.S.Zero, "the condition at zero"
         if self._sign(2, first, zero) > 0 or self._sign(1, first, zero) < 0:
-            if self.equation.boundary.is_reflecting:
-                yield Obligation(name, (at(first.value.diff(self.x), self.x, zero), sp.S.One))
-            elif (absorbing := self.equation.boundary.absorbing) is not None:
-                start, payoff = at(first.value, self.x, zero), absorbing.charged(zero, zero)
+            reflecting, absorbing = self.equation.boundary.reflecting, self.equation.boundary.absorbing
+            if reflecting is not None and (absorbing is None or self._is_rescued):
+                yield Obligation(name, (at(first.value.diff(self.x), self.x, zero), reflecting.worth))
+            elif absorbing is not None:
+                start, payoff = at(first.value, self.x, zero), absorbing.charged(zero, zero).subs(self.x, 0)
                 yield Obligation(name, (*sp.Add.make_args(start), -payoff))
         elif not self.waiting:
             # With the barrier at zero, the equation holds there alone.
             terms = self.terms(first, first.policy)
             yield Obligation(name, tuple(at(term, self.x, zero) for term in terms))
 
+    def gains_from_paying(self, x: sp.Expr, landing: sp.Expr) -> tuple[sp.Expr, ...]:
+        """The terms of what a payment from one surplus down to another gains. It must not be positive."""
+        assert self.barrier is not None
+        value = piecewise(self.x, self.intervals, [interval.value for interval in self.intervals])
+        worth = self.barrier.received * (x - landing) - self.barrier.fixed_cost
+        return value.xreplace({self.x: landing}), worth, -value.xreplace({self.x: x})
+
+    def gains_from_waiting(self) -> tuple[sp.Expr, ...]:
+        """The equation's terms where dividends are paid. Their sum must not be positive."""
+        whole = copy.copy(self)
+        whole._reached = self.intervals
+        return whole.terms(self.intervals[-1], self.intervals[-1].policy)
+
     def _at_barrier(self, barrier: Barrier) -> Iterator[Obligation]:
         paying, name = self.intervals[-1], "the conditions at the barrier"
-        yield Obligation(name, (paying.value.diff(self.x), -sp.S.One), paying)
+        yield Obligation(name, (paying.value.diff(self.x), -barrier.received), paying)
         if barrier.level is not None:
             yield Obligation(name, (paying.low, -barrier.level))
+        elif barrier.fixed_cost != 0:
+            landing, waiting = sp.S(paying.landing), self.waiting[-1].value
+            profit = barrier.received * (paying.low - landing) - barrier.fixed_cost
+            yield Obligation(name, (at(waiting, self.x, paying.low), -at(waiting, self.x, landing), -profit))
         elif self.waiting:
             # Measured against 1/B, as the curvature itself is all that there is to compare.
             curvature = at(self.waiting[-1].value.diff(self.x, 2), self.x, paying.low)

@@ -13,7 +13,7 @@ from derive.closed.proof.obligations import Candidate, Obligation
 from derive.equations.system import System
 from derive.errors import UnsupportedError
 from derive.passes.embedding import embedded
-from derive.process.terms import RenewalJump
+from derive.process.terms import RenewalJump, Source
 from derive.record.steps import Record, equation, spelled
 
 # A policy with more terms than this, such as one for many assets, is not put in by algebra.
@@ -50,12 +50,15 @@ def prove(record: Record, system: System, intervals: Sequence[Interval], formula
     with mp.workprec(BITS):
         for obligation in obligations:
             require(obligation.name, _by_algebra(record, obligation), partial(sampler.holds, obligation))
-        if model_equation.boundary.vanishes:
+        has_source = any(isinstance(term, Source) for term in model_equation.terms)
+        if model_equation.boundary.vanishes and not has_source and candidate.terminal is None:
             require(
                 "the limit at infinity",
                 _tends_to(candidate.intervals[-1].value, candidate.x, far_value),
                 sampler.decays,
             )
+        if candidate.barrier is not None and candidate.barrier.level is None:
+            require("the variational inequality", False, sampler.meets_the_inequality)
         for optimisation in system.optimisations:
             for interval in (interval for interval in candidate.waiting if not interval.value.is_Number):
                 require("the optimality of the controls", False, partial(sampler.is_optimal, interval, optimisation))
