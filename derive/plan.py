@@ -13,6 +13,7 @@ from derive.control.treaty import best_treaty_section, treaty_section
 from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
+from derive.discrete.walk import random_walk
 from derive.equations.ageing import with_age
 from derive.equations.embedding import embedded
 from derive.equations.generator import generator_section
@@ -102,6 +103,10 @@ def _lundberg_in_steps(facts: Facts) -> Section:
     return long_run_in_steps(facts).section
 
 
+def _random_walk(facts: Facts) -> Section:
+    return random_walk(facts).section
+
+
 EQUATION = (generator_section, hjb_section)
 COUPLED = (_generators, _coupled_hjb)
 TAIL = (_long_run, lundberg_section, asymptote_section, _closed_form)
@@ -145,7 +150,7 @@ STOPPED = Plan("a total until ruin", frozenset(), (*COUPLED, _closed_form))
 TRIAL = (_trial, _coefficients)
 BY_TRIAL = Plan("a trial solution", frozenset(), (embedding_section, *COUPLED, *TRIAL, _moments))
 WITH_AGE = Plan("renewal arrivals with their age", frozenset(), COUPLED)
-IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps), _lundberg_in_steps)
+IN_STEPS = Plan("discrete time", frozenset(), (loss_section, _lundberg_in_steps, _random_walk), _lundberg_in_steps)
 
 
 def plan_of(facts: Facts) -> Plan:

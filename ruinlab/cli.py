@@ -88,7 +88,7 @@ def _print_json(report: Any) -> None:
 
 def _print(text: str) -> None:
     """A title from a file may hold control characters, which a terminal would obey."""
-    print("".join(character for character in text if character.isprintable() or character == "\n"))
+    print("".join(character for character in text if character.isprintable() or character in "\n\xa0\u202f"))
 
 
 @app.command()
@@ -99,12 +99,21 @@ def derive(
         Format, typer.Option("--format", help="latex gives a whole document, numpy a module.")
     ] = Format.TEXT,
     as_json: AsJson = False,
+    show: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Print this result alone. Repeatable.")] = None,
+    cases: Annotated[str | None, typer.Option(metavar="NAME", help="List all cases of this result.")] = None,
 ) -> None:
-    """Print the model's equations and formulas, step by step."""
+    """Print the model, the result, and the steps that lead to it."""
     from numeric.progress import spinner
 
+    form = Format.JSON if as_json else form
+    if (show and (cases or form is Format.NUMPY)) or (cases and form in (Format.JSON, Format.NUMPY)):
+        raise RuinlabError("--show is for text, latex, markdown or json, and --cases for the first three; give one.")
     with spinner("Deriving"):
-        text = getattr(ruinlab.derive(_load(model, settings)), Format.JSON if as_json else form)()
+        derivation = ruinlab.derive(_load(model, settings))
+        if show and form is Format.JSON:
+            text = derivation.json(*show)
+        else:
+            text = getattr(derivation.cases(cases) if cases else derivation.show(*show) if show else derivation, form)()
     sys.stdout.write(text)
 
 
@@ -118,7 +127,7 @@ def diff(
     form: Annotated[Format, typer.Option("--format", help="Any but numpy.")] = Format.TEXT,
     as_json: AsJson = False,
 ) -> None:
-    """Show which derived formulas a change to the model alters, old beside new."""
+    """Show which derived formulas a change to the model alters, and in which terms."""
     if other is None and not settings:
         raise RuinlabError("give a second model, or change the first with --set.")
     if form is Format.NUMPY:
@@ -383,9 +392,13 @@ def examples(
 
 
 def main() -> None:
+    # JSON, LaTeX and HTML are read by programs, which expect UTF-8 whatever the terminal's code page.
+    is_document = any(word.startswith(("--json", "--format")) for word in sys.argv[1:])
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(
+                encoding="utf-8" if is_document and stream is sys.stdout else None, errors="backslashreplace"
+            )
     try:
         app(prog_name="ruinlab")
     except Exception as error:

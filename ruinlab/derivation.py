@@ -1,6 +1,6 @@
 """A model's derived quantities, by name, and the steps that lead to them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 import sympy as sp
@@ -20,9 +20,12 @@ from derive.questions.dividends import scale_function
 from derive.record.steps import Result, Section, Step
 from numeric.solvers.options import Options
 from numeric.solvers.solve import best_barrier, solve, starting_values
+from ruinlab.cases import Case, cases_of
 from ruinlab.reports import documents
+from ruinlab.reports.blocks import Block, Heading
+from ruinlab.reports.formulas import notation_of
 from ruinlab.reports.module import module_source
-from ruinlab.reports.outline import Heading, results
+from ruinlab.reports.outline import cases, results
 from ruinlab.solution import solved
 
 
@@ -41,16 +44,38 @@ class Steps(tuple[Step, ...]):
 class Excerpt:
     """Some results of a derivation: typeset in a notebook, and as text elsewhere."""
 
-    def __init__(self, derivation: "Derivation", names: Sequence[str]) -> None:
-        self._blocks = list(results(derivation, names))
-        self._declared = derivation.model.facts().structure.names
+    def __init__(self, model: Model, blocks: Iterable[Block]) -> None:
+        self._blocks, self._notation = list(blocks), notation_of(model)
+
+    def text(self) -> str:
+        return documents.text_lines(self._blocks)
+
+    def latex(self) -> str:
+        return documents.latex_lines(self._blocks, self._notation)
+
+    def markdown(self) -> str:
+        return documents.markdown_lines(self._blocks, self._notation)
 
     def _repr_markdown_(self) -> str:
         blocks = (Heading(block.text, 5) if isinstance(block, Heading) else block for block in self._blocks)
-        return documents.markdown_lines(blocks, self._declared)
+        return documents.markdown_lines(blocks, self._notation)
 
     def __repr__(self) -> str:
-        return documents.text_lines(self._blocks)
+        return self.text()
+
+
+class Cases(Excerpt):
+    """A sequence of cases. Each has a `formula`, the `alternatives` among its conditions, and some `parameters`."""
+
+    def __init__(self, derivation: "Derivation", name: str, found: Sequence[Case], tried: int) -> None:
+        super().__init__(derivation.model, cases(derivation, name, found, tried))
+        self._cases = found
+
+    def __len__(self) -> int:
+        return len(self._cases)
+
+    def __getitem__(self, index: int) -> Case:
+        return self._cases[index]
 
 
 @entry_points
@@ -131,12 +156,15 @@ class Derivation:
                 raise RuinlabError(f"it takes {wanted}.")
             if laws := unspecified_laws(self.model.facts()):
                 raise RuinlabError(f"it has no value while the law of {laws[0]} is Any().")
+            if facts.structure.step is not None and name == "value" and exact(arguments[0]) < 0:
+                return 1.0
             if is_general(facts) or name.startswith(("coefficient.", "switch_time.")):
                 return self._of_states(facts, result, arguments)
             if name == "barrier" and expression.has(scale_function(facts)):
                 return best_barrier(self.model)
             if (
                 name == "value"
+                and facts.structure.step is None
                 and (exact(arguments[0]) < 0 or closed_form(self.model.facts()).is_nested)
                 and not self.model.facts().structure.trial
             ):
@@ -178,7 +206,16 @@ class Derivation:
 
     def show(self, *names: str) -> Excerpt:
         """The named results, or all, with their conditions and values but without the steps."""
-        return Excerpt(self, names or list(self))
+        return Excerpt(self.model, results(self, names or list(self)))
+
+    def cases(self, name: str) -> Cases:
+        """The formulas that a result takes as the parameters vary, each with its conditions."""
+        if name not in self.refusals:
+            self.result(name)
+        found, tried = cases_of(self.model, lambda model: Derivation(model).result(name))
+        if not found:
+            self.result(name)
+        return Cases(self, name, found, tried)
 
     def text(self) -> str:
         return documents.as_text(self)
@@ -190,8 +227,9 @@ class Derivation:
     def markdown(self) -> str:
         return documents.as_markdown(self)
 
-    def json(self) -> str:
-        return documents.as_json(self)
+    def json(self, *names: str) -> str:
+        """The whole derivation, or else the named results alone."""
+        return documents.as_json(self, names)
 
     def numpy(self) -> str:
         """The source of a module that computes each formula, and needs only NumPy and SciPy."""

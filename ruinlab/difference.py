@@ -6,16 +6,20 @@ from collections.abc import Iterator
 import sympy as sp
 
 from derive.algebra.budget import within_steps
+from derive.algebra.changes import canonical, changes, size
 from derive.algebra.tidy import tidy
 from derive.calls import entry_points
 from derive.record.steps import Result
 from ruinlab.derivation import Derivation
 from ruinlab.reports import documents
-from ruinlab.reports.formulas import tex, text
-from ruinlab.reports.outline import Block, Formula, Heading, Typesetter, Words, title, value_of, written
+from ruinlab.reports.blocks import Block, Formula, Heading, Words
+from ruinlab.reports.formulas import Notation, notation_of, tex, text
+from ruinlab.reports.outline import Typesetter, title, value_of, written
 
 # For showing that two formulas are the same; a few seconds' work.
 MOST_STEPS = 3_000_000
+# Beyond this share, the two whole formulas are easier to read.
+MOST_CHANGED = 0.6
 
 
 def _same(old: Result, new: Result) -> bool:
@@ -57,6 +61,22 @@ class Difference:
     def _sides(self) -> tuple[tuple[str, Derivation], ...]:
         return ("old", self.old), ("new", self.new)
 
+    def _terms(self, name: str, typesetter: Typesetter) -> Iterator[Block]:
+        """What was exchanged; nothing if that is most of the formula."""
+        if name not in self.changed:
+            return
+        old, new = (canonical(derivation[name]) for _, derivation in self._sides())
+        found = list(dict.fromkeys(changes(old, new)))
+        if sum(size(change.old) + size(change.new) for change in found) > MOST_CHANGED * (size(old) + size(new)):
+            return
+        for change in found:
+            nothing = {"term": 0, "factor": 1}.get(change.role)
+            labels = (f"loses the {change.role}", f"gains the {change.role}")
+            if nothing not in (change.old, change.new):
+                labels = (f"the {change.role}", "becomes")
+            for label, part in zip(labels, (change.old, change.new), strict=True):
+                yield from typesetter.blocks(part, {}, label) if part != nothing else ()
+
     def _blocks(self) -> Iterator[Block]:
         typesetters = {side: Typesetter(derivation.model.facts()) for side, derivation in self._sides()}
         yield Heading("What changed", 1)
@@ -64,11 +84,13 @@ class Difference:
             yield Words("No formula changed.")
         for name in altered:
             yield Heading(title((self.new if name in self.new else self.old).result(name)), 3)
+            terms = list(self._terms(name, typesetters["new"]))
+            yield from terms
             for side, derivation in self._sides():
                 if name not in derivation:
                     yield Words(f"{side}: none. {derivation.refusals.get(name, '')}")
                     continue
-                for block in typesetters[side].result(derivation.result(name)):
+                for block in () if terms else typesetters[side].result(derivation.result(name)):
                     yield Formula(block.expression, block.label or f"{side}:") if isinstance(block, Formula) else block
                 if (value := value_of(derivation, name)) is not None:
                     yield Words(f"At the {side} values: {written(value)}.")
@@ -83,17 +105,17 @@ class Difference:
             yield Heading("The same formula", 2)
             yield Words(", ".join(rest) + ".")
 
-    def _declared(self) -> frozenset[str]:
-        return self.old.model.facts().structure.names | self.new.model.facts().structure.names
+    def _notation(self) -> Notation:
+        return notation_of(self.old.model, self.new.model)
 
     def text(self) -> str:
         return documents.text_lines(self._blocks())
 
     def latex(self) -> str:
-        return documents.latex_lines(self._blocks(), self._declared())
+        return documents.latex_lines(self._blocks(), self._notation())
 
     def markdown(self) -> str:
-        return documents.markdown_lines(self._blocks(), self._declared())
+        return documents.markdown_lines(self._blocks(), self._notation())
 
     def json(self) -> str:
         def state(derivation: Derivation, name: str) -> dict[str, object] | None:

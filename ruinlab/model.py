@@ -5,7 +5,6 @@ from typing import Any
 
 import derive.model.model
 import numeric.laws.scipy_laws  # noqa: F401  (declares the law SciPy)
-from derive.language.document import override
 from ruinlab.io.attach import attached
 
 
@@ -30,6 +29,8 @@ class Model(derive.model.model.Model):
         Further states, a trial solution, the bounds of an adversary's controls, and the players of a game.
     assume : sequence of str, optional
         Inequalities on the parameters, which derivations may use.
+    latex : mapping, optional
+        The LaTeX for some symbols, which reports use.
     title : str, optional
         Free text.
 
@@ -47,4 +48,4 @@ class Model(derive.model.model.Model):
     def _repr_markdown_(self) -> str:
         from ruinlab.reports.display import as_markdown
 
-        return as_markdown(override(self._document, self._overrides), self._structure)
+        return as_markdown(self)

@@ -265,8 +265,11 @@ class Solution(Tabular):
 
     def bracket(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> tuple[Any, Any]:
         """The value less and plus its error. In discrete time these are guaranteed lower and upper values."""
-        value, error = self._evaluate(x, t, given).values()
-        return (value - error)[()], (value + error)[()]
+        if self.model.facts().structure.step is None:
+            value, error = self._evaluate(x, t, given).values()
+            return (value - error)[()], (value + error)[()]
+        low, high = self._by_time(x, t, given, lambda function, *at: dict(enumerate(function.bounds(*at)))).values()
+        return low[()], high[()]
 
     def sketch(self, x: ArrayLike, t: ArrayLike = 0, given: Given = None) -> tuple[Any, Any]:
         """The value and its error, quickly, and to no more accuracy than a plot needs."""

@@ -12,8 +12,8 @@ from numpy.polynomial import legendre
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize.elementwise import find_root
 
-from derive.laws import Composite
-from derive.model.expect import law_formula, sampled_claims, support
+from derive.laws import Composite, Compound
+from derive.model.expect import bulk, law_formula, sampled_claims
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, vectorised
 
@@ -34,13 +34,20 @@ class Variable:
         law = laws[variable]
         # Those of a discrete law or a mixture: each is a number or a variable.
         self._parts: list[float | Variable] = []
+        self._claim: Variable | None = None
         if isinstance(law, Composite):
             self._weights = np.array([facts.number(law_formula(facts, weight)) for weight, _ in law.components()])
             for _, value in law.components():
                 self._parts.append(Variable(facts, value) if value in laws else facts.number(law_formula(facts, value)))
             return
+        if isinstance(law, Compound):
+            self._count = tuple(facts.number(law_formula(facts, part)) for part in (law.count.mean, law.count.size))
+            self._claim = Variable(facts, law.claim.variable)
+            # Its rule is that of a sample.
+            self._sample: Array | None = np.sort(self.draws(np.random.default_rng(0), 20_000))
+            return
         self._sample = sampled_claims(facts, law)
-        self._low, self._high = (facts.number(end) for end in support(facts, law))
+        self._low, self._high = bulk(facts, law)
         self._tail = vectorised(facts, law_formula(facts, law.tail(variable)), variable)
 
     def _log_distance(self, hazard: Array) -> Array:
@@ -60,6 +67,8 @@ class Variable:
         return np.minimum(self._low + np.exp(log_distance), self._high)
 
     def draws(self, generator: np.random.Generator, size: int) -> Array:
+        if self._claim is not None:
+            return self._totals(self._claim, generator, size)
         if self._parts:
             chosen = generator.choice(len(self._parts), size, p=self._weights / self._weights.sum())
             result = np.array([np.nan if isinstance(part, Variable) else part for part in self._parts])[chosen]
@@ -70,6 +79,17 @@ class Variable:
         if self._sample is not None:
             return generator.choice(self._sample, size)
         return self._at(self._table(np.log(np.clip(generator.exponential(size=size), LEAST, MOST))))
+
+    def _totals(self, claim: "Variable", generator: np.random.Generator, size: int) -> Array:
+        mean, shape = self._count
+        if shape < 0:
+            counts = generator.binomial(round(-shape), -mean / shape, size)
+        else:
+            counts = generator.poisson(mean if np.isinf(shape) else generator.gamma(shape, mean / shape, size), size)
+        totals = np.zeros(size)
+        for n in range(counts.max(initial=0)):
+            totals[counts > n] += claim.draws(generator, int(np.sum(counts > n)))
+        return totals
 
     def rule(self, panels: int) -> Rule:
         """Values and their probabilities. More panels give a finer rule."""

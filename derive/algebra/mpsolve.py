@@ -67,6 +67,8 @@ def integral(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf:
     """Of a function that may be singular at the ends and whose mass may lie at any scale beyond `low`."""
     if low == high or low > high:
         return -integral(function, high, low) if low > high else mp.mpf(0)
+    if mp.isinf(low) and mp.isinf(high) and (total := _over_the_line(function)) is not None:
+        return total
     if mp.isinf(low):
         middle = min(high, mp.mpf(0))
         return integral(lambda t: function(-t), -middle, mp.inf) + integral(function, middle, high)
@@ -90,6 +92,23 @@ def integral(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf:
         last = next((i for i, u in enumerate(ends) if abs(stretched(mp.mpf(u))) < mp.eps), len(ends))
         rest = mp.quad(stretched, ends[: last + 1]) if last else 0
         return size * (mp.quad(lambda t: function(t) / size, [low, *cuts]) + rest)
+
+
+def _over_the_line(function: Function) -> mp.mpf | None:
+    """The trapezoid rule, which converges very fast for a smooth function under a standard normal density."""
+    small = mp.ldexp(1, -min(mp.mp.prec, max(mp.mp.prec - 50, 70)))
+    reach = int(mp.sqrt(-2 * mp.log(small))) + 5
+    values = [function(mp.mpf(n)) for n in range(-reach, reach + 1)]
+    total, size = mp.fsum(values), mp.fsum(values, absolute=True)
+    if not size or abs(values[0]) + abs(values[-1]) > small * size:
+        return None
+    for parts in (2, 4, 8, 16, 32):
+        between = mp.fsum(function(mp.mpf(n) / parts) for n in range(1 - reach * parts, reach * parts, 2))
+        total, before = total / 2 + between / parts, total
+        # Halving the step at least doubles the digits.
+        if abs(total - before) <= mp.sqrt(small) * size / 100:
+            return total
+    return None
 
 
 def repeated_normal_tail(order: mp.mpf, z: mp.mpf) -> mp.mpf:

@@ -13,6 +13,7 @@ class Special(Computable, sp.Function):
     """`fast` names the same function in SciPy."""
 
     fast: ClassVar[str]
+    letter: ClassVar[str]
 
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
@@ -29,8 +30,11 @@ class Special(Computable, sp.Function):
         return f"{name}.precise({', '.join(map(printer._print, self.args))})"
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:
-        written = rf"\operatorname{{{type(self).__name__}}}\left({', '.join(map(printer._print, self.args))}\right)"
-        return written if exp is None else f"{written}^{{{exp}}}"
+        written = self.in_latex(printer)
+        return written if exp is None else rf"\left({written}\right)^{{{exp}}}"
+
+    def in_latex(self, printer: Any) -> str:
+        return rf"{self.letter}\!\left({', '.join(map(printer._print, self.args))}\right)"
 
 
 class GammaTail(Special):
@@ -41,6 +45,9 @@ class GammaTail(Special):
     @classmethod
     def eval(cls, shape: sp.Expr, z: sp.Expr) -> sp.Expr | None:
         return sp.S.One if z == 0 else sp.S.Zero if z == sp.oo else sp.exp(-z) if shape == 1 else None
+
+    def in_latex(self, printer: Any) -> str:
+        return printer._print(sp.uppergamma(*self.args, evaluate=False) / sp.gamma(self.args[0]))
 
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
@@ -61,6 +68,9 @@ class GammaHead(Special):
     def eval(cls, shape: sp.Expr, z: sp.Expr) -> sp.Expr | None:
         return sp.S.Zero if z == 0 else sp.S.One if z == sp.oo else None
 
+    def in_latex(self, printer: Any) -> str:
+        return printer._print(sp.lowergamma(*self.args, evaluate=False) / sp.gamma(self.args[0]))
+
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
         shape, z = arguments
@@ -72,6 +82,10 @@ class GammaHead(Special):
 
 class GammaDensity(Special):
     """GammaDensity(a, z) = z^(a - 1) exp(-z)/Gamma(a)."""
+
+    def in_latex(self, printer: Any) -> str:
+        shape, z = self.args
+        return printer._print(z ** (shape - 1) * sp.exp(-z) / sp.gamma(shape))
 
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
@@ -102,7 +116,7 @@ def in_lowest_densities(expression: sp.Expr) -> sp.Expr:
 class BetaHead(Special):
     """BetaHead(a, b, z): the regularised incomplete beta function."""
 
-    fast = "scipy.special.betainc"
+    fast, letter = "scipy.special.betainc", r"\mathrm{I}"
 
     @classmethod
     def eval(cls, a: sp.Expr, b: sp.Expr, z: sp.Expr) -> sp.Expr | None:
@@ -130,6 +144,10 @@ class LogNormalTail(Special):
         rises = spread.could_extract_minus_sign()
         return sp.Integer((z == 0) != rises) if z in (0, sp.oo) else None
 
+    def in_latex(self, printer: Any) -> str:
+        standard = sp.expand_log(sp.log(self.args[0]), force=True) / self.args[1]
+        return rf"\bar{{\Phi}}\!\left({printer._print(standard)}\right)"
+
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
         return mp.erfc(mp.log(arguments[0]) / arguments[1] / mp.sqrt(2)) / 2
@@ -147,7 +165,7 @@ class LogNormalTail(Special):
 class KummerM(Special):
     """KummerM(a, b, z): the confluent hypergeometric function that is 1 at zero."""
 
-    fast = "scipy.special.hyp1f1"
+    fast, letter = "scipy.special.hyp1f1", r"\mathrm{M}"
 
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
@@ -163,7 +181,7 @@ class KummerM(Special):
 class KummerU(Special):
     """KummerU(a, b, z): the one that falls like z^-a."""
 
-    fast = "scipy.special.hyperu"
+    fast, letter = "scipy.special.hyperu", r"\mathrm{U}"
 
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:
@@ -179,7 +197,7 @@ class KummerU(Special):
 class WrightOmega(Special):
     """WrightOmega(z): the w with w + log(w) = z, which is Lambert's W at exp(z)."""
 
-    fast = "scipy.special.wrightomega"
+    fast, letter = "scipy.special.wrightomega", r"\omega"
 
     @staticmethod
     def precise(*arguments: mp.mpf) -> mp.mpf:

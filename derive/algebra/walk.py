@@ -121,6 +121,9 @@ class Walk:
         match e:
             case sp.logic.boolalg.BooleanAtom():
                 return bool(e)
+            case sp.floor() | sp.ceiling():
+                whole = math.floor if isinstance(e, sp.floor) else math.ceil
+                return Fraction(whole(self(e.args[0])))
             case sp.Not():
                 return not self(e.args[0])
             case sp.Integral() if len(e.limits) == 1:

@@ -20,8 +20,8 @@ from derive.equations.problem import Problem, equation_of, problem_of
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
 from derive.passes.active_sets import ActiveSet, active_sets
-from derive.passes.elimination import hedged
 from derive.passes.penalty import creeping_penalty, penalty_rate
+from derive.passes.vector import matrix_system
 from derive.process.surplus import Surplus
 from derive.process.terms import JumpIntegral, Term, Trial, applied
 from derive.record.steps import Extremum, Record, Section, Where, equation
@@ -102,7 +102,7 @@ def hjb_section(facts: Facts) -> Section:
     problem, value = problem_of(facts), value_symbol(facts)
     record = Record(facts, "The HJB equation" if problem.bounds else "The equation for the value")
     x = problem.x
-    coefficients = hedged(facts).system or problem.process
+    coefficients = matrix_system(facts) or problem.process
     hjb = _local_terms(facts, coefficients.diffusion, coefficients.drift) + _other_terms(facts, problem.process)
     best = Extremum(sp.Symbol("sup" if problem.maximises else "inf"), sp.Tuple(*problem.bounds), hjb)
     record.step(
@@ -133,7 +133,7 @@ def hjb_section(facts: Facts) -> Section:
 
 def _first_order_conditions(record: Record, problem: Problem, hjb: sp.Expr) -> None:
     facts = record.facts
-    system = hedged(facts).system
+    system = matrix_system(facts)
     process, rest = problem.process, _other_terms(facts, problem.process)
     conditions = {}
     for u in problem.bounds:

@@ -15,7 +15,7 @@ from derive.equations.building import ruin_function
 from derive.errors import UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour, Verdict
 from derive.language.expectation import is_unspecified
-from derive.model.expect import expectation, law_formula, support
+from derive.model.expect import expectation, mgf_limit, support
 from derive.model.facts import Facts, remembered, sweeping
 from derive.model.pieces import smooth_pieces
 from derive.passes.active_sets import holds_at, less
@@ -30,7 +30,7 @@ class LongRunInSteps:
     verdict: Verdict
 
 
-def _surely(facts: Facts, one: Period, tests: list[sp.Basic]) -> bool:
+def surely(facts: Facts, one: Period, tests: list[sp.Basic]) -> bool:
     """Whether each test holds for every value of the continuous variables."""
     if not one.continuous:
         return holds_at(facts, {}, *tests)
@@ -51,16 +51,19 @@ def long_run_in_steps(facts: Facts) -> LongRunInSteps:
         reason = f"the step is not linear in {one.x}, or ruin is not a fall to zero."
         return LongRunInSteps(record.refuse(reason, "net_profit", *NAMES), undecided)
     pairs = [affine(outcome, one.x) for outcome in one.outcomes]
-    mean = expectation(facts, one.loss)
+    try:
+        mean = expectation(facts, one.loss)
+    except UnsupportedError as error:
+        return LongRunInSteps(record.refuse(str(error), "net_profit", *NAMES), undecided)
     record.step("Mean loss", one.loss, equation(sp.Symbol("mean"), mean), "There is a net profit if it is negative.")
     record.result("mean_loss", mean)
     record.result("net_profit", less(mean, 0))
-    if not _surely(facts, one, [sp.Ge(growth, 1, evaluate=False) for growth, _ in pairs]):
+    if not surely(facts, one, [sp.Ge(growth, 1, evaluate=False) for growth, _ in pairs]):
         return LongRunInSteps(
             record.refuse("the surplus may shrink, and the bound needs a growth factor of at least 1.", *NAMES),
             undecided,
         )
-    if _surely(facts, one, [sp.Le(loss, 0, evaluate=False) for _, loss in pairs]):
+    if surely(facts, one, [sp.Le(loss, 0, evaluate=False) for _, loss in pairs]):
         verdict = Verdict(LongRunBehaviour.IMPOSSIBLE, "no period brings a loss, so a positive surplus stays positive")
         return LongRunInSteps(record.refuse(str(verdict), *NAMES), verdict)
     if not is_unspecified(mean) and not facts.holds(less(mean, 0)):
@@ -87,7 +90,7 @@ def _domain(facts: Facts, one: Period, exponents: list[sp.Expr]) -> sp.Expr | No
             if parts is None or (slope := parts.get(y, sp.S.Zero)).has(*one.continuous):
                 return None
             if facts.holds(slope > 0):
-                limits.append(law_formula(facts, law.mgf_limit()) / slope)
+                limits.append(mgf_limit(facts, law) / slope)
     return sp.Min(*limits)
 
 

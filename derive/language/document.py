@@ -11,6 +11,7 @@ import sympy as sp
 from derive.algebra.exact import exact, is_number
 from derive.errors import RuinlabError, located, shortened, unknown
 from derive.language.arrays import LONGEST_VECTOR, entries, entry_names, is_array, stacked
+from derive.language.latex_names import checked_latex
 from derive.language.parser import SYNTAX_WORDS, Scope, canonical_name, mentions_names, parse_array
 from derive.language.unparse import unparse
 
@@ -111,9 +112,11 @@ class Document:
     title: str
     blueprint: Blueprint
     values: Entries[sp.Expr]
+    # How reports are to set some symbols.
+    latex: Entries[str] = ()
 
 
-KEYS = ("format", "title", *(field.name for field in fields(Blueprint) if field.name != "shapes"))
+KEYS = ("format", "title", "latex", *(field.name for field in fields(Blueprint) if field.name != "shapes"))
 
 
 def read_document(data: Mapping[str, Any], attach: Callable[[Any], Any]) -> Document:
@@ -148,7 +151,9 @@ def read_document(data: Mapping[str, Any], attach: Callable[[Any], Any]) -> Docu
     )
     _check_names(blueprint)
     _check_players(blueprint)
-    return Document(_entry("title", data.get("title", ""), as_text), blueprint, values)
+    return Document(
+        _entry("title", data.get("title", ""), as_text), blueprint, values, _table(data, "latex", checked_latex)
+    )
 
 
 def _check_required(data: Mapping[str, Any]) -> None:
@@ -374,7 +379,7 @@ def override(document: Document, overrides: Mapping[str, Any]) -> Document:
         ),
         shapes=tuple(shapes.items()),
     )
-    return Document(document.title, changed, tuple(values.items()))
+    return replace(document, blueprint=changed, values=tuple(values.items()))
 
 
 def _spread(name: str, setting: Any, length: int | None) -> list[tuple[str, Any]]:

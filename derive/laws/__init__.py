@@ -2,11 +2,12 @@
 
 from derive.laws.base import Counter, Law, Poisson, construct, declare
 from derive.laws.built import Mixture, Renewal, Truncated
+from derive.laws.compound import Compound, Geometric
 from derive.laws.continuous import Exponential, Lomax, Normal, Pareto, Uniform
 from derive.laws.custom import OWN, Custom
 from derive.laws.discrete import Composite, Constant, Discrete, MarkovChain
 from derive.laws.phase_type import PhaseType
-from derive.laws.size_biased import Burr, Gamma, Lognormal, Weibull
+from derive.laws.size_biased import Burr, Erlang, Gamma, Lognormal, Weibull
 from derive.laws.tabulated import Empirical
 from derive.laws.unspecified import Any
 
@@ -14,6 +15,7 @@ __all__ = [
     "OWN",
     "Any",
     "Composite",
+    "Compound",
     "Counter",
     "Empirical",
     "Law",
@@ -24,6 +26,7 @@ __all__ = [
 ]
 
 declare(
-    *(Exponential, Gamma, Lomax, Pareto, Lognormal, Weibull, Burr, Uniform, Normal, PhaseType),
+    *(Exponential, Gamma, Lomax, Pareto, Lognormal, Weibull, Burr, Uniform, Normal, PhaseType, Erlang),
+    *(Compound, Geometric),
     *(Constant, Discrete, MarkovChain, Mixture, Truncated, Custom, Empirical, Any, Poisson, Renewal),
 )

@@ -14,6 +14,10 @@ if TYPE_CHECKING:
 Need = tuple[sp.Basic, str]
 
 
+def whole_number(value: sp.Expr, what: str) -> Need:
+    return sp.Le(value, sp.floor(value)), f"{what} must be a whole number"
+
+
 class Declared:
     """Something declared under [random], built from keyword arguments."""
 
@@ -91,6 +95,10 @@ class Law(Declared):
     def support(self) -> tuple[sp.Expr, sp.Expr]:
         return sp.S.Zero, sp.oo
 
+    def bulk(self) -> tuple[sp.Expr, sp.Expr]:
+        """The support, with a finite lower end below which less lies than a double can show."""
+        return self.support()
+
     def kinks(self) -> list[sp.Expr]:
         """Points inside the support at which the density is not smooth, though no formula shows it."""
         return []
@@ -112,8 +120,12 @@ class Law(Declared):
 
     def partial_moment(self, order: sp.Expr, tilt: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
         """E[Y^order exp(tilt Y); low < Y <= high], for limits in the support."""
+        return self.integral(self.variable**order * sp.exp(tilt * self.variable), low, high)
+
+    def integral(self, function: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        """E[function; low < Y <= high], left as an integral."""
         y = sp.Dummy("y")
-        return sp.Integral(y**order * sp.exp(tilt * y) * self.density(y), (y, low, high))
+        return sp.Integral(function.xreplace({self.variable: y}) * self.density(y), (y, low, high))
 
     def integrated_tail(self, y: sp.Expr) -> sp.Expr:
         """The integral of the tail from 0 to y, which is E min(Y, y)."""

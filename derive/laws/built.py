@@ -15,7 +15,7 @@ from derive.laws.sources import Sample
 MOST_PARTS = 50
 
 
-def _law(variable: sp.Symbol, call: Any, message: str) -> Law:
+def law_in(variable: sp.Symbol, call: Any, message: str) -> Law:
     law = construct(variable, call) if isinstance(call, Call) else None
     if not isinstance(law, Law) or isinstance(law, MarkovChain):
         raise RuinlabError(message)
@@ -34,7 +34,7 @@ class Mixture(Composite):
         message = f"Mixture needs a list of 1 to {MOST_PARTS} laws of claim sizes."
         if not (isinstance(calls, tuple) and 0 < len(calls) <= MOST_PARTS):
             raise RuinlabError(message)
-        return [_law(sp.Symbol(f"{self.variable}_{i}"), call, message) for i, call in enumerate(calls, 1)]
+        return [law_in(sp.Symbol(f"{self.variable}_{i}"), call, message) for i, call in enumerate(calls, 1)]
 
     def parts(self) -> list[Law]:
         return [part for law in self._laws for part in (law, *law.parts())]
@@ -59,7 +59,7 @@ class Truncated(Law):
 
     @cached_property
     def _whole(self) -> Law:
-        law = _law(self.variable, self.arguments["law"], message := "Truncated needs a law with a density.")
+        law = law_in(self.variable, self.arguments["law"], message := "Truncated needs a law with a density.")
         if isinstance(law, Composite):
             raise RuinlabError(f"{message} Of a Mixture, truncate each part and adjust the weights.")
         return law
@@ -117,7 +117,7 @@ class Renewal(Counter):
     @cached_property
     def wait(self) -> Law:
         message = "write Renewal(wait=law), as in Renewal(wait=Gamma(shape=2, rate=2))."
-        return _law(sp.Symbol(f"{self.variable}_wait"), self.arguments["wait"], message)
+        return law_in(sp.Symbol(f"{self.variable}_wait"), self.arguments["wait"], message)
 
     @property
     def rate(self) -> sp.Expr:

@@ -173,6 +173,9 @@ class Normal(Law):
     def requirements(self) -> list[Need]:
         return [(self.scalar("sd") > 0, "the sd of Normal must be positive")]
 
+    def bulk(self) -> tuple[sp.Expr, sp.Expr]:
+        return self.scalar("mean") - 10 * self.scalar("sd"), sp.oo
+
     def _standard(self, y: sp.Expr) -> sp.Expr:
         return (y - self.scalar("mean")) / self.scalar("sd")
 
@@ -184,6 +187,13 @@ class Normal(Law):
 
     def mgf_limit(self) -> sp.Expr:
         return sp.oo
+
+    def integral(self, function: sp.Expr, low: sp.Expr, high: sp.Expr) -> sp.Expr:
+        """Over the standard normal law, so that quadrature knows where the mass lies."""
+        z = sp.Dummy("z")
+        shown = function.xreplace({self.variable: self.scalar("mean") + self.scalar("sd") * z})
+        ends = (end if end.is_infinite else self._standard(end) for end in (low, high))
+        return sp.Integral(shown * sp.exp(-(z**2) / 2) / sp.sqrt(2 * sp.pi), (z, *ends))
 
     def mgf(self, r: sp.Expr) -> sp.Expr:
         return sp.exp(self.scalar("mean") * r + (self.scalar("sd") * r) ** 2 / 2)

@@ -8,6 +8,7 @@ import sympy as sp
 
 from derive.algebra.budget import within_steps
 from derive.algebra.exact import has_infinity
+from derive.algebra.walk import accurate_value, real
 from derive.errors import RuinlabError, UnsupportedError
 from derive.laws.base import Law, Need
 
@@ -17,6 +18,7 @@ PROBES = tuple(
     sp.Rational(n) for n in ("1e-6", "1e-3", "0.03", "0.2", "0.5", "0.9", "1.7", "3", "6", "15", "100", "1e4")
 )
 TINY = sp.Rational(1, 10**13)
+DISTANT = (sp.Integer(10**3), sp.Integer(10**5))
 # The claim, in the formula.
 OWN = sp.Dummy("y", positive=True)
 
@@ -120,7 +122,7 @@ class Custom(Law):
 
     @cached_property
     def _far_tail(self) -> sp.Expr | None:
-        return self._symbolic(lambda f: sp.limit(f, OWN, sp.oo), self._tail)
+        return self._symbolic(lambda f: sp.limit(_far_out(f), OWN, sp.oo), self._tail)
 
     def tail(self, y: sp.Expr) -> sp.Expr:
         return self._tail.xreplace({OWN: y})
@@ -130,11 +132,22 @@ class Custom(Law):
 
     def _decay(self, scale: sp.Expr, what: str, weight: sp.Expr = sp.S.One) -> sp.Expr:
         def limit(tail: sp.Expr) -> sp.Expr:
-            return sp.limit(sp.expand_log(-sp.log(tail), force=True) / scale, OWN, sp.oo)
+            return sp.limit(sp.expand_log(-sp.log(_far_out(tail)), force=True) / scale, OWN, sp.oo)
 
-        if (rate := self._symbolic(limit, self._tail * weight)) is None:
+        rate = self._symbolic(limit, self._tail * weight)
+        if rate is None or not self._tends_to(-sp.log(self._tail * weight) / scale, rate):
             raise UnsupportedError(f"whether the law has {what} could not be decided from its formula.")
         return rate
+
+    def _tends_to(self, expression: sp.Expr, limit: sp.Expr) -> bool:
+        """SymPy's limits can be wrong, so two distant values must not speak against this one."""
+        values = dict.fromkeys(self._signs, sp.Rational(13, 10))
+        try:
+            near, far = (real(accurate_value(expression, 30, {**values, OWN: point}, {})) for point in DISTANT)
+            end = real(accurate_value(limit, 30, values, {}))
+        except RuinlabError:
+            return True
+        return bool(far > near if limit == sp.oo else abs(far - end) <= abs(near - end) + 1e-6 * abs(end))
 
     @cached_property
     def _exponential_rate(self) -> sp.Expr:
@@ -160,6 +173,22 @@ class Custom(Law):
             return sp.S(next(above)) - next(above)
         value = super().partial_moment(order, tilt, low, high)
         return sp.Piecewise((value, self._power > order), (sp.oo, True)) if high == sp.oo and tilt == 0 else value
+
+
+def _far_out(tail: sp.Expr) -> sp.Expr:
+    """With each error function replaced by its leading term for a large claim, as SymPy misjudges their limits."""
+
+    def leading(w: sp.Expr) -> sp.Expr:
+        end = sp.limit(w, OWN, sp.oo) if w.has(OWN) else w
+        if end not in (sp.oo, -sp.oo):
+            return sp.erfc(w)
+        return sp.exp(-(w**2)) / (w * sp.sqrt(sp.pi)) + (2 if end == -sp.oo else 0)
+
+    if not tail.has(sp.erf, sp.erfc):
+        return tail
+    constant, varying = sp.factor_terms(tail).as_independent(OWN, as_Add=False)
+    size = sp.Dummy(positive=True) if constant.has(sp.erf, sp.erfc) else constant
+    return size * sp.expand_mul(varying.replace(sp.erf, lambda w: 1 - sp.erfc(w))).replace(sp.erfc, leading)
 
 
 def _is_small(value: sp.Expr) -> sp.Basic:

@@ -3,7 +3,7 @@
 import sympy as sp
 
 from derive.algebra.special import BetaHead, GammaDensity, GammaHead, GammaTail, LogNormalTail
-from derive.laws.base import Law, Need
+from derive.laws.base import Law, Need, whole_number
 
 
 class SizeBiased(Law):
@@ -65,6 +65,11 @@ class Gamma(SizeBiased):
         return (self.rate / tilted.rate) ** self.scalar("shape") * tilted.partial_moment(order, sp.S.Zero, low, high)
 
 
+class Erlang(Gamma):
+    def requirements(self) -> list[Need]:
+        return [*super().requirements(), whole_number(self.scalar("shape"), "the shape of Erlang")]
+
+
 class Weibull(SizeBiased):
     signatures = (("shape", "scale"),)
 
@@ -92,34 +97,46 @@ class Weibull(SizeBiased):
 
 
 class Lognormal(SizeBiased):
-    """log Y is normal, with the mean mu and the standard deviation sigma."""
+    """By the mean mu and the standard deviation sigma of log Y, or by Y's mean and coefficient of variation."""
 
-    signatures = (("mu", "sigma"),)
+    signatures = (("mu", "sigma"), ("mean", "cv"))
+
+    @property
+    def sigma(self) -> sp.Expr:
+        return self.scalar("sigma") if "sigma" in self.arguments else sp.sqrt(sp.log(1 + self.scalar("cv") ** 2))
+
+    @property
+    def mu(self) -> sp.Expr:
+        return self.scalar("mu") if "mu" in self.arguments else sp.log(self.scalar("mean")) - self.sigma**2 / 2
 
     def requirements(self) -> list[Need]:
-        return [(self.scalar("sigma") > 0, "the sigma of Lognormal must be positive")]
+        if "cv" in self.arguments:
+            return super().requirements()
+        return [(self.sigma > 0, "the sigma of Lognormal must be positive")]
 
     def _relative(self, order: sp.Expr, y: sp.Expr) -> sp.Expr:
-        return y * sp.exp(-self.scalar("mu") - order * self.scalar("sigma") ** 2)
+        return y * sp.exp(-self.mu - order * self.sigma**2)
 
     def tail(self, y: sp.Expr) -> sp.Expr:
         return self.above(sp.S.Zero, y)
 
     def density(self, y: sp.Expr) -> sp.Expr:
-        mu, sigma = self.scalar("mu"), self.scalar("sigma")
+        mu, sigma = self.mu, self.sigma
         return sp.exp(-(((sp.log(y) - mu) / sigma) ** 2) / 2) / (y * sigma * sp.sqrt(2 * sp.pi))
 
     def mgf_limit(self) -> sp.Expr:
         return sp.S.Zero
 
     def whole(self, order: sp.Expr) -> sp.Expr:
-        return sp.exp(order * self.scalar("mu") + (order * self.scalar("sigma")) ** 2 / 2)
+        if "cv" in self.arguments:
+            return self.scalar("mean") ** order * (1 + self.scalar("cv") ** 2) ** (order * (order - 1) / 2)
+        return sp.exp(order * self.mu + (order * self.sigma) ** 2 / 2)
 
     def below(self, order: sp.Expr, y: sp.Expr) -> sp.Expr:
-        return sp.S.Zero if y == 0 else LogNormalTail(self._relative(order, y), -self.scalar("sigma"))
+        return sp.S.Zero if y == 0 else LogNormalTail(self._relative(order, y), -self.sigma)
 
     def above(self, order: sp.Expr, y: sp.Expr) -> sp.Expr:
-        return LogNormalTail(self._relative(order, y), self.scalar("sigma"))
+        return LogNormalTail(self._relative(order, y), self.sigma)
 
 
 class Burr(SizeBiased):

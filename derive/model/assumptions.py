@@ -8,7 +8,7 @@ from derive.algebra.tidy import algebraically, tidy
 from derive.model.pieces import switches
 from derive.model.structure import Structure
 
-LARGEST_FACTORED = 200
+LARGEST_FACTORED, LONGEST_COMPARED = 200, 20
 
 
 def parametrisation(structure: Structure) -> Mapping[sp.Symbol, sp.Expr]:
@@ -73,6 +73,19 @@ def implied(structure: Structure, condition: sp.Basic) -> bool:
     if sp.count_ops(difference) > LARGEST_FACTORED or not difference.is_rational_function():
         return False
     return condition.func(algebraically(sp.factor, difference), 0) is sp.true
+
+
+def follows(structure: Structure, condition: sp.Basic, premise: sp.Basic) -> bool:
+    """Whether an inequality is sure to hold where another does, as its margin is never smaller."""
+    kinds = sp.Lt | sp.Le | sp.Gt | sp.Ge
+    if not (isinstance(condition, kinds) and isinstance(premise, kinds)) or sp.Tuple(condition, premise).has(sp.oo):
+        return False
+    if (key := (condition, premise)) not in (known := structure.recent(follows)):
+        excess = (condition.gts - condition.lts) - (premise.gts - premise.lts)
+        needs_more = isinstance(condition, sp.Lt | sp.Gt) and isinstance(premise, sp.Le | sp.Ge)
+        test = (sp.Gt if needs_more else sp.Ge)(excess, 0, evaluate=False)
+        known[key] = sp.count_ops(excess) <= LONGEST_COMPARED and implied(structure, test)
+    return known[key]
 
 
 def reduced(structure: Structure, condition: sp.Basic) -> sp.Basic:

@@ -6,10 +6,12 @@ from typing import Any
 import sympy as sp
 from numpy.typing import NDArray
 
+from derive.algebra.nodes import Root
 from derive.algebra.tidy import tidy
 from derive.errors import UnsupportedError
 from derive.language.expectation import Expectation
-from derive.laws import Composite, Law
+from derive.laws import Composite, Compound, Law
+from derive.laws.compound import ONLY_IN_STEPS
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import Piece, linear_parts, settled, smooth_pieces
 
@@ -45,6 +47,26 @@ def support(facts: Facts, law: Law) -> tuple[sp.Expr, sp.Expr]:
     return law_formula(facts, low), law_formula(facts, high)
 
 
+def bulk(facts: Facts, law: Law) -> tuple[float, float]:
+    low, high = (facts.number(law_formula(facts, end)) for end in law.bulk())
+    return low, high
+
+
+def mgf_limit(facts: Facts, law: Law) -> sp.Expr:
+    """The end of the domain of E exp(rY), also for a law that is made of others."""
+    if isinstance(law, Composite):
+        laws = facts.structure.laws
+        return sp.Min(sp.oo, *(mgf_limit(facts, laws[value]) for _, value in law.components() if value in laws))
+    if not isinstance(law, Compound):
+        return law_formula(facts, law.mgf_limit())
+    limit, size, r = mgf_limit(facts, law.claim), law_formula(facts, law.count.size), sp.Dummy("r")
+    if limit == 0 or size == sp.oo or facts.holds(size < 0):
+        return limit
+    # The negative binomial generating function has a pole.
+    excess = expectation(facts, sp.exp(r * law.claim.variable)) - 1 - size / law_formula(facts, law.count.mean)
+    return Root(sp.Lambda(r, excess), sp.S.Zero, limit)
+
+
 def sampled_claims(facts: Facts, law: Law) -> NDArray[Any] | None:
     """The sorted claims of an empirical law, which may be truncated."""
     if law.sample is None:
@@ -71,12 +93,27 @@ def expectation(facts: Facts, expression: sp.Expr) -> sp.Expr:
                 p * expectation(facts, expression.xreplace({variable: v})) for p, v in parts if not facts.vanishes(p)
             )
             return sp.Add(*means).xreplace(taken)
-        if expression.has(variable):
+        if expression.has(variable) and isinstance(law, Compound):
+            terms = terms_in(expression, variable).items()
+            expression = hidden(sp.Add(*(c * _of_a_total(facts, law, factor) for factor, c in terms)))
+        elif expression.has(variable):
             pieces = smooth_pieces(facts, expression, variable, *support(facts, law))
             expression = hidden(
                 sp.Add(*(_over_piece(facts, law, _bounded(facts, law, p), p.low, p.high) for p in pieces))
             )
     return expression.xreplace(taken)
+
+
+def _of_a_total(facts: Facts, law: Compound, factor: sp.Expr) -> sp.Expr:
+    """E[S^n exp(r S)] is the nth derivative in r of the count's generating function at the claims' transform."""
+    if (shape := power_and_tilt(factor, law.variable)) is None or not shape[0].is_Integer:
+        raise UnsupportedError(ONLY_IN_STEPS)
+    (order, tilt), claim, r = shape, law.claim.variable, sp.Dummy()
+    moments = [expectation(facts, claim**n * sp.exp(tilt * claim)) for n in range(order + 1)]
+    if sp.oo in moments:
+        return sp.oo
+    transform = sp.Add(*(moment * r**n / sp.factorial(n) for n, moment in enumerate(moments)))
+    return law_formula(facts, law.count.generating(transform)).diff(r, order).subs(r, 0)
 
 
 def _bounded(facts: Facts, law: Law, piece: Piece) -> sp.Expr:
@@ -104,8 +141,7 @@ def _over_piece(facts: Facts, law: Law, expression: sp.Expr, low: sp.Expr, high:
         if factor == 1:
             mean = law.probability(low, high)
         elif shape is None:
-            y = sp.Dummy("y")
-            mean = sp.Integral(factor.xreplace({variable: y}) * law.density(y), (y, low, high))
+            mean = law.integral(factor, low, high)
         elif high == sp.oo and shape[1] != 0 and _beyond_domain(facts, law, shape[1]):
             mean = sp.oo
         else:

@@ -117,6 +117,11 @@ class Model:
         return self._document.title
 
     @property
+    def document(self) -> Document:
+        """The model as plain data, with its overrides applied."""
+        return override(self._document, self._overrides)
+
+    @property
     def source(self) -> str:
         """The file or the example that the model was read from, if any."""
         return self._source
@@ -158,7 +163,7 @@ class Model:
         return self.from_document, (self._document, self._overrides, self._source)
 
     def _key(self) -> tuple[Any, ...]:
-        current = override(self._document, self._overrides)
+        current = self.document
         return current.blueprint, current.values
 
     def __eq__(self, other: object) -> bool:

@@ -106,7 +106,8 @@ def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: s
             f"only switches that are linear in {variable}, with a slope of one sign, are supported."
         )
     if direction == 0:
-        flat = _on_side(expression, switch, parts[0])
+        side = facts.sign(parts[0])
+        flat = _on_side(expression, switch, parts[0] if side is None else sp.Integer(side))
         return smooth_pieces(facts, settled(facts, flat), variable, low, high)
     cut = -parts[0] / parts[1]
     sides = [_on_side(expression, switch, sign) for sign in (-direction, direction)]

@@ -29,14 +29,17 @@ class Reduction:
     def fixing(self, facts: Facts, control: sp.Symbol, value: sp.Expr, local: sp.Expr | None = None) -> "Reduction":
         put = {control: value}
         policy = {
-            u: gathered(facts, rule.xreplace(put)) if rule.has(control) else rule for u, rule in self.policy.items()
+            u: gathered(facts, rule.xreplace(put), u) if rule.has(control) else rule for u, rule in self.policy.items()
         }
         local = gathered(facts, self.local.xreplace(put) if local is None else local)
         return Reduction(local, policy | put, tuple(curvature.xreplace(put) for curvature in self.curvatures))
 
 
-def gathered(facts: Facts, expression: sp.Expr) -> sp.Expr:
-    """Collected by powers of R and of the controls, without the terms that vanish at the parameters' values."""
+def gathered(facts: Facts, expression: sp.Expr, control: sp.Symbol | None = None) -> sp.Expr:
+    """Collected by powers of R and of the controls, without the terms that vanish at the parameters' values.
+
+    Those decide the equation's type and where a bound is met. The rule of a `control` with no bounds keeps them.
+    """
     problem = problem_of(facts)
     variables = [problem.aversion, *problem.bounds]
     shape, constants = hoist_constants(expression, variables)
@@ -45,7 +48,8 @@ def gathered(facts: Facts, expression: sp.Expr) -> sp.Expr:
         coefficient, monomial = term.as_independent(*variables, as_Add=False)
         groups[monomial] = groups.get(monomial, 0) + coefficient
     terms = ((monomial.xreplace(constants), tidy(sp.S(c).xreplace(constants))) for monomial, c in groups.items())
-    return sp.Add(*(monomial * c for monomial, c in terms if not facts.vanishes(c)))
+    is_free = control is not None and problem.bounds[control] == (-sp.oo, sp.oo)
+    return sp.Add(*(monomial * c for monomial, c in terms if is_free or not facts.vanishes(c)))
 
 
 def is_eliminable(facts: Facts, reduction: Reduction, control: sp.Symbol) -> bool:
@@ -62,7 +66,7 @@ def eliminated(facts: Facts, reduction: Reduction, control: sp.Symbol) -> Reduct
     if facts.vanishes(square):
         return reduction.fixing(facts, control, sp.Min(sp.Max(0, low), high)) if facts.vanishes(linear) else None
     reduction = replace(reduction, curvatures=(*reduction.curvatures, 2 * square))
-    stationary = gathered(facts, -linear / (2 * square))
+    stationary = gathered(facts, -linear / (2 * square), control)
     return reduction.fixing(facts, control, stationary, constant - linear**2 / (4 * square))
 
 

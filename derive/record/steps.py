@@ -9,7 +9,7 @@ from typing import Literal, TypeVar
 import sympy as sp
 
 from derive.algebra.nodes import Named
-from derive.model.assumptions import reduced
+from derive.model.assumptions import follows, reduced
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 
@@ -30,11 +30,16 @@ class Branch:
     @cached_property
     def conditions(self) -> tuple[sp.Basic, ...]:
         """In the model's own parameters."""
-        return (*self._answered, *(spelled(proviso, self.names) for proviso in self._provisos))
+        return tuple(spelled(c, self.names) if c in self._provisos else c for c in self.shown)
 
-    @property
+    @cached_property
     def shown(self) -> tuple[sp.Basic, ...]:
-        return (*self._answered, *self._provisos)
+        """Without those that `assume` or another one implies."""
+        kept = list(dict.fromkeys((*self._answered, *self._provisos)))
+        for condition in list(kept):
+            if any(follows(self._structure, condition, other) for other in kept if other is not condition):
+                kept.remove(condition)
+        return tuple(kept)
 
     @cached_property
     def _answered(self) -> tuple[sp.Basic, ...]:

@@ -101,7 +101,9 @@ def _rounded(facts: Facts, constant: sp.Expr, slack: float) -> Scaled:
 
 @lru_cache(maxsize=512)
 def _is_known(e: sp.Expr, x: sp.Symbol) -> bool:
-    if not e.has(x) or e == x or isinstance(e, OverRoots):
+    if isinstance(e, OverRoots) and e.has(x):
+        return e.term.expr.as_independent(x, as_Add=False)[1] == sp.exp(e.term.variables[0] * x)
+    if not e.has(x) or e == x:
         return True
     is_plain = isinstance(e, (sp.Add, sp.Mul, sp.Pow, sp.exp, sp.log, sp.erfc, sp.sin, sp.cos, *SPECIAL))
     return is_plain and all(_is_known(argument, x) for argument in e.args)

@@ -6,7 +6,7 @@ import numpy as np
 import sympy as sp
 
 from derive.laws import Law
-from derive.model.expect import law_formula, sampled_claims, support
+from derive.model.expect import bulk, law_formula, sampled_claims
 from derive.model.facts import Facts
 from derive.process.surplus import Jump, loss_of
 from numeric.compile.lambdify import Array, vectorised
@@ -20,7 +20,7 @@ class Quantiles:
 
     def __init__(self, facts: Facts, law: Law) -> None:
         y = law.variable
-        self.low, self.high = (facts.number(end) for end in support(facts, law))
+        self.low, self.high = bulk(facts, law)
         self._claims = sampled_claims(facts, law)
         if self._claims is not None:
             return
@@ -48,7 +48,7 @@ def typical_claim(facts: Facts, law: Law) -> float:
     """The median to within a factor of two, or for a sample the mean."""
     if (claims := sampled_claims(facts, law)) is not None:
         return float(claims.mean())
-    low, high = (facts.number(end) for end in support(facts, law))
+    low, high = bulk(facts, law)
     sizes = np.minimum(low + 2.0 ** np.arange(-100, 100), high)
     tail = vectorised(facts, law_formula(facts, law.tail(law.variable)), law.variable)
     return float(sizes[np.argmax(tail(sizes) <= 0.5)])

@@ -115,6 +115,10 @@ class ValueFunction(ABC):
         """Like `evaluate`, but quick and good enough for a plot."""
         return self.evaluate(x, t)
 
+    def bounds(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        value, error = self.anywhere(x, t)
+        return value - error, value + error
+
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         """The optimal value of each free control."""
         return {}

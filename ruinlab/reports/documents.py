@@ -1,16 +1,21 @@
 """A derivation as a document. The output is deterministic, so it can be kept under version control."""
 
 import json
+import re
 import textwrap
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
 from derive.algebra.nodes import Named
 from derive.record.steps import Branch, names_used
-from ruinlab.reports.formulas import markdown_text, tex, tex_text, text
-from ruinlab.reports.outline import Block, Formula, Heading, Words, outline, value_of
+from ruinlab.reports.blocks import Block, Formula, Heading, Words
+from ruinlab.reports.formulas import Notation, markdown_text, notation_of, single_spaced, tex, text
+from ruinlab.reports.lines import broken
+from ruinlab.reports.outline import outline, value_of
+from ruinlab.reports.prose import with_mathematics
 
 if TYPE_CHECKING:
     from ruinlab.derivation import Derivation
@@ -18,11 +23,10 @@ if TYPE_CHECKING:
 WIDTH = 110
 PREAMBLE = r"""\documentclass{article}
 \usepackage[T1]{fontenc}
-\usepackage[margin=2cm]{geometry}
+\usepackage[margin=2.2cm]{geometry}
 \usepackage{lmodern,amsmath,amssymb,graphicx}
 \setlength{\parindent}{0pt}
-% A displayed formula, shrunk if it is wider than the page.
-\newcommand{\formula}[1]{\[\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{$\displaystyle #1$}\]}
+\sloppy
 \begin{document}"""
 
 
@@ -33,10 +37,10 @@ def text_lines(blocks: Iterable[Block]) -> str:
             case Heading(words, 3):
                 lines += ["", words]
             case Heading(words, level):
-                words = "".join(filter(str.isprintable, " ".join(words.split())))
+                words = single_spaced(words)
                 lines += ["", words, "=-"[level - 1] * len(words)]
             case Words(words):
-                lines.append(textwrap.fill(words, WIDTH, initial_indent="   ", subsequent_indent="   "))
+                lines.append(textwrap.fill(single_spaced(words), WIDTH, initial_indent="   ", subsequent_indent="   "))
             case Formula(expression, label):
                 line = f"{label} {text(expression)}".strip()
                 options: dict[str, Any] = {"break_long_words": False, "break_on_hyphens": False}
@@ -48,28 +52,37 @@ def as_text(derivation: "Derivation") -> str:
     return text_lines(outline(derivation))
 
 
-def _display(formula: Formula, declared: frozenset[str]) -> str:
-    return (rf"\text{{{formula.label} }} " if formula.label else "") + tex(formula.expression, declared)
+def _display(formula: Formula, notation: Notation) -> str:
+    return (rf"\text{{{formula.label} }} " if formula.label else "") + tex(formula.expression, notation)
 
 
-def latex_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:
-    lines = [PREAMBLE]
+def latex_lines(blocks: Iterable[Block], notation: Notation) -> str:
+    """A label comes from a result's name or a step's rule, so it outlasts a change to the model."""
+    lines, uses = [PREAMBLE], Counter[str]()
     for block in blocks:
         match block:
-            case Heading(words, level):
-                lines += ["", rf"\{'sub' * (level - 1)}section*{{{tex_text(words)}}}"]
-            case Words(words):
-                lines.append(tex_text(words))
-            case Formula():
-                lines.append(rf"\formula{{{_display(block, declared)}}}")
+            case Heading(words, level, symbols):
+                lines += ["", rf"\{'sub' * (level - 1)}section*{{{with_mathematics(words, symbols, notation)}}}"]
+            case Words(words, symbols):
+                lines.append(("\n" if lines[-1].endswith(".") else "") + with_mathematics(words, symbols, notation))
+            case Formula(tag=""):
+                lines += [r"\begin{equation*}", broken(_display(block, notation)), r"\end{equation*}"]
+            case Formula(tag=tag):
+                uses[label := re.sub(r"[^A-Za-z0-9.:]+", "-", tag).strip("-")] += 1
+                label += f":{uses[label]}" if uses[label] > 1 else ""
+                lines += [
+                    rf"\begin{{equation}}\label{{eq:{label}}}",
+                    broken(_display(block, notation)),
+                    r"\end{equation}",
+                ]
     return "\n".join([*lines, r"\end{document}", ""])
 
 
 def as_latex(derivation: "Derivation") -> str:
-    return latex_lines(outline(derivation), derivation.model.facts().structure.names)
+    return latex_lines(outline(derivation), notation_of(derivation.model))
 
 
-def markdown_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:
+def markdown_lines(blocks: Iterable[Block], notation: Notation) -> str:
     lines = []
     for block in blocks:
         match block:
@@ -78,19 +91,19 @@ def markdown_lines(blocks: Iterable[Block], declared: frozenset[str]) -> str:
             case Words(words):
                 lines.append(markdown_text(words))
             case Formula():
-                lines.append(f"$$\n{_display(block, declared)}\n$$")
+                lines.append(f"$$\n{_display(block, notation)}\n$$")
     return "\n\n".join(lines) + "\n"
 
 
 def as_markdown(derivation: "Derivation") -> str:
-    return markdown_lines(outline(derivation), derivation.model.facts().structure.names)
+    return markdown_lines(outline(derivation), notation_of(derivation.model))
 
 
-def as_json(derivation: "Derivation") -> str:
-    declared = derivation.model.facts().structure.names
+def as_json(derivation: "Derivation", names: Sequence[str]) -> str:
+    notation = notation_of(derivation.model)
 
     def written(expression: sp.Basic) -> dict[str, str]:
-        return {"text": text(expression), "latex": tex(expression, declared)}
+        return {"text": text(expression), "latex": tex(expression, notation)}
 
     def where(expression: sp.Basic, branch: Branch) -> dict[str, dict[str, str]]:
         used = names_used(expression, branch.names)
@@ -107,11 +120,11 @@ def as_json(derivation: "Derivation") -> str:
             "conditions": [written(condition) for condition in step.branch.shown],
             "where": where(sp.Tuple(step.input, step.output, *step.branch.shown), step.branch),
         }
-        for section in derivation.sections
+        for section in (() if names else derivation.sections)
         for step in section.steps
     ]
     results = {}
-    for name in derivation:
+    for name in names or derivation:
         result = derivation.result(name)
         expression, value = result.shown, value_of(derivation, name)
         function = isinstance(expression, sp.Lambda)

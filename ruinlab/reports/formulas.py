@@ -2,6 +2,8 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import Any
 
@@ -11,6 +13,7 @@ from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dict
 from sympy.printing.precedence import PRECEDENCE
 
 from derive.language.unparse import LanguagePrinter
+from derive.model.model import Model
 from derive.model.structure import TIME
 from derive.record.steps import Extremum, Where
 
@@ -25,7 +28,41 @@ _TEX_SPECIALS = {
     "–": "--",
     "—": "---",
     "’": "'",
+    "‘": "`",
+    "“": "``",
+    "”": "''",
+    "\xa0": "~",
+    "€": r"\texteuro{}",
+    "£": r"\pounds{}",
+    **{
+        sign: rf"\ensuremath{{\{command}}}"
+        for sign, command in zip(
+            "≤≥≠≈±×·∞→∈∑∫√∂−°²³",
+            [
+                "leq",
+                "geq",
+                "neq",
+                "approx",
+                "pm",
+                "times",
+                "cdot",
+                "infty",
+                "to",
+                "in",
+                "sum",
+                "int",
+                "surd",
+                "partial",
+                "mathord{-}",
+                "mathord{^\\circ}",
+                "mathord{^2}",
+                "mathord{^3}",
+            ],
+            strict=True,
+        )
+    },
 }
+_NOT_IN_T1 = "ĦħĸĿŀŉŦŧ"
 LONGEST_SUPERSCRIPT = 6
 _GREEK = greek_letters_set | {"varphi", "varepsilon", "vartheta", "varrho", "varsigma"}
 _NAME = re.compile(r"(?P<base>.+?)(?P<subscript>\d+|\d*_.+?)?(?:\^(?P<superscript>\w+))?(?P<suffix>'*\(0\))?")
@@ -114,6 +151,16 @@ def text(expression: sp.Basic) -> str:
     return TextPrinter().doprint(expression).replace("**", "^")
 
 
+def single_spaced(words: str) -> str:
+    """On one line, and without the control characters that a terminal would obey. A no-break space stays."""
+    kept = (c if c.isprintable() or c == "\xa0" else " " * c.isspace() for c in words)
+    return re.sub(" +", " ", "".join(kept)).strip()
+
+
+def is_greek(word: str) -> bool:
+    return _greek(word) is not None
+
+
 def tex_text(words: str) -> str:
     """Words that LaTeX must take as words, whatever they hold."""
 
@@ -122,9 +169,10 @@ def tex_text(words: str) -> str:
             return _TEX_SPECIALS.get(character, character)
         if greek := _greek(character):
             return rf"\ensuremath{{{greek}}}"
-        return character if character.isalpha() and 0xC0 <= ord(character) <= 0xFF else f"[U+{ord(character):04X}]"
+        is_latin = character.isalpha() and 0xC0 <= ord(character) <= 0x17E and character not in _NOT_IN_T1
+        return character if is_latin else f"[U+{ord(character):04X}]"
 
-    return "".join(map(escaped, " ".join(words.split())))
+    return "".join(map(escaped, single_spaced(unicodedata.normalize("NFC", words))))
 
 
 def _greek(word: str) -> str | None:
@@ -154,10 +202,27 @@ def tex_name(name: str) -> str:
     return written + (f"^{{{word(parts['superscript'])}}}" if parts["superscript"] else "") + (parts["suffix"] or "")
 
 
+@dataclass(frozen=True)
+class Notation:
+    """The models' own names, which tell the differential dN from a parameter of that name, and their own LaTeX."""
+
+    declared: frozenset[str] = frozenset()
+    own: Mapping[str, str] = field(default_factory=dict)
+
+    def name(self, name: str) -> str:
+        # In braces, so that it can take an index or a power.
+        return f"{{{self.own[name]}}}" if name in self.own else tex_name(name)
+
+
+def notation_of(*models: Model) -> Notation:
+    declared = frozenset().union(*(model.facts().structure.names for model in models))
+    return Notation(declared, {name: latex for model in models for name, latex in model.document.latex})
+
+
 class TexPrinter(LatexPrinter):
-    def __init__(self, declared: frozenset[str]) -> None:
+    def __init__(self, notation: Notation) -> None:
         super().__init__({"ln_notation": True})
-        self.declared = declared
+        self.declared, self._name = notation.declared, notation.name
 
     def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
         return _positive_first(super()._as_ordered_terms(expression, order))
@@ -176,13 +241,13 @@ class TexPrinter(LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         name = symbol.name
         if name not in self.declared and name[0] == "d" and (name[1:] in self.declared or name.startswith("dW")):
-            return rf"\,\mathrm{{d}}{tex_name(name[1:])}"
-        return tex_name(name)
+            return rf"\,\mathrm{{d}}{self._name(name[1:])}"
+        return self._name(name)
 
     _print_Dummy = _print_Symbol
 
     def _function_name(self, function: AppliedUndef) -> str:
-        return tex_name(function.name).replace(r"\mathit{Fbar}", r"\bar{F}").replace(r"\mathit{A", r"\mathcal{A}{", 1)
+        return self._name(function.name).replace(r"\mathit{Fbar}", r"\bar{F}").replace(r"\mathit{A", r"\mathcal{A}{", 1)
 
     def _print_AppliedUndef(self, function: AppliedUndef, exp: str | None = None) -> str:
         written = rf"{self._function_name(function)}\!\left({', '.join(map(self._print, function.args))}\right)"
@@ -222,10 +287,9 @@ class TexPrinter(LatexPrinter):
     _print_Subs = _print_Derivative
 
 
-def tex(expression: sp.Basic, declared: frozenset[str] = frozenset()) -> str:
-    """`declared` holds the model's own names, which tells the differential dN from a parameter of that name."""
-    return TexPrinter(declared).doprint(expression)
+def tex(expression: sp.Basic, notation: Notation | None = None) -> str:
+    return TexPrinter(notation or Notation()).doprint(expression)
 
 
 def markdown_text(words: str) -> str:
-    return re.sub(r"([\\`*_\[\]<>$#|&~!])", r"\\\1", " ".join(words.split()))
+    return re.sub(r"([\\`*_\[\]<>$#|&~!])", r"\\\1", single_spaced(words))

@@ -1,17 +1,20 @@
 """A derivation as a flat list of headings, words and formulas, which each format then writes in its own way."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from derive.algebra.nodes import Named, NamedMatrix
 from derive.errors import RuinlabError
 from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.record.steps import Result, equation
-from ruinlab.reports.polish import Abbreviations, oriented
+from ruinlab.cases import Case
+from ruinlab.reports.blocks import Block, Formula, Heading, Words
+from ruinlab.reports.polish import Abbreviations, balanced, oriented
+from ruinlab.reports.statement import answer_names, as_statement, model_blocks
 
 if TYPE_CHECKING:
     from ruinlab.derivation import Derivation
@@ -20,61 +23,52 @@ if TYPE_CHECKING:
 LONGEST_SHOWN = 400
 
 
-@dataclass(frozen=True)
-class Heading:
-    text: str
-    level: int
-
-
-@dataclass(frozen=True)
-class Words:
-    text: str
-
-
-@dataclass(frozen=True)
-class Formula:
-    expression: sp.Basic
-    # Words that come before it on its line.
-    label: str = ""
-
-
-Block = Heading | Words | Formula
-
-
 class Typesetter:
     """Turns expressions into blocks, and defines each name where it is first used."""
 
     def __init__(self, facts: Facts) -> None:
         self._facts, self._abbreviations = facts, Abbreviations(facts)
         self.defined: dict[sp.Symbol, sp.Expr] = {}
+        self.stated: set[sp.Basic] = set()
 
     def expect(self, expression: sp.Basic, names: Mapping[sp.Symbol, sp.Expr]) -> None:
         """A name that these lines themselves define needs no "where"."""
         self.defined |= {p.lhs: p.rhs for p in parts(expression) if _defines(p, names)}
 
-    def blocks(self, expression: sp.Basic, names: Mapping[sp.Symbol, sp.Expr], label: str = "") -> Iterator[Block]:
+    def blocks(
+        self, expression: sp.Basic, names: Mapping[sp.Symbol, sp.Expr], label: str = "", tag: str = ""
+    ) -> Iterator[Block]:
         for part in parts(expression):
             if (size := _printed_size(part)) > LONGEST_SHOWN:
                 yield Words(f"A formula of {size:,} symbols is left out here; the JSON output has it.")
                 continue
             part = self._abbreviations.shorten(oriented(part, self._facts.given(names)), names)
-            yield Formula(part, label)
+            yield Formula(part, label, tag)
             for function in sp.ordered(part.atoms(Named)):
                 structure = self._facts.structure
                 name, x = function.args[0], structure.state if structure.objective.horizon is None else TIME
                 if self.defined.get(name) != (meaning := function.args[1](x)):
                     self.defined[name] = meaning
-                    yield from self.blocks(equation(sp.Function(name.name)(x), meaning), names, "where")
+                    yield from self.blocks(
+                        equation(sp.Function(name.name)(x), meaning), names, "where", f"def:{name.name}"
+                    )
             for name, meaning in {**names, **self._abbreviations.meanings}.items():
                 if name in part.free_symbols and self.defined.get(name) != meaning:
                     self.defined[name] = meaning
-                    yield from self.blocks(equation(name, meaning), names, "where")
+                    yield from self.blocks(equation(name, meaning), names, "where", f"def:{name}")
+
+    def conditions(self, conditions: Iterable[sp.Basic], names: Mapping[sp.Symbol, sp.Expr]) -> Iterator[Block]:
+        """Those that have not been stated yet."""
+        for condition in conditions:
+            if condition not in self.stated:
+                self.stated.add(condition)
+                yield from self.blocks(balanced(condition), names, "provided")
 
     def result(self, result: Result) -> Iterator[Block]:
         shown = result.shown.expr if isinstance(result.shown, sp.Lambda) else result.shown
-        yield from self.blocks(result.branch.names.get(shown, shown), result.branch.names)
-        for condition in result.branch.shown:
-            yield from self.blocks(condition, result.branch.names, "provided")
+        yield from self.blocks(result.branch.names.get(shown, shown), result.branch.names, tag=result.name)
+        self.stated.clear()
+        yield from self.conditions(result.branch.shown, result.branch.names)
 
 
 def _defines(formula: sp.Basic, names: Mapping[sp.Symbol, sp.Expr]) -> bool:
@@ -89,49 +83,95 @@ def _printed_size(expression: sp.Basic) -> int:
 
 def outline(derivation: "Derivation") -> Iterator[Block]:
     yield Heading(derivation.model.title or "Derivation", 1)
-    number, typesetter = 0, Typesetter(derivation.model.facts())
+    typesetter, answer = Typesetter(derivation.model.facts()), answer_names(derivation)
+    yield from model_blocks(derivation.model)
+    yield from _answer(derivation, answer, typesetter)
+    yield from _steps(derivation, typesetter)
+    yield from _index(derivation, [name for name in derivation if name not in answer])
+
+
+def _answer(derivation: "Derivation", names: Sequence[str], typesetter: Typesetter) -> Iterator[Block]:
+    yield Heading("The result", 2)
+    if "value" in derivation.refusals:
+        yield Words(f"For the value, {derivation.refusals['value']}")
+    found = [derivation.result(name) for name in names]
+    for result in found:
+        statement = as_statement(result)
+        yield Heading(title(result), 3)
+        typesetter.expect(statement, result.branch.names)
+        yield from typesetter.blocks(statement, result.branch.names, tag=result.name)
+        yield from _at_the_values(derivation, result.name)
+    if any(result.branch.shown for result in found):
+        yield Heading("The case that applies", 3)
+    for result in found:
+        yield from typesetter.conditions(result.branch.shown, result.branch.names)
+
+
+def _steps(derivation: "Derivation", typesetter: Typesetter) -> Iterator[Block]:
+    number, declared = 0, derivation.model.facts().structure.names
     shown: set[sp.Basic] = set()
     for section in derivation.sections:
         if section.steps:
             yield Heading(section.title, 2)
-        stated: set[sp.Basic] = set()
         for step in section.steps:
-            yield Heading(f"{(number := number + 1)}. {step.rule}", 3)
+            both, names = sp.Tuple(step.input, step.output), step.branch.names
+            symbols = declared | {"V", "R"} | {part.name for part in both.atoms(sp.Symbol, AppliedUndef) | names.keys()}
+            yield Heading(f"{(number := number + 1)}. {step.rule}", 3, symbols)
             if step.note:
-                yield Words(step.note)
-            names = step.branch.names
+                yield Words(step.note, symbols)
             typesetter.expect(step.output, names)
-            yield from typesetter.blocks(
-                sp.Tuple(*(p for p in parts(step.input) if p not in shown and not _defines(p, names))), names, "from"
-            )
-            yield from typesetter.blocks(step.output, names)
-            yield from typesetter.blocks(
-                sp.Tuple(*(c for c in step.branch.shown if c not in stated)), names, "provided"
-            )
-            stated.update(step.branch.shown)
+            given = sp.Tuple(*(part for part in parts(step.input) if part not in shown and not _defines(part, names)))
+            yield from typesetter.blocks(given, names, "from") if number > 1 else ()
+            yield from typesetter.blocks(step.output, names, tag=f"step:{step.rule}")
+            yield from typesetter.conditions(step.branch.shown, names)
             for part in parts(step.input) + parts(step.output):
                 shown.update((part, *part.args, *(inner for side in part.args for inner in side.args)))
-    yield Heading("Results", 2)
-    yield from results(derivation, list(derivation), typesetter)
+
+
+def _index(derivation: "Derivation", names: Sequence[str]) -> Iterator[Block]:
+    yield Heading("Further results", 2)
+    values = {name: value_of(derivation, name) for name in names}
+    listed = (name if value is None else f"{name} = {written(value)}" for name, value in values.items())
+    yield Words(f"Each can be shown by its name: {', '.join(listed) or 'none'}.")
+    reasons: dict[str, list[str]] = {}
     for name, reason in derivation.refusals.items():
-        yield Heading(name, 3)
-        yield Words(f"Does not exist: {reason}")
+        reasons.setdefault(reason, []).append(name)
+    if reasons:
+        absent = (f"{', '.join(group)} ({reason.partition('. ')[0].rstrip('.')})" for reason, group in reasons.items())
+        yield Words(f"Does not exist: {'; '.join(absent)}.")
 
 
-def results(derivation: "Derivation", names: Sequence[str], typesetter: Typesetter | None = None) -> Iterator[Block]:
-    typesetter = typesetter or Typesetter(derivation.model.facts())
-    typesetter.defined.clear()
+def cases(derivation: "Derivation", name: str, found: Sequence[Case], tried: int) -> Iterator[Block]:
+    yield Heading(f"The cases of {name}", 2)
+    yield Words(f"Found among {tried} allowed sets of values. A case that needs an equality is met by chance only.")
+    for number, case in enumerate(found, 1):
+        typesetter, result = Typesetter(derivation.model.facts()), case.result
+        at = ", ".join(f"{parameter} = {value:g}" for parameter, value in case.parameters.items())
+        yield Heading(f"Case {number}, as at {at or 'the values given'}", 3, derivation.model.facts().structure.names)
+        statement = as_statement(result)
+        typesetter.expect(statement, result.branch.names)
+        yield from typesetter.blocks(statement, result.branch.names, tag=f"{name}:case")
+        for i, conditions in enumerate(case.alternatives):
+            typesetter.stated.clear()
+            yield from [Words("Or:")] if i else ()
+            yield from typesetter.conditions(sp.ordered(conditions), result.branch.names)
+
+
+def results(derivation: "Derivation", names: Sequence[str]) -> Iterator[Block]:
+    typesetter = Typesetter(derivation.model.facts())
     for name in names:
         result = derivation.result(name)
         yield Heading(title(result), 3)
         yield from typesetter.result(result)
-        if (value := value_of(derivation, name)) is not None:
-            yield Words(f"At the model's values: {written(value)}.")
-        elif name == "loss_law":
-            rows = ([derivation.model.facts().number(entry) for entry in row] for row in result.expression)
-            yield Words(
-                "At the model's values: " + "; ".join(f"{w:.9g} with probability {p:.6f}" for w, p in rows) + "."
-            )
+        yield from _at_the_values(derivation, name)
+
+
+def _at_the_values(derivation: "Derivation", name: str) -> Iterator[Block]:
+    if (value := value_of(derivation, name)) is not None:
+        yield Words(f"At the model's values: {written(value)}.")
+    elif name == "loss_law":
+        rows = ([derivation.model.facts().number(entry) for entry in row] for row in derivation[name])
+        yield Words("At the model's values: " + "; ".join(f"{w:.9g} with probability {p:.6f}" for w, p in rows) + ".")
 
 
 def title(result: Result) -> str:

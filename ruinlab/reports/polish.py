@@ -32,6 +32,16 @@ def oriented(expression: sp.Basic, facts: Facts) -> sp.Basic:
     return expression.func(*arguments, evaluate=False) if lazy else expression.func(*arguments)
 
 
+def balanced(condition: sp.Basic) -> sp.Basic:
+    """A comparison with zero, with its negative terms moved across: theta > eta, not eta - theta < 0."""
+    if not (isinstance(condition, sp.Rel) and condition.rhs == 0):
+        return condition
+    terms = sp.Add.make_args(condition.lhs)
+    negative = sp.Add(*(term for term in terms if term.could_extract_minus_sign()))
+    turned = condition.func(condition.lhs - negative, -negative, evaluate=False)
+    return turned.reversed if turned.lhs.is_number and not turned.rhs.is_number else turned
+
+
 def _is_negative_sum(expression: sp.Basic, facts: Facts) -> bool:
     if not expression.is_Add or expression.has(sp.Integral):
         return False

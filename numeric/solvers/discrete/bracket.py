@@ -12,10 +12,10 @@ from derive.discrete.lundberg import long_run_in_steps
 from derive.discrete.period import Period, affine
 from derive.errors import UnsupportedError
 from derive.model.facts import Facts
-from numeric.compile.lambdify import Array, vectorised
-from numeric.laws.claims import Quantiles
+from numeric.compile.lambdify import Array
 from numeric.solvers.discrete.exact import Moves, fraction
 from numeric.solvers.discrete.lattice import Lookups, Shifts, is_separable, kind_spacing
+from numeric.solvers.discrete.sizes import Sizes
 
 FIRST_SIZE = 2**12
 LARGEST_SIZE = 2**21
@@ -48,7 +48,7 @@ class Side:
 
 
 class Bracket:
-    def __init__(self, facts: Facts, one: Period, periods: float, moves: Moves | None) -> None:
+    def __init__(self, facts: Facts, one: Period, periods: float, moves: Moves | None, sizes: Sizes) -> None:
         if one.ruined_at_zero is None:
             raise UnsupportedError(
                 f"objective.ruined: beyond a short horizon, ruin must be {one.x} < 0 or {one.x} <= 0."
@@ -60,38 +60,14 @@ class Bracket:
         self._transition = np.array([[facts.number(p) for p in row] for row in one.transition])
         self._losses = [(loss, p) for (_, _, loss), p in moves.affine.items()] if moves else []
         self._level = self._separable and all(facts.number(affine(o, one.x)[0]) == 1 for o in one.outcomes)
-        result = long_run_in_steps(facts).section.results.get("adjustment_coefficient")
-        self._rate = 0.0 if result is None else facts.given(result.branch.names).number(result.shown)
-        self.scale, self._safe = self._sizes()
-        if np.isinf(periods) and not self._rate and np.isinf(self._safe):
+        self._rate, self.scale, self._safe, self._far_bound = sizes.rate, sizes.scale, sizes.safe, sizes.far_bound
+        if np.isinf(periods) and not sizes.has_far_bound:
             raise UnsupportedError(
-                "ultimate ruin needs an adjustment coefficient or a safe level to bound what happens far out, and this "
-                f"model has neither: {long_run_in_steps(facts).section.refusals['adjustment_coefficient']} "
+                "ultimate ruin needs an adjustment coefficient, interest or a safe level to bound what happens far "
+                f"out, and this model has none: {long_run_in_steps(facts).section.refusals['adjustment_coefficient']} "
                 "Give a horizon."
             )
         self._solved: dict[tuple[float, int], tuple[Side, Side]] = {}
-
-    def _sizes(self) -> tuple[float, float]:
-        """A typical move in one period, and the level from which no period can bring the surplus down."""
-        facts, one = self._facts, self._one
-        laws = [Quantiles(facts, facts.structure.laws[y]) for y in one.continuous]
-        steps = [vectorised(facts, outcome.step, one.x, *one.continuous) for outcome in one.outcomes]
-        scale = (
-            max(abs(float(step(0.0, *(law(np.array(tail)) for law in laws)))) for step in steps for tail in (0.2, 0.8))
-            or 1.0
-        )
-        x = scale * 1.02 ** np.arange(-100, 600)
-        corners = (
-            np.array(np.meshgrid(*([law.low, min(law.high, 1e100)] for law in laws))).reshape(len(laws), -1)
-            if laws
-            else np.empty((0, 1))
-        )
-        worst = np.min([step(x, *corner) for step in steps for corner in corners.T], axis=0)
-        holding = np.flatnonzero(worst >= x * (1 + 1e-9))
-        return scale, float(x[holding[0]]) if holding.size else np.inf
-
-    def _far_bound(self, x: float) -> float:
-        return 0.0 if x >= self._safe else math.exp(-self._rate * x)
 
     def _side(self, reach: float, size: int, upper: bool, start: Side | None, hopeful: bool = False) -> Side:
         """`hopeful` takes ruin from beyond the lattice as zero, to see how much that matters."""

@@ -9,6 +9,9 @@ from fractions import Fraction
 import mpmath as mp
 import numpy as np
 import sympy as sp
+from scipy import sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import spsolve
 
 from derive.algebra.exact import exact
 from derive.algebra.walk import Walk
@@ -17,6 +20,7 @@ from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 
 MOST_WORK = 12_000_000
+MOST_REACHED = 20_000
 
 
 def fraction(value: object) -> Fraction:
@@ -72,6 +76,33 @@ class Moves:
                         ahead[following, y] += weight
             standing, taken = ahead, taken + 1
         return ruin, standing, taken if standing else int(min(periods, 10**9))
+
+
+def over_reachable_states(moves: Moves, start: tuple[int, Fraction]) -> float | None:
+    """Ultimate ruin from a start that leads to finitely many states, as one linear system. None if they are many."""
+    index, order, ruin = {start: 0}, [start], []
+    rows, columns, chances = [], [], []
+    for i, (state, surplus) in enumerate(order):
+        if len(order) * moves.branches > MOST_REACHED or surplus.denominator.bit_length() > 1000:
+            return None
+        ruin.append(0.0)
+        for following, y, p in moves.following(surplus):
+            if (weight := p * moves.transition[state, following]) and y is None:
+                ruin[i] += weight
+            elif weight and y is not None:
+                if (following, y) not in index:
+                    index[following, y] = len(order)
+                    order.append((following, y))
+                rows.append(i)
+                columns.append(index[following, y])
+                chances.append(weight)
+    matrix = sparse.csr_array((chances, (rows, columns)), shape=(len(order), len(order)))
+    if not any(ruin):
+        return 0.0
+    # From the other states ruin cannot come, and they would make the system singular.
+    at_risk = np.isfinite(csgraph.dijkstra(matrix.T, indices=np.flatnonzero(ruin), min_only=True, unweighted=True))
+    system = sparse.eye_array(int(at_risk.sum())) - matrix[at_risk][:, at_risk]
+    return float(spsolve(system.tocsc(), np.array(ruin)[at_risk])[0])
 
 
 def by_thresholds(moves: Moves, one: Period, periods: int) -> Callable[[Array], Array] | None:

@@ -1,19 +1,24 @@
-"""The ruin probability in discrete time: exact where the paths can be counted, and bracketed otherwise."""
+"""The ruin probability in discrete time: exact where it can be, and else by collocation or between two bounds."""
 
 import math
 from collections.abc import Callable
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
 from derive.discrete.lundberg import long_run_in_steps
 from derive.discrete.period import period
-from derive.errors import RuinlabError
+from derive.discrete.walk import random_walk
+from derive.errors import RuinlabError, UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 from numeric.solvers.discrete.bracket import Bracket, Side
-from numeric.solvers.discrete.exact import Moves, by_thresholds, fraction
+from numeric.solvers.discrete.exact import Moves, by_thresholds, fraction, over_reachable_states
+from numeric.solvers.discrete.formula import WalkFormula
+from numeric.solvers.discrete.sizes import Sizes
+from numeric.solvers.discrete.smooth import Collocation, smooth_moves
+from numeric.solvers.discrete.totals import with_totals_listed
 from numeric.solvers.value import DEFAULT_TOLERANCE, ConstantValue, ValueFunction
 
 BRACKET = 1e-3
@@ -27,28 +32,48 @@ def solve_in_steps(facts: Facts, tolerance: float | None) -> ValueFunction:
     one, verdict = period(facts), long_run_in_steps(facts).verdict
     if one.horizon is None and verdict.behaviour is LongRunBehaviour.CERTAIN:
         return ConstantValue(1.0, str(verdict), tolerance or DEFAULT_TOLERANCE)
+    if (walk := random_walk(facts)).value is not None:
+        return WalkFormula(facts, walk, tolerance or DEFAULT_TOLERANCE)
     return InSteps(facts, tolerance)
+
+
+def _enough_for_a_plot(value: Array) -> Array:
+    return 0.01 * np.abs(value) + 1e-5
 
 
 class InSteps(ValueFunction):
     magnitude = None
 
     def __init__(self, facts: Facts, tolerance: float | None) -> None:
-        self._facts, self._one = facts, period(facts)
+        self._facts, self._one = facts, with_totals_listed(facts, period(facts))
         self.horizon = None if self._one.horizon is None else facts.number(self._one.horizon)
         if self.horizon is not None and not (self.horizon.is_integer() and self.horizon <= LONGEST_HORIZON):
             raise RuinlabError(f"objective.horizon: give a whole number of periods, up to {LONGEST_HORIZON:,}.")
         self._moves = None if self._one.continuous else Moves(facts, self._one)
         self._counted = cache(self._count)
-        self._bracket = cache(lambda periods: Bracket(facts, self._one, periods, self._moves))
+        self._bracket = cache(lambda periods: Bracket(facts, self._one, periods, self._moves, self._sizes))
         verdict, periods = long_run_in_steps(facts).verdict, self._periods(0)
         self._impossible = verdict.behaviour is LongRunBehaviour.IMPOSSIBLE
         self.notes = (str(verdict),) * self._impossible
         exact = self._impossible or self._counted(periods) is not None
-        self.method = "exact enumeration" if exact else "guaranteed lower and upper values"
         self.tolerance = tolerance or (DEFAULT_TOLERANCE if exact else BRACKET)
-        if not exact:
-            self.scale = self._bracket(periods).scale
+        self._collocation: Collocation | None = None
+        if exact:
+            self.method = "exact enumeration"
+        elif self._one.continuous and (moves := smooth_moves(facts, self._one)) and self._decays(periods):
+            self.method, self.scale = "collocation", self._sizes.scale
+            self._collocation = Collocation(facts, self._one, moves, self.scale)
+        else:
+            self.method, self.scale = "guaranteed lower and upper values", self._bracket(periods).scale
+
+    @cached_property
+    def _sizes(self) -> Sizes:
+        return Sizes(self._facts, self._one)
+
+    def _decays(self, periods: float) -> bool:
+        """Whether ruin is known to become unlikely as the surplus grows."""
+        is_possible = long_run_in_steps(self._facts).verdict.behaviour is LongRunBehaviour.POSSIBLE
+        return math.isfinite(periods) or is_possible or self._sizes.has_far_bound
 
     def _periods(self, t: float) -> float:
         if not float(t).is_integer():
@@ -56,8 +81,10 @@ class InSteps(ValueFunction):
         return math.inf if self.horizon is None else self.horizon - t
 
     def _count(self, periods: float) -> Callable[[Array], Array] | None:
-        if (moves := self._moves) is None or math.isinf(periods):
+        if (moves := self._moves) is None:
             return None
+        if math.isinf(periods):
+            return None if moves.affine else self._among_few_states(moves)
         if moves.affine:
             return by_thresholds(moves, self._one, int(periods))
         if periods * math.log(moves.branches) > math.log(MOST_PATHS):
@@ -65,6 +92,18 @@ class InSteps(ValueFunction):
         return lambda x: np.array(
             [moves.forward(fraction(point), periods, 3 * MOST_PATHS + int(periods))[0] for point in x.tolist()]
         )
+
+    def _among_few_states(self, moves: Moves) -> Callable[[Array], Array] | None:
+        @cache
+        def ruin(x: float) -> float | None:
+            return over_reachable_states(moves, (self._one.start, fraction(x)))
+
+        def count(x: Array) -> Array:
+            if None in (values := [ruin(point) for point in x.tolist()]):
+                raise UnsupportedError("from this surplus the walk reaches too many states. Give a horizon.")
+            return np.array(values)
+
+        return None if ruin(self._sizes.scale) is None else count
 
     def allowed_error(self, value: Array) -> Array:
         """The tolerance is the bracket's whole width, and the error half of that."""
@@ -81,7 +120,28 @@ class InSteps(ValueFunction):
             return np.where((x == 0) & (periods > 0), self._stuck_at_zero(), 0), np.zeros(x.shape)
         if (count := self._counted(periods)) is not None:
             value = np.minimum(count(x), 1)
-            return value, value * 1e-15 * (periods + 10)
+            return value, value * 1e-15 * (periods + 10 if math.isfinite(periods) else 1e5)
+        if self._collocation is None:
+            return self._between_bounds(x, periods, leeway)
+        value, error = self._collocation.evaluate(x, periods, self.allowed_error if leeway == 1 else _enough_for_a_plot)
+        wide = error > self.allowed_error(value)
+        if leeway == 1 and wide.any() and self._sizes.rate:
+            # Far in the tail the bounds keep their relative accuracy better.
+            other, spread = self._between_bounds(x[wide], periods, leeway)
+            value[wide], error[wide] = (
+                np.where(spread < error[wide], other, value[wide]),
+                np.minimum(spread, error[wide]),
+            )
+        return value, error
+
+    def bounds(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        periods = self._periods(t)
+        if self._collocation is None or not (math.isfinite(periods) or self._sizes.has_far_bound):
+            return super().bounds(x, t)
+        middle, spread = self._between_bounds(np.maximum(x, 0), periods, 1)
+        return np.where(x < 0, 1, middle - spread), np.where(x < 0, 1, middle + spread)
+
+    def _between_bounds(self, x: Array, periods: float, leeway: float) -> tuple[Array, Array]:
         points, start = [fraction(point) for point in x.tolist()], self._one.start
 
         def bounds(lower: Side, upper: Side) -> tuple[Array, Array]:

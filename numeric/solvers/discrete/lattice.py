@@ -14,11 +14,13 @@ from scipy.signal import fftconvolve
 
 from derive.discrete.period import Period, affine
 from derive.errors import UnsupportedError
+from derive.laws import Compound
 from derive.model.expect import law_formula
 from derive.model.facts import Facts
-from numeric.compile.lambdify import Array, vectorised
+from numeric.compile.lambdify import Array, Function, vectorised
 from numeric.laws.claims import Quantiles
 from numeric.solvers.discrete.exact import fraction
+from numeric.solvers.discrete.totals import rounded_total
 
 # Rounding in floats must never move a value to the wrong side.
 SLACK = 1e-7
@@ -58,7 +60,7 @@ def is_separable(one: Period) -> bool:
 
 
 class Shifts:
-    """A linear step: a convolution with the loss, then an interval by the growth."""
+    """A linear step: a convolution with the loss, then a stretch by the growth."""
 
     def __init__(self, facts: Facts, one: Period, spacing: Fraction, size: int, upper: bool) -> None:
         self._facts = facts
@@ -102,20 +104,32 @@ class Shifts:
             first, pmf, h = 0, np.ones(1), float(self.spacing)
             for y in (y for y in self._one.continuous if sp.S(loss).has(y)):
                 term = vectorised(self._facts, loss.as_independent(y, as_Add=True)[1], y)
-                edges, masses = cells(self._facts, y, 4 * self.size, h / 2)
-                ends = np.clip(term(edges) / h, -2 * self.size, 4 * self.size)
-                places = rounded((np.maximum if self._upper else np.minimum)(ends[:-1], ends[1:]), self._upper)
+                places, masses = self._places(y, term, h)
                 first = first + places.min()
                 pmf = np.maximum(fftconvolve(pmf, np.bincount(places - places.min(), masses)), 0)
             self._terms[loss] = first, pmf
         return self._terms[loss]
 
+    def _places(self, y: sp.Symbol, term: Function, h: float) -> tuple[Array, Array]:
+        """One variable's term of the loss, in lattice steps, and their probabilities."""
+        if isinstance(law := self._facts.structure.laws[y], Compound):
+            ends = term(np.r_[h / 2 * np.arange(4 * self.size + 1), 1e100])
+            if not ((rises := (np.diff(ends) >= 0).all()) or (np.diff(ends) <= 0).all()):
+                raise UnsupportedError("step: the loss must rise or fall with a Compound total.")
+            masses = rounded_total(self._facts, law, h / 2, 4 * self.size, up := self._upper == rises)
+            losses = np.delete(ends, -2 if up else -1)
+        else:
+            edges, masses = cells(self._facts, y, 4 * self.size, h / 2)
+            ends = term(edges)
+            losses = (np.maximum if self._upper else np.minimum)(ends[:-1], ends[1:])
+        return rounded(np.clip(losses / h, -2 * self.size, 4 * self.size), self._upper), masses
+
     def apply(self, landing: Array, beyond: float) -> Array:
         """For each next state, the mean of `landing` after one period. Below the lattice it is 1, above it `beyond`."""
         result = np.zeros_like(landing)
-        for state, interval, (losses, masses) in self.groups:
-            # A interval past the end is cut short for an upper value; for a lower one it counts as beyond.
-            reach = self.size + 1 if interval is None else min(int(interval[-1]), 2 * self.size) + 1
+        for state, stretch, (losses, masses) in self.groups:
+            # A stretch past the end is cut short for an upper value; for a lower one it counts as beyond.
+            reach = self.size + 1 if stretch is None else min(int(stretch[-1]), 2 * self.size) + 1
             below = max(int(losses[-1]), 0)
             above = max(reach - int(losses[0]) - self.size - 1, 0)
             padded = np.concatenate([np.ones(below), landing[state], np.full(above, beyond)])
@@ -129,7 +143,7 @@ class Shifts:
                     full[below - losses[0] : below - losses[0] + reach] + (FFT_NOISE if self._upper else -FFT_NOISE), 0
                 )
             result[state] += (
-                mean if interval is None else np.append(mean, mean[-1] * self._upper).take(interval, mode="clip")
+                mean if stretch is None else np.append(mean, mean[-1] * self._upper).take(stretch, mode="clip")
             )
         return result
 
