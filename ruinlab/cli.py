@@ -330,19 +330,21 @@ def treaty(
 
 @app.command()
 def audit(
-    claims: Annotated[str, typer.Argument(metavar="CLAIMS", help="A claims file, or a paper from `ruinlab examples`.")],
+    claims: Annotated[str, typer.Argument(metavar="CLAIMS", help="A claims file, a .tex file, or a bundled paper.")],
     settings: Settings = None,
     only: Annotated[list[str] | None, typer.Option(metavar="ID", help="Audit only this claim. Repeatable.")] = None,
     form: Annotated[
         AuditFormat, typer.Option("--format", help="html gives one self-contained page.")
     ] = AuditFormat.TEXT,
     as_json: AsJson = False,
+    model: Annotated[str | None, typer.Option(help="The model that a manuscript is about.")] = None,
+    draft: Annotated[Path | None, typer.Option(metavar="FILE", help="Write a manuscript's claims file here.")] = None,
 ) -> None:
     """Give a verdict on each of a paper's printed formulas and numbers."""
-    report = ruinlab.audit(claims, only=only, overrides=pairs("--set", settings, "k=0.6"))
+    report = ruinlab.audit(claims, only=only, overrides=pairs("--set", settings, "k=0.6"), model=model, draft=draft)
     _print(getattr(report, AuditFormat.JSON if as_json else form)().rstrip())
-    if "refuted" in report.verdicts.values():
-        raise typer.Exit(1)
+    if found := {"refuted", "error"}.intersection(report.verdicts.values()):
+        raise typer.Exit(2 if "error" in found else 1)
 
 
 @app.command()
@@ -359,6 +361,7 @@ def fit(
     model: Annotated[str, typer.Option(help="The model for the plot.")] = "classical",
     settings: Settings = None,
     as_json: AsJson = False,
+    quantiles: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the best fit's quantile plot.")] = None,
 ) -> None:
     """Fit claim laws by maximum likelihood, and compare them."""
     fits = ruinlab.fit(file, column, threshold=threshold, decimal=decimal, sheet=sheet, encoding=encoding)
@@ -370,6 +373,10 @@ def fit(
         from ruinlab.plots import save_axis
 
         save_axis(lambda ax: fits.plot(_load(model, settings), ax), plot)
+    if quantiles is not None:
+        from ruinlab.plots import save_axis
+
+        save_axis(fits.plot_quantiles, quantiles)
 
 
 @app.command()

@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from scipy.special import expit, logit
 
 from derive.algebra.exact import is_number
 from derive.calls import entry_point, entry_points
 from derive.errors import RuinlabError, unknown
 from derive.laws.sources import Sample
 from derive.model.model import Model, require_model
+from numeric.compile.lambdify import Array
 from numeric.laws.fit import FAMILIES, Fit, fit_family
 from numeric.progress import showing_progress
 from numeric.table import Table, Tabular, aligned, sentence
@@ -22,7 +24,7 @@ from ruinlab.solution import Solution
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FEWEST_CLAIMS = 5
+FEWEST_CLAIMS, MOST_DOTS = 5, 3000
 
 
 @entry_points
@@ -41,8 +43,8 @@ class Fits(Tabular):
     ['Gamma', 'Exponential']
     """
 
-    def __init__(self, sample: Sample, fits: Sequence[Fit]) -> None:
-        self.claims, self.notes = sample.claims, (sample.summary, *sample.notes)
+    def __init__(self, sample: Sample, fits: Sequence[Fit], notes: Sequence[str] = ()) -> None:
+        self.claims, self.notes = sample.claims, tuple(notes) or (sample.summary, *sample.notes)
         self._fits = {fit.name: fit for fit in sorted(fits, key=lambda fit: (bool(fit.remark), fit.aic))}
         self.best = next(iter(self._fits.values()))
 
@@ -59,15 +61,21 @@ class Fits(Tabular):
         return Table({key: [getattr(fit, key) for fit in self] for key in keys}, "fitted laws, best first", self.notes)
 
     def __repr__(self) -> str:
-        rows = [(fit.name, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}", f"{fit.distance:.4f}") for fit in self]
+        rows = [
+            (fit.name, f"{fit.log_likelihood:.2f}", f"{fit.aic:.2f}", f"{fit.distance:.4f}", _estimates(fit))
+            for fit in self
+        ]
         remarks = [f"{fit.name}: {fit.remark}." for fit in self if fit.remark]
-        shown = aligned(("law", "log-likelihood", "AIC", "KS distance"), rows)
+        shown = aligned(("law", "log-likelihood", "AIC", "KS distance", "estimates ± standard errors"), rows)
         return "\n".join([*map(sentence, self.notes), "", shown, "", *remarks, f"Best: {self.best.law}"])
 
     def plot(
         self, model: Model, ax: "Axes | None" = None, *, law: str | None = None, upto: float | None = None
     ) -> "Axes":
-        """The model's ruin probability under the claims themselves, and under the best fit or the one named."""
+        """The model's ruin probability under the claims themselves, and under the best fit or the one named.
+
+        The band is the fit's 95% confidence band at each surplus, by the delta method on the logit scale.
+        """
         require_model(model)
         laws = model.facts().structure.laws
         wholes = (*laws.values(), *model.facts().structure.counters.values())
@@ -82,9 +90,48 @@ class Fits(Tabular):
         for line in ax.lines[drawn + 1 :]:
             line.set_label(f"empirical, {line.get_label()}")
         x = np.asarray(ax.lines[drawn].get_xdata())
-        ax.plot(x, fitted.sketch(x)[0], label=f"fitted {chosen.name}" + ": ruin is certain" * _is_certain(fitted))
+        value = fitted.sketch(x)[0]
+        (line,) = ax.plot(x, value, label=f"fitted {chosen.name}" + ": ruin is certain" * _is_certain(fitted))
+        if chosen.neighbours and not _is_certain(fitted) and model.facts().structure.objective.kind == "ruin":
+            band = _band(value, [[_curve(model, name, law, x) for law in pair] for pair in chosen.neighbours])
+            ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, linewidth=0, label="95% band of the fit")
         ax.legend()
         return ax
+
+    def plot_quantiles(self, ax: "Axes | None" = None, *, law: str | None = None) -> "Axes":
+        """The claims above zero against the quantiles of the best fit or the one named, on logarithmic scales."""
+        from ruinlab.plots import axis_or_new
+
+        chosen, claims = self.best if law is None else self[law], self.claims[self.claims > 0]
+        # Of a large sample, all the largest claims and a share of the others.
+        ranks = np.unique(claims.size - np.geomspace(1, claims.size, MOST_DOTS).round().astype(int))
+        ranks = np.arange(claims.size) if claims.size <= MOST_DOTS else ranks
+        ax = axis_or_new(ax)
+        ax.loglog(chosen.quantiles(1 - (ranks + 0.5) / claims.size), claims[ranks], ".", label="claims")
+        ax.plot(claims[[0, -1]], claims[[0, -1]], color="grey", linewidth=1, label="a perfect fit")
+        ax.set(xlabel=f"quantile of the fitted {chosen.name}", ylabel="claim")
+        ax.legend()
+        return ax
+
+
+def _estimates(fit: Fit) -> str:
+    errors = {name: f" ± {error:.2g}" for name, error in fit.standard_errors.items()}
+    return ", ".join(f"{name} = {value:.4g}{errors.get(name, '')}" for name, value in fit.parameters.items())
+
+
+def _curve(model: Model, name: str, law: str, x: Array) -> Array:
+    """A law that the model cannot take, as one with no mean, counts as certain ruin."""
+    try:
+        return solve(model.replace(**{name: law})).sketch(x)[0]
+    except RuinlabError:
+        return np.ones(x.shape)
+
+
+def _band(value: Array, pairs: Sequence[Sequence[Array]]) -> tuple[Array, Array]:
+    """Each side takes the moves toward it, as the curve is far from linear in a tail's index."""
+    centre, moved = (logit(np.clip(curves, 1e-300, 1 - 1e-12)) for curves in (value, np.array(pairs)))
+    down, up = (np.linalg.norm(np.maximum(side * (moved - centre), 0).max(axis=1), axis=0) for side in (-1, 1))
+    return expit(centre - 1.96 * down), expit(centre + 1.96 * up)
 
 
 def _is_certain(solution: Solution) -> bool:
@@ -104,7 +151,7 @@ def fit(
     column : str, optional
         The file's column of claim sizes.
     threshold : float
-        Claims are reported from this size on.
+        Claims are reported from this size on. Smaller ones are left out, and counted.
     laws : sequence of str, optional
         The families to try. By default, all.
     **reading
@@ -127,18 +174,25 @@ def fit(
         sample = Sample(values, str(claims), notes)
     else:
         sample = Sample(checked_claims(claims), "an array")
-    if not (is_number(threshold) and 0 <= threshold <= sample.claims[0]):
-        raise RuinlabError(
-            f"the threshold must lie between 0 and the least claim, {sample.claims[0]:.10g}. "
-            "To fit the tail alone, leave the smaller claims out first."
+    if not (is_number(threshold) and 0 <= threshold < np.inf):
+        raise RuinlabError("the threshold must be a number, finite and not negative.")
+    reported = sample.claims[sample.claims >= threshold]
+    positive, notes = reported[reported > 0], (sample.summary, *sample.notes)
+    if left_out := sample.claims.size - reported.size:
+        notes += (f"{left_out:,} of the claims lie below the threshold {threshold:.10g}, and were left out.",)
+    if nils := reported.size - positive.size:
+        notes += (
+            f"{nils:,} of the claims {'is' if nils == 1 else 'are'} nil. Each law has that share as a mass at zero.",
         )
-    if sample.claims[0] == 0 or np.unique(sample.claims).size < FEWEST_CLAIMS:
-        raise RuinlabError(f"a fit needs at least {FEWEST_CLAIMS} different claims, and none of zero.")
+    if np.unique(positive).size < FEWEST_CLAIMS:
+        raise RuinlabError(
+            f"a fit needs at least {FEWEST_CLAIMS} different claims above zero and from the threshold on."
+        )
     fits = []
     with showing_progress("Fitting") as progress:
         for name in [laws] if isinstance(laws, str) else laws or FAMILIES:
             if name not in FAMILIES:
                 raise unknown("law to fit", name, FAMILIES)
             progress(name)
-            fits.append(fit_family(name, sample.claims, float(threshold)))
-    return Fits(sample, fits)
+            fits.append(fit_family(name, positive, float(threshold), nils))
+    return Fits(Sample(reported, ""), fits, notes)

@@ -19,6 +19,7 @@ from numeric.operators import chooser
 from numeric.operators.equation import NumericEquation
 
 ERLANG = "Gamma(shape=2, rate=2)"
+PAID_AT_A_RATE = {"kind": "reward", "running": "l", "at_ruin": 0, "discount": 0.1}
 # For each closed-form rule, a model that it solves.
 MODELS = {
     "Settled": lambda: ruinlab.load("classical", loading=-0.1),
@@ -34,6 +35,10 @@ MODELS = {
     "WienerHopf": lambda: ruinlab.load("renewal", Y=ERLANG),
     "BelowBarrier": lambda: ruinlab.load("dividends"),
     "PowerThenBarrier": lambda: ruinlab.load("dividends-reinsurance"),
+    "FirstPassage": lambda: surplus("0.3*dt + dW", None, {"kind": "ruin", "horizon": 4}),
+    "Pasted": lambda: surplus("(2 if x < 3 else 1.4)*dt - Y*dN"),
+    "Threshold": lambda: surplus("(1 - l)*dt + dW", None, PAID_AT_A_RATE, {"l": [0, 0.8]}),
+    "Payouts": lambda: surplus("dt + dW", None, {"kind": "dividends", "discount": 0.1, "fixed_cost": 0.2}),
 }
 SLIGHTLY = sp.Rational(1, 10**9)
 
@@ -105,6 +110,7 @@ def test_the_value_of_a_policy_that_is_not_optimal_is_not_published(monkeypatch)
 def test_a_spoiled_laplace_inversion_is_not_published(monkeypatch):
     honest = transforms._inverted
     monkeypatch.setattr(transforms, "_inverted", lambda *given: honest(*given) * (1 + SLIGHTLY))
+    spoil_rule(monkeypatch, "ExponentialSum", lambda part: part)
     model = ruinlab.load("classical")
     assert "does not satisfy the equation" in refusal(model)
     assert not ruinlab.solve(model).method.startswith("closed")
@@ -152,7 +158,7 @@ def test_a_wrong_jump_sign_is_caught(objective, monkeypatch):
 
 def test_a_wrong_boundary_condition_is_caught(monkeypatch):
     monkeypatch.setattr("numeric.operators.equation.creeping_penalty", lambda facts: sp.Rational(999, 1000))
-    check = ruinlab.check(ruinlab.solve(ruinlab.load("gerber-shiu")), [1])
+    check = ruinlab.check(ruinlab.solve(ruinlab.load("gerber-shiu"), method="adaptive"), [1])
     assert [condition.name for condition in check.conditions if not condition.holds] == [
         "the boundary condition at zero"
     ]

@@ -6,6 +6,7 @@ import mpmath as mp
 
 Function = Callable[[mp.mpf], mp.mpf]
 MOST_DOUBLINGS = 200
+MOST_TERMS = 3000
 # Of the bracket, before a faster method takes over.
 HALVINGS = 6
 MOST_EXTRA_BITS = 30_000
@@ -109,6 +110,18 @@ def _over_the_line(function: Function) -> mp.mpf | None:
         if abs(total - before) <= mp.sqrt(small) * size / 100:
             return total
     return None
+
+
+def series(term: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf:
+    """Term by term, as acceleration would give a value to a series that diverges."""
+    total, small = mp.mpf(0), 0
+    for n in range(int(low), int(min(high, low + MOST_TERMS)) + 1):
+        total += (last := term(mp.mpf(n)))
+        if (small := small + 1 if abs(last) < mp.eps * abs(total) else 0) == 5:
+            return total
+    if high > low + MOST_TERMS:
+        raise mp.libmp.NoConvergence("the series converges too slowly, or not at all")
+    return total
 
 
 def repeated_normal_tail(order: mp.mpf, z: mp.mpf) -> mp.mpf:

@@ -177,7 +177,7 @@ class Hh(Computable, sp.Function):
 
     def fdiff(self, argindex: int = 1) -> sp.Expr:
         if argindex != 2:
-            raise sp.ArgumentIndexError(self, argindex)
+            raise sp.core.function.ArgumentIndexError(self, argindex)
         return -Hh(self.args[0] - 1, self.args[1])
 
     def _latex(self, printer: Any, exp: str | None = None) -> str:

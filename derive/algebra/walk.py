@@ -15,7 +15,7 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.exact import LARGEST_EXPONENT, MOST_EXACT_BITS, out_of_range
-from derive.algebra.mpsolve import integral, polynomial_roots, upper_gamma
+from derive.algebra.mpsolve import integral, polynomial_roots, series, upper_gamma
 from derive.errors import RuinlabError
 
 Value = Any
@@ -129,6 +129,9 @@ class Walk:
             case sp.Integral() if len(e.limits) == 1:
                 variable, low, high = e.limits[0]
                 return integral(self.function(variable, e.function), real(self(low)), real(self(high)))
+            case sp.Sum() if len(e.limits) == 1:
+                variable, low, high = e.limits[0]
+                return series(self.function(variable, e.function), real(self(low)), real(self(high)))
             case _ if e in (sp.oo, -sp.oo):
                 return mp.mpf(float(e))
             case _ if e is sp.I:

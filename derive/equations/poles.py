@@ -11,8 +11,9 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.walk import UndefinedError, Walk
-from derive.equations.problem import problem_of, surplus_of
+from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
+from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
 
 Function = Callable[[mp.mpf], mp.mpf]
@@ -28,12 +29,14 @@ MOST_ZEROS = 20
 @remembered
 def require_no_poles(facts: Facts) -> None:
     """A pole at zero is left to Feller's test, unless the surplus can pass zero."""
-    process = surplus_of(facts)
-    boundary = problem_of(facts).boundary
+    dynamics, boundary = facts.structure.dynamics, player_of(facts).criterion.boundary
+    assert dynamics is not None
     utility = None if boundary.has_floor or boundary.terminal is None else boundary.terminal.payoff
-    named = [("drift", process.drift), ("variance", process.variance)]
-    named += [("jump", part) for jump in process.signed_jumps for part in (jump.rate, jump.loss)]
-    for name, coefficient in named:
+    named = [("drift", dynamics.drift), *(("variance", part**2) for part in dynamics.volatilities.values())]
+    for counter, change in dynamics.jumps.items():
+        named += [("jump", facts.structure.counters[counter].rate), ("jump", change)]
+    for name, written in named:
+        coefficient = spelled_out(facts, written)
         for denominator in _denominators(facts, coefficient):
             if utility is None and (facts.holds(denominator > 0) or facts.holds(denominator < 0)):
                 continue
@@ -44,7 +47,7 @@ def require_no_poles(facts: Facts) -> None:
                         _function(facts, coefficient), level
                     ):
                         raise RuinlabError(
-                            f"dynamics: the {name} has a pole at {process.state} = {mp.nstr(level, 6)}, "
+                            f"dynamics: the {name} has a pole at {facts.structure.state} = {mp.nstr(level, 6)}, "
                             "so the surplus is not defined there."
                         )
 

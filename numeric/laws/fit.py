@@ -1,8 +1,9 @@
 """Maximum likelihood for claims that are reported only from a threshold on."""
 
+import math
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,9 @@ from scipy import stats
 from scipy.optimize import minimize
 
 from numeric.compile.lambdify import Array
+
+# Of the second differences, in the logarithms of the parameters.
+STEP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,10 @@ class Fit:
         The measures of fit. `distance` is the Kolmogorov-Smirnov statistic.
     remark : str
         Why the fit is not to be trusted, if it is not.
+    standard_errors : dict of str to float
+        From the observed information. A doubtful fit has none.
+    nil_share : float
+        The share of claims of zero. It is the law's mass there, and the family is fitted to the others.
 
     Examples
     --------
@@ -71,18 +79,69 @@ class Fit:
     aic: float
     distance: float
     remark: str
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    nil_share: float = 0.0
+    # The laws one standard error away on either side, along each principal axis of the estimate's covariance.
+    neighbours: tuple[tuple[str, str], ...] = field(default=(), repr=False)
 
     @property
     def law(self) -> str:
         """The law of a reported claim, as text for a model."""
-        whole = f"{self.name}({', '.join(f'{name}={value:.10g}' for name, value in self.parameters.items())})"
-        return (
-            whole if self.threshold == 0 or self.name == "Pareto" else f"Truncated(law={whole}, min={self.threshold!r})"
-        )
+        law = f"{self.name}({', '.join(f'{name}={value:.10g}' for name, value in self.parameters.items())})"
+        if self.threshold and self.name != "Pareto":
+            law = f"Truncated(law={law}, min={self.threshold!r})"
+        if self.nil_share:
+            law = (
+                f"Mixture(laws=[Constant(value=0), {law}], weights=[{self.nil_share:.10g}, 1 - {self.nil_share:.10g}])"
+            )
+        return law
+
+    def quantiles(self, tails: Array) -> Array:
+        """Of a claim that is not nil: the sizes that are exceeded with these probabilities."""
+        family = FAMILIES[self.name]
+        values = [np.exp(self.parameters[key]) if key == "mu" else self.parameters[key] for key in family.names]
+        law = family.distribution(*values, **({"scale": self.parameters["min"]} if self.name == "Pareto" else {}))
+        return law.isf(tails * law.sf(self.threshold))
 
 
-def fit_family(name: str, claims: Array, threshold: float) -> Fit:
-    """`claims` are sorted, positive and not below the threshold."""
+def _covariance(cost: Callable[[Array], float], best: Array, count: int) -> Array | None:
+    """Of the logarithms of the parameters: the inverse of the observed information, if that is positive definite."""
+    steps = STEP * np.eye(best.size)
+    with warnings.catch_warnings(action="ignore"):
+        sums = [
+            [cost(best + a + b) - cost(best + a - b) - cost(best - a + b) + cost(best - a - b) for a in steps]
+            for b in steps
+        ]
+    information = count * np.array(sums) / (2 * STEP) ** 2
+    return (
+        np.linalg.inv(information)
+        if np.isfinite(information).all() and np.linalg.eigvalsh(information)[0] > 0
+        else None
+    )
+
+
+def _parameters(family: Family, logs: Array) -> dict[str, float]:
+    return {key: float(log if key == "mu" else np.exp(log)) for key, log in zip(family.names, logs, strict=True)}
+
+
+def _with_uncertainty(fit: Fit, best: Array, covariance: Array | None, count: int) -> Fit:
+    if covariance is None or fit.remark:
+        return fit
+    family, spreads = FAMILIES[fit.name], np.sqrt(np.diag(covariance))
+    errors = {k: float(s if k == "mu" else s * fit.parameters[k]) for k, s in zip(family.names, spreads, strict=True)}
+    variances, axes = np.linalg.eigh(covariance)
+    pairs = [
+        [replace(fit, parameters=fit.parameters | _parameters(family, best + side * axis)) for side in (-1, 1)]
+        for axis in (axes * np.sqrt(variances)).T
+    ]
+    if share := fit.nil_share:
+        errors["nil_share"] = float(np.sqrt(share * (1 - share) / count))
+        pairs.append([replace(fit, nil_share=share + side * errors["nil_share"]) for side in (-1, 1)])
+    return replace(fit, standard_errors=errors, neighbours=tuple((low.law, high.law) for low, high in pairs))
+
+
+def fit_family(name: str, claims: Array, threshold: float, nils: int = 0) -> Fit:
+    """`claims` are sorted, positive and not below the threshold. There were also `nils` claims of zero."""
     family = FAMILIES[name]
     # A Pareto law starts at the threshold or, without one, at the least claim, which is then a parameter too.
     least = threshold or float(claims[0])
@@ -110,14 +169,14 @@ def fit_family(name: str, claims: Array, threshold: float) -> Fit:
         if np.any(np.abs(found.x - start) > family.reach - 0.5)
         else ""
     )
-    parameters = {
-        key: float(log if key == "mu" else np.exp(log)) for key, log in zip(family.names, found.x, strict=True)
-    }
+    parameters, share = _parameters(family, found.x), nils / (nils + claims.size)
     likelihood = -float(found.fun) * claims.size
     count = start.size + (name == "Pareto" and not threshold)
     if not remark and family.limit and fit_family(family.limit, claims, threshold).log_likelihood > likelihood + 0.01:
         remark = f"this is only a local maximum, as the family's limit, {family.limit}, fits better"
-    return Fit(
+    if nils:
+        likelihood, count = likelihood + nils * math.log(share) + claims.size * math.log1p(-share), count + 1
+    fit = Fit(
         name=name,
         parameters=parameters | ({"min": least} if name == "Pareto" else {}),
         threshold=threshold,
@@ -125,4 +184,8 @@ def fit_family(name: str, claims: Array, threshold: float) -> Fit:
         aic=2 * count - 2 * likelihood,
         distance=float(max(np.max(ranks[1:] - below), np.max(below - ranks[:-1]))),
         remark=remark or ("the search did not converge" if not found.success else ""),
+    )
+
+    return _with_uncertainty(
+        replace(fit, nil_share=share), found.x, _covariance(cost, found.x, claims.size), nils + claims.size
     )

@@ -26,6 +26,10 @@ from numeric.table import Table, Tabular
 MOST_PARAMETERS = 8
 # Scores: a trial with a chance of survival scores below zero, certain ruin in [0, 2), and an impossible trial this.
 IMPOSSIBLE = 10.0
+# As a share of the ranges, and in the logarithm of the objective.
+BESIDE, LEAP = 1e-5, 0.1
+
+Values = tuple[float, ...]
 
 
 @dataclass(frozen=True)
@@ -92,9 +96,9 @@ def optimize(
     if at is not None and not (is_number(at) and 0 <= at < math.inf):
         raise RuinlabError(f"at must be one surplus, finite and not negative, not {at!r}.")
     low, high = np.array(list(ranges.values())).T
-    trials: dict[tuple[float, ...], Outcome] = {}
+    trials: dict[Values, Outcome] = {}
 
-    def values(share: Array) -> tuple[float, ...]:
+    def values(share: Array) -> Values:
         return tuple(np.clip(low * (1 - share) + high * share, low, high).tolist())
 
     def score(share: Array) -> float:
@@ -115,6 +119,9 @@ def optimize(
         )
     on_boundary = tuple(name for name, s in zip(ranges, share, strict=True) if s in (0, 1))
     notes = [f"the best {name} lies on the boundary of its range." for name in on_boundary]
+    if (edge := _unattained(trials, values(share), high - low)) is not None:
+        limit = ", ".join(f"{name} = {value:.4g}" for name, value in zip(ranges, edge, strict=True))
+        notes.insert(0, f"the optimum is not attained. The objective improves toward {limit}, where it breaks off.")
     if abs(best.value) < NEGLIGIBLE:
         notes.append("the value is zero to within rounding, so other values may be as good.")
     if failures := [trial.failure for trial in trials.values() if trial.failure]:
@@ -126,6 +133,13 @@ def optimize(
     return Optimum(
         parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
     )
+
+
+def _unattained(trials: Mapping[Values, Outcome], best: Values, widths: Array) -> Values | None:
+    """A point right beside the best one, at which the objective does not exist or is worse by a leap."""
+    beside = [point for point in trials if np.all(np.abs(np.subtract(point, best)) <= BESIDE * widths)]
+    worst = max(beside, key=lambda point: trials[point].score)
+    return worst if trials[worst].score > max(trials[best].score + LEAP, 0) else None
 
 
 def checked_ranges(model: Model, over: Mapping[str, Sequence[float]]) -> dict[str, tuple[float, float]]:

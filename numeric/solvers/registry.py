@@ -8,6 +8,8 @@ from collections.abc import Callable, Sequence, Set
 from contextlib import suppress
 from dataclasses import dataclass
 
+import sympy as sp
+
 from derive.algebra.walk import UndefinedError
 from derive.closed.rules import closed_form
 from derive.equations.embedding import is_committed
@@ -29,6 +31,7 @@ from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.fixed.slope import slope_equation
 from derive.model.facts import Facts
 from derive.model.model import Model
+from derive.model.pieces import switches
 from derive.passes.slope_form import jump_terms
 from derive.plan import needs_a_trial
 from derive.questions.dividends import require_finite_dividends
@@ -157,6 +160,13 @@ def _stationary(task: Task) -> ValueFunction:
     return solve_stationary(task.facts, task.tolerance)
 
 
+def _controlled(task: Task) -> ValueFunction | None:
+    """Its search misses a best control that sits on a kink which moves with the surplus, as at two interest rates."""
+    problem = problem_of(task.facts)
+    local = sp.Tuple(problem.process.drift, problem.process.variance)
+    return None if any(switch.has(*problem.bounds) for switch in switches(local, problem.x)) else _stationary(task)
+
+
 def _by_trial(task: Task) -> ValueFunction | None:
     from derive.trial.moments import with_moments
     from numeric.solvers.several.trial import ByTrial
@@ -198,7 +208,7 @@ SPECIAL = (
     Solver("collocation", _stationary, COSTS | EITHER_WAY),
     Solver("collocation with a penalty", _stationary, EITHER_WAY | {Feature.RUIN, Feature.DISCOUNT, Feature.PENALTY}),
     Solver("collocation between claims", _stationary, {Feature.RUIN, Feature.JUMPS, Feature.RENEWAL}),
-    Solver("policy iteration", _stationary, COSTS | SPECTRALLY_NEGATIVE | {Feature.CONTROLS}, tolerance=1e-5),
+    Solver("policy iteration", _controlled, COSTS | SPECTRALLY_NEGATIVE | {Feature.CONTROLS}, tolerance=1e-5),
 )
 FORMULAS = ("auto", "closed-form")
 SEVERAL = (

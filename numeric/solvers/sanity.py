@@ -126,7 +126,10 @@ def _constant_policies(facts: Facts, x: float) -> Iterator[Array]:
     ranges.calibrate(x)
     low, high = ranges.bounds(at)[..., 0].T
     units = np.array([unit.size for unit in ranges.units])
-    moderate = np.where(high - low <= WIDE * units, (low + high) / 2, np.clip(np.clip(0, low, high) + units, low, high))
+    with np.errstate(invalid="ignore"):
+        moderate = np.where(
+            high - low <= WIDE * units, (low + high) / 2, np.clip(np.clip(0, low, high) + units, low, high)
+        )
     for constants in (ranges.plain(at)[:, 0], moderate):
         if np.all(np.abs(constants) <= WIDE * units):
             yield constants

@@ -13,7 +13,6 @@ from derive.equations.poles import require_no_poles
 from derive.equations.problem import (
     asks_for_ultimate_ruin,
     features_of,
-    is_general,
     problem_of,
     unspecified_laws,
 )
@@ -59,7 +58,7 @@ def _backed(model: Model, options: Options) -> ValueFunction:
             raise UnsupportedError(f"the method {options.method} is for continuous time.")
         return solve_in_steps(facts, options.tol)
     features = features_of(facts)
-    if not is_general(facts):
+    if not facts.structure.further:
         require_no_poles(facts)
     if options.method not in GRID.methods or not features <= GRID.handles:
         return first_solution(SOLVERS, model, features, options)

@@ -12,9 +12,8 @@ from numpy.typing import NDArray
 
 from derive.errors import RuinlabError, located, unknown
 from ruinlab.io.amounts import amounts
-from ruinlab.io.sheets import MOST_ROWS, Rows, read_rows
+from ruinlab.io.sheets import HEADER_ROWS, MOST_ROWS, Rows, Uncomputed, plain_name, read_rows
 
-HEADER_ROWS = 50
 _WORDS = "totals?|sum|summe|gesamt|totale|totaal|totalt|i alt"
 _TOTAL = re.compile(rf"\W*(grand |sub-?)?({_WORDS})\W*")
 _LIKE_TOTAL = re.compile(rf"\b(sub)?({_WORDS})\b|^\W*(average|mean|median|count|m(ax|in)(imum)?)\W*$")
@@ -57,7 +56,7 @@ def read_claims_file(
 ) -> tuple[NDArray[Any], tuple[str, ...]]:
     """The claims, and a note on whatever was left out."""
     with located(str(path)):
-        rows = read_rows(path, sheet, encoding)
+        rows = read_rows(path, sheet, encoding, column)
         start, index = _header(rows, column)
         cells, noted = _cells(rows, start, index)
         claims = checked_claims(amounts(cells, decimal), list(cells))
@@ -109,6 +108,9 @@ def _cells(rows: Rows, start: int, index: int) -> tuple[dict[int, Any], dict[str
                 noted[LIKE_TOTAL].append(number)
         elif any(str(other).strip() for other in row):
             noted[BLANK].append(number)
+    if uncomputed := [number for number, cell in cells.items() if isinstance(cell, Uncomputed)]:
+        mend = "Open the workbook in a spreadsheet program and save it, so that the values are stored."
+        raise RuinlabError(f"{_noted('has a formula with no value.', *uncomputed)} {mend}")
     if not cells:
         raise RuinlabError("the column holds no amounts.")
     return cells, noted
@@ -130,10 +132,6 @@ def _subtotals(claims: NDArray[Any], numbers: NDArray[Any], noted: dict[str, lis
     return found
 
 
-def _plain(name: object) -> str:
-    return " ".join(str(name).split()).casefold()
-
-
 def _header(rows: Rows, column: str | None) -> tuple[int, int]:
     """How many rows come before the claims, and the column's index."""
     top = [[cell for cell in row if str(cell).strip()] for row in rows[:HEADER_ROWS]]
@@ -147,7 +145,7 @@ def _header(rows: Rows, column: str | None) -> tuple[int, int]:
         return first + bool(re.search(r"[^\W\d]", names[0]) and not re.search(r"\d", names[0])), 0
     # A title may repeat the column's name, so the last row that has it is the header.
     for number, row in reversed(list(enumerate(rows[:HEADER_ROWS], 1))):
-        if found := [i for i, cell in enumerate(row) if _plain(cell) == _plain(column)]:
+        if found := [i for i, cell in enumerate(row) if plain_name(cell) == plain_name(column)]:
             if found[1:]:
                 raise RuinlabError(f"row {number}: two columns are called '{column}'. Rename one.")
             if _has_amounts_under(rows[: number - 1], column, found[0]):
@@ -157,5 +155,5 @@ def _header(rows: Rows, column: str | None) -> tuple[int, int]:
 
 
 def _has_amounts_under(rows: Rows, column: str, index: int) -> bool:
-    under = dropwhile(lambda row: _plain(column) not in map(_plain, row), rows)
+    under = dropwhile(lambda row: plain_name(column) not in map(plain_name, row), rows)
     return any(re.fullmatch(r"\W*\d[\d\W]*", str(cell)) for row in under for cell in row[index : index + 1])

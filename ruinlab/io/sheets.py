@@ -12,12 +12,20 @@ from typing import Any
 from derive.errors import RuinlabError, unknown
 
 LARGEST_FILE = 200_000_000
-MOST_ROWS = 5_000_000
+MOST_ROWS, HEADER_ROWS = 5_000_000, 50
 Rows = list[list[Any]]
 
 
-def read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
-    """A spreadsheet's numbers stay numbers; all else is text."""
+class Uncomputed(str):
+    """A formula in a workbook that was saved without its values."""
+
+
+def plain_name(name: object) -> str:
+    return " ".join(str(name).split()).casefold()
+
+
+def read_rows(path: Path, sheet: str | None, encoding: str | None, column: str | None = None) -> Rows:
+    """A spreadsheet's numbers stay numbers; all else is text. The column picks the sheet if none is named."""
     try:
         with path.open("rb") as file:
             content = file.read(LARGEST_FILE + 1)
@@ -28,7 +36,9 @@ def read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise RuinlabError("this is an old .xls workbook; save it as .xlsx or CSV.")
     rows = (
-        _from_workbook(content, sheet) if content.startswith(b"PK\x03\x04") else _from_text(_decoded(content, encoding))
+        _from_workbook(content, sheet, column)
+        if content.startswith(b"PK\x03\x04")
+        else _from_text(_decoded(content, encoding))
     )
     if len(rows) > MOST_ROWS:
         raise RuinlabError(f"the file has more than the limit of {MOST_ROWS:,} rows.")
@@ -38,7 +48,8 @@ def read_rows(path: Path, sheet: str | None, encoding: str | None) -> Rows:
 def _decoded(content: bytes, encoding: str | None) -> str:
     if encoding is None and content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encoding = "utf-16"
-    elif encoding is None and b"\0" in content[:200]:
+    elif encoding is None and content[:200].count(0) > len(content[:200]) / 4:
+        # In UTF-16 every other byte of a digit is zero. A stray zero byte means nothing.
         encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
     # Digits are the same in every Windows code page, so the guess can only misspell a header or a currency sign.
     for attempt in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
@@ -67,19 +78,42 @@ def _from_text(text: str) -> Rows:
     return _split(text, "\t", MOST_ROWS + 1)
 
 
-def _from_workbook(content: bytes, sheet: str | None) -> Rows:
+def _from_workbook(content: bytes, sheet: str | None, column: str | None) -> Rows:
     from openpyxl import load_workbook
 
     try:
         if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 5 * LARGEST_FILE:
             raise RuinlabError(f"unpacked, the workbook is larger than the limit of {5 * LARGEST_FILE:,} bytes.")
-        book = load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-        filled = [page.title for page in book.worksheets if any(any(row) for row in islice(page.values, 100))]
-        if sheet is None and len(filled) != 1:
-            raise RuinlabError(f"name a sheet, as in sheet='{(filled or book.sheetnames)[0]}'.")
+        book, written = (load_workbook(io.BytesIO(content), read_only=True, data_only=only) for only in (True, False))
+        for page in (*book.worksheets, *written.worksheets):
+            # Some programs write a range of used cells that is too small, and the rest would not be read.
+            page.reset_dimensions()
         if sheet is not None and sheet not in book.sheetnames:
             raise unknown("sheet", sheet, book.sheetnames)
-        rows = islice(book[sheet or filled[0]].values, MOST_ROWS + 1)
-        return [[c if type(c) in (int, float) else "" if c is None else str(c) for c in row] for row in rows]
+        name = sheet or _sheet_with(written, column)
+        pairs = islice(zip(book[name].rows, written[name].rows, strict=True), MOST_ROWS + 1)
+        rows = [[_cell(*both) for both in zip(*pair, strict=True)] for pair in pairs]
     except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, ValueError):
         raise RuinlabError("this is not a readable xlsx workbook; save it again as .xlsx or CSV.") from None
+    # A header's empty cells are not stored, but it spans them.
+    width = max(map(len, rows), default=0)
+    return [row + [""] * (width - len(row)) if number < HEADER_ROWS else row for number, row in enumerate(rows)]
+
+
+def _cell(computed: Any, written: Any) -> Any:
+    if computed.value is None:
+        # A formula whose value is empty text has that type stored.
+        return Uncomputed(written.value) if written.data_type == "f" and computed.data_type != "str" else ""
+    return computed.value if type(computed.value) in (int, float) else str(computed.value)
+
+
+def _sheet_with(book: Any, column: str | None) -> str:
+    tops = {page.title: list(islice(page.values, 2 * HEADER_ROWS)) for page in book.worksheets}
+    filled = [title for title, top in tops.items() if any(map(any, top))]
+    having = [title for title in filled if any(plain_name(column) in map(plain_name, row) for row in tops[title])]
+    if len(choices := having if column is not None and having else filled) == 1:
+        return choices[0]
+    if column is not None and filled and not having:
+        raise RuinlabError(f"no sheet has the column '{column}'; the sheets are {', '.join(filled)}.")
+    choices = choices or book.sheetnames
+    raise RuinlabError(f"name a sheet, as in sheet='{choices[0]}'. It may be {' or '.join(choices)}.")

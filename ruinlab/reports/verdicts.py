@@ -28,7 +28,7 @@ STYLE = """
 .ruinlab-audit b { color: white; padding: .1rem .45rem; border-radius: .3rem; background: #666 }
 .ruinlab-audit .proved, .ruinlab-audit .confirmed { background: #1b7340 }
 .ruinlab-audit .approximate { background: #946200 }
-.ruinlab-audit .refuted { background: #b3261e }
+.ruinlab-audit .refuted, .ruinlab-audit .error { background: #b3261e }
 """
 # A label, then words or a formula.
 Line = tuple[str, str | sp.Basic]
@@ -50,7 +50,10 @@ def _evidence(claim: Claim, finding: Finding) -> Iterator[Line]:
     if finding.counterexample:
         yield "At", ", ".join(f"{name} = {value}" for name, value in finding.counterexample.items())
     for name, formula in finding.derived.items():
-        yield f"Derived {name}", formula if _is_short(formula) else "too long to show; see `ruinlab derive`."
+        yield (
+            name if name == "Corrected" else f"Derived {name}",
+            formula if _is_short(formula) else "too long to show; see `ruinlab derive`.",
+        )
     yield from (("Hint", hint) for hint in finding.hints)
     yield from ([("", SLIP)] if claim.slip and finding.verdict not in VERDICTS[:2] else [])
 
@@ -77,15 +80,25 @@ class Report:
     title: str
     examined: tuple[tuple[Claim, Finding], ...]
     unchecked: Mapping[str, str]
+    # For a manuscript: how many of its equations were checked.
+    count: str = ""
+
+    @property
+    def worst_first(self) -> list[tuple[Claim, Finding]]:
+        """A referee wants the refuted claims, and then the doubtful ones. Those that hold keep the paper's order."""
+        return sorted(self.examined, key=lambda pair: -max(VERDICTS.index(pair[1].verdict), 1))
+
+    def summary(self) -> str:
+        return f"{self.count} Computed verdicts: {self.tally()}.".strip()
 
     def tally(self) -> str:
         given = [finding.verdict for _, finding in self.examined]
-        return ", ".join(f"{given.count(verdict)} {verdict}" for verdict in VERDICTS if verdict in given)
+        return ", ".join(f"{given.count(verdict)} {verdict}" for verdict in VERDICTS if verdict in given) or "none"
 
     def text(self) -> str:
-        width = min(max(len(claim.id) for claim, _ in self.examined), 36)
+        width = min(max((len(claim.id) for claim, _ in self.examined), default=0), 36)
         lines = [self.title, ""]
-        for claim, finding in self.examined:
+        for claim, finding in self.worst_first:
             head = f"{claim.id:{width}}  {finding.verdict:11}  "
             for label, content in _evidence(claim, finding):
                 words = (f"{label}: " if label else "") + (content if isinstance(content, str) else text(content))
@@ -102,7 +115,7 @@ class Report:
                 for name, reason in self.unchecked.items()
             )
             lines += ["", "Not checked:", *entries]
-        return "\n".join([*lines, "", f"Computed verdicts: {self.tally()}.", ""])
+        return "\n".join([*lines, "", self.summary(), ""])
 
     def json(self) -> str:
         claims = [{"id": c.id, "note": c.note, "slip": c.slip, **_record(finding)} for c, finding in self.examined]
@@ -111,8 +124,8 @@ class Report:
         return json.dumps(whole, indent=2)
 
     def markdown(self) -> str:
-        lines = [f"# {markdown_text(self.title)}", "", f"Computed verdicts: {self.tally()}."]
-        for claim, finding in self.examined:
+        lines = [f"# {markdown_text(self.title)}", "", self.summary()]
+        for claim, finding in self.worst_first:
             lines += ["", f"## {markdown_text(claim.id)}: {finding.verdict}", ""]
             for label, content in _evidence(claim, finding):
                 shown = markdown_text(content) if isinstance(content, str) else f"${tex(content)}$"
@@ -123,7 +136,7 @@ class Report:
 
     def fragment(self) -> str:
         rows = []
-        for claim, finding in self.examined:
+        for claim, finding in self.worst_first:
             lines = (
                 f"<p>{f'<i>{escape(label)}:</i> ' * bool(label)}{_rendered(content)}</p>"
                 for label, content in _evidence(claim, finding)
@@ -135,7 +148,7 @@ class Report:
         return "\n".join(
             [
                 f'<style>{STYLE}</style><div class="ruinlab-audit"><h2>{escape(self.title)}</h2>',
-                f"<p>Computed verdicts: {self.tally()}.</p><table><tr><th>Claim<th>Verdict<th>Evidence",
+                f"<p>{self.summary()}</p><table><tr><th>Claim<th>Verdict<th>Evidence",
                 *rows,
                 "</table>" + (f"<h3>Not checked</h3><ul>{left}</ul>" if left else "") + "</div>",
             ]

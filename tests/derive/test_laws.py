@@ -23,7 +23,9 @@ SAMPLES = [
     "Pareto(shape=1, min=0.5)",
     "Gamma(shape=2.5, rate=2)",
     "Gamma(shape=3, scale=0.5)",
+    "Erlang(shape=2, scale=0.5)",
     "Lognormal(mu=-0.5, sigma=1)",
+    "Lognormal(mean=2, cv=0.5)",
     "Weibull(shape=0.75, scale=1)",
     "Weibull(shape=2, scale=1.5)",
     "Burr(shape1=2, shape2=1.5, scale=1)",
@@ -51,6 +53,8 @@ def mean(law, function, cuts=()):
 
 def test_every_law_has_a_sample():
     without_density = {"Any", "Poisson", "Renewal", "Constant", "Discrete", "MarkovChain", "Mixture", "Empirical"}
+    # These have tests of their own, as one takes either sign and the others have no formula for their tails.
+    without_density |= {"Normal", "Compound", "Geometric"}
     assert {text.partition("(")[0] for text in SAMPLES} == DECLARABLE.keys() - without_density
 
 

@@ -53,7 +53,10 @@ def test_it_agrees_with_the_other_solvers_and_its_error_covers_the_gap(name):
     example = ruinlab.load(name, **SHARED[name])
     general, other = ruinlab.solve(example, method="grid"), ruinlab.solve(example)
     assert "grid" in general.method and "grid" not in other.method
-    assert np.all(np.abs(general.value(X) - other.value(X)) <= general.error(X) + other.error(X))
+    value, error = general.sketch(X)
+    assert np.all(np.abs(value - other.value(X)) <= error + other.error(X))
+    # At zero itself a value that starts like a fractional power is out of the grid's reach, and says so.
+    assert np.all(error[1:] <= general.allowed_error(value)[1:])
 
 
 @pytest.mark.parametrize("name", QUICK)

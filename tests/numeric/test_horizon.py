@@ -78,7 +78,7 @@ def test_a_sample_under_diffusion():
 
 
 def test_the_error_shows_a_layer_that_is_too_young_to_resolve():
-    solution, x = ruinlab.solve(within(4, "dW")), np.geomspace(1e-9, 1, 200)
+    solution, x = ruinlab.solve(within(4, "dW"), method="adaptive"), np.geomspace(1e-9, 1, 200)
     for t in 4 - np.array([1e-12, 1e-8, 1e-5, 1e-3]):
         value, error = solution.sketch(x, t)
         assert np.all(np.abs(value - 2 * stats.norm.cdf(-x / np.sqrt(4 - t))) <= error)

@@ -9,22 +9,31 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from derive.accuracy import collected_warnings
+from derive.algebra.budget import within_steps
 from derive.equations.building import survival_function, unknown_function
+from derive.equations.problem import is_general
 from derive.errors import RuinlabError, UnsupportedError
-from derive.model.expect import spelled_out
+from derive.language.expectation import Expectation
+from derive.laws import Any as AnyLaw
+from derive.laws import Composite
+from derive.model.expect import law_formula, mgf_limit, spelled_out
 from derive.model.facts import Facts
 from derive.model.model import Model
-from derive.model.structure import TIME
+from derive.model.structure import TIME, derived_name
 from derive.passes.by_parts import Notation
 from derive.plan import sections
+from derive.questions.dividends import scale_function
 from derive.record.steps import Result, spelled
 from numeric.solvers.options import Options
 from numeric.solvers.solve import solve
 from numeric.solvers.value import NEGLIGIBLE, ValueFunction
-from verify.audit.symbols import Derived, Slope, Unknown
+from verify.audit.finding import SolverInput
+from verify.audit.symbols import Best, Density, Derived, Differenced, Slope, Unknown
 
 # The solver states no error for a policy. A looser solve shows most of it, and this share covers the rest.
-POLICY_SHARE = 2e-3
+POLICY_SHARE, LEVEL_SHARE = 2e-3, 1e-6
+LEVELS = ("barrier", "pay_down_to", "switch_level")
+SUM_STEPS = 3_000_000
 
 
 class AbsentError(RuinlabError):
@@ -43,8 +52,15 @@ class Case:
         self._solutions: dict[float | None, ValueFunction] = {}
         structure = self.facts.structure
         timed = structure.objective.horizon is not None and structure.step is None
-        self.arguments = (structure.state, TIME) if timed else (structure.state,)
-        self.solvable = {"value", *(f"policy.{control}" for control in structure.controls)}
+        self.arguments = (*structure.states, TIME) if timed else structure.states
+        # The names that the solver can give where no formula does, each with its arguments.
+        functions = [derived_name("value", party.name) for party in structure.parties]
+        functions += [f"policy.{control}" for control in structure.controls]
+        functions += ["mean", "variance"] * (structure.objective.aversion is not None)
+        levels = ["barrier", "pay_down_to"] * (structure.objective.kind == "dividends") + ["switch_level"] * bool(
+            structure.controls
+        )
+        self.solvable = dict.fromkeys(functions, self.arguments) | dict.fromkeys(levels, ())
 
     def replace(self, values: Mapping[Any, Any]) -> "Case":
         return case_of(self.model.replace(**{str(name): value for name, value in values.items()})) if values else self
@@ -72,7 +88,7 @@ class Case:
         while self._advance():
             pass
         known = {n: r.shown.variables if isinstance(r.shown, sp.Lambda) else () for n, r in self._results.items()}
-        return {**dict.fromkeys(self._refusals), **dict.fromkeys(self.solvable, self.arguments), **known}
+        return {**dict.fromkeys(self._refusals), **self.solvable, **known}
 
     def variables_of(self, name: str) -> set[str]:
         """What a quantity depends on besides the parameters."""
@@ -89,7 +105,22 @@ class Case:
                 raise UnsupportedError(self._failure)
             reason = self._refusals.get(quantity.name, "it is not derived at these values.")
             raise AbsentError(f"{quantity.name} does not exist here: {reason}")
-        return result
+        if result is None and quantity.name in LEVELS and self.result("value") is not None:
+            raise AbsentError(f"{quantity.name} does not exist here: the formula for the value has none.")
+        is_numerical = (
+            result is not None and quantity.name == "barrier" and result.shown.has(scale_function(self.facts))
+        )
+        return None if is_numerical else result
+
+    def unknowns(self) -> dict[str, tuple[sp.Symbol, ...]]:
+        """The unknown functions in the derived equations, with their coordinates."""
+        found = {"V": self.arguments}
+        if is_general(self.facts):
+            self.quantities()
+            applied = (part for result in self._results.values() for part in result.shown.atoms(AppliedUndef))
+            coordinates = {*self.arguments, *self.facts.structure.controls}
+            found |= {part.name: part.args for part in sp.ordered(applied) if set(part.args) <= coordinates}
+        return found
 
     def needs_solver(self, subject: sp.Basic) -> bool:
         return any(self.formula(quantity) is None for quantity in subject.atoms(Derived))
@@ -108,6 +139,14 @@ class Case:
                 if arguments[0].has(Derived):
                     raise UnsupportedError("a derivative needs a closed form, and there is none here.")
                 return _derivative(*arguments)
+            if isinstance(part, Density):
+                if isinstance(law := facts.structure.laws[part.args[0]], Composite) or law.support() != (0, sp.oo):
+                    raise UnsupportedError("an integral against the claims' law needs a density on the positive line.")
+                return law_formula(facts, law.density(arguments[1]))
+            if isinstance(part, sp.Sum):
+                return _summed(part.func(*arguments))
+            if isinstance(part, Best):
+                raise UnsupportedError("a sup or an inf is read only in the HJB equation; name it as the `quantity`.")
             return part if arguments == part.args else rebuilt(part, arguments)
 
         written = _spelled_out(facts, expression)
@@ -120,31 +159,59 @@ class Case:
 
     @cached_property
     def _unknowns(self) -> tuple[Any, ...]:
-        return unknown_function(self.facts), survival_function(self.facts), *Notation.of(self.facts).initial
+        if is_general(self.facts):
+            return tuple((name, name, coordinates) for name, coordinates in self.unknowns().items()), ()
+        names = (function.__name__ for function in (unknown_function(self.facts), survival_function(self.facts)))
+        return tuple((name, "V", self.arguments) for name in names), Notation.of(self.facts).initial
 
-    def solved(self, name: str, x: float, t: float = 0.0) -> tuple[float, float]:
+    def solver_input(self, name: str, *arguments: float) -> SolverInput:
+        """A level is checked where it lies."""
+        if name in LEVELS:
+            return SolverInput(self.model, self.solved(name)[0], 0.0, {})
+        at = dict(zip(map(str, self.arguments), arguments, strict=True))
+        return SolverInput(self.model, at.pop(self.model.state), at.pop("t", 0.0), at)
+
+    def solved(self, name: str, *arguments: float) -> tuple[float, float]:
         """The solver's number and its error."""
-        point, function = np.array([x]), self._solution(None)
-        if not 0 <= t <= (function.horizon or 0):
+        if name in LEVELS:
+            fine, rough = (_level(function, name) for function in (self._solution(None), self._looser()))
+            return fine, abs(fine - rough) + (
+                LEVEL_SHARE if self._solution(None).tolerance < 1e-7 else POLICY_SHARE
+            ) * fine
+        at = self.solver_input(name, *arguments)
+        point, given = np.array([at.x]), {state: np.array([value]) for state, value in at.given.items()}
+        function = self._solution(None).at(given)
+        if not 0 <= at.t <= (function.horizon or 0):
             raise AbsentError("the time is beyond the horizon.")
         with collected_warnings():
-            if name == "value":
-                value, error = function.anywhere(point, t)
+            if not name.startswith("policy."):
+                value, error = (function if name == "value" else function.of(name)).anywhere(point, at.t)
                 return float(value[0]), float(error[0])
-            if x < 0 and function.boundary.has_floor:
+            if at.x < 0 and function.boundary.has_floor:
                 raise AbsentError("there is no policy below zero.")
-            value, error = function.evaluate(point, t)
+            value, error = function.evaluate(point, at.t)
             if not abs(value[0]) > 100 * error[0] + NEGLIGIBLE:
                 raise UnsupportedError("the value is too small there for the solver to settle the policy.")
-            looser = self._solution(30 * function.tolerance)
-            fine, rough = (float(f.policy(point, t)[name.removeprefix("policy.")][0]) for f in (function, looser))
+            control = name.removeprefix("policy.")
+            fine, rough = (float(f.policy(point, at.t)[control][0]) for f in (function, self._looser().at(given)))
         return fine, abs(fine - rough) + POLICY_SHARE * abs(fine)
+
+    def _looser(self) -> ValueFunction:
+        return self._solution(30 * self._solution(None).tolerance)
 
     def _solution(self, tolerance: float | None) -> ValueFunction:
         if tolerance not in self._solutions:
             with collected_warnings():
                 self._solutions[tolerance] = solve(self.model, Options(tolerance))
         return self._solutions[tolerance]
+
+
+def _level(function: ValueFunction, name: str) -> float:
+    switches = [level for level in function.switches if level != function.barrier]
+    level = getattr(function, name) if name != "switch_level" else switches[0] if len(switches) == 1 else None
+    if level is None or sum(region.action == "pay" for region in function.regions()) > 1:
+        raise AbsentError(f"{name} does not exist here: the solution has no single such level.")
+    return float(level)
 
 
 @lru_cache(maxsize=600)
@@ -160,7 +227,8 @@ def rebuilt(part: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Basic:
 
 def _spelled_out(facts: Facts, expression: sp.Basic) -> sp.Basic:
     if isinstance(expression, sp.Expr):
-        return spelled_out(facts, expression)
+        means = {mean: _where_finite(facts, mean) for mean in expression.atoms(Expectation)}
+        return spelled_out(facts, expression.xreplace(means))
     return (
         rebuilt(expression, tuple(_spelled_out(facts, part) for part in expression.args))
         if expression.args
@@ -168,10 +236,30 @@ def _spelled_out(facts: Facts, expression: sp.Basic) -> sp.Basic:
     )
 
 
+def _where_finite(facts: Facts, mean: Expectation) -> sp.Expr:
+    """The engine takes E exp(sY) within its domain. A claim's free s may lie anywhere."""
+    structure, conditions = facts.structure, []
+    for y, law in structure.laws.items():
+        for growth in (part for part in mean.atoms(sp.exp) if part.has(y) and not mean.has(sp.Min, sp.Piecewise)):
+            rate = growth.args[0].diff(y)
+            is_free = rate.free_symbols - facts.values.keys() - structure.constants.keys()
+            if is_free and not rate.has(*structure.laws) and not isinstance(law, AnyLaw):
+                if (limit := mgf_limit(facts, law)) != sp.oo:
+                    conditions.append((sp.Le if limit == 0 else sp.Lt)(rate, limit))
+    return sp.Piecewise((mean, sp.And(*conditions)), (sp.oo, True))
+
+
+@lru_cache(maxsize=200)
+def _summed(series: sp.Sum) -> sp.Expr:
+    closed = within_steps(SUM_STEPS, lambda: series.doit(deep=False))
+    return series if closed is None or closed.has(sp.hyper, sp.re, sp.zeta, sp.harmonic) else closed
+
+
 @lru_cache(maxsize=500)
 def _derivative(expression: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     if (slope := expression.rewrite(sp.Min, sp.Max, sp.Piecewise).diff(variable)).has(sp.Derivative):
-        raise UnsupportedError(f"the derivative in {variable} has no formula.")
+        own = sp.Dummy()
+        return Differenced(sp.Lambda(own, spelled(expression, {variable: own})), variable)
     return slope
 
 
@@ -189,15 +277,17 @@ def _applied(formula: sp.Basic, arguments: tuple[sp.Expr, ...], name: str) -> sp
 
 @lru_cache(maxsize=500)
 def _with_unknown(expression: sp.Basic, names: tuple[Any, ...]) -> sp.Basic:
-    """The derivation's unknown function, whatever it is called there, as the claims' V."""
-    value, survival, start, slope = names
+    """With the derivation's unknown functions as the claims have them. In one state that is V, whatever its name."""
+    functions, initial = {own: rest for own, *rest in names[0]}, names[1]
 
     @cache
     def convert(part: sp.Basic) -> sp.Basic:
-        if part in (start, slope):
-            return Unknown.of(int(part == slope), sp.S.Zero)
-        if isinstance(part, AppliedUndef) and part.func in (value, survival):
-            return Unknown.of(0, *part.args)
+        if part in initial:
+            at_zero = Unknown.of("V", names[0][0][2][:1], sp.S.Zero)
+            return at_zero.differentiated(0) if part == initial[1] else at_zero
+        if isinstance(part, AppliedUndef) and part.name in functions:
+            letter, coordinates = functions[part.name]
+            return Unknown.of(letter, coordinates[: len(part.args)], *part.args)
         if isinstance(part, sp.Derivative) and (inner := convert(part.expr)) != part.expr:
             return inner.diff(*part.variables)
         if isinstance(part, sp.Subs) and (inner := convert(part.expr)) != part.expr:

@@ -9,6 +9,7 @@ from derive.errors import RuinlabError, located, shortened, unknown
 
 MOST_CLAIMS = 1000
 MOST_CELLS = 2000
+SCOPES = ("all", "values", "case")
 SHARED = {"model": str, "set": dict, "definitions": dict}
 FILE_KEYS = {**SHARED, "title": str, "claim": list, "unchecked": list}
 ANY_CLAIM = {**SHARED, "id": str, "note": str, "slip": bool, "where": str, "free": list, "about": str}
@@ -38,6 +39,8 @@ class Claim:
     id: str
     entries: Mapping[str, Any]
     shared: Mapping[str, Any]
+    # Whether it was taken from a manuscript, so that nobody has vouched for how it reads.
+    is_wary: bool = False
 
     def kind(self) -> str:
         """Checks the keys, so that a malformed claim fails alone."""
@@ -51,8 +54,8 @@ class Claim:
         _check(self.entries, allowed)
         if missing := [key for key in _NEEDED.get(kinds[0], []) if key not in self.entries]:
             raise RuinlabError(f"'{kinds[0]}' needs the key '{missing[0]}'.")
-        if (about := self.entries.get("about", "all")) not in ("all", "values"):
-            raise unknown("choice for about", about, ("all", "values"))
+        if (about := self.entries.get("about", "all")) not in SCOPES:
+            raise unknown("choice for about", about, SCOPES)
         return kinds[0]
 
     def merged(self, table: str) -> dict[str, Any]:

@@ -5,8 +5,18 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
+from derive.model.model import Model
+
 # From the best to the worst. A claim of several parts is as good as its worst.
-VERDICTS = ("proved", "confirmed", "approximate", "undecided", "refuted")
+VERDICTS = ("proved", "confirmed", "approximate", "undecided", "refuted", "error")
+
+
+@dataclass(frozen=True)
+class SolverInput:
+    model: Model
+    x: float
+    t: float
+    given: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -38,6 +48,8 @@ class Finding:
     hints: tuple[str, ...] = ()
     reading: tuple[sp.Basic, ...] = ()
     parts: tuple[tuple[str, "Finding"], ...] = ()
+    # Where a refutation took numbers from the solver, which the independent check must then bear out.
+    solved: tuple[SolverInput, ...] = field(default=(), repr=False, compare=False)
 
 
 def combined(parts: Iterable[tuple[str, Finding]]) -> Finding:

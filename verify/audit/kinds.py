@@ -1,6 +1,7 @@
 """Each kind of claim, reduced to relations."""
 
 import re
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -10,21 +11,23 @@ import sympy as sp
 
 from derive.algebra.budget import timeouts
 from derive.algebra.exact import exact, is_number
-from derive.errors import RuinlabError, located
+from derive.errors import RuinlabError, internal_error, located
 from derive.language.parser import canonical_name
 from derive.model.model import Model
-from derive.model.structure import TIME
 from numeric.search.optimize import optimize
 from numeric.solvers.options import Options
 from verify.audit.case import case_of
 from verify.audit.claims import MOST_CELLS, Claim, as_formula
+from verify.audit.comparison import is_printed
 from verify.audit.equations import as_equations, residual
 from verify.audit.finding import Finding, combined
+from verify.audit.latex import split_range
 from verify.audit.points import Point, forget_cases
-from verify.audit.reading import Reader
+from verify.audit.reading import Reader, is_latex
 from verify.audit.region import Region
-from verify.audit.relations import APPROXIMATE, is_printed, judge
-from verify.audit.symbols import Derived, Printed, Unknown, with_exact_decimals, with_function
+from verify.audit.relations import APPROXIMATE, judge, judge_in_part
+from verify.audit.symbols import Best, Derived, Printed, Unknown, with_exact_decimals, with_function
+from verify.audit.systems import among_equations, with_an_extremum
 from verify.audit.trends import equivalence, limit, trend
 
 # How well the search places an optimum, as a share of its range.
@@ -33,30 +36,36 @@ OPTIMUM_SHARE = 1e-4
 SIDES_OF_EQUATIONS = ("hjb", "generator", "foc")
 
 
-def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model]) -> Finding:
-    """Never raises: a claim that cannot be read or decided is undecided."""
+def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model], somewhere: bool = False) -> Finding:
+    """Never raises: a claim that cannot be read or decided is undecided, and a fault of this program is an error.
+
+    With `somewhere`, a formula need only hold on some part of the region.
+    """
     reading: list[sp.Basic] = []
     timed_out = timeouts()
     try:
         kind = claim.kind()
-        finding = getattr(_Examination(claim, load(claim.model, claim.merged("set")), reading), kind)()
+        finding = getattr(_Examination(claim, load(claim.model, claim.merged("set")), reading, somewhere), kind)()
     except RuinlabError as error:
         finding = _undecided(error)
-    except (
-        ArithmeticError,
-        AttributeError,
-        LookupError,
-        NotImplementedError,
-        RecursionError,
-        TypeError,
-        ValueError,
-    ) as error:
-        finding = Finding("undecided", f"The formula could not be handled ({type(error).__name__}).")
+    except Exception as error:
+        if _is_a_limit_of_algebra(error):
+            finding = Finding("undecided", f"The formula could not be handled ({type(error).__name__}).")
+        else:
+            finding = Finding("error", str(internal_error(error)))
     if timeouts() != timed_out:
         forget_cases()
         remark = "A limit on processor time was met on the way, so a faster machine may say more."
         finding = replace(finding, reason=f"{finding.reason} {remark}")
     return replace(finding, reading=tuple(reading))
+
+
+def _is_a_limit_of_algebra(error: Exception) -> bool:
+    """Whether SymPy or mpmath gave up on the formula."""
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    is_theirs = frame.f_globals["__name__"].partition(".")[0] in ("sympy", "mpmath", "fractions")
+    gave_up = isinstance(error, TypeError | ValueError | NotImplementedError | sp.PolynomialError)
+    return isinstance(error, ArithmeticError | RecursionError) or (is_theirs and gave_up)
 
 
 def _undecided(error: RuinlabError) -> Finding:
@@ -76,8 +85,15 @@ def _same(left: sp.Basic, right: sp.Basic) -> sp.Eq:
 
 
 class _Examination:
-    def __init__(self, claim: Claim, model: Model, reading: list[sp.Basic]) -> None:
-        self.claim, self.entries, self.reading = claim, claim.entries, reading
+    def __init__(self, claim: Claim, model: Model, reading: list[sp.Basic], somewhere: bool) -> None:
+        self._judge = judge_in_part if somewhere else judge
+        self.claim, self.entries, self.reading = claim, dict(claim.entries), reading
+        self._ranges: list[str] = []
+        for key in ("says", "latex", "formula", "function", "solves"):
+            if key in self.entries and (key == "latex" or is_latex(self.entries[key])):
+                formula, ranges = split_range(self.entries[key])
+                self.entries[key] = formula if key == "latex" or is_latex(formula) else f"{{}}{formula}"
+                self._ranges += ranges
         self.fixed = frozenset(map(canonical_name, claim.merged("set")))
         self._open(model)
 
@@ -93,12 +109,20 @@ class _Examination:
             )
         ]
         self.reader = Reader(
-            self.case, self.claim.merged("definitions"), [*entries.get("free", []), *entries.get("limit", [])], texts
+            self.case,
+            self.claim.merged("definitions"),
+            [*entries.get("free", []), *entries.get("limit", [])],
+            texts,
+            self.claim.is_wary,
         )
         with located("where"):
             self.where = self.reader.statement(entries["where"]) if "where" in entries else sp.true
-            if isinstance(self.where, sp.Expr):
+            conditions = [self.where, *map(self.reader.latex, self._ranges)]
+            if any(isinstance(condition, sp.Expr) for condition in conditions):
                 raise RuinlabError("expected a condition such as 0 < x < safe_level.")
+            if entries.get("about") == "case":
+                conditions += self._conditions_of_the_case()
+            self.where = sp.And(*conditions) if conditions[1:] else self.where
         ties = {
             part.lhs.name: part.rhs
             for part in sp.And.make_args(with_exact_decimals(self.where))
@@ -106,13 +130,20 @@ class _Examination:
         }
         self.case, self.fixed = self.case.replace(ties), self.fixed.union(ties)
 
+    def _conditions_of_the_case(self) -> list[sp.Basic]:
+        """Those under which the quantity has the formula that it has at the model's values."""
+        if (result := self.case.result(self.entries.get("quantity", "value"))) is None:
+            return []
+        return [condition for condition in result.conditions if isinstance(condition, sp.Rel)]
+
     def _read(self, key: str, read: Callable[[str], Any], text: Any = None) -> Any:
         with located(key):
             return read(as_formula(self.entries[key] if text is None else text))
 
     def _region(self, everywhere: bool) -> Region:
         about = self.entries.get("about")
-        return Region(self.case, self.fixed, self.where, everywhere if about is None else about == "all")
+        everywhere = everywhere if about is None else about != "values"
+        return Region(self.case, self.fixed, self.where, everywhere, self.reader.constants())
 
     def _is_general(self, relation: sp.Basic) -> bool:
         """A decimal that stands apart from the parameters is a printed number; one among them is a coefficient."""
@@ -126,7 +157,7 @@ class _Examination:
         return bool(relation.free_symbols & symbolic) and not any(printed)
 
     def _relation(self, relation: sp.Rel) -> Finding:
-        finding = judge(region := self._region(self._is_general(relation)), relation)
+        finding = self._judge(region := self._region(self._is_general(relation)), relation)
         whole = isinstance(relation, sp.Eq) and any(side.is_Integer and side != 0 for side in relation.args)
         bare = not relation.free_symbols and relation.has(Derived) and not relation.has(Unknown)
         if finding.verdict == "refuted" and region.everywhere and whole and bare and "about" not in self.entries:
@@ -145,7 +176,8 @@ class _Examination:
 
     def _is_equation(self, statement: sp.Basic) -> bool:
         result = self.case.result(statement.name) if isinstance(statement, Derived) else None
-        return isinstance(statement if result is None else result.shown, sp.Eq)
+        shown = statement if result is None else result.shown
+        return isinstance(shown, sp.Eq) or isinstance(shown, sp.Tuple) and shown.has(sp.Eq)
 
     def _symbol(self, key: str, name: Any) -> sp.Symbol:
         symbol = self._read(key, self.reader.expression, name)
@@ -181,6 +213,11 @@ class _Examination:
         if isinstance(printed, sp.Expr) and not self._is_equation(quantity):
             return self._relation(*self._relations(_same(quantity, printed)))
         self.reading.append(printed)
+        result = self.case.result(quantity.name) if isinstance(quantity, Derived) else None
+        if result is not None and isinstance(result.shown, sp.Tuple) and isinstance(printed, sp.Eq):
+            return among_equations(self._region(True), quantity, printed)
+        if printed.has(Best) and name == "hjb":
+            return with_an_extremum(self._region(True), quantity, printed)
         if isinstance(printed, sp.Eq | sp.Expr):
             return self._equivalent(quantity, printed)
         return equivalence(self._region(True), quantity, printed)
@@ -210,8 +247,11 @@ class _Examination:
         conditions = [
             self._read("conditions", self.reader.statement, text) for text in self.entries.get("conditions", [])
         ]
-        state = self.case.facts.structure.state
-        self.reading += [_same(Unknown.of(0, *self.case.arguments), function), equation, *conditions]
+        self.reading += [
+            _same(Unknown.of("V", self.case.arguments, *self.case.arguments), function),
+            equation,
+            *conditions,
+        ]
         if not all(isinstance(condition, sp.Rel) for condition in conditions):
             raise RuinlabError("conditions: each is one relation, such as dV(0) == -1.")
 
@@ -221,7 +261,8 @@ class _Examination:
                 (resolved, body), rules = pair.lhs, dict(pair.rhs)
                 resolved = resolved if isinstance(resolved, sp.Rel) else _same(residual(resolved), sp.S.Zero)
                 sides = (
-                    with_function(side.xreplace(rules), {0: sp.Lambda((state, TIME), body)}) for side in resolved.args
+                    with_function(side.xreplace(rules), "V", sp.Lambda(self.case.arguments, body))
+                    for side in resolved.args
                 )
                 return sp.Basic.__new__(type(resolved), *sides)
 
@@ -261,11 +302,7 @@ class _Examination:
             raise RuinlabError("optimal: give a number for each parameter, and its range under `over`.")
         at = self.entries.get("at")
         best = optimize(self.case.model, ranges, None if at is None else float(at), Options(), lambda _: None)
-        objective = (
-            Derived.of("adjustment_coefficient")
-            if at is None
-            else Derived.of("value", exact(at), *[sp.S.Zero] * len(self.case.arguments[1:]))
-        )
+        objective = Derived.of("adjustment_coefficient") if at is None else self.reader.functions["value"](exact(at))
         try:
             there = f"{float(Point(self.case.replace(best.parameters | values)).value(objective)):.6g}"
         except RuinlabError:

@@ -18,20 +18,25 @@ from derive.model.expect import spelled_out
 from derive.model.structure import TIME
 from derive.record.steps import spelled
 from verify.audit.case import Case, case_of
-from verify.audit.symbols import Derived, Printed, Unknown, with_function
+from verify.audit.finding import SolverInput
+from verify.audit.symbols import Derived, Printed, Unknown
 
 BITS = 120
 # How far the parameters stray from the model's values, in powers of ten.
 WIDE, NARROW = 2.0, 0.3
 STAND_INS = ("Exponential(mean=1.3)", "Gamma(shape=3, rate=2)", "Lomax(shape=3.5, scale=2)", "Uniform(min=0.5, max=3)")
-_X, _T = sp.Dummy(), sp.Dummy()
-# Bounded and smooth on the whole line, and the solution of no equation that a claim is likely to hold.
-_TRIALS = {
-    copy: sp.Lambda((_X, _T), a + sp.atan((_X - b) / c) * (1 + _T / 7) + (_T**2 + 2) / (a + (_X + b) ** 2))
-    for copy, (a, b, c) in enumerate(
-        [(sp.Rational(13, 7), sp.Rational(3, 11), 3), (sp.Rational(5, 3), -sp.Rational(9, 13), -5)]
-    )
-}
+
+
+@lru_cache(maxsize=64)
+def _trial_function(copy: int, letter: str, count: int) -> sp.Lambda:
+    """Bounded and smooth everywhere, and the solution of no equation that a claim is likely to hold."""
+    generator, z = random.Random(f"{copy} {letter}"), sp.symbols(f"z:{count}", cls=sp.Dummy)
+
+    def number() -> sp.Rational:
+        return sp.Rational(generator.randrange(11, 40), 13)
+
+    rising = sp.Mul(*(2 + sp.atan((one - number()) / (2 * number())) for one in z))
+    return sp.Lambda(z, rising + 2 / (number() + sp.Add(*((one + number() / 3) ** 2 for one in z))))
 
 
 def short(number: Any) -> sp.Rational:
@@ -83,6 +88,14 @@ class Point:
             )
             return +real(value), mp.fsum(moves)
 
+    def solver_inputs(self, expression: sp.Basic) -> tuple[SolverInput, ...]:
+        """Where a resolved formula takes a number from the solver."""
+        solved = (part for part in distinct_parts(expression) if isinstance(part, Derived))
+        return tuple(
+            self.case.solver_input(part.name, *(float(self.measure(argument)[0]) for argument in part.args[1:]))
+            for part in solved
+        )
+
     def value(self, expression: sp.Basic) -> Any:
         """Of a formula as it was read."""
         return self.measure(self.case.resolved(expression)[0])[0]
@@ -93,7 +106,11 @@ def _prepared(expression: sp.Basic) -> tuple[sp.Basic, list[tuple[sp.Dummy, str,
     """With trial functions for the unknown, and a symbol for each number that comes from the solver."""
     parts = distinct_parts(expression)
     decimals = [s for s in symbols_of(expression) if isinstance(s, Printed)]
-    unknowns = {part: with_function(part, _TRIALS) for part in parts if isinstance(part, Unknown)}
+    unknowns = {
+        part: part.applied(_trial_function(int(part.args[0]), part.letter, len(part.at)))
+        for part in parts
+        if isinstance(part, Unknown)
+    }
     solved = {part: sp.Dummy() for part in parts if isinstance(part, Derived)}
     if any(isinstance(part, sp.Integral) and part.function.has(Derived) for part in parts):
         raise UndefinedError("an integral needs a closed form, and there is none here.")
@@ -188,42 +205,54 @@ def _strayed(generator: random.Random, value: sp.Expr, start: sp.Expr, spread: f
     return short(sign * size)
 
 
+def _comparisons(where: sp.Basic, symbol: sp.Symbol) -> Iterator[tuple[str, sp.Expr]]:
+    """What `where` says of the symbol alone, as a sign such as <= and the other side."""
+    for relation in (part for part in sp.And.make_args(where) if isinstance(part, sp.Rel)):
+        if relation.lhs == symbol:
+            yield relation.rel_op, relation.rhs
+        if relation.rhs == symbol:
+            yield relation.reversed.rel_op, relation.lhs
+
+
+def _is_settled(point: Point, expression: sp.Expr) -> bool:
+    structure = point.case.facts.structure
+    known = {*point.variables, *point.case.facts.values, *structure.constants, *structure.laws}
+    return all(symbol in known or isinstance(symbol, Printed) for symbol in expression.free_symbols)
+
+
+def range_of(point: Point, symbol: sp.Symbol, where: sp.Basic) -> tuple[Any, Any]:
+    """Of a free variable, given the variables that the point has already."""
+    facts = point.case.facts
+    structure = facts.structure
+    limits = {**structure.controls, **{state.symbol: (state.low, state.high) for state in structure.further}}
+    if structure.objective.horizon is not None:
+        limits[TIME] = (sp.S.Zero, structure.objective.horizon)
+    low, high = (point.value(spelled_out(facts, end)) for end in limits.get(symbol, (-sp.oo, sp.oo)))
+    for kind, other in _comparisons(where, symbol):
+        if kind not in ("==", "!=") and _is_settled(point, other):
+            low, high = (max(low, point.value(other)), high) if ">" in kind else (low, min(high, point.value(other)))
+    is_signed = symbol in limits or (symbol == structure.state and not structure.objective.stops_at_zero)
+    return low if is_signed or high <= 0 or mp.isfinite(low) else max(low, 0), high
+
+
 def placed(
     point: Point, symbols: list[sp.Symbol], where: sp.Basic, generator: random.Random, reach: float
 ) -> Point | None:
     """The point with values for the free variables that meet `where`, if some are found."""
-    facts = point.case.facts
-    structure = facts.structure
-    relations = [r for r in sp.And.make_args(where) if isinstance(r, sp.Rel)]
-    limits = {c: [spelled_out(facts, end) for end in ends] for c, ends in structure.controls.items()}
-    if structure.objective.horizon is not None:
-        limits[TIME] = [sp.S.Zero, spelled_out(facts, structure.objective.horizon)]
+    finite = {state.symbol: state.values for state in point.case.facts.structure.further if state.values}
     for _ in range(6 if symbols else 1):
         trial = point
         for symbol in symbols:
-            low, high = (trial.value(end) for end in limits[symbol]) if symbol in limits else (-mp.inf, mp.inf)
-            tied = None
-            for relation in relations:
-                for side, other, kind in (
-                    (*relation.args, relation.rel_op),
-                    (*relation.args[::-1], relation.reversed.rel_op),
-                ):
-                    if side == symbol and not other.free_symbols & (set(symbols) - trial.variables.keys()):
-                        if kind == "==":
-                            tied = trial.case.resolved(other)[0]
-                        elif kind != "!=":
-                            low, high = (
-                                (max(low, trial.value(other)), high)
-                                if ">" in kind
-                                else (low, min(high, trial.value(other)))
-                            )
-            signed = symbol in structure.controls or (
-                symbol == structure.state and structure.objective.utility is not None
-            )
-            low = low if signed or high <= 0 else max(low, 0)
-            if tied is None and not low <= high:
+            ties = [other for kind, other in _comparisons(where, symbol) if kind == "==" and _is_settled(trial, other)]
+            low, high = range_of(trial, symbol, where)
+            if ties or symbol in finite:
+                trial = trial.moved(
+                    symbol, trial.case.resolved(ties[0] if ties else generator.choice(finite[symbol]))[0]
+                )
+            elif low <= high:
+                trial = trial.moved(symbol, _between(generator, low, high, reach))
+            else:
                 break
-            trial = trial.moved(symbol, _between(generator, low, high, reach) if tied is None else tied)
         else:
             if trial.value(where):
                 return trial

@@ -1,7 +1,7 @@
 """The region that a claim covers, and the points in it at which the claim is tried."""
 
 import random
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import islice, repeat
@@ -14,11 +14,12 @@ from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 from verify.audit.case import AbsentError, Case
 from verify.audit.points import NARROW, WIDE, Point, distinct_parts, parameter_sets, placed
+from verify.audit.probes import FAR_PARAMETERS, at_the_ends, far_parameters
 from verify.audit.symbols import Printed
 
 T = TypeVar("T")
-SECONDS_PER_POINT = 30
-MOST_PROPOSALS = 1200
+SECONDS_PER_POINT, SECONDS_PER_PROBE = 30, 10
+MOST_PROPOSALS, MOST_RANGES = 1200, 16
 NO_CLOSED_FORM = "there is no closed form at some of the values."
 
 
@@ -46,10 +47,17 @@ class Region:
     fixed: frozenset[str]
     where: sp.Basic
     everywhere: bool
+    # The author's own constants, in which a correction is to be written.
+    definitions: Mapping[str, sp.Expr] = field(default_factory=dict)
     absent: list[Point] = field(default_factory=list)
     # Why points were passed over.
     trouble: list[str] = field(default_factory=list)
     _generator: random.Random = field(default_factory=lambda: random.Random(1), init=False)
+
+    @property
+    def movable(self) -> frozenset[str] | None:
+        """What the probes take as the parameters that stay fixed: None for all of them."""
+        return self.fixed if self.everywhere else None
 
     def effort(self, subject: sp.Basic) -> Effort:
         try:
@@ -77,6 +85,15 @@ class Region:
             self._passed_over(point, error)
         return []
 
+    def attempts(
+        self, subject: sp.Basic, test: Callable[[Point], T], points: Iterable[Point]
+    ) -> Iterator[tuple[Point, T]]:
+        """Points far out may be slow, and the first that is ends the search."""
+        for point in points:
+            if (outcome := within_seconds(SECONDS_PER_PROBE, partial(self.attempt, subject, test, point))) is None:
+                return
+            yield from outcome
+
     def _passed_over(self, point: Point, error: RuinlabError) -> None:
         self.absent += [point] if isinstance(error, AbsentError) else []
         self.trouble.append(str(error))
@@ -97,7 +114,7 @@ class Region:
     def trials(self, subject: sp.Basic, test: Callable[[Point], T]) -> Iterator[tuple[Point, T]]:
         """Points with the test's result at each. Raises if too few of them can be tested."""
         effort, count, slow = self.effort(subject), 0, 0
-        self.absent, self.trouble = [], []
+        self.absent, self.trouble, first = [], [], None
 
         def tried(start: Point) -> list[tuple[Point, T]]:
             point = self.place(start, subject, effort.reach)
@@ -111,6 +128,7 @@ class Region:
                 if not outcome:
                     break
                 yield from outcome
+                first = first or outcome[0][0]
                 count += placing == 0
                 if not outcome[0][0].variables:
                     if not self.everywhere:
@@ -120,6 +138,23 @@ class Region:
             hopeless = slow >= 2 or len(self.trouble) - absences > 3 * count + effort.least
             if count >= effort.wanted or hopeless or absences > 4 * effort.wanted:
                 break
-        if count < effort.least:
+        if first is None or count < effort.least:
             reason = self.trouble[0] if self.trouble else "`where` seldom or never holds."
             raise RuinlabError(f"only {count} sets of values could be tested: {reason}" if count else reason)
+
+        yield from self.attempts(subject, test, at_the_ends(first, self.where))
+        if self.everywhere and effort is not BY_QUADRATURE:
+            factors = len(FAR_PARAMETERS) if effort is BY_FORMULA else 2
+            yield from self.attempts(subject, test, far_parameters(first, self.fixed, self.where, factors))
+
+
+def extent(region: Region, points: Sequence[Point]) -> str:
+    """The end of a sentence that says what was really tried."""
+    ranges = []
+    for symbol in (*region.case.facts.values, *points[0].variables):
+        known = (point for point in points if symbol in point.variables or symbol in point.case.facts.values)
+        values = [float(point.value(point.coordinate(symbol))) for point in known]
+        if values and min(values) < max(values):
+            ranges.append(f"{symbol} from {min(values):.3g} to {max(values):.3g}")
+    tried = f", with {', '.join(ranges[:MOST_RANGES])}{' and so on' * (len(ranges) > MOST_RANGES)}" * bool(ranges)
+    return f"{tried}." if region.everywhere else f"{tried}, for the model's values."

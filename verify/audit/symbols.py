@@ -1,12 +1,16 @@
 """What a claim may speak of beyond the model's own names."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any
 
+import mpmath as mp
 import sympy as sp
 from sympy.core.symbol import Str
 
 from derive.algebra.exact import exact
+from derive.algebra.nodes import Implicit
+from derive.algebra.walk import Value, Walk, real
 
 
 class Derived(sp.Expr):
@@ -45,32 +49,80 @@ class Slope(sp.Expr):
         return rf"\frac{{\partial}}{{\partial {variable}}}\left({expression}\right)"
 
 
-class Unknown(sp.Function):
-    """Unknown(copy, i, j, x[, t]): the unknown function's derivative of order i in the state and j in time.
+class Differenced(Implicit):
+    """Differenced(Lambda(u, f), point): a derivative that has no formula, by differences in a higher precision."""
 
-    Two copies let a claim be compared under two choices of the function.
+    def computed(self, walk: Walk) -> Value:
+        return mp.diff(walk.of(self.args[0]), real(walk(self.args[1])))
+
+
+class Density(sp.Function):
+    """Density(Y, y), which is looked up anew for each law that stands in for Y."""
+
+    is_number = False
+
+
+class Best(sp.Expr):
+    """Best(1 or -1, expression): the supremum or the infimum over the controls."""
+
+    is_commutative = True
+    is_number = False
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"{'sup' if self.args[0] == 1 else 'inf'}({printer._print(self.args[1])})"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\{'sup' if self.args[0] == 1 else 'inf'}\left\{{{printer._print(self.args[1])}\right\}}"
+
+
+class Unknown(sp.Function):
+    """Unknown(copy, signature, *orders, *arguments): a derivative of an unknown function.
+
+    The signature is its name and coordinates, as in "V x t". Two copies let a claim be compared under two choices of
+    the function.
     """
 
     is_number = False
 
     @classmethod
-    def of(cls, order: int, *arguments: sp.Expr) -> "Unknown":
-        return cls(0, order, 0, *arguments)
+    def of(cls, letter: str, coordinates: Sequence[sp.Symbol], *arguments: sp.Expr) -> "Unknown":
+        return cls(0, Str(" ".join([letter, *map(str, coordinates)])), *[0] * len(coordinates), *arguments)
+
+    @property
+    def letter(self) -> str:
+        return self.args[1].name.split()[0]
+
+    @property
+    def coordinates(self) -> list[str]:
+        return self.args[1].name.split()[1:]
+
+    @property
+    def orders(self) -> tuple[sp.Integer, ...]:
+        return self.args[2 : 1 + len(self.args) // 2]
+
+    @property
+    def at(self) -> tuple[sp.Expr, ...]:
+        return self.args[1 + len(self.args) // 2 :]
+
+    def differentiated(self, place: int) -> "Unknown":
+        return Unknown(*self.args[:2], *(n + (i == place) * 1 for i, n in enumerate(self.orders)), *self.at)
+
+    def applied(self, function: sp.Lambda) -> sp.Expr:
+        """With this function in its place."""
+        slope = function.expr.diff(*zip(function.variables, self.orders, strict=True))
+        return slope.xreplace(dict(zip(function.variables, self.at, strict=True)))
 
     def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
-        copy, i, j, *at = self.args
-        steps = ((1, 0), (0, 1))
-        return sp.Add(
-            *(Unknown(copy, i + di, j + dj, *at) * z.diff(symbol) for z, (di, dj) in zip(at, steps, strict=False))
-        )
+        return sp.Add(*(self.differentiated(i) * argument.diff(symbol) for i, argument in enumerate(self.at)))
 
     def _eval_evalf(self, precision: int) -> None:
         return None
 
     def _written(self, printer: Any, subscript: str) -> str:
-        copy, i, j, *at = self.args
-        marks = "'" * i if len(at) == 1 else subscript.format("x" * i + "t" * j) * bool(i + j)
-        return f"{'VW'[copy]}{marks}({', '.join(map(printer._print, at))})"
+        letters = "".join(name * int(n) for name, n in zip(self.coordinates, self.orders, strict=True))
+        marks = "'" * int(self.orders[0]) if len(self.at) == 1 else subscript.format(letters) * bool(letters)
+        letter = f"{{{self.letter}}}" if "{" in marks and "_" in self.letter else self.letter
+        return f"{letter}{marks}({', '.join(map(printer._print, self.at))})"
 
     def _sympystr(self, printer: Any) -> str:
         return self._written(printer, "_{}")
@@ -95,15 +147,11 @@ class Printed(sp.Symbol):
         return rf"{digits} \cdot 10^{{{int(exponent)}}}" if exponent else digits
 
 
-def with_function(expression: sp.Basic, functions: dict[int, sp.Lambda]) -> sp.Basic:
-    """With a function of the state and the time in place of each given copy of the unknown."""
-
-    def put(unknown: Unknown) -> sp.Expr:
-        copy, i, j, *at = unknown.args
-        (x, t), body = functions[copy].args
-        return body.diff(x, i, t, j).xreplace(dict(zip((x, t), [*at, sp.S.Zero], strict=False)))
-
-    return expression.replace(lambda part: isinstance(part, Unknown) and part.args[0] in functions, put)
+def with_function(expression: sp.Basic, letter: str, function: sp.Lambda) -> sp.Basic:
+    """With the function in the place of that unknown."""
+    return expression.replace(
+        lambda part: isinstance(part, Unknown) and part.letter == letter, lambda part: part.applied(function)
+    )
 
 
 def with_exact_decimals(expression: sp.Basic) -> sp.Basic:

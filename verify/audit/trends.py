@@ -7,35 +7,53 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.budget import within_steps
-from derive.errors import RuinlabError
+from derive.errors import RuinlabError, UnsupportedError
 from derive.model.assumptions import implied
 from verify.audit.branches import PROOF_STEPS
 from verify.audit.case import AbsentError
+from verify.audit.comparison import AGREEMENT, Comparison, compare, is_printed
 from verify.audit.finding import Finding
 from verify.audit.points import Point, digits
-from verify.audit.region import Region
-from verify.audit.relations import AGREEMENT, Comparison, compare, derived_formulas, is_printed
+from verify.audit.region import BY_FORMULA, Region, extent
+from verify.audit.relations import derived_formulas
 from verify.audit.symbols import with_exact_decimals
 
-STATIONS = 7
+# Along a range, for a formula and for the solver; and how often the flattest stretch is then cut finer.
+STATIONS, SOLVED_STATIONS, REFINEMENTS = 25, 7, 4
 NEAR, NEARER = sp.Integer(10) ** 33, sp.Integer(10) ** 66
+
+
+Station = tuple[Point, Any, Any]
 
 
 def trend(region: Region, expression: sp.Expr, symbol: sp.Symbol, ends: list[sp.Rational], sign: int) -> Finding:
     """That sign * expression never falls as the symbol grows, and somewhere rises."""
 
-    def walk(point: Point) -> list[tuple[Point, Any, Any]]:
-        if ends:
-            values = [ends[0] + (ends[1] - ends[0]) * i / (STATIONS - 1) for i in range(STATIONS)]
-        else:
-            here = point.coordinate(symbol)
-            values = [here, here + (abs(here) or 1) / 20]
-        stations = [point.moved(symbol, value) for value in values]
-        if not all(station.value(region.where) for station in stations):
-            raise AbsentError("`where` does not hold along the whole range.")
-        return [(station, *station.measure(station.case.resolved(expression)[0])) for station in stations]
-
     subject = sp.Tuple(expression, symbol)
+    is_cheap = region.effort(subject) is BY_FORMULA
+
+    def measured(point: Point, value: sp.Expr) -> Station:
+        if not (station := point.moved(symbol, value)).value(region.where):
+            raise AbsentError("`where` does not hold along the whole range.")
+        return (station, *station.measure(station.case.resolved(expression)[0]))
+
+    def walk(point: Point) -> list[Station]:
+        if not ends:
+            here = point.coordinate(symbol)
+            steps = (0, sp.Rational(1, 10**4), sp.Rational(1, 20)) if is_cheap else (0, sp.Rational(1, 20))
+            return [measured(point, here + (abs(here) or 1) * step) for step in steps]
+        # Short steps at both ends show the derivative there.
+        count, step = (STATIONS, sp.Rational(1, 10**4)) if is_cheap else (SOLVED_STATIONS, sp.Rational(1, 40))
+        shares = sorted({step, 1 - step, *(sp.Rational(i, count - 1) for i in range(count))})
+        found = {value: measured(point, value) for value in (ends[0] + (ends[1] - ends[0]) * share for share in shares)}
+        for _ in range(REFINEMENTS if is_cheap else 0):
+            a, b = min(
+                pairwise(sorted(found)), key=lambda s: sign * (found[s[1]][1] - found[s[0]][1]) / float(s[1] - s[0])
+            )
+            found |= {value: measured(point, value) for value in (a + (b - a) * i / 4 for i in (1, 2, 3))}
+        return [found[value] for value in sorted(found)]
+
+    tried: list[Point] = []
     count = 0
     moves = False
     exact = True
@@ -50,10 +68,18 @@ def trend(region: Region, expression: sp.Expr, symbol: sp.Symbol, ends: list[sp.
                 start, end = (digits(sp.N(point.coordinate(symbol), 20)) for point in (before, after))
                 reason = f"It {way} from {digits(a)} to {digits(b)} as {symbol} goes from {start} to {end}."
                 return Finding(
-                    "refuted", reason, before.shown(), (digits(a), digits(b)), derived_formulas(before, expression)
+                    "refuted",
+                    reason,
+                    before.shown(),
+                    (digits(a), digits(b)),
+                    derived_formulas(before, expression),
+                    solved=tuple(
+                        one for at in (before, after) for one in at.solver_inputs(at.case.resolved(expression)[0])
+                    ),
                 )
             moves |= change > allowed
         count += 1
+        tried += [station for station, _, _ in stations]
     (origin, a, _), (_, b, _) = stations[0], stations[-1]
     if not moves and not exact:
         return Finding("undecided", "Its changes are within the solver's error.")
@@ -65,9 +91,7 @@ def trend(region: Region, expression: sp.Expr, symbol: sp.Symbol, ends: list[sp.
             "confirmed",
             f"It goes from {digits(a)} to {digits(b)}, and never back, over {len(stations)} values of {symbol}.",
         )
-    return Finding(
-        "confirmed", f"Holds at {count} seeded points" + " across the allowed parameters" * region.everywhere + "."
-    )
+    return Finding("confirmed", f"Holds at {count} seeded points{extent(region, tried)}")
 
 
 def limit(region: Region, relation: sp.Eq, symbol: sp.Symbol, target: sp.Expr) -> Finding:
@@ -86,9 +110,11 @@ def limit(region: Region, relation: sp.Eq, symbol: sp.Symbol, target: sp.Expr) -
             if side < 0 or end.is_infinite:
                 raise
             return approach(point, -1)
+        if any(station.case.needs_solver(relation) for station in stations):
+            raise UnsupportedError("a limit needs a closed form, as the solver reaches only so far.")
         return [compare(station, station.case.resolved(relation)[0], (left, right)) for station in stations]
 
-    count = 0
+    tried = []
     for point, (near, nearer) in region.trials(sp.Tuple(relation, target), approach):
         if nearer.fails and not nearer.excess <= 1e-10 * near.excess < mp.inf:
             if nearer.excess < 0.99 * near.excess:
@@ -96,8 +122,11 @@ def limit(region: Region, relation: sp.Eq, symbol: sp.Symbol, target: sp.Expr) -
             reason = "In the limit the left side is {} and the right side is {}.".format(*nearer.shown())
             place = {name: value for name, value in point.shown().items() if name != symbol.name}
             return Finding("refuted", reason, place, nearer.shown(), derived_formulas(point, relation))
-        count += 1
-    return Finding("confirmed", f"The two sides meet in the limit, at {count} seeded point{'s' * (count > 1)}.")
+        tried.append(point)
+    return Finding(
+        "confirmed",
+        f"The two sides meet in the limit, at {len(tried)} seeded point{'s' * (len(tried) > 1)}{extent(region, tried)}",
+    )
 
 
 def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding:

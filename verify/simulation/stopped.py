@@ -148,7 +148,7 @@ class StoppedPaths:
         touched = least.min(axis=0, initial=0) < 0
         middle = alive.factor * np.exp(-discounts * step / 2)
         is_rescued = touched & self._is_rescued(np.full(count, -1e-9 * (self._extents[0] or 1)), alive, t, touched)
-        pushed = np.where(is_rescued, -least[0], 0)
+        pushed = np.where(is_rescued, -least[:1].sum(axis=0), 0)
         moved[0] += pushed
         ruined = touched & ~is_rescued
         accrued = middle * (model.running(table) * step * np.where(ruined, 0.5, 1) + model.injection(table) * pushed)

@@ -30,13 +30,12 @@ LAST_STEP = 0.02
 LINEAR_ACCURACY = 1e-4
 # A stationary problem that does not settle is approached by ever longer implicit steps in time.
 FIRST_STEP, STEP_GROWTH, APPROACH_STEPS = 1e-2, 2, 24
+UNSETTLED = "policy iteration on the grid does not settle. The value may be infinite, or the optimum not attained."
 
 
 class UnsettledError(UnsupportedError):
-    def __init__(self) -> None:
-        super().__init__(
-            "policy iteration on the grid does not settle. The value may be infinite, or the optimum not attained."
-        )
+    def __init__(self, message: str = UNSETTLED) -> None:
+        super().__init__(message)
 
 
 class Iteration:

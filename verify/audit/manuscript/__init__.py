@@ -1,0 +1,1 @@
+"""A manuscript's displayed equations, matched to derived quantities. TeX is never run."""

@@ -1,0 +1,154 @@
+"""Points at which a false claim is likeliest to fail: the ends of ranges, far values, and both sides of each switch."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+
+import mpmath as mp
+import numpy as np
+import sympy as sp
+
+from derive.algebra.exact import exact
+from derive.algebra.walk import symbols_of
+from derive.errors import RuinlabError
+from verify.audit.points import Point, distinct_parts, range_of, short
+
+FAR_VARIABLES = (30, 1000, 10**6, sp.Rational(1, 10**4))
+FAR_PARAMETERS = (10, sp.Rational(1, 10), -1, 0, 1000, sp.Rational(1, 1000))
+MOST_SWITCHES, MOST_EVALUATIONS = 12, 200
+
+
+def _allowed(point: Point, symbol: sp.Symbol, values: Sequence[sp.Expr], where: sp.Basic) -> Iterator[Point]:
+    for value in dict.fromkeys(values):
+        with suppress(RuinlabError):
+            if value != point.coordinate(symbol) and is_within(moved := point.moved(symbol, value), where):
+                yield moved
+
+
+def is_within(point: Point, where: sp.Basic) -> bool:
+    for symbol, value in point.variables.items():
+        low, high = range_of(point, symbol, where)
+        if not low - 1e-30 * abs(low) <= point.value(value) <= high + 1e-30 * abs(high):
+            return False
+    return bool(point.value(where))
+
+
+def at_the_ends(point: Point, where: sp.Basic) -> Iterator[Point]:
+    """Each variable at zero, at each end of its range or just inside, and far out."""
+    for symbol in point.variables:
+        with suppress(RuinlabError):
+            ends = range_of(point, symbol, where)
+            finite = [float(end) for end in ends if mp.isfinite(end)]
+            values = [sp.S.Zero, *(exact(end) for end in finite if float(f"{end:.12g}") == end)]
+            values += [
+                exact(float(f"{end + side * 1e-7 * abs(end):.12g}")) for end in finite if end for side in (1, -1)
+            ]
+            values += [
+                sign * sp.S(far)
+                for sign, end in zip((-1, 1), ends, strict=True)
+                if mp.isinf(end)
+                for far in FAR_VARIABLES
+            ]
+            yield from _allowed(point, symbol, values, where)
+
+
+def far_parameters(point: Point, fixed: frozenset[str], where: sp.Basic, factors: int) -> Iterator[Point]:
+    """One parameter at a time, with another size or sign."""
+    for factor in FAR_PARAMETERS[:factors]:
+        for symbol, value in point.case.facts.values.items():
+            if symbol.name not in fixed:
+                yield from _allowed(point, symbol, [short((value or sp.Rational(1, 20)) * factor)], where)
+
+
+def around_switches(point: Point, relation: sp.Basic, fixed: frozenset[str] | None, where: sp.Basic) -> Iterator[Point]:
+    """Just on each side of where a condition changes. Parameters move too, unless `fixed` is None."""
+    gaps = []
+    for part in distinct_parts(relation)[:-1]:
+        if isinstance(part, sp.Rel) or isinstance(part, sp.Min | sp.Max) and len(part.args) == 2:
+            gaps.append(part.args[0] - part.args[1])
+    movable = [*point.variables, *(s for s in point.case.facts.values if fixed is not None and s.name not in fixed)]
+    for gap in list(dict.fromkeys(gaps))[:MOST_SWITCHES]:
+        for symbol in (symbol for symbol in movable if symbol in symbols_of(gap)):
+            if (crossing := _crossing(point, gap, symbol)) is not None:
+                sides = [exact(float(f"{crossing * (1 + step):.7g}")) for step in (1e-3, -1e-3, 0.1, -0.1)]
+                if found := list(_allowed(point, symbol, sides, where)):
+                    yield from found
+                    break
+
+
+def _crossing(point: Point, gap: sp.Expr, symbol: sp.Symbol) -> float | None:
+    def is_positive(value: float) -> bool:
+        return bool(Point(point.case, {**point.variables, symbol: exact(value)}).measure(gap, 30)[0] > 0)
+
+    start = float(point.value(point.coordinate(symbol))) or 0.1
+    for factor in (2, 0.5, 10, 0.1, 300, 0.003, 1e5, 1e-5):
+        with suppress(RuinlabError):
+            near, far, here = start, start * factor, is_positive(start)
+            if is_positive(far) != here:
+                for _ in range(18):
+                    middle = float(np.sign(start) * np.sqrt(near * far))
+                    near, far = (middle, far) if is_positive(middle) == here else (near, middle)
+                return near
+    return None
+
+
+def least_margin(
+    point: Point, fixed: frozenset[str] | None, where: sp.Basic, margin: Callable[[Point], float]
+) -> Point:
+    """Where Nelder and Mead's search, in the logarithms of the sizes, finds an inequality nearest to failing."""
+    from scipy.optimize import minimize
+
+    values = point.case.facts.values
+    symbols = [
+        s
+        for s in (*point.variables, *(s for s in values if fixed is not None and s.name not in fixed))
+        if point.coordinate(s)
+    ]
+    start = np.array([float(point.value(point.coordinate(symbol))) for symbol in symbols])
+
+    def placed(logarithms: np.ndarray) -> Point:
+        moved = dict(zip(symbols, map(short, start * np.exp(logarithms.clip(-14, 14))), strict=True))
+        case = point.case.replace({symbol: value for symbol, value in moved.items() if symbol in values})
+        return Point(case, {s: moved.get(s, value) for s, value in point.variables.items()}, point.stand_ins)
+
+    def cost(logarithms: np.ndarray) -> float:
+        with suppress(RuinlabError):
+            if is_within(trial := placed(logarithms), where):
+                return margin(trial)
+        return 10.0
+
+    if not symbols:
+        return point
+    simplex = np.vstack([np.zeros(len(symbols)), 0.7 * np.eye(len(symbols))])
+    found = minimize(
+        cost, simplex[0], method="Nelder-Mead", options={"initial_simplex": simplex, "maxfev": MOST_EVALUATIONS}
+    )
+    return placed(found.x) if found.fun < 10 else point
+
+
+def in_round_numbers(
+    point: Point, home: Point, where: sp.Basic, fails: Callable[[Point], bool], parameters: bool
+) -> Point:
+    """A counterexample that a referee can redo: the model's own values where they serve, and else few digits."""
+    for symbol in (*(point.case.facts.values if parameters else ()), *point.variables):
+        if not (value := point.coordinate(symbol)).is_Rational:
+            continue
+        usual = [home.case.facts.values[symbol]] if symbol in home.case.facts.values else [sp.S.One, sp.S(2), sp.S.Half]
+        for candidate in (*usual, *(exact(float(f"{float(value):.{digits}g}")) for digits in (1, 2, 3))):
+            if candidate == value:
+                break
+            if (moved := next(_allowed(point, symbol, [candidate], where), None)) is not None and fails(moved):
+                point = moved
+                break
+    return point
+
+
+def nearby(point: Point, fixed: frozenset[str] | None) -> Point:
+    """With everything a little off, so that what holds at isolated values alone can be told from the rest."""
+    values = {} if fixed is None else {s: v for s, v in point.case.facts.values.items() if s.name not in fixed}
+    for i, (symbol, value) in enumerate([*values.items(), *point.variables.items()]):
+        for side in (1, -1):
+            with suppress(RuinlabError):
+                size = float(point.value(value))
+                point = point.moved(symbol, exact(float(f"{size + side * (abs(size) or 1) * (3 + i) * 1e-4:.9g}")))
+                break
+    return point
