@@ -13,7 +13,7 @@ from derive.errors import RuinlabError
 from verify.audit.points import Point, distinct_parts, range_of, short
 
 FAR_VARIABLES = (30, 1000, 10**6, sp.Rational(1, 10**4))
-FAR_PARAMETERS = (10, sp.Rational(1, 10), -1, 0, 1000, sp.Rational(1, 1000))
+FAR_PARAMETERS = (10, sp.Rational(1, 10), -1, 0, 100, sp.Rational(1, 100))
 MOST_SWITCHES, MOST_EVALUATIONS = 12, 200
 
 
@@ -32,7 +32,7 @@ def is_within(point: Point, where: sp.Basic) -> bool:
     return bool(point.value(where))
 
 
-def at_the_ends(point: Point, where: sp.Basic) -> Iterator[Point]:
+def at_the_ends(point: Point, where: sp.Basic, far_out: bool) -> Iterator[Point]:
     """Each variable at zero, at each end of its range or just inside, and far out."""
     for symbol in point.variables:
         with suppress(RuinlabError):
@@ -46,7 +46,7 @@ def at_the_ends(point: Point, where: sp.Basic) -> Iterator[Point]:
                 sign * sp.S(far)
                 for sign, end in zip((-1, 1), ends, strict=True)
                 if mp.isinf(end)
-                for far in FAR_VARIABLES
+                for far in FAR_VARIABLES * far_out
             ]
             yield from _allowed(point, symbol, values, where)
 

@@ -18,7 +18,7 @@ from verify.audit.probes import FAR_PARAMETERS, at_the_ends, far_parameters
 from verify.audit.symbols import Printed
 
 T = TypeVar("T")
-SECONDS_PER_POINT, SECONDS_PER_PROBE = 30, 10
+SECONDS_PER_POINT, SECONDS_PER_PROBE = 30, 5
 MOST_PROPOSALS, MOST_RANGES = 1200, 16
 NO_CLOSED_FORM = "there is no closed form at some of the values."
 
@@ -89,9 +89,12 @@ class Region:
         self, subject: sp.Basic, test: Callable[[Point], T], points: Iterable[Point]
     ) -> Iterator[tuple[Point, T]]:
         """Points far out may be slow, and the first that is ends the search."""
-        for point in points:
-            if (outcome := within_seconds(SECONDS_PER_PROBE, partial(self.attempt, subject, test, point))) is None:
-                return
+        pending = iter(points)
+
+        def following() -> list[tuple[Point, T]] | None:
+            return None if (point := next(pending, None)) is None else self.attempt(subject, test, point)
+
+        while (outcome := within_seconds(SECONDS_PER_PROBE, following)) is not None:
             yield from outcome
 
     def _passed_over(self, point: Point, error: RuinlabError) -> None:
@@ -111,7 +114,7 @@ class Region:
             None, islice(sets if self.everywhere else repeat(next(sets), MOST_PROPOSALS // 10), MOST_PROPOSALS)
         )
 
-    def trials(self, subject: sp.Basic, test: Callable[[Point], T]) -> Iterator[tuple[Point, T]]:
+    def trials(self, subject: sp.Basic, test: Callable[[Point], T], far: bool = True) -> Iterator[tuple[Point, T]]:
         """Points with the test's result at each. Raises if too few of them can be tested."""
         effort, count, slow = self.effort(subject), 0, 0
         self.absent, self.trouble, first = [], [], None
@@ -142,10 +145,13 @@ class Region:
             reason = self.trouble[0] if self.trouble else "`where` seldom or never holds."
             raise RuinlabError(f"only {count} sets of values could be tested: {reason}" if count else reason)
 
-        yield from self.attempts(subject, test, at_the_ends(first, self.where))
-        if self.everywhere and effort is not BY_QUADRATURE:
+        yield from self.attempts(subject, test, at_the_ends(first, self.where, effort is not BY_QUADRATURE))
+        yield from self.far_trials(subject, test, first) if far else ()
+
+    def far_trials(self, subject: sp.Basic, test: Callable[[Point], T], start: Point) -> Iterator[tuple[Point, T]]:
+        if self.everywhere and (effort := self.effort(subject)) is not BY_QUADRATURE:
             factors = len(FAR_PARAMETERS) if effort is BY_FORMULA else 2
-            yield from self.attempts(subject, test, far_parameters(first, self.fixed, self.where, factors))
+            yield from self.attempts(subject, test, far_parameters(start, self.fixed, self.where, factors))
 
 
 def extent(region: Region, points: Sequence[Point]) -> str:

@@ -74,11 +74,14 @@ class _Trial:
 
     def _points(self) -> Iterator[tuple[Point, Comparison]]:
         region, relation = self.region, self.relation
-        yield from region.trials(relation, self.test)
+        yield from region.trials(relation, self.test, far=False)
         yield from self.proof.further_trials(self.test)
-        if self.proof.is_complete or region.effort(relation) is not BY_FORMULA:
+        if self.proof.is_complete:
             return
         first, fixed = self.tested[0][0], region.movable
+        yield from region.far_trials(relation, self.test, first)
+        if region.effort(relation) is not BY_FORMULA:
+            return
         with suppress(RuinlabError):
             resolved, results, asked = first.case.resolved(relation)
             conditions = sp.Tuple(*resolved.args, *asked, *(c for result in results for c in result.conditions))

@@ -18,7 +18,7 @@ from derive.closed.proof.means import elementary_density, integral_against
 from derive.closed.transforms import jump_transform
 from derive.model.expect import power_and_tilt, terms_in
 from derive.model.facts import Facts
-from derive.model.roots import coefficients_in
+from derive.model.roots import HIGHEST_POWER, coefficients_in
 from derive.process.surplus import Surplus, loss_of
 
 LOSS, S = sp.Dummy("y"), sp.Dummy("s")
@@ -50,6 +50,11 @@ class Kernel:
         return [tidy(integral_against(facts, self.derivative(j), below_zero, LOSS, deepest)) for j in range(self.order)]
 
 
+def _is_modest(transform: sp.Expr) -> bool:
+    """A gamma law of a large whole shape has a rational transform, but one that could never be written out."""
+    return all(abs(power.exp) <= HIGHEST_POWER for power in transform.atoms(sp.Pow) if power.exp.is_Integer)
+
+
 def kernel_of(facts: Facts, process: Surplus) -> Kernel | None:
     """None unless each loss is a share of a claim whose density is a sum of powers times exponentials."""
     if process.gains or sp.Tuple(*(part for jump in process.jumps for part in (jump.rate, jump.loss))).has(
@@ -57,7 +62,7 @@ def kernel_of(facts: Facts, process: Surplus) -> Kernel | None:
     ):
         return None
     rate, density = sp.Add(*(jump.rate for jump in process.jumps)), sp.S.Zero
-    if (transform := jump_transform(facts, process, S)) is None:
+    if (transform := jump_transform(facts, process, S)) is None or not _is_modest(transform):
         return None
     for jump in process.jumps:
         loss = loss_of(facts, jump)

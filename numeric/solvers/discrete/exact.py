@@ -21,6 +21,7 @@ from numeric.compile.lambdify import Array
 
 MOST_WORK = 12_000_000
 MOST_REACHED = 20_000
+MOST_ARRAY_WORK, WIDEST_STEP, UNDERFLOW = 5e9, 2000, 1e-300
 
 
 def fraction(value: object) -> Fraction:
@@ -112,6 +113,8 @@ def by_thresholds(moves: Moves, one: Period, periods: int) -> Callable[[Array], 
     None if there are too many.
     """
     losses = math.lcm(*(loss.denominator for _, _, loss in moves.affine))
+    if (on_lattice := _on_a_lattice(moves, one, periods, losses)) is not None:
+        return on_lattice
     growths = math.lcm(*(growth.numerator for _, growth, _ in moves.affine))
     laws, unit, work = [{0: 1.0} for _ in moves.transition], losses, 0
     for left in reversed(range(periods)):
@@ -139,3 +142,33 @@ def by_thresholds(moves: Moves, one: Period, periods: int) -> Callable[[Array], 
     ].astype(float)
     search = bisect_left if one.ruined_at_zero else bisect_right
     return lambda x: beyond[[search(thresholds, fraction(point) * unit) for point in x.tolist()]] if periods else 0 * x
+
+
+def _on_a_lattice(moves: Moves, one: Period, periods: int, parts: int) -> Callable[[Array], Array] | None:
+    """Without interest the thresholds stay multiples of one unit, so their law is an array that each period shifts."""
+    unit = Fraction(math.gcd(*(int(loss * parts) for _, _, loss in moves.affine)) or 1, parts)
+    shifts = [(state, int(loss / unit), p) for (state, _, loss), p in moves.affine.items()]
+    gain, loss = max(0, *(-shift for _, shift, _ in shifts)), max(0, *(shift for _, shift, _ in shifts))
+    if any(growth != 1 for _, growth, _ in moves.affine) or not periods or gain + loss > WIDEST_STEP:
+        return None
+    laws, work = np.ones((len(moves.transition), 1)), 0
+    for _ in range(periods):
+        # Its entries stand for the thresholds from -gain on.
+        moved = np.zeros((len(laws), gain + laws.shape[1] + loss))
+        for state, shift, p in shifts:
+            moved[state, gain + shift : gain + shift + laws.shape[1]] += p * laws[state]
+        moved = moves.transition @ moved if len(laws) > 1 else moved
+        laws = moved[:, gain:].copy()
+        laws[:, 0] += moved[:, :gain].sum(axis=1)
+        while laws.shape[1] > 1 and laws[:, -1].max() < UNDERFLOW:
+            laws = laws[:, :-1]
+        if (work := work + len(shifts) * laws.size) > MOST_ARRAY_WORK:
+            return None
+    beyond = np.r_[np.cumsum(moved[one.start, ::-1], dtype=np.longdouble)[::-1], 0].astype(float)
+
+    def ruin(x: Array) -> Array:
+        places = (fraction(point) / unit for point in x.tolist())
+        first = (math.ceil(place) if one.ruined_at_zero else math.floor(place) + 1 for place in places)
+        return beyond[[min(gain + threshold, beyond.size - 1) for threshold in first]]
+
+    return ruin

@@ -120,7 +120,9 @@ class InSteps(ValueFunction):
             return np.where((x == 0) & (periods > 0), self._stuck_at_zero(), 0), np.zeros(x.shape)
         if (count := self._counted(periods)) is not None:
             value = np.minimum(count(x), 1)
-            return value, value * 1e-15 * (periods + 10 if math.isfinite(periods) else 1e5)
+            return value, value * 1e-15 * (periods + 10 if math.isfinite(periods) else 1e5) + (value < 1e-280) * (
+                periods > 100
+            ) * 1e-280
         if self._collocation is None:
             return self._between_bounds(x, periods, leeway)
         value, error = self._collocation.evaluate(x, periods, self.allowed_error if leeway == 1 else _enough_for_a_plot)

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 from scipy.interpolate import make_interp_spline
 
-from derive.errors import UnsupportedError
+from derive.errors import RuinlabError, UnsupportedError
 from numeric.compile.lambdify import Array
 from numeric.operators.equation import NumericEquation
 from numeric.operators.galerkin import Galerkin
@@ -17,7 +17,7 @@ from numeric.solvers.horizon.stepping import evolved
 from numeric.solvers.value import ValueFunction
 from numeric.spaces.mesh import Mesh
 
-MOST_NODES = 900
+MOST_NODES, LONGEST = 900, 1e15
 
 
 @dataclass(frozen=True)
@@ -84,6 +84,11 @@ class WithinHorizon(ValueFunction):
         self._start = equation.creeping if equation.is_absorbed(np.empty((0, 1))) else None
         size = int(np.clip(2 - np.log10(self.tolerance), 5, 11))
         (edges, pace) = _first_edges(equation, horizon, kinks)
+        if horizon * pace > LONGEST:
+            raise RuinlabError(
+                f"objective.horizon: it is over {LONGEST:g} times the time in which the surplus changes. "
+                "Leave it out, to ask for ultimate ruin."
+            )
         self._descent = descent
         self._discount = equation.discount
         solve = partial(Surface, equation, horizon, pace, descent)
