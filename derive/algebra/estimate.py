@@ -15,13 +15,16 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from derive.algebra.nodes import Hh, Named
+from derive.algebra.nodes import Hh, Named, Root
 
 Bounded = tuple[Any, Any]
 EPS = 2.0**-53
 # Covers underflow.
 TINY = 1e-300
 UNKNOWN = math.nan, math.inf
+# A root is sought within so many octaves either way, and its bracket is then cut so often into so many parts.
+OCTAVES, ROUNDS, CUTS = 45, 6, 400
+_UNKNOWN_OF_ROOT = sp.Dummy()
 
 
 class Node:
@@ -80,6 +83,9 @@ def _assembled(e: sp.Basic, build: Callable[[Any], Node]) -> Node:
         return _node(_piecewise, *((build(piece), build(test)) for piece, test in e.args))
     if isinstance(e, Named):
         return build(e.written_out())
+    if type(e) is Root:
+        function = e.function.expr.xreplace({e.function.variables[0]: _UNKNOWN_OF_ROOT})
+        return _node(_root, build(function), *map(build, e.args[1:]))
     if type(e) in _FUNCTIONS:
         return _node(_function, _FUNCTIONS[type(e)], build(e.args[0]))
     if type(e) in _EXTREMES:
@@ -190,6 +196,33 @@ def _piecewise(values: Estimates, *pieces: tuple[Node, Node]) -> Bounded:
         )
         result = (value, error) if values.arrays else (float(value), float(error))
     return result
+
+
+def _root(values: Estimates, function: Node, low: Node, high: Node) -> Bounded:
+    """The crossing that the exact search finds, between two points at which the function's signs are certain."""
+    if values.arrays or not (math.isfinite(start := values[low][0]) and (end := values[high][0]) > start):
+        return UNKNOWN
+
+    def signs(points: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            value, error = Estimates({**values.known, _UNKNOWN_OF_ROOT: points}, arrays=True)[function]
+        return np.broadcast_to(1 * (value > 4 * error) - 1 * (value < -4 * error), points.shape)
+
+    octaves = math.exp(0.0772) * 2.0 ** np.arange(-OCTAVES, OCTAVES + 1)
+    points = start + (octaves if math.isinf(end) else (end - start) * octaves / (1 + octaves))
+    found, i = signs(points), OCTAVES
+    while 0 < i < 2 * OCTAVES and found[i] == found[OCTAVES]:
+        i -= found[OCTAVES] or i
+    if found[i] * found[OCTAVES] >= 0:
+        return UNKNOWN
+    left, right = sorted(points[[i, i + found[OCTAVES]]])
+    for _ in range(ROUNDS):
+        found = signs(points := np.linspace(left, right, CUTS))
+        below, above = np.flatnonzero(found < 0), np.flatnonzero(found > 0)
+        if not (below.size and above.size and below[-1] < above[0]):
+            break
+        left, right = points[below[-1]], points[above[0]]
+    return float(left + right) / 2, float(right - left) / 2 + EPS * abs(float(right))
 
 
 def _upper_gamma(values: Estimates, order: Node, argument: Node) -> Bounded:

@@ -22,8 +22,9 @@ from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
 from derive.model.roots import root_between, upward_root
 from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, less
+from derive.passes.caps import slope_beyond_cap
 from derive.process.surplus import loss_of
-from derive.record.steps import Record, Section, equation
+from derive.record.steps import SHORT, Record, Section, equation
 
 Option = tuple[ActiveSet, sp.Symbol, dict[sp.Symbol, sp.Expr]]
 NAMES = ("adjustment_coefficient", "bound")
@@ -56,6 +57,8 @@ def least_exponent(record: Record, active_set: ActiveSet, local: sp.Expr) -> Exp
     for control in active_set.implicit:
         if (slope := kappa.diff(control)).has(*(u for u in active_set.implicit if u != control)):
             raise UnsupportedError("the first-order conditions of the controls are coupled.")
+        if (beyond := slope_beyond_cap(facts, control, rate)) is not None:
+            slope = sp.expand(beyond.xreplace(active_set.policy))
         reach = sp.Min(sp.oo, *(tidy(limit * control) for limit in limits if limit.has(control)))
         if any(one.is_tolerance and control in one.indices for one in facts.structure.treaties.values()):
             solved[control] = 1 / rate
@@ -79,7 +82,7 @@ def _largest_capped(facts: Facts, active_set: ActiveSet, control: sp.Symbol) -> 
     return sp.Max(*ends) if ends else sp.oo
 
 
-def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) -> sp.Symbol | None:
+def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) -> sp.Expr | None:
     """Solve the control's condition for its product with R, if that is all that it depends on."""
     facts = record.facts
     rate, product = problem_of(facts).aversion, record.unused("delta")
@@ -101,9 +104,9 @@ def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) ->
         return None
     else:
         root = root_between(facts, condition, product, sp.S.Zero, reach)
-    name = record.let("delta", root)
-    note = f"The condition for {control} depends on {name} = {control} {rate} alone."
-    record.step("First-order condition", equation(condition), record.definition(name), note)
+    note = f"The condition for {control} depends on {product} = {control} {rate} alone."
+    name = root if isinstance(root, sp.log) and sp.count_ops(root) <= SHORT else record.let("delta", root)
+    record.step("First-order condition", equation(condition), equation(product, root), note)
     return name
 
 

@@ -62,7 +62,12 @@ class Gamma(SizeBiased):
         if tilt == 0 or high != sp.oo:
             return super().partial_moment(order, tilt, low, high)
         tilted = Gamma(self.variable, {"shape": self.scalar("shape"), "rate": self.rate - tilt})
-        return (self.rate / tilted.rate) ** self.scalar("shape") * tilted.partial_moment(order, sp.S.Zero, low, high)
+        shape = self.scalar("shape")
+        # SymPy would raise a numerical rate to a large power exactly.
+        growth = (
+            (1 - tilt / self.rate) ** -shape if shape.is_Number and shape > 100 else (self.rate / tilted.rate) ** shape
+        )
+        return growth * tilted.partial_moment(order, sp.S.Zero, low, high)
 
 
 class Erlang(Gamma):

@@ -88,6 +88,18 @@ def follows(structure: Structure, condition: sp.Basic, premise: sp.Basic) -> boo
     return known[key]
 
 
+def _divides_with_sign(structure: Structure, factor: sp.Expr, sign: int) -> bool:
+    """A denominator is never zero, so it need only have the sign inside its parameters' ranges, as 1 - rho^2 has."""
+    base, power = factor.as_base_exp()
+    if not (power.is_negative and power.is_odd):
+        return False
+    relations = [
+        r for one in structure.requirements for r in sp.And.make_args(one.condition) if isinstance(r, sp.Le | sp.Ge)
+    ]
+    inside = _intervals([sp.Lt(relation.lts, relation.gts, evaluate=False) for relation in relations])
+    return implied(structure, sp.Gt(sign * base.xreplace(inside), 0, evaluate=False))
+
+
 def reduced(structure: Structure, condition: sp.Basic) -> sp.Basic:
     """The condition without the factors whose sign is assumed; True if it is implied."""
     if not isinstance(condition, sp.Rel):
@@ -98,8 +110,8 @@ def reduced(structure: Structure, condition: sp.Basic) -> sp.Basic:
         return condition.canonical
     kept, kind = [], type(condition)
     for factor in sp.Mul.make_args(tidy(condition.lhs - condition.rhs)):
-        if implied(structure, factor < 0):
+        if implied(structure, factor < 0) or _divides_with_sign(structure, factor, -1):
             kind = type(kind(0, factor, evaluate=False).reversed)
-        elif not implied(structure, factor > 0):
+        elif not (implied(structure, factor > 0) or _divides_with_sign(structure, factor, 1)):
             kept.append(factor)
     return kind(sp.Mul(*kept), 0)

@@ -14,6 +14,7 @@ from derive.algebra.budget import timeouts
 from derive.algebra.estimate import Node, compiled
 from derive.algebra.evaluate import Evaluator, Points, as_float
 from derive.algebra.exact import substitute
+from derive.algebra.floats import in_floats
 from derive.algebra.tidy import algebraically
 from derive.algebra.walk import UndefinedError, symbols_of
 from derive.errors import shortened
@@ -80,6 +81,11 @@ class Facts:
         if expression.is_Symbol and isinstance(known := self.values.get(expression), sp.Rational):
             return known.p / known.q
         return as_float(self.value(expression))
+
+    def in_floats(self, expression: sp.Expr) -> float:
+        """For a search: roots and integrals to about twelve digits, and NaN where there is no value."""
+        values = {symbol: self.number(symbol) for symbol in symbols_of(expression)}
+        return float(in_floats(expression, values, self.number)(values))
 
     def estimate(self, expression: sp.Expr) -> tuple[float, float]:
         """A quick value, and a bound on its error, which is not finite if there is none. Nothing is recorded."""

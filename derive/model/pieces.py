@@ -107,13 +107,13 @@ def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: s
         )
     if direction == 0:
         side = facts.sign(parts[0])
-        flat = _on_side(expression, switch, parts[0] if side is None else sp.Integer(side))
+        flat = on_side(expression, switch, parts[0] if side is None else sp.Integer(side))
         return smooth_pieces(facts, settled(facts, flat), variable, low, high)
     cut = -parts[0] / parts[1]
-    sides = [_on_side(expression, switch, sign) for sign in (-direction, direction)]
+    sides = [on_side(expression, switch, sign) for sign in (-direction, direction)]
     cuts = [cut]
     if (law := facts.structure.laws.get(variable)) is not None and law.sample:
-        sides, cuts = _with_ties(facts, variable, cut, sides[0], _on_side(expression, switch, sp.S.Zero), sides[1])
+        sides, cuts = _with_ties(facts, variable, cut, sides[0], on_side(expression, switch, sp.S.Zero), sides[1])
     edges = [low, *(settled(facts, sp.Min(sp.Max(cut, low), high)) for cut in cuts), high]
     return [
         piece
@@ -140,7 +140,7 @@ def _with_ties(
     return ([below, above], [cut * JUST_BELOW]) if agrees(above) else ([below, tie, above], [cut * JUST_BELOW, cut])
 
 
-def _on_side(expression: sp.Expr, switch: sp.Expr, value: sp.Expr) -> sp.Expr:
+def on_side(expression: sp.Expr, switch: sp.Expr, value: sp.Expr) -> sp.Expr:
     """The branch of the expression on which `switch` has the sign of `value`."""
 
     def decide(test: sp.Rel) -> bool | None:

@@ -34,3 +34,15 @@ def zeros(function: Callable[[Array], Array], grid: Array) -> list[float]:
     positive = function(grid) > 0
     cells = np.flatnonzero(positive[1:] != positive[:-1])[:MOST_KINKS]
     return [brentq(function, grid[i], grid[i + 1], xtol=1e-300, rtol=1e-15, maxiter=500, disp=False) for i in cells]
+
+
+def typical_jump(sizes: Array, rates: Array, beyond: Array) -> float:
+    """The median, from the rate of all jumps and of those beyond each size; 1 if that is out of sight.
+
+    Under a gamma law of small shape most jumps are all but nil, and the rare others set the scale.
+    """
+    passed = [(rates > 0) & (beyond <= rates * share) for share in (0.5, 1e-3)]
+    median, rare = (float(sizes[np.argmax(one)]) if one.any() and not one[0] else np.nan for one in passed)
+    if not median > 1e-8 * rare and np.isfinite(rare) and beyond[np.argmax(sizes >= 10 * rare)] < 1e-6 * rates.max():
+        return 1e-2 * rare
+    return median if np.isfinite(median) else 1.0

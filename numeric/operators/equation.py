@@ -10,7 +10,7 @@ from derive.model.structure import DEFICIT
 from derive.passes.penalty import charged, creeping_penalty, penalty_rate
 from derive.passes.slope_form import jump_terms, state_switches, terms_of
 from numeric.compile.lambdify import Array, Function, vectorised
-from numeric.compile.survey import ALL_SIZES, SURVEY, sums_of, zeros
+from numeric.compile.survey import ALL_SIZES, SURVEY, sums_of, typical_jump, zeros
 from numeric.operators.chooser import Chooser
 from numeric.operators.discretisation import CompiledTerm, Diffusion, Discount, Drift, Jumps
 from numeric.operators.jumps import JumpQuadrature, Kernel
@@ -58,13 +58,11 @@ class NumericEquation:
         with np.errstate(all="ignore"):
             controls = self.chooser.plain(x)
             if (kernel := self.kernel if self.kernel.exists else self.gains).exists:
-                rate = kernel.tail(x, *controls, 1e-300)
-                passed = (rate > 0) & (kernel.tail(x, *controls, x) <= rate / 2)
-            else:
-                pull = x * np.abs(self.chooser.drift(x, *controls)) + self.discount * x**2
-                passed = pull >= self.chooser.diffusion(x, *controls)
-                if passed[0]:
-                    passed = np.abs(self.chooser.drift(x, *controls) / self.chooser.drift(0 * x, *controls) - 1) > 0.05
+                return typical_jump(x, kernel.tail(x, *controls, 1e-300), kernel.tail(x, *controls, x))
+            pull = x * np.abs(self.chooser.drift(x, *controls)) + self.discount * x**2
+            passed = pull >= self.chooser.diffusion(x, *controls)
+            if passed[0]:
+                passed = np.abs(self.chooser.drift(x, *controls) / self.chooser.drift(0 * x, *controls) - 1) > 0.05
         return float(x[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
 
     @property

@@ -50,9 +50,7 @@ def extent(function: ValueFunction) -> float:
         sizes = np.abs(function.sketch(x)[0])
         reach = x[sizes >= sizes.max() / 50].max()
     elif np.isinf(reach := _least_surplus(function, (start := _value(function, 0.0)) / 50, 1e2)):
-        # Under a gamma law of small shape the typical claim is all but nil, and the fall comes much later.
-        is_flat = 0 < start < 1 and _value(function, 1e2 * function.scale) > (1 - 1e-6) * start
-        reach = max(_least_surplus(function, start * 0.7, 1e60 if is_flat else 1e9), 50 * function.scale)
+        reach = max(_least_surplus(function, start * 0.7, 1e9), 50 * function.scale)
     if not 0 < reach < np.inf:
         reach = 10 * function.scale
     unit = 10.0 ** np.floor(np.log10(reach))

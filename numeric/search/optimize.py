@@ -9,14 +9,12 @@ import numpy as np
 import sympy as sp
 
 from derive.algebra.exact import is_number
-from derive.algebra.floats import in_floats
 from derive.criteria.criterion import Player, player_of
 from derive.discrete.lundberg import long_run_in_steps
 from derive.equations.problem import asks_for_ruin_ever
 from derive.errors import RuinlabError, UnsupportedError, located, unknown
 from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.language.parser import canonical_name
-from derive.model.facts import Facts
 from derive.model.model import Model
 from derive.plan import exponent_section
 from numeric.compile.lambdify import Array
@@ -188,17 +186,12 @@ def _trial(
             )
         result = section.results["adjustment_coefficient"]
         # A root of integrals takes seconds in high precision, and milliseconds in floats.
-        if result.expression.has(sp.Integral) and (rate := _in_floats(facts, result.expression)) > 0:
+        if result.expression.has(sp.Integral) and (rate := facts.in_floats(result.expression)) > 0:
             return Outcome(-1000 - math.log(rate), rate, FLOAT_ACCURACY * rate)
         rate = facts.given(result.branch.names).number(result.shown)
         return Outcome(-1000 - math.log(rate), rate, math.ulp(rate))
     except RuinlabError as error:
         return Outcome(IMPOSSIBLE, failure=error)
-
-
-def _in_floats(facts: Facts, expression: sp.Expr) -> float:
-    values = {symbol: float(value) for symbol, value in facts.values.items()}
-    return float(in_floats(expression, values, facts.number)(values))
 
 
 def _score(player: Player, value: float) -> float:

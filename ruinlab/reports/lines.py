@@ -174,6 +174,9 @@ def _lines(parts: Parts, room: float) -> list[str]:
 
 def broken(formula: str) -> str:
     """The formula itself if it fits on a line, and otherwise an aligned environment."""
+    # Fractions within cases are otherwise set too small to read.
+    if r"\begin{cases}" in formula:
+        formula = re.sub(r"(\\begin\{cases\}|\\\\)", r"\1 \\displaystyle ", formula)
     lines = _lines(_read(formula), LINE)
     if len(lines) == 1:
         return lines[0]

@@ -96,8 +96,10 @@ def _answer(derivation: "Derivation", names: Sequence[str], typesetter: Typesett
         yield Words(f"For the value, {derivation.refusals['value']}")
     found = [derivation.result(name) for name in names]
     for result in found:
-        statement = as_statement(result)
+        statement = as_statement(derivation, result)
         yield Heading(title(result), 3)
+        if isinstance(statement, sp.Eq) and typesetter.defined.get(statement.lhs) == statement.rhs:
+            statement = statement.lhs
         typesetter.expect(statement, result.branch.names)
         yield from typesetter.blocks(statement, result.branch.names, tag=result.name)
         yield from _at_the_values(derivation, result.name)
@@ -148,7 +150,7 @@ def cases(derivation: "Derivation", name: str, found: Sequence[Case], tried: int
         typesetter, result = Typesetter(derivation.model.facts()), case.result
         at = ", ".join(f"{parameter} = {value:g}" for parameter, value in case.parameters.items())
         yield Heading(f"Case {number}, as at {at or 'the values given'}", 3, derivation.model.facts().structure.names)
-        statement = as_statement(result)
+        statement = as_statement(derivation, result)
         typesetter.expect(statement, result.branch.names)
         yield from typesetter.blocks(statement, result.branch.names, tag=f"{name}:case")
         for i, conditions in enumerate(case.alternatives):

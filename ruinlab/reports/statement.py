@@ -8,17 +8,17 @@ import sympy as sp
 
 from derive.criteria.criterion import players_of
 from derive.model.model import Model
-from derive.record.steps import Result, equation
+from derive.record.steps import Extremum, Result, equation
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.display import declarations
 
 if TYPE_CHECKING:
     from ruinlab.derivation import Derivation
 
-# Each pattern of names, in the order of a theorem. Those of the second list stand in where there is no value.
+# Each pattern of names, in the order of a theorem. Equations and bounds stand in where there is no value.
 ANSWER = (r"value(\..+)?", r"policy\..+", "barrier|pay_down_to|safe_level", "mean|variance|frontier")
-PARTIAL = (r"hjb(\..+)?|volterra|loss_law|recursion", r"treaty\..+", r"stationary\..+", "bound", r"bound_policy\.[^.]+")
-CONSTANTS = ("adjustment_coefficient",)
+EQUATIONS = (r"hjb(\..+)?|loss_law|recursion", r"treaty\..+", r"stationary\..+")
+CONSTANTS, BOUNDS = ("adjustment_coefficient",), ("bound", r"bound_policy\.[^.]+")
 
 
 def model_blocks(model: Model) -> Iterator[Block]:
@@ -44,11 +44,11 @@ def model_blocks(model: Model) -> Iterator[Block]:
 
 def answer_names(derivation: "Derivation") -> list[str]:
     has_value = any(re.fullmatch(ANSWER[0], name) for name in derivation)
-    patterns = (*ANSWER, *CONSTANTS) if has_value else (*PARTIAL, *ANSWER, *CONSTANTS)
+    patterns = (*ANSWER, *CONSTANTS) if has_value else (*EQUATIONS, *CONSTANTS, *BOUNDS, *ANSWER)
     return [name for pattern in patterns for name in derivation if re.fullmatch(pattern, name)]
 
 
-def as_statement(result: Result) -> sp.Basic:
+def as_statement(derivation: "Derivation", result: Result) -> sp.Basic:
     """The result as an equation, with the usual symbol on its left."""
     variables = result.shown.variables if isinstance(result.shown, sp.Lambda) else ()
     shown = result.shown.expr if isinstance(result.shown, sp.Lambda) else result.shown
@@ -56,7 +56,8 @@ def as_statement(result: Result) -> sp.Basic:
     if shown in result.branch.names and not rest:
         return equation(shown, result.branch.names[shown])
     if kind == "hjb" and isinstance(shown, sp.Expr):
-        return equation(shown)
+        displayed = (part for step in derivation.steps for part in step.output.atoms(sp.Eq))
+        return next((one for one in displayed if one.has(Extremum) and one.has(shown)), equation(shown))
     if not isinstance(shown, sp.Expr) or not (name := {"value": "V" + f"_{rest}" * bool(rest)}.get(kind, rest)):
         return shown
     return equation(sp.Function(name)(*variables) if variables else sp.Symbol(name), shown)

@@ -7,7 +7,7 @@ from derive.errors import RuinlabError
 from derive.fixed.slope import SlopeEquation
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array, vectorised
-from numeric.compile.survey import ALL_SIZES, MOST_KINKS, SURVEY, sums_of, zeros
+from numeric.compile.survey import ALL_SIZES, MOST_KINKS, SURVEY, sums_of, typical_jump, zeros
 from numeric.quadrature.gauss import Ladder
 
 # A net drift that changes sign more often than this is taken to oscillate about its mean.
@@ -52,10 +52,8 @@ class SlopeProblem:
         sizes = ALL_SIZES
         with np.errstate(all="ignore"):
             if self.has_jumps:
-                rate = self.kernel(sizes, 0.0)
-                passed = (rate > 0) & (self.kernel(sizes, sizes) <= rate / 2)
-            else:
-                passed = sizes * np.abs(self.drift(sizes)) >= self.diffusion(sizes)
+                return typical_jump(sizes, self.kernel(sizes, 0.0), self.kernel(sizes, sizes))
+            passed = sizes * np.abs(self.drift(sizes)) >= self.diffusion(sizes)
         return float(sizes[np.argmax(passed)]) if passed.any() and not passed[0] else 1.0
 
     def _require_finite(self) -> None:
