@@ -13,7 +13,7 @@ import typer
 
 import ruinlab
 from derive.accuracy import collected_warnings
-from derive.errors import RuinlabError, internal_error
+from derive.errors import RuinlabError, internal_error, unknown
 from ruinlab.io.arguments import grid_values, numbers_in, pairs, ranges, state_values
 
 if TYPE_CHECKING:
@@ -89,6 +89,23 @@ def _print_json(report: Any) -> None:
 def _print(text: str) -> None:
     """A title from a file may hold control characters, which a terminal would obey."""
     print("".join(character for character in text if character.isprintable() or character in "\n\xa0\u202f"))
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        from importlib.metadata import version
+
+        print(f"ruinlab {version('ruinlab')}")
+        raise typer.Exit
+
+
+@app.callback()
+def options(
+    _: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
 
 
 @app.command()
@@ -383,18 +400,30 @@ def fit(
 def examples(
     name: Annotated[str | None, typer.Argument(help="Copy this example to NAME.toml here, to edit.")] = None,
     as_json: AsJson = False,
+    wanted: Annotated[
+        list[str] | None, typer.Option("--with", metavar="INGREDIENT", help="Only those that have this. Repeatable.")
+    ] = None,
 ) -> None:
     """List the bundled models, or copy one out."""
     from ruinlab.io import files
+    from ruinlab.io.ingredients import ingredients
 
     if name is not None:
         print(f"Copied to {files.copy_example(name)}.")
         return
-    titles = {name: files.read_toml(path).get("title", "") for name, path in files.bundled(files.EXAMPLES).items()}
+    read = {name: files.read_toml(path) for name, path in files.bundled(files.EXAMPLES).items()}
+    known = sorted({ingredient for file in read.values() for ingredient in ingredients(file)})
+    for ingredient in set(wanted or ()) - set(known):
+        raise unknown("ingredient", ingredient, known)
+    titles = {name: file["title"] for name, file in read.items() if set(wanted or ()) <= set(ingredients(file))}
     if as_json:
         _print_json(titles)
     else:
-        _print("\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items()))
+        _print(
+            "\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items())
+            or "No example has all of these."
+        )
+        _print(f"\nIngredients for --with: {', '.join(known)}.")
         _print(f"\nPapers for `ruinlab audit`: {', '.join(files.bundled(files.AUDITS))}.")
 
 

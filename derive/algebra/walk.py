@@ -193,11 +193,19 @@ class Computable:
     def _eval_evalf(self, precision: int) -> sp.Expr | None:
         if not self.is_number:  # type: ignore[attr-defined]
             return None
-        try:
-            with mp.workprec(precision + 10):
-                return sp.Float(real(accurate_value(self, precision, {}, {})), precision=precision)
-        except UndefinedError:
-            return sp.nan
+        return (
+            sp.nan if (value := _as_float(self, max(precision, 64))) is sp.nan else sp.Float(value, precision=precision)
+        )
+
+
+@lru_cache(maxsize=500)
+def _as_float(number: sp.Expr, precision: int) -> sp.Expr:
+    """SymPy asks for the same number again and again, to learn its sign."""
+    try:
+        with mp.workprec(precision + 10):
+            return sp.Float(real(accurate_value(number, precision, {}, {})), precision=precision)
+    except UndefinedError:
+        return sp.nan
 
 
 def accurate_value(expression: Any, bits: int, known: Mapping[sp.Basic, Value], walks: dict[int, Walk]) -> Value:

@@ -47,7 +47,9 @@ def extent(function: ValueFunction) -> float:
         reach = 1.5 * (function.barrier or 0)
     elif function.boundary.penalty is not None:
         x = function.scale * np.r_[0, 1.5 ** np.arange(-4, 12)]
-        sizes = np.abs(function.sketch(x)[0])
+        values = function.sketch(x)[0]
+        # A running reward rises toward a limit, where a penalty dies away.
+        sizes = np.abs(values - values[-1] * (np.abs(values).argmax() > 8))
         reach = x[sizes >= sizes.max() / 50].max()
     elif np.isinf(reach := _least_surplus(function, (start := _value(function, 0.0)) / 50, 1e2)):
         reach = max(_least_surplus(function, start * 0.7, 1e9), 50 * function.scale)

@@ -101,9 +101,9 @@ def _measured(model: Model, x: float, measure: str, tolerance: float | None, rou
     facts = model.facts()
     if (bound := bound_of(facts)) is None:
         return 0.0 if "impossible" in exponent_section(facts).refusals["adjustment_coefficient"] else 1.0, 0.0
-    value, error = facts.given(bound.branch.names).estimate(bound.shown(x))
-    if rough and error <= 1e-9 * value:
-        return value, error
+    quick, doubt = facts.given(bound.branch.names).estimate(bound.shown(x))
+    if rough and doubt <= 1e-9 * quick:
+        return quick, doubt
     return facts.given(bound.branch.names).number(bound.shown(x)), 0.0
 
 

@@ -107,6 +107,13 @@ class PreciseFormulas:
         return mean
 
 
+def _branches(expression: sp.Expr) -> list[sp.Expr]:
+    """Each form that it may take, with one argument in the place of each min and max."""
+    if (extreme := next(iter(sp.ordered(expression.atoms(sp.Min, sp.Max))), None)) is None:
+        return [expression]
+    return [form for argument in extreme.args for form in _branches(expression.xreplace({extreme: argument}))]
+
+
 def _mean_over_claim(
     facts: Facts, changes: sp.Tuple, edges: list[sp.Expr], after: Callable[[Walk], mp.mpf], chosen: Walk
 ) -> mp.mpf:
@@ -121,6 +128,11 @@ def _mean_over_claim(
     density = chosen.function(claim, law_formula(facts, law.density(claim)))
     low, high = (real(chosen(end)) for end in support(facts, law))
     kinks = [*switches(changes, claim), *(claim - law_formula(facts, kink) for kink in law.kinks()), *edges]
-    lines = [[real(chosen(part)) for part in line] for kink in kinks if (line := linear_parts(kink, claim))]
+    lines = [
+        [real(chosen(part)) for part in line]
+        for kink in kinks
+        for form in _branches(kink)
+        if (line := linear_parts(form, claim))
+    ]
     cuts = sorted({low, high, *(-a / b for a, b in lines if b != 0 and low < -a / b < high)})
     return mp.fsum(integral(lambda y: density(y) * after(Walk({claim: y}, chosen)), a, b) for a, b in pairwise(cuts))

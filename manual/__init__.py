@@ -1,0 +1,1 @@
+"""What builds the manual: the gallery's page, and the hooks of the site."""
