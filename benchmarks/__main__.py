@@ -1,4 +1,4 @@
-"""Time ruinlab beside its peers. Name parts to run only those: A to F, start, growth, sweep, memory, grid."""
+"""Time ruinlab beside its peers. Name parts to run only those: A to F, start, growth, sweep, memory, grid, waits."""
 
 import sys
 import warnings
@@ -9,7 +9,7 @@ from statistics import median
 import numpy as np
 
 import ruinlab
-from benchmarks import baselines, grid, growth, peers
+from benchmarks import baselines, grid, growth, peers, waits
 from benchmarks.jobs import JOBS, Job, seconds
 from numeric.table import aligned
 
@@ -25,7 +25,7 @@ RIVALS: dict[str, tuple[str, Callable[[Job], peers.Entry]]] = {
 }
 # Memory is read before the peers are loaded.
 PARTS = {"start": growth.start_up, "growth": growth.growth, "sweep": growth.sweep, "memory": growth.peak_memory}
-PARTS["grid"] = grid.general_solver
+PARTS |= {"grid": grid.general_solver, "waits": waits.waits}
 ROUNDS = 12
 
 

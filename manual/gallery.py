@@ -17,9 +17,9 @@ One bundled example for each family of models. `ruinlab examples NAME` copies on
 `ruinlab examples --with dividends --with jumps` finds them by ingredient. `python -m manual.gallery` writes this page:
 every formula, plot and verdict on it is computed, and no code is special to any of these models.
 
-Each result went through [the independent check](checks.md#the-check). Where the table names a paper, the result was also
-compared with that paper's printed formula, by `ruinlab audit`; the [findings](findings.md) cite the papers and say where
-they differ. The others were not compared with a printed formula.
+Each result went through [the independent check](checks.md#the-check). Where the table names a paper, the result was
+also compared with that paper's printed formula, by `ruinlab audit`; the [findings](findings.md) cite the papers and say
+where they differ. The others were not compared with a printed formula.
 """
 
 

@@ -44,8 +44,8 @@ class Steps(tuple[Step, ...]):
 class Excerpt:
     """Some results of a derivation: typeset in a notebook, and as text elsewhere."""
 
-    def __init__(self, model: Model, blocks: Iterable[Block]) -> None:
-        self._blocks, self._notation = list(blocks), notation_of(model)
+    def __init__(self, blocks: Iterable[Block], *models: Model) -> None:
+        self._blocks, self._notation = list(blocks), notation_of(*models)
 
     def text(self) -> str:
         return documents.text_lines(self._blocks)
@@ -68,7 +68,7 @@ class Cases(Excerpt):
     """A sequence of cases. Each has a `formula`, the `alternatives` among its conditions, and some `parameters`."""
 
     def __init__(self, derivation: "Derivation", name: str, found: Sequence[Case], tried: int) -> None:
-        super().__init__(derivation.model, cases(derivation, name, found, tried))
+        super().__init__(cases(derivation, name, found, tried), derivation.model)
         self._cases = found
 
     def __len__(self) -> int:
@@ -206,7 +206,7 @@ class Derivation:
 
     def show(self, *names: str) -> Excerpt:
         """The named results, or all, with their conditions and values but without the steps."""
-        return Excerpt(self.model, results(self, names or list(self)))
+        return Excerpt(results(self, names or list(self)), self.model)
 
     def cases(self, name: str) -> Cases:
         """The formulas that a result takes as the parameters vary, each with its conditions."""

@@ -1,7 +1,7 @@
 """What a change to a model does to its derived formulas."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import sympy as sp
 
@@ -10,7 +10,7 @@ from derive.algebra.changes import canonical, changes, size
 from derive.algebra.tidy import tidy
 from derive.calls import entry_points
 from derive.record.steps import Result
-from ruinlab.derivation import Derivation
+from ruinlab.derivation import Derivation, Excerpt
 from ruinlab.reports import documents
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.formulas import Notation, notation_of, tex, text
@@ -78,11 +78,15 @@ class Difference:
                 yield from typesetter.blocks(part, {}, label) if part != nothing else ()
 
     def _blocks(self) -> Iterator[Block]:
-        typesetters = {side: Typesetter(derivation.model.facts()) for side, derivation in self._sides()}
         yield Heading("What changed", 1)
         if not (altered := self.changed + self.added + self.removed):
             yield Words("No formula changed.")
-        for name in altered:
+        yield from self._changes(altered)
+        yield from self._unchanged()
+
+    def _changes(self, names: Sequence[str]) -> Iterator[Block]:
+        typesetters = {side: Typesetter(derivation.model.facts()) for side, derivation in self._sides()}
+        for name in names:
             yield Heading(title((self.new if name in self.new else self.old).result(name)), 3)
             terms = list(self._terms(name, typesetters["new"]))
             yield from terms
@@ -94,6 +98,8 @@ class Difference:
                     yield Formula(block.expression, block.label or f"{side}:") if isinstance(block, Formula) else block
                 if (value := value_of(derivation, name)) is not None:
                     yield Words(f"At the {side} values: {written(value)}.")
+
+    def _unchanged(self) -> Iterator[Block]:
         if self.revalued:
             yield Heading("The same formula, with another value", 2)
         for name in self.revalued:
@@ -107,6 +113,12 @@ class Difference:
 
     def _notation(self) -> Notation:
         return notation_of(self.old.model, self.new.model)
+
+    def show(self, *names: str) -> Excerpt:
+        """What the change did to these results alone."""
+        for name in names:
+            (self.new if name in self.new else self.old).result(name)
+        return Excerpt(self._changes(names), self.old.model, self.new.model)
 
     def text(self) -> str:
         return documents.text_lines(self._blocks())

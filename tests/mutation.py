@@ -34,7 +34,7 @@ def changed_formulas(formula, parameters):
 
 
 def mutants(claim, model):
-    """Inequalities are left out, as a changed one is often still true."""
+    """Those that are false whenever the claim is true. A changed inequality is often still true, so it is reversed."""
     entries, fixed = dict(claim.entries), claim.merged("set")
     parameters = {name: value for name, value in model.parameters.items() if name not in fixed}
     for key, opposite in (("increases", "decreases"), ("decreases", "increases")):
@@ -48,6 +48,12 @@ def mutants(claim, model):
             else:
                 changes = ((kind, left + equals + text) for kind, text in changed_formulas(right, parameters))
             yield from ((kind, entries | {key: text}) for kind, text in changes)
+    if len(signs := re.findall(r"[<>]=?", says := entries.get("says", ""))) == 1 and " if " not in says:
+        yield "direction", entries | {"says": says.replace(signs[0], ">" if "<" in signs[0] else "<")}
+    if "==" in says and "limit" not in entries and entries.get("about") != "values" and not re.search(r"\d\.\d", says):
+        # An error that shows only where one parameter is over three times its usual size.
+        for name, value in [(name, value) for name, value in parameters.items() if value > 0 and name in says][:1]:
+            yield "branch", entries | {"says": f"{says} + (1 if {name} > 3*{value} else 0)", "about": "all"}
 
 
 def mutate(path):

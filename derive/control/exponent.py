@@ -124,7 +124,8 @@ class Adjustment:
 def adjustment(facts: Facts) -> Adjustment:
     problem, record = problem_of(facts), Record(facts, "The adjustment coefficient")
     refused = (*NAMES, *(f"bound_policy.{u}" for u in problem.bounds))
-    if not (problem.boundary.is_probability or problem.boundary.is_reflecting):
+    is_a_cost = problem.boundary.is_probability or problem.boundary.is_reflecting
+    if not is_a_cost or problem.boundary.barrier is not None or problem.running != 0:
         return Adjustment(record.refuse("the exponential bound is for ruin and for capital injections.", *refused))
     if not problem.is_homogeneous:
         reason = f"the coefficients depend on {problem.x}, so no single exponential solves the equation."

@@ -8,10 +8,11 @@ from derive.algebra.tidy import tidy
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import choose_branches, linear_parts
-from derive.model.structure import Treaty
+from derive.model.structure import TIME, Treaty
 from derive.record.steps import Record, Result, Section, equation
 
 RESTRICTED = "with jumps, the best treaty's shape depends on the value itself. This is the best of the shape shown"
+HUGE_CLAIM = sp.Integer(10) ** 30
 
 
 def is_best(facts: Facts, treaty: Treaty) -> bool:
@@ -27,10 +28,9 @@ def shape_of(facts: Facts, treaty: Treaty) -> sp.Expr:
 
 def _in_words(facts: Facts, treaty: Treaty) -> str:
     """By the treaty's line for large claims."""
-    far = choose_branches(
-        shape_of(facts, treaty),
-        lambda test: facts.sign((test.lhs - test.rhs).diff(treaty.claim)) == (1 if test.rel_op[0] == ">" else -1),
-    )
+    some = dict.fromkeys((*treaty.indices, *facts.structure.states, *facts.structure.controls, TIME), sp.S.One)
+    shape = shape_of(facts, treaty).xreplace(some)
+    far = choose_branches(shape, lambda test: facts.truth(test.xreplace({treaty.claim: HUGE_CLAIM})))
     if (line := linear_parts(far, treaty.claim)) is None:
         return "Small claims are kept whole, and ever less of each further unit of a large one."
     if facts.vanishes(line[1]):

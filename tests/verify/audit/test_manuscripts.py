@@ -1,0 +1,82 @@
+"""A manuscript is read without running TeX, and nothing in it is refuted on a guess."""
+
+import pytest
+
+import ruinlab
+
+PAPER = r"""\documentclass{article}
+\newcommand{\best}[1]{#1^*}
+\def\be{\begin{equation}}
+\def\ee{\end{equation}}
+\begin{document}
+\be\label{hjb} V_t + \max_{\pi}\Big\{\left[rx + \pi(\mu - r)\right]V_x + \tfrac12\sigma^2\pi^2V_{xx}\Big\} = 0. \ee
+% \be \best{\pi} = 0 \ee
+\begin{align}
+  \best{\pi} &= -\frac{\mu - r}{\sigma^2}\frac{V_x}{V_{xx}} \label{foc} \\
+  \best{\pi}(t) &= \frac{\kappa}{\sigma}\,x \nonumber \\
+     &= \frac{\kappa x}{\sigma}, \quad x > 0, \label{wrong}
+\end{align}
+where $\kappa = (\mu - r)/\sigma$.
+\input{more}
+\input{../secret}
+\end{document}
+"""
+MORE = r"""
+\[ \mu = 2r \]
+\begin{equation}\label{right} \pi^* = \frac{\kappa x}{\gamma\sigma} \end{equation}
+\begin{equation}\label{noise} dS_t = S_t(\mu\,dt + \sigma\,dW_t) \end{equation}
+"""
+
+
+@pytest.fixture
+def paper(tmp_path):
+    (folder := tmp_path / "paper").mkdir()
+    (tmp_path / "secret.tex").write_text(r"\[ \pi^* = 0 \]")
+    (folder / "more.tex").write_text(MORE)
+    (folder / "main.tex").write_text(PAPER)
+    return folder / "main.tex"
+
+
+def test_the_equations_are_matched_judged_and_drafted(paper):
+    report = ruinlab.audit(paper, model="merton", draft=paper.with_name("claims.toml"))
+    assert report.verdicts == {"hjb": "proved", "foc": "proved", "wrong": "refuted", "right": "proved"}
+    assert set(report.unchecked) == {"line-2@more.tex", "noise", "input ../secret"}
+    text = report.text()
+    assert text.split()[1] == "wrong" and "Line 10, equation (3)" in text and "4 of 6 displayed equations" in text
+    assert "gamma" in report.findings["wrong"].hints[0]
+    assert ruinlab.audit(paper.with_name("claims.toml"), only=["wrong", "right"]).verdicts == {
+        "wrong": "refuted",
+        "right": "proved",
+    }
+    with pytest.raises(ruinlab.RuinlabError, match="does not exist yet"):
+        ruinlab.audit(paper, model="merton", draft=paper.with_name("claims.toml"))
+
+
+def test_the_formula_of_one_case_is_not_refuted(paper):
+    paper.write_text(r"\begin{equation}\label{a} \psi(x) = 1 \end{equation}")
+    assert ruinlab.audit(paper, model="classical").verdicts == {"a": "undecided"}
+
+
+def test_a_symbol_that_is_defined_twice_refutes_nothing(paper):
+    paper.write_text(r"\[ K = 2\mu \] \[ K = 3\mu \] \[ \pi^* = K x \]")
+    assert ruinlab.audit(paper, model="merton").verdicts == {}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [(r"\def\a{\a} \[ \a = 1 \]", "deeper"), (r"\def\a{\a\a\a\a} \[ \a = 1 \]", "expand to more")],
+)
+def test_runaway_macros_leave_the_equation_unchecked(paper, text, message):
+    paper.write_text(text)
+    assert message in str(ruinlab.audit(paper, model="merton").unchecked)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("x" * 2_000_001, "characters"), (r"\[ x", "never closed"), ("No.", "no displayed")],
+    ids=range(3),
+)
+def test_refusals(paper, text, message):
+    paper.write_text(text)
+    with pytest.raises(ruinlab.RuinlabError, match=message):
+        ruinlab.audit(paper, model="merton")
