@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Set
 from dataclasses import dataclass
 
+from derive.closed.random_walk import random_walk
 from derive.closed.regimes import regime_ruin
 from derive.closed.rules import closed_form
 from derive.control.coupled import coupled_hjb_section, generators_section
@@ -13,7 +14,6 @@ from derive.control.treaty import best_treaty_section, treaty_section
 from derive.criteria.criterion import player_of
 from derive.discrete.loss import loss_section
 from derive.discrete.lundberg import long_run_in_steps
-from derive.discrete.walk import random_walk
 from derive.equations.ageing import with_age
 from derive.equations.embedding import embedded
 from derive.equations.generator import generator_section

@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 
 from derive.algebra.exact import is_number
 from derive.calls import entry_point, entry_points
+from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError, unknown
 from derive.laws.sources import Sample
 from derive.model.model import Model, require_model
@@ -92,7 +93,11 @@ class Fits(Tabular):
         x = np.asarray(ax.lines[drawn].get_xdata())
         value = fitted.sketch(x)[0]
         (line,) = ax.plot(x, value, label=f"fitted {chosen.name}" + ": ruin is certain" * _is_certain(fitted))
-        if chosen.neighbours and not _is_certain(fitted) and model.facts().structure.objective.kind == "ruin":
+        if (
+            chosen.neighbours
+            and not _is_certain(fitted)
+            and player_of(model.facts().regimes()[0]).criterion.boundary.is_probability
+        ):
             band = _band(value, [[_curve(model, name, law, x) for law in pair] for pair in chosen.neighbours])
             ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, linewidth=0, label="95% band of the fit")
         ax.legend()

@@ -72,9 +72,9 @@ def plot_value(solution: "Solution", ax: Axes | None, along: Slice, log: bool) -
     if log and value.max() > 0:
         ax.set_yscale("log")
     elif value.min() >= 0:
-        ax.set_ylim(
-            0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in ax.lines if np.size(drawn.get_ydata()) > 2) or 1
-        )
+        # A vertical rule has two points, and no height of its own.
+        curves = [drawn for drawn in ax.lines if drawn is line or np.size(drawn.get_ydata()) > 2]
+        ax.set_ylim(0, 1.03 * max(float(np.max(drawn.get_ydata())) for drawn in curves) or 1)
     return finish(ax, model.title, _axis_label(solution, along, "initial surplus"), solution.quantity)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import sympy as sp
 
 from derive.algebra.exact import is_number
 from derive.criteria.criterion import player_of
@@ -55,6 +56,9 @@ def sliced(
         grid = np.array(further[name].values, float)
     else:
         low, high = (facts.number(spelled_out(facts, end)) for end in (further[name].low, further[name].high))
+        # Nothing is to be seen below the level at which this state is ruined.
+        for test in facts.structure.objective.ruined.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
+            low = max(low, facts.number(spelled_out(facts, test.gts))) if test.lts == further[name].symbol else low
         reach = 2 * abs(states[name]) or 1.0
         # The end of a range is left out, as a coefficient may be singular there.
         ends = max(low, states[name] - reach), min(high, states[name] + reach) if upto is None else upto

@@ -158,7 +158,7 @@ def test_a_wrong_jump_sign_is_caught(objective, monkeypatch):
 
 def test_a_wrong_boundary_condition_is_caught(monkeypatch):
     monkeypatch.setattr("numeric.operators.equation.creeping_penalty", lambda facts: sp.Rational(999, 1000))
-    check = ruinlab.check(ruinlab.solve(ruinlab.load("gerber-shiu"), method="adaptive"), [1])
+    check = ruinlab.check(ruinlab.solve(ruinlab.load("gerber-shiu", Y=LOMAX)), [1])
     assert [condition.name for condition in check.conditions if not condition.holds] == [
         "the boundary condition at zero"
     ]

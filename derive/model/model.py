@@ -43,6 +43,7 @@ class Model:
         players: Entries = None,
         assume: Sequence[Any] = (),
         title: str = "",
+        latex: Entries = None,
         **other: Any,
     ) -> None:
         given = {
@@ -62,6 +63,7 @@ class Model:
             "players": players,
             "assume": assume,
             "title": title,
+            "latex": latex,
         }
         self._build(
             read_document({key: value for key, value in given.items() if value is not None} | other, self._attached),

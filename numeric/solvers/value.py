@@ -189,7 +189,12 @@ class ValueFunction(ABC):
         if self.boundary.barrier is not None:
             return (self.barrier or float(self.evaluate(np.zeros(1))[0][0]) or 1.0) / 4
         x = np.r_[0, 2.0 ** np.arange(-60, 61)]
-        value = self.evaluate(x)[0]
+        value, error = self.evaluate(x)
+        # Very far out, a formula may lose all its digits.
+        if (
+            is_sound := np.isfinite(value) & (error <= 0.1 * np.maximum(np.abs(value), abs(value[0])) + NEGLIGIBLE)
+        ).any():
+            x, value = x[is_sound], value[is_sound]
         # A boundary layer may take much of the change at once, so it is the last tenth that sets the scale.
         change = np.abs(value - (0 if self.boundary.vanishes else value[-1]))
         large = np.flatnonzero(change >= 0.1 * np.nanmax(change))

@@ -28,7 +28,7 @@ SHARED = {
     "li-rong-zhao-reinsurer-utility": {},
     "storm-seasons": {},
     "stochastic-volatility": {},
-    "mean-variance-insurer": {"committed": True},
+    "mean-variance-insurer": {"committed": True, "q": 0},
 }
 QUICK = [
     "injections within a horizon",

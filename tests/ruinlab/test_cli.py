@@ -101,9 +101,9 @@ def test_a_script_that_shadows_a_package_is_named(tmp_path):
     assert "verify.py hides ruinlab's own package" in python("verify.py", cwd=tmp_path).stderr
 
 
-def test_diff_shows_old_beside_new(run):
+def test_diff_shows_what_changed(run):
     status, out, _ = run("diff", "classical", "--set", "Y=Exponential(mean=2)")
-    assert status == 0 and "old: loading/(loading + 1)" in out and "new: loading/(2*(loading + 1))" in out
+    assert status == 0 and "adjustment_coefficient\n      gains the factor 1/2" in out
     report = json.loads(run("diff", "classical", "--set", "loading=1", "--json")[1])
     assert not report["changed"] and report["revalued"]["adjustment_coefficient"]["new"]["value"] == 0.5
 

@@ -26,9 +26,9 @@ def test_a_fit_that_runs_away_says_so():
     assert "no maximum" in ruinlab.fit(np.linspace(1, 2, 50), laws="Lomax").best.remark
 
 
-def test_a_threshold_above_a_claim_is_refused():
-    with pytest.raises(ruinlab.RuinlabError, match="least claim"):
-        ruinlab.fit(CLAIMS, threshold=1)
+def test_a_threshold_above_all_claims_is_refused():
+    with pytest.raises(ruinlab.RuinlabError, match="from the threshold on"):
+        ruinlab.fit(CLAIMS, threshold=1e9)
 
 
 def test_a_fit_that_its_own_limit_beats_is_doubted():

@@ -10,6 +10,7 @@ from sympy.core.function import AppliedUndef
 
 from derive.accuracy import collected_warnings
 from derive.algebra.budget import within_steps
+from derive.criteria.criterion import players_of
 from derive.equations.building import survival_function, unknown_function
 from derive.equations.problem import is_general
 from derive.errors import RuinlabError, UnsupportedError
@@ -53,11 +54,13 @@ class Case:
         structure = self.facts.structure
         timed = structure.objective.horizon is not None and structure.step is None
         self.arguments = (*structure.states, TIME) if timed else structure.states
+        boundary = players_of(self.facts.regimes()[0])[0].criterion.boundary
+        self.is_ruin_probability = boundary.is_probability
         # The names that the solver can give where no formula does, each with its arguments.
         functions = [derived_name("value", party.name) for party in structure.parties]
         functions += [f"policy.{control}" for control in structure.controls]
         functions += ["mean", "variance"] * (structure.objective.aversion is not None)
-        levels = ["barrier", "pay_down_to"] * (structure.objective.kind == "dividends") + ["switch_level"] * bool(
+        levels = ["barrier", "pay_down_to"] * (boundary.barrier is not None) + ["switch_level"] * bool(
             structure.controls
         )
         self.solvable = dict.fromkeys(functions, self.arguments) | dict.fromkeys(levels, ())

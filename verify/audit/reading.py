@@ -215,9 +215,7 @@ class Reader:
 
     def vocabulary(self, local: Sequence[str] = ()) -> Vocabulary:
         structure = self.structure
-        defaults = {"F": "distribution", "F_bar": "tail"} | (
-            {"psi": "value"} if structure.objective.kind == "ruin" else {}
-        )
+        defaults = {"F": "distribution", "F_bar": "tail"} | ({"psi": "value"} if self.case.is_ruin_probability else {})
         varying = structure.definitions.keys() - set(map(str, structure.constants))
         return Vocabulary(
             {*self.names, *local},

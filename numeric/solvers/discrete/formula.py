@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from derive.closed.random_walk import RandomWalk
 from derive.discrete.period import period
-from derive.discrete.walk import RandomWalk
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 from numeric.compile.stable import stable

@@ -6,9 +6,9 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from derive.closed.random_walk import random_walk
 from derive.discrete.lundberg import long_run_in_steps
 from derive.discrete.period import period
-from derive.discrete.walk import random_walk
 from derive.errors import RuinlabError, UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour
 from derive.model.facts import Facts

@@ -175,7 +175,7 @@ class Matcher:
         if head.name in self._case.facts.structure.names or not set(head.variables) <= coordinates:
             return []
         if head.name in VALUES and head.variables:
-            return ["value", "1 - value"] if self._case.facts.structure.objective.kind == "ruin" else ["value"]
+            return ["value", "1 - value"] if self._case.is_ruin_probability else ["value"]
         formulas = [name for name in derived if isinstance(getattr(self._case.result(name), "shown", None), sp.Expr)]
         return [name for name in formulas if bool(quantities[name]) == bool(head.variables)]
 
