@@ -27,6 +27,7 @@ def on_page_markdown(markdown: str, **_: Any) -> str:
 def on_page_content(content: str, **_: Any) -> str:
     def rendered(match: re.Match[str]) -> str:
         latex = html.unescape(match[2]).replace(r"\!", "").replace(r"\limits", "")
+        latex = re.sub(r"\\[Bb]ig(?=[(\[]|\\\{)", r"\\left", re.sub(r"\\[Bb]ig(?=[)\]]|\\\})", r"\\right", latex))
         mathml = convert(latex, display="block" if match[1] == "div" else "inline")
         return f'<{match[1]} class="mathematics">{mathml}</{match[1]}>'
 

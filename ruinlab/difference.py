@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from derive.algebra.budget import within_steps
 from derive.algebra.changes import canonical, changes, size
@@ -29,6 +30,18 @@ def _same(old: Result, new: Result) -> bool:
     if first == second or not (isinstance(first, sp.Expr) and isinstance(second, sp.Expr)):
         return first == second
     return not isinstance(first, sp.Lambda) and within_steps(MOST_STEPS, lambda: tidy(first - second)) == 0
+
+
+def _bare(formula: sp.Basic) -> sp.Basic:
+    """Without its own arguments and those of the unknowns, which differ as soon as a state is added."""
+    formula = formula.expr if isinstance(formula, sp.Lambda) else formula
+    plain = (part for part in formula.atoms(sp.Derivative, AppliedUndef) if len(part.free_symbols) > 1)
+    whole = (
+        part for part in plain if all(a.is_Symbol and not a.is_Dummy for f in part.atoms(AppliedUndef) for a in f.args)
+    )
+    return formula.xreplace(
+        {part: sp.Function(text(part).partition("(")[0])() for part in whole if not formula.has(sp.Subs)}
+    )
 
 
 @entry_points
@@ -65,7 +78,7 @@ class Difference:
         """What was exchanged; nothing if that is most of the formula."""
         if name not in self.changed:
             return
-        old, new = (canonical(derivation[name]) for _, derivation in self._sides())
+        old, new = (_bare(canonical(derivation[name])) for _, derivation in self._sides())
         found = list(dict.fromkeys(changes(old, new)))
         if sum(size(change.old) + size(change.new) for change in found) > MOST_CHANGED * (size(old) + size(new)):
             return

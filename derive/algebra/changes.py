@@ -28,7 +28,13 @@ def changes(old: sp.Basic, new: sp.Basic, role: str = "part") -> Iterator[Change
                 return
             if before & after:
                 gone, come = kind(*(before - after)), kind(*(after - before))
-                yield from [Change(name, gone, come)] if kind.identity in (gone, come) else changes(gone, come, name)
+                shared = sp.Mul(*(before & after)) if kind is sp.Mul else sp.S.One
+                for change in (
+                    [Change(name, gone, come)] if kind.identity in (gone, come) else changes(gone, come, name)
+                ):
+                    # A term that comes or goes within brackets is given with the factor before them.
+                    is_within = change.role == "term" and 0 in (change.old, change.new) and (gone.is_Add or come.is_Add)
+                    yield Change("term", shared * change.old, shared * change.new) if is_within else change
                 return
     is_alike = old.func == new.func and len(old.args) == len(new.args) and not (old.is_Add or old.is_Mul)
     if is_alike and any(a.args and a != b for a, b in zip(old.args, new.args, strict=True)) and role != "term":

@@ -8,13 +8,14 @@ from typing import Literal, TypeVar
 
 import sympy as sp
 
-from derive.algebra.nodes import Named
+from derive.algebra.nodes import Implicit, Named
 from derive.model.assumptions import follows, reduced
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
+from derive.model.structure import Structure
 
 Output = TypeVar("Output", bound=sp.Basic)
-SHORT = 4
+SHORT, LONGEST_REDUCED = 4, 25
 Status = Literal["exact", "bound", "approximation"]
 
 
@@ -30,12 +31,15 @@ class Branch:
     @cached_property
     def conditions(self) -> tuple[sp.Basic, ...]:
         """In the model's own parameters."""
-        return tuple(spelled(c, self.names) if c in self._provisos else c for c in self.shown)
+        return tuple(
+            condition if condition in self._answered else spelled(condition, self.names) for condition in self.shown
+        )
 
     @cached_property
     def shown(self) -> tuple[sp.Basic, ...]:
         """Without those that `assume` or another one implies."""
-        kept = list(dict.fromkeys((*self._answered, *self._provisos)))
+        provisos = (_simplest(self._structure, proviso) for proviso in self._provisos)
+        kept = [condition for condition in dict.fromkeys((*self._answered, *provisos)) if condition is not sp.true]
         for condition in list(kept):
             if any(follows(self._structure, condition, other) for other in kept if other is not condition):
                 kept.remove(condition)
@@ -52,6 +56,12 @@ class Branch:
         stated = [memory.get(answered) for answered in self._answers.items()]
         strongest = _strongest([condition for condition in stated if isinstance(condition, sp.Rel)])
         return tuple(condition for condition in strongest if condition not in self._own)
+
+
+def _simplest(structure: Structure, proviso: sp.Basic) -> sp.Basic:
+    if not isinstance(proviso, sp.Rel) or sp.count_ops(proviso) > LONGEST_REDUCED or proviso.has(Implicit):
+        return proviso
+    return min(proviso, reduced(structure, proviso), key=lambda form: 0 if form is sp.true else sp.count_ops(form))
 
 
 def _strongest(conditions: list[sp.Rel]) -> list[sp.Rel]:

@@ -108,6 +108,9 @@ class TextPrinter(LanguagePrinter):
     def _print_Relational(self, relation: sp.Rel) -> str:
         return super()._print_Relational(relation).replace(" == ", " = ")
 
+    def _print_Function(self, function: sp.Function) -> str:
+        return super()._print_Function(function) if function.args else function.name
+
     def _print_Pi(self, _: sp.Expr) -> str:
         return "π"
 
@@ -251,6 +254,7 @@ class TexPrinter(LatexPrinter):
 
     def _print_AppliedUndef(self, function: AppliedUndef, exp: str | None = None) -> str:
         written = rf"{self._function_name(function)}\!\left({', '.join(map(self._print, function.args))}\right)"
+        written = written if function.args else self._function_name(function).replace(r"\mathit", "")
         return written if exp is None else f"{written}^{{{exp}}}"
 
     def _print_Function(self, function: sp.Function, exp: str | None = None) -> str:

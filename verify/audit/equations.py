@@ -37,6 +37,8 @@ def _ratios(first: sp.Basic, second: sp.Basic, constants: frozenset[sp.Symbol], 
     one, other = _cleared(first), _cleared(second)
     if one == 0 or other == 0:
         raise RuinlabError("one of the equations says only that 0 = 0.")
+    if one.has(Unknown) != other.has(Unknown):
+        raise RuinlabError("only one of the equations holds the unknown function.")
     ratio, parts = other / one, distinct_parts(sp.Tuple(one, other))
     symbols = {s for s in sp.Tuple(one, other).free_symbols if not isinstance(s, Printed)}
     functions = {part for part in parts if isinstance(part, Unknown)}

@@ -35,6 +35,8 @@ class Effort:
 BY_FORMULA = Effort(40, 12, WIDE)
 BY_QUADRATURE = Effort(5, 3, WIDE)
 BY_SOLVER = Effort(8, 4, NARROW)
+# For the search for a branch on which a formula holds.
+IN_PART = Effort(25, 1, WIDE)
 # Deriving is the costly part, so each set of parameters serves several values of the free variables.
 PLACINGS = 3
 
@@ -114,9 +116,11 @@ class Region:
             None, islice(sets if self.everywhere else repeat(next(sets), MOST_PROPOSALS // 10), MOST_PROPOSALS)
         )
 
-    def trials(self, subject: sp.Basic, test: Callable[[Point], T], far: bool = True) -> Iterator[tuple[Point, T]]:
+    def trials(
+        self, subject: sp.Basic, test: Callable[[Point], T], far: bool = True, effort: Effort | None = None
+    ) -> Iterator[tuple[Point, T]]:
         """Points with the test's result at each. Raises if too few of them can be tested."""
-        effort, count, slow = self.effort(subject), 0, 0
+        effort, count, slow = effort or self.effort(subject), 0, 0
         self.absent, self.trouble, first = [], [], None
 
         def tried(start: Point) -> list[tuple[Point, T]]:

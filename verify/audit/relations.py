@@ -24,7 +24,7 @@ from verify.audit.finding import Finding
 from verify.audit.hints import hints
 from verify.audit.points import Point, distinct_parts
 from verify.audit.probes import around_switches, in_round_numbers, is_within, least_margin, nearby
-from verify.audit.region import BY_FORMULA, BY_SOLVER, NO_CLOSED_FORM, Region, extent
+from verify.audit.region import BY_FORMULA, BY_SOLVER, IN_PART, NO_CLOSED_FORM, Region, extent
 from verify.audit.symbols import Derived, Printed
 
 APPROXIMATE = 0.01
@@ -38,12 +38,14 @@ def judge(region: Region, relation: sp.Rel, shape: Shape | None = None) -> Findi
 
 
 def judge_in_part(region: Region, relation: sp.Rel) -> Finding:
-    """Whether it holds near some point, and not only at isolated values or because both sides vanish."""
+    """Whether it holds near some point, and not only at isolated values."""
     trial = _Trial(region, relation, None)
-    for point, found in region.trials(relation, trial.test):
+    for point, found in region.trials(
+        relation, trial.test, effort=None if region.effort(relation) is BY_SOLVER else IN_PART
+    ):
         if not found.fails:
             for _, near in region.attempt(relation, trial.test, nearby(point, region.movable)):
-                if not near.fails and near.allowed < APPROXIMATE * near.size and not near.is_lost_in_rounding:
+                if not near.fails and near.allowed <= APPROXIMATE * near.size and not near.is_lost_in_rounding:
                     return Finding("confirmed", "It holds on a part of the region.", point.shown())
     return Finding("refuted", "It holds nowhere.")
 

@@ -17,7 +17,7 @@ from derive.errors import UnsupportedError
 from derive.model.facts import Facts
 from derive.model.structure import Structure
 from numeric.compile.lambdify import Array
-from numeric.solvers.grid.value import OnGrid
+from numeric.solvers.grid.value import TOLERANCE, TOLERANCE_FOR_TWO, OnGrid
 from numeric.solvers.several.value import SeveralStates
 
 # Of the stencil that measures how sharply the best target is marked, in units of 1/gamma.
@@ -38,8 +38,9 @@ class Committed(SeveralStates):
             return replace(structure, further=further, readings=tuple(map(started, structure.readings)), memory={})
 
         # The value is a difference, so its parts are solved more finely.
-        self._inner = OnGrid(facts.about(started(embedded(facts).structure)), tolerance and tolerance / 4)
-        super().__init__(facts, 4 * self._inner.tolerance if tolerance else self._inner.tolerance)
+        tolerance = tolerance or (TOLERANCE_FOR_TWO if facts.structure.continuous[1:] else TOLERANCE)
+        self._inner = OnGrid(facts.about(started(embedded(facts).structure)), tolerance / 4)
+        super().__init__(facts, tolerance)
         self._aversion, self._target, self._name = facts.number(aversion), target_of(facts.structure).name, "value"
         self._optional = {self._target}
         self.horizon, self.scale = self._inner.horizon, self._inner.scale

@@ -14,7 +14,7 @@ INEQUALITY = r"<|>|≤|≥|\\(?:[lg]eq?(?:slant)?|in)(?![A-Za-z])"
 _TOKEN = re.compile(r"\\(?:begin|end)\{[^}]*\}|\\(?:text|textrm|mbox)\s*\{[^{}]*\}|\\[A-Za-z]+|\\.|.", re.S)
 _SIZES = r"\\(?:[Bb]igg?[lrm]?|middle|displaystyle|textstyle|(?:no)?limits|nonumber|notag)(?![A-Za-z])"
 _SPACES = r"\\[,;!: ]|\\q?quad(?![A-Za-z])|~|\\[hv]space\*?\{[^{}]*\}"
-_INTRODUCES_A_RANGE = re.compile(r",|\\q?quad|\\forall|\\(?:text|textrm|mbox)\s*\{\s*(?:for|if|when)\b[^}]*\}")
+_INTRODUCES_A_RANGE = re.compile(r",|\\q?quad|\\forall|\\(?:text|textrm|mbox)\s*\{\s*(?:for|if|when|on)\b[^}]*\}")
 _SYNONYMS = {
     r"\\(?:mbox|textrm|textit)(?![A-Za-z])": r"\\text",
     r"\\[dtc]frac": r"\\frac",

@@ -14,6 +14,7 @@ _IN_ROWS = "align|alignat|flalign|eqnarray|gather"
 _OPENING = rf"\\begin\{{(?P<kind>(?:equation|multline|displaymath|{_IN_ROWS})\*?)\}}|(?<!\\)\\\[|\$\$"
 _WRAPPER = re.compile(r"\\begin\{(?:split|aligned|gathered)\}|\\end\{(?:split|aligned|gathered)\}")
 _MARKS = re.compile(r"\\(label|tag)\*?\s*\{([^{}]*)\}|\\(?:nonumber|notag)\b")
+_BY_HAND = re.compile(r"(?:\\q?quad|\\eqno)\s*\((\d+(?:\.\d+)*[a-z]?)\)\s*$")
 _INLINE = re.compile(r"\b(?:where|[Ll]et|[Ww]rite|[Ss]et|[Pp]ut|[Dd]efine|with|and)\s+\$([^$]{3,300})\$")
 _DEFINES = re.compile(r":\s*=|\\coloneqq|\\equiv|\\triangleq")
 
@@ -91,8 +92,8 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
             row, number = body[begin:stop], ""
             if not row.strip():
                 continue
-            if tag := re.search(r"\\tag\*?\s*\{([^{}]*)\}", row):
-                number = tag[1]
+            if tag := re.search(r"\\tag\*?\s*\{([^{}]*)\}", row) or _BY_HAND.search(row):
+                number, row = tag[1], _BY_HAND.sub(" ", row)
             elif not (kind.endswith("*") or kind == "displaymath" or re.search(r"\\(nonumber|notag)\b", row)):
                 counter += 1
                 number = f"{section}.{counter}" if by_section else str(counter)

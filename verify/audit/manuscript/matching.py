@@ -111,6 +111,8 @@ class Matcher:
 
     def _is_a_branch(self, claim: Claim) -> bool:
         latex = claim.entries.get("latex", "")
+        if claim.entries.get("quantity", "").startswith(("hjb", "foc")):
+            return False
         has_own_cases = re.search(r"cases|\\min|\\max|\\wedge|\\vee", latex)
         return not has_own_cases and examine(claim, self._load, somewhere=True).verdict in HOLDS
 
@@ -123,6 +125,14 @@ class Matcher:
             read = reader.latex(readable[-1])
             # The paper's coefficient functions are the model's only if it gave the paper's trial solution.
             is_guess = read.has(Derived) and not self._case.facts.structure.trial or read.has(Best)
+            if read.has(Unknown) and names[0].startswith("policy."):
+                yield from self._as_condition(
+                    names[0].removeprefix("policy."),
+                    read,
+                    readable[-1] + after,
+                    is_guess or not self._is_named(sides[0], reader),
+                )
+                return
             names = [name for name in names if read.has(Unknown) == self._has_unknown(name.removeprefix("1 - "))]
             for i, name in enumerate(names):
                 yield Candidate(
@@ -145,12 +155,23 @@ class Matcher:
             )
             yield Candidate({"says": "{}" + formula + after}, is_named)
 
+    def _as_condition(self, control: str, read: sp.Basic, latex: str, is_guess: bool) -> Iterator[Candidate]:
+        """A control in terms of V. Controls that interact may have been left in it, solved for, or put on a bound."""
+        others = {u for u in self._case.facts.structure.controls if u.name != control}
+        if (condition := self._case.result(f"foc.{control}")) is None:
+            return
+        coupled = condition.shown.free_symbols & others
+        is_named = not is_guess and coupled <= read.free_symbols and not condition.shown.has(sp.Integral)
+        if self._case.result(f"stationary.{control}") is not None and not read.free_symbols & others:
+            yield Candidate({"quantity": f"stationary.{control}", "latex": latex}, is_named)
+        yield Candidate({"quantity": f"foc.{control}", "latex": rf"\text{{{control}}} = {latex}"}, is_named)
+
     def _as_equation(self, statement: sp.Eq, latex: str) -> Iterator[Candidate]:
         controls = self._case.facts.structure.controls
         # Papers differ in what V is below zero, so an integral of it leaves the match a guess.
         is_hjb = statement.has(Best) and all(map(statement.has, controls)) and not statement.has(sp.Integral)
         names = [name for name in self._case.quantities() if re.fullmatch(EQUATIONS, name) and self._case.result(name)]
-        for name in names if statement.has(Unknown, Derived) else ():
+        for name in (name for name in names if statement.has(Unknown) or name == "odes" and statement.has(Derived)):
             if not statement.has(Best) or name.startswith("hjb"):
                 is_only = name == "hjb" and sum(other.startswith("hjb") for other in names) == 1
                 yield Candidate({"quantity": name, "latex": latex}, is_hjb and is_only)
