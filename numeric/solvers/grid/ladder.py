@@ -5,6 +5,7 @@ is compared with one that is finer in that direction alone. The answer is the ba
 extrapolated. Its error estimate is the sum of their sizes, which is about the error of the base run itself.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import lru_cache, partial
@@ -28,7 +29,7 @@ FIRST_STEPS = {3: 20, 4: 6}
 AIM, FAR_AIM = 0.7, 0.03
 # The error at which a grid is fair enough to judge the far ends and the quadrature from.
 FAIR = 2e-3
-MOST_EXTENSIONS = 9
+MOST_EXTENSIONS, NEAR_MISS = 9, 4
 # An answer whose relative error is larger is no answer.
 LARGEST_ERROR = 0.03
 # Differences that fall by the factor f leave an error of 1/(f - 1) times the last. The estimate is SAFETY times that,
@@ -96,6 +97,9 @@ class Ladder:
             if not self._reach_out(FAR_AIM * tolerance):
                 break
             self._refine(AIM * tolerance)
+        # The pairs that a finer one of the same direction has followed. Their differences count too.
+        self._passed: list[Pair] = []
+        self._refine_alone()
         self._require_settled()
         self.grid = self.base.grid
         for i in self._axes:
@@ -156,6 +160,18 @@ class Ladder:
             except UnsettledError:
                 self.base, self._is_spent = base, True
 
+    def _refine_alone(self) -> None:
+        """Where a near miss remains and no finer base is affordable, the worst axis may still go one step further."""
+        direction = max(self._directions, key=lambda one: self.pairs[one].error, default=None)
+        total = sum(pair.error for pair in self.pairs.values())
+        if direction is None or direction.kind is not Kind.CELLS or not 1 < total / self._tolerance < NEAR_MISS:
+            return
+        pair = self.pairs[direction]
+        if is_affordable(self.runner.system, self._doubled(pair.fine.resolution, direction), pair.fine):
+            with suppress(UnsettledError):
+                self.pairs[direction] = self._pair(direction, pair.fine)
+                self._passed.append(pair)
+
     def _adopted(self, base: Resolution, direction: Direction) -> Resolution:
         """With one direction as fine as it has been tried."""
         fine, i = self.pairs[direction].fine.resolution, direction.axis
@@ -190,8 +206,8 @@ class Ladder:
             axis = grid.axes[i].refined(np.ones(1), 2, idle)
         return replace(run.resolution, grid=grid.with_axis(i, axis))
 
-    def _pair(self, direction: Direction) -> Pair:
-        runner, coarse, kind = self.runner, self.base, direction.kind
+    def _pair(self, direction: Direction, start: Run | None = None) -> Pair:
+        runner, coarse, kind = self.runner, start or self.base, direction.kind
         is_monotone = coarse.is_monotone and kind is Kind.ENDS
         fine = runner.run(self._finer(coarse, direction), coarse, self._tolerance, is_monotone)
         if kind in (Kind.ENDS, Kind.CLAIMS) and runner.duration is None and not is_monotone:
@@ -214,6 +230,8 @@ class Ladder:
     def _tables(self, duration: float) -> tuple[Array, Array]:
         """The values on the finest axes, and their errors."""
         grid, values = self.grid, self.base.values(duration, self.grid)
+        for pair in self._passed:
+            values = values + pair.fine.values(duration, grid) - pair.coarse.values(duration, grid)
         sizes, errors = self.runner.sizes(values, duration, grid), np.zeros(values.shape)
         inside = self.runner.inside(grid, True)
         window = [1, *(2 * int(NEIGHBOURHOOD * size / 2) + 1 for size in grid.shape)]
