@@ -41,6 +41,10 @@ def solve(model: Model, options: Options) -> ValueFunction:
         is_best(view, one) for view in facts.regimes() for one in view.structure.treaties.values()
     ):
         function.status, function.notes = "bound", (f"{RESTRICTED} by derive.", *function.notes)
+    for kept, treaty in facts.structure.treaties.items():
+        function.notes += tuple(
+            f"{index} is a number in the shape of {kept}; see treaty.{kept}." for index in treaty.indices
+        )
     if timeouts() != timed_out:
         function.notes += (f"the search for a closed form was stopped after {rules.SECONDS} seconds.",)
     return function

@@ -40,7 +40,8 @@ class Typesetter:
     ) -> Iterator[Block]:
         for part in parts(expression):
             if (size := _printed_size(part)) > LONGEST_SHOWN:
-                yield Words(f"A formula of {size:,} symbols is left out here; the JSON output has it.")
+                whose = f" for {part.lhs}" if isinstance(part, sp.Eq) and part.lhs.is_Symbol else ""
+                yield Words(f"A formula of {size:,} symbols{whose} is left out here; the JSON output has it.")
                 continue
             part = self._abbreviations.shorten(oriented(part, self._facts.given(names)), names)
             yield Formula(part, label, tag)

@@ -7,6 +7,7 @@ from typing import TypeVar
 import sympy as sp
 
 from derive.algebra.budget import within_seconds, within_steps
+from derive.algebra.nodes import Root
 from derive.errors import RuinlabError
 from verify.audit.points import WIDE, Point
 from verify.audit.proof import Leaf, fails, leaf_at, unexplored
@@ -70,7 +71,10 @@ class Proof:
     def _beyond(self, tied: dict[sp.Symbol, sp.Expr], condition: sp.Rel) -> Point | None:
         """A point of the region at which the condition fails."""
         varies = bool(condition.free_symbols - self.region.case.facts.values.keys())
-        for start in islice(self.region.starts(WIDE), MOST_CANDIDATES // 5 if varies else MOST_CANDIDATES):
+        most = MOST_CANDIDATES // (
+            50 if any(root.function.has(Root) for root in condition.atoms(Root)) else 5 if varies else 1
+        )
+        for start in islice(self.region.starts(WIDE), most):
             try:
                 start = Point(start.case.replace(tied), {}, start.stand_ins)
             except RuinlabError:

@@ -125,6 +125,10 @@ class Case:
             found |= {part.name: part.args for part in sp.ordered(applied) if set(part.args) <= coordinates}
         return found
 
+    def idle_counters(self) -> set[sp.Symbol]:
+        """The counting processes whose rate is a parameter that is zero here."""
+        return {name for name, law in self.facts.structure.counters.items() if self.facts.values.get(law.rate) == 0}
+
     def needs_solver(self, subject: sp.Basic) -> bool:
         return any(self.formula(quantity) is None for quantity in subject.atoms(Derived))
 

@@ -80,6 +80,7 @@ def primed(function: sp.Expr, order: int, variable: sp.Symbol) -> sp.Expr:
 
 OPERATORS: dict[str, Callable[..., sp.Expr]] = {
     **{name: partial(_conditional, name) for name in RANDOM_FUNCTIONS},
+    "Var": partial(_of_one, "Var", lambda y: RANDOM_FUNCTIONS["E"](y**2) - RANDOM_FUNCTIONS["E"](y) ** 2),
     "given": _given,
     "diff": _slope,
     "partial": _partial,

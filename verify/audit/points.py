@@ -13,7 +13,7 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.algebra.walk import UndefinedError, real, symbols_of
 from derive.equations.problem import unspecified_laws
-from derive.errors import RuinlabError
+from derive.errors import RuinlabError, UnsupportedError
 from derive.model.expect import spelled_out
 from derive.model.structure import TIME
 from derive.record.steps import spelled
@@ -114,6 +114,9 @@ def _prepared(expression: sp.Basic) -> tuple[sp.Basic, list[tuple[sp.Dummy, str,
     solved = {part: sp.Dummy() for part in parts if isinstance(part, Derived)}
     if any(isinstance(part, sp.Integral) and part.function.has(Derived) for part in parts):
         raise UndefinedError("an integral needs a closed form, and there is none here.")
+    integrals = [part for part in parts if isinstance(part, sp.Integral) and part.has(Unknown)]
+    if any(len(part.limits) > 1 or part.function.has(sp.Integral) for part in integrals):
+        raise UnsupportedError("a double integral of the unknown function takes too long in high precision.")
     listed = [(symbol, part.name, tuple(spelled(a, solved) for a in part.args[1:])) for part, symbol in solved.items()]
     return spelled(expression, unknowns | solved), listed, decimals
 

@@ -221,7 +221,7 @@ class Reader:
             {*self.names, *local},
             [name for name in self.functions if name not in structure.names],
             [str(variable) for variable in self.case.arguments],
-            set(map(str, structure.controls)),
+            set(map(str, (*structure.controls, *structure.treaties))),
             {*map(str, (*structure.controls, *structure.states)), *varying},
             defaults,
             self._is_wary,

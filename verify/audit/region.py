@@ -10,12 +10,13 @@ from typing import TypeVar
 import sympy as sp
 
 from derive.algebra.budget import within_seconds
+from derive.algebra.nodes import Root
 from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 from verify.audit.case import AbsentError, Case
 from verify.audit.points import NARROW, WIDE, Point, distinct_parts, parameter_sets, placed
 from verify.audit.probes import FAR_PARAMETERS, at_the_ends, far_parameters
-from verify.audit.symbols import Printed
+from verify.audit.symbols import Derived, Printed
 
 T = TypeVar("T")
 SECONDS_PER_POINT, SECONDS_PER_PROBE = 30, 5
@@ -68,7 +69,8 @@ class Region:
             parts = distinct_parts(self.case.resolved(subject)[0])
         except RuinlabError:
             return BY_FORMULA
-        return BY_QUADRATURE if any(isinstance(part, sp.Integral) for part in parts) else BY_FORMULA
+        is_nested = any(isinstance(part, Root) and part.function.has(Root) for part in parts)
+        return BY_QUADRATURE if is_nested or any(isinstance(part, sp.Integral) for part in parts) else BY_FORMULA
 
     def variables(self, point: Point, subject: sp.Basic) -> list[sp.Symbol]:
         symbols = symbols_of(point.case.resolved(sp.Tuple(subject, self.where))[0]) - point.case.facts.values.keys()
@@ -82,6 +84,9 @@ class Region:
         try:
             if point.case.needs_solver(subject) and not self.case.needs_solver(subject):
                 raise AbsentError(NO_CLOSED_FORM)
+            is_policy = any(part.name.startswith("policy.") for part in subject.atoms(Derived))
+            if is_policy and point.case.idle_counters() > self.case.idle_counters():
+                raise AbsentError("without claims, any choice about them is as good as another.")
             return [(point, test(point))]
         except RuinlabError as error:
             self._passed_over(point, error)

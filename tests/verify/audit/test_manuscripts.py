@@ -80,3 +80,19 @@ def test_refusals(paper, text, message):
     paper.write_text(text)
     with pytest.raises(ruinlab.RuinlabError, match=message):
         ruinlab.audit(paper, model="merton")
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "verdict"),
+    [
+        ("merton", r"\[ \pi^*_t = \frac{\mu - r}{\sigma^2} x \]", "refuted"),
+        ("dividend-rescue", r"\[ \sigma^2 V''(x) + \mu V'(x) - \delta V(x) = 0 \]", "refuted"),
+        ("browne", r"\[ f^* = 7 \]", "refuted"),
+        ("classical", r"If $\lambda < 0$, then \[ \psi(x) = 7 \]", "undecided"),
+        ("classical", r"\[ \operatorname{Var}(2Y) = 4 \quad (3) \]", "confirmed"),
+    ],
+)
+def test_ordinary_notation(paper, model, text, verdict):
+    paper.write_text(text)
+    (found,) = ruinlab.audit(paper, model=model).verdicts.values()
+    assert found.replace("proved", "confirmed") == verdict

@@ -39,14 +39,16 @@ class Vocabulary:
             for part in filter(None, order):
                 names = {name + joint + part for name in names for joint in ("", "_")}
             forms |= names
-        return sorted(form for form in forms if form in self.symbols or form in self.bound or self.is_function(form))
+        found = sorted(form for form in forms if form in self.symbols or form in self.bound or self.is_function(form))
+        # Papers write a process with the time as its index.
+        return found or ([base] if index == "t" and not accent and base in self.processes else [])
 
     def name(self, token: Token) -> str:
         if len(found := self.matches(token)) > 1:
             raise ambiguous(f"{token.text} beside the names {' and '.join(found)}", rf"write \text{{{found[0]}}}")
         written = token.text + token.subscript + f"_{token.accent}" * bool(token.accent)
         if not found and written not in self.defaults:
-            raise unknown("name", written, [*self.symbols, *self.functions])
+            raise unknown("name", written, self.symbols)
         return found[0] if found else self.defaults[written]
 
     def starred(self, token: Token) -> str | None:

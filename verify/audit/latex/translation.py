@@ -228,7 +228,7 @@ class _Translation:
             if has_coordinates and words.is_wary:
                 raise ambiguous(f"{name}(...), for a constant {name},", "it may be a function of the paper's own")
             return self._raised(name, power, depth), rest
-        if name in FUNCTIONS or name in ("E", "P"):
+        if name in FUNCTIONS or name in ("E", "P", "Var"):
             return self._function(name, power, rest, depth)
         # Without its arguments, a function stands at the coordinates themselves.
         is_called = group is not None and (group.bracket == "(" or not (slopes or name == "V"))

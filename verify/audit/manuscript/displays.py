@@ -16,6 +16,7 @@ _WRAPPER = re.compile(r"\\begin\{(?:split|aligned|gathered)\}|\\end\{(?:split|al
 _MARKS = re.compile(r"\\(label|tag)\*?\s*\{([^{}]*)\}|\\(?:nonumber|notag)\b")
 _BY_HAND = re.compile(r"(?:\\q?quad|\\eqno)\s*\((\d+(?:\.\d+)*[a-z]?)\)\s*$")
 _INLINE = re.compile(r"\b(?:where|[Ll]et|[Ww]rite|[Ss]et|[Pp]ut|[Dd]efine|with|and)\s+\$([^$]{3,300})\$")
+_ASSUMES = re.compile(rf"\b(?:if|when|case|suppose|provided)\b[^$.]{{0,40}}\$[^$]*(?:{INEQUALITY})", re.I)
 _DEFINES = re.compile(r":\s*=|\\coloneqq|\\equiv|\\triangleq")
 
 
@@ -28,6 +29,8 @@ class Display:
     # Why it cannot be read at all.
     fault: str = ""
     is_inline: bool = False
+    # Whether the prose before it makes an assumption, as in "If $c > 0$, then".
+    is_conditional: bool = False
 
     @property
     def whereabouts(self) -> str:
@@ -77,13 +80,17 @@ def _bodies(source: Source) -> Iterator[tuple[str, int, int]]:
 
 
 def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
-    counter, section = 0, 0
+    counter, section, previous = 0, 0, 0
     by_section = bool(re.search(r"\\numberwithin\s*\{equation\}\s*\{section\}", source.text))
     sections = [match.start() for match in re.finditer(r"\\section\s*[\[{]", source.text)]
     for kind, start, end in _bodies(source):
         if by_section and (current := sum(position < start for position in sections)) != section:
             counter, section = 0, current
-        body = source.text[start:end]
+        body, is_conditional, previous = (
+            source.text[start:end],
+            bool(_ASSUMES.search(source.text, previous, start)),
+            end,
+        )
         breaks = (
             [t.end() for t in outermost(_without_brackets(body)) if t[0] == "\\\\"] if re.match(_IN_ROWS, kind) else []
         )
@@ -105,7 +112,9 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
             place, label = source.place(position), re.search(r"\\label\s*\{([^{}]*)\}", row)
             name = label[1] if label else f"eq-{number}" if number else _line_id(place)
             text = re.sub(r"^\s*\{\d+\}", "", row) if kind.startswith("alignat") else row
-            for display in _statements(source, Display(name, _MARKS.sub(" ", text), place, number)):
+            for display in _statements(
+                source, Display(name, _MARKS.sub(" ", text), place, number, is_conditional=is_conditional)
+            ):
                 yield position, display
 
 

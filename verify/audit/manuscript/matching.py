@@ -12,6 +12,7 @@ from typing import Any
 
 import sympy as sp
 
+from derive.algebra.budget import within_seconds
 from derive.errors import RuinlabError
 from derive.language.expectation import Expectation
 from derive.model.model import Model
@@ -30,6 +31,8 @@ HOLDS = ("proved", "confirmed")
 # The letters that papers give to a value function.
 VALUES = ("V", "psi", "Psi", "v", "J")
 EQUATIONS = r"(hjb|foc|reduced|lundberg_equation)(\..+)?|equation|odes|boundary_conditions"
+# For one reading of one equation.
+SECONDS = 30
 ONE_CASE = "It holds in the case that applies at the model's values, and not in all others."
 
 
@@ -76,7 +79,9 @@ class Matcher:
             if self._examine(claim, about="values").verdict in HOLDS:
                 return self._in_general(claim)
         for claim in (claim for claim, is_named in claims if is_named):
-            return self._against(claim, [other for other, _ in claims])
+            return self._against(claim, [other for other, _ in claims], display.is_conditional)
+        if (near := self._nearly([claim for claim, _ in claims], is_certain)) is not None:
+            return near
         if (name := self._definitions.defined_by(index)) is not None:
             return Outcome(reason=f"it was adopted as the definition of {name}.")
         return Outcome(reason="it matches no derived quantity.")
@@ -87,12 +92,17 @@ class Matcher:
         return Claim(display.id, entries | ({"definitions": definitions} if definitions else {}), self._shared, True)
 
     def _examine(self, claim: Claim, **changes: str) -> Finding:
-        return examine(replace(claim, entries={**claim.entries, **changes}), self._load)
+        changed = replace(claim, entries={**claim.entries, **changes})
+        slow = Finding("undecided", f"It took more than {SECONDS} seconds of processor time.")
+        return within_seconds(SECONDS, lambda: examine(changed, self._load)) or slow
 
     def _in_general(self, claim: Claim) -> Outcome:
         """It holds at the model's values. The prose may confine it to one case, so to fail elsewhere is no fault."""
         if (finding := self._examine(claim)).verdict in HOLDS:
             return Outcome(claim, finding)
+        if finding.verdict == "undecided" and not finding.counterexample:
+            here = replace(claim, entries={**claim.entries, "about": "values"})
+            return Outcome(here, self._examine(here))
         narrowed = replace(claim, entries={**claim.entries, "about": "case"})
         if (within := self._examine(narrowed)).verdict in HOLDS:
             return Outcome(narrowed, replace(within, reason=f"{ONE_CASE} {within.reason}"))
@@ -101,13 +111,34 @@ class Matcher:
         reason = "It holds at the model's values but not at those below. See whether the paper rules them out."
         return Outcome(claim, replace(finding, verdict="undecided", reason=reason))
 
-    def _against(self, claim: Claim, rivals: Sequence[Claim]) -> Outcome:
+    def _against(self, claim: Claim, rivals: Sequence[Claim], is_conditional: bool) -> Outcome:
         """It fails somewhere at the model's values. That refutes it, unless it is the formula of one branch."""
         finding = self._examine(claim)
+        if finding.verdict == "refuted" and is_conditional and self._has_cases(claim):
+            reason = "It fails at the values below, but the text before it makes an assumption. Add that as `where`."
+            return Outcome(claim, replace(finding, verdict="undecided", reason=reason))
         if finding.verdict == "refuted" and any(self._is_a_branch(rival) for rival in rivals):
             reason = "It holds for some values and not for those below. If the paper restricts it, add that as `where`."
             finding = replace(finding, verdict="undecided", reason=reason)
         return Outcome(claim, finding)
+
+    def _has_cases(self, claim: Claim) -> bool:
+        result = self._case.result(claim.entries.get("quantity", ""))
+        return result is None or bool(result.conditions) or result.shown.has(sp.Piecewise, sp.Min, sp.Max)
+
+    def _nearly(self, claims: Sequence[Claim], is_certain: bool) -> Outcome | None:
+        """The model's equation but for one coefficient. With controls it may be that of another active set."""
+        structure = self._case.facts.structure
+        for claim in (claim for claim in claims if claim.entries.get("quantity") == "hjb"):
+            finding = self._examine(claim)
+            terms = [hint for hint in finding.hints if "should be" in hint]
+            if finding.verdict == "refuted" and len(terms) == 1 and not re.search(r"is 0,|be 0\.|Integral", terms[0]):
+                if is_certain and not (
+                    structure.controls or self._case.resolved(Derived.of("hjb"))[0].has(sp.Piecewise, sp.Min, sp.Max)
+                ):
+                    return Outcome(claim, finding)
+                return Outcome(claim, replace(finding, verdict="undecided", reason="It is hjb but for one term."))
+        return None
 
     def _is_a_branch(self, claim: Claim) -> bool:
         latex = claim.entries.get("latex", "")
