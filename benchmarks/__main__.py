@@ -29,21 +29,35 @@ PARTS |= {"grid": grid.general_solver, "waits": waits.waits}
 ROUNDS = 12
 
 
+def _errors(job: Job, entry: peers.Entry) -> list[float]:
+    """Ours and the peer's, at eleven of the peer's own points."""
+    chosen = np.linspace(0, entry.x.size - 1, 11).round().astype(int)
+    x = entry.x[chosen]
+    if job is JOBS["F"]:
+        finest = baselines.policy_iteration(job, cells=400, count=2000)
+        truth = np.interp(x, finest.x, finest.values)
+    else:
+        truth = job.truth(x)
+    return [
+        np.abs(values - truth).max() for values in (ruinlab.solve(job.model(), job.tol).value(x), entry.values[chosen])
+    ]
+
+
 def race(name: str) -> list[str]:
     job, (rival, enter) = JOBS[name[0]], RIVALS[name]
-    truth, run = job.truth(), job.timed()
-    own = f"{np.abs(ruinlab.solve(job.model(), job.tol).value(job.x) - truth(job.x)).max():.0e}"
+    run = job.timed()
     try:
         entry = enter(job)
     except ImportError as absent:
         print(f"{name}: {rival} is skipped, as {absent.name} is not installed.")
-        return [f"{name}. {job.title}", f"{1e3 * median(seconds(run)):.3g}", own, rival, *["-"] * 4]
+        return [f"{name}. {job.title}", f"{1e3 * median(seconds(run)):.3g}", "-", rival, *["-"] * 4]
     # The two take turns, so that a change in the machine's load falls on both.
     ours, theirs = (
         median(np.concatenate(t)) for t in zip(*((seconds(run), entry.times()) for _ in range(ROUNDS)), strict=True)
     )
-    error, verdict = np.abs(entry.values - truth(entry.x)).max(), "met" if theirs / ours >= job.target else "missed"
-    timings = f"{1e3 * ours:.3g}", own, rival, f"{1e3 * theirs:.4g}", f"{error:.0e}", f"{theirs / ours:.1f}"
+    own, error = (f"{gap:.0e}" for gap in _errors(job, entry))
+    verdict = "met" if theirs / ours >= job.target else "missed"
+    timings = f"{1e3 * ours:.3g}", own, rival, f"{1e3 * theirs:.4g}", error, f"{theirs / ours:.1f}"
     return [f"{name}. {job.title}", *timings, f"{job.target:g}, {verdict}"]
 
 

@@ -1,4 +1,4 @@
-"""The six jobs, and the truth against which every contestant's error is measured."""
+"""The six jobs, and the independent reference against which every contestant's error is measured."""
 
 import time
 from collections.abc import Callable
@@ -47,10 +47,10 @@ class Job:
 
         return run
 
-    def truth(self) -> Callable[[Array], Array]:
-        """The numerical solver at a far tighter tolerance. No job is timed on that route at that tolerance."""
-        solution = ruinlab.solve(self.model(), self.tol * (1e-5 if self.tol < 1e-7 else 1e-3), method="adaptive")
-        return lambda x: solution.sketch(x)[0]
+    def truth(self, x: Array) -> Array:
+        """The check's reference in mpmath, which no solver has a part in. Job F has none."""
+        check = ruinlab.check(ruinlab.solve(self.model(), self.tol / 100), x)
+        return np.array([float(row.reference) for row in check.rows])
 
 
 HYPEREXPONENTIAL = "Mixture(laws=[Exponential(rate=3), Exponential(rate=7)], weights=[0.5, 0.5])"
@@ -58,11 +58,11 @@ JOBS = {
     "A": Job(
         "two exponentials", lambda: ruinlab.load("classical", Y=HYPEREXPONENTIAL, loading=0.4), "loading", 10, 1e-8, 10
     ),
-    "B": Job("Lomax claims", lambda: surplus(LOMAX, c=3, lambda_=2), "c", 100, 1e-8, 1),
+    "B": Job("Lomax claims", lambda: surplus(LOMAX, c=3, lambda_=2), "c", 100, 1e-8, 3),
     "C": Job("Lomax claims, interest", lambda: surplus(LOMAX, c=3, lambda_=2, r=0.05), "c", 100, 1e-8, 10),
     "D": Job("Kasumo's full model", lambda: ruinlab.load("kasumo", Y=LOMAX), "k", 100, 1e-8, 100),
     "E": Job("controlled diffusion", lambda: ruinlab.load("eisenberg-schmidli-diffusion"), "delta", 16, 1e-7, 10),
-    "F": Job("controlled jumps", lambda: ruinlab.load("eisenberg-schmidli-classical"), "delta", 6, 1e-5, 10),
+    "F": Job("controlled jumps", lambda: ruinlab.load("eisenberg-schmidli-classical"), "delta", 6, 1e-5, 20),
 }
 
 

@@ -1,6 +1,8 @@
 """Simulate a model or a solution, in batches."""
 
+import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
@@ -13,7 +15,7 @@ from derive.equations.method import Feature
 from derive.equations.problem import features_of, is_general
 from derive.errors import RuinlabError
 from derive.model.model import Model
-from numeric.search.parallel import as_executor, completed
+from numeric.search.parallel import WORTH_PROCESSES, as_executor, completed, cores, local_processes
 from numeric.solvers.several.value import Unsolved
 from ruinlab.api import as_claimed, quietly, solve
 from ruinlab.solution import Given, Solution
@@ -110,14 +112,21 @@ def simulate(
     pool = as_executor(executor)
     count, runs = -(-paths // BATCH), {}
     batches = [((paths + i) // count, int(seed) + (i << 64), 0 if i else keep) for i in range(count)]
-    with quietly("Simulating") as progress:
+    with quietly("Simulating") as progress, ExitStack() as stack:
         as_claimed(solution, x, t, given)  # bad input is refused here, and not on a worker
         work = partial(_batch, solution, x, t, given)
-        here = ((i, work(batch, progress)) for i, batch in enumerate(batches))
-        for i, run in here if pool is None else completed(pool, work, batches):
+        if pool is None:
+            # The first batch shows whether other processes are worth starting.
+            start = time.monotonic()
+            runs[0] = work(batches[0], progress)
+            if count > 2 and (time.monotonic() - start) * (count - 1) > WORTH_PROCESSES and cores() > 1:
+                pool = stack.enter_context(local_processes(min(cores(), count - 1)))
+        rest, first = batches[len(runs) :], len(runs)
+        here = ((i, work(batch, progress)) for i, batch in enumerate(rest))
+        for i, run in here if pool is None else completed(pool, work, rest):
             if isinstance(run, Exception):
                 raise run
-            runs[i] = run
+            runs[first + i] = run
             progress(f"{len(runs)} of {count} batches")
     return Simulation.pooled([runs[i] for i in range(count)])
 

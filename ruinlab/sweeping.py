@@ -20,7 +20,7 @@ from derive.language.parser import canonical_name
 from derive.model.model import Model, require_model
 from numeric.compile.lambdify import Array
 from numeric.progress import showing_progress
-from numeric.search.parallel import as_executor, completed, cores, local_processes
+from numeric.search.parallel import WORTH_PROCESSES, as_executor, completed, cores, local_processes
 from numeric.solvers.options import Options
 from numeric.table import Table
 from ruinlab.io.attach import attached
@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 MOST_ROWS = 2_000_000
 # Cells that are broadcast at a time, and how often formulas may be sought in vain.
 BLOCK, MOST_MISSES = 10_000, 4
-# In seconds: the work that pays for starting processes, and the length of one task.
-WORTH_PROCESSES, TASK = 4.0, 0.5
+# The length of one task, in seconds.
+TASK = 0.5
 OWN_COLUMNS = ("value", "error", "status", "note")
 
 

@@ -9,6 +9,8 @@ from typing import Any, TypeVar
 from derive.errors import RuinlabError
 
 T = TypeVar("T")
+# The seconds of work that pay for starting processes.
+WORTH_PROCESSES = 4.0
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
