@@ -45,8 +45,14 @@ def bounded(number: sp.Expr) -> sp.Expr:
     return number
 
 
+class OutOfRangeError(RuinlabError):
+    """A number is too large or too small to work with."""
+
+
 def out_of_range() -> RuinlabError:
-    return RuinlabError(f"a number is beyond the limit: sizes run from 1e-{LARGEST_EXPONENT} to 1e{LARGEST_EXPONENT}.")
+    return OutOfRangeError(
+        f"a number is beyond the limit: sizes run from 1e-{LARGEST_EXPONENT} to 1e{LARGEST_EXPONENT}."
+    )
 
 
 def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:

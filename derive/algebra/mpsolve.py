@@ -4,6 +4,8 @@ from collections.abc import Callable
 
 import mpmath as mp
 
+from derive.algebra.exact import OutOfRangeError
+
 Function = Callable[[mp.mpf], mp.mpf]
 MOST_DOUBLINGS = 200
 MOST_TERMS = 3000
@@ -26,6 +28,9 @@ def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
             return mp.re(function(point(u)))
         except ZeroDivisionError:
             return mp.nan
+        except OutOfRangeError:
+            # An exponential of an exponential, as for a Compound total in a large unit of money.
+            return mp.inf
 
     # An irrational start steps over removable singularities at round numbers.
     near = mp.euler - mp.mpf(0.5)
@@ -40,7 +45,7 @@ def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
     left, right = sorted((near, near + step))
     # A function may end in a flat interval of zeros, as the slope in a cap does beyond the largest claim.
     for halving in range(mp.mp.prec):
-        if halving >= HALVINGS and sample(right) != 0:
+        if halving >= HALVINGS and sample(right) not in (0, mp.inf):
             break
         middle = (left + right) / 2
         left, right = (middle, right) if sample(middle) < 0 else (left, middle)

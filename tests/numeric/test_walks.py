@@ -89,3 +89,11 @@ def test_refusals(law, message):
 def test_a_tail_written_with_erfc_is_light():
     model = ruinlab.load("classical", Y="Custom(tail=erfc(y - 1)/erfc(-1))", loading=0.1)
     assert ruinlab.derive(model).evaluate("adjustment_coefficient") == pytest.approx(0.12814849712298315, rel=1e-9)
+
+
+def test_a_compound_total_in_a_large_unit_of_money():
+    def coefficient(unit):
+        model = walk(f"x + {3 * unit} - S", S=f"Compound(count=Poisson(rate=2), claim=Constant(value={unit}))")
+        return ruinlab.derive(model).evaluate("adjustment_coefficient") * unit
+
+    assert coefficient(10**8) == pytest.approx(coefficient(1), rel=1e-12)
