@@ -66,7 +66,9 @@ def main(chosen: list[str]) -> None:
         sys.exit(__doc__)
     warnings.simplefilter("error", ruinlab.AccuracyWarning)
     for name in (name for name in PARTS if name in chosen):
-        print(*PARTS[name](), "", sep="\n", flush=True)
+        for lines in PARTS[name]():
+            print(lines, flush=True)
+        print()
     if rows := [race(name) for name in RIVALS if name[0] in chosen]:
         print(aligned(["job", "ms", "error", "peer", "ms", "error", "times faster", "target"], rows))
 

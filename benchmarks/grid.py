@@ -1,7 +1,6 @@
 """The general solver: its time and memory, plain finite differences beside it, and its growth with the nodes."""
 
 import time
-import tracemalloc
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
@@ -10,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import ruinlab
+from benchmarks.growth import peak_memory
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.system import CompiledSystem
 from numeric.solvers.grid.layout import Layout
@@ -87,11 +87,11 @@ def plain_differences(rho: float, cells: int) -> Array:
 
 def _beside_plain_differences() -> str:
     model, rows = _companies(-0.5), []
-    truth = ruinlab.solve(model, 1e-6).value(POINTS)
+    truth = ruinlab.solve(model, 1e-6).sketch(POINTS)[0]
     for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
         values, seconds = _timed(lambda: ruinlab.solve(model, tolerance).value(POINTS))  # noqa: B023
         rows.append([f"ruinlab, tol {tolerance:g}", f"{seconds:.2f}", f"{np.abs(values - truth).max():.0e}"])
-    for cells in (2, 4, 8, 16):
+    for cells in (2, 4, 8):
         (coarse, fine), seconds = _timed(lambda: [plain_differences(-0.5, n) for n in (cells, 2 * cells)])  # noqa: B023
         error = np.abs((4 * fine - coarse) / 3 - truth).max()
         rows.append([f"plain, {cells} and {2 * cells} cells a unit", f"{seconds:.2f}", f"{error:.0e}"])
@@ -114,18 +114,15 @@ def _with_ten_times_the_nodes(model: ruinlab.Model, fewer: int) -> float:
 def general_solver() -> Iterator[str]:
     rows, models = [], _models()
     for name, model in models.items():
-        tracemalloc.start()
-        ruinlab.solve(model, method="grid")
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
         solution, seconds = _timed(lambda: ruinlab.solve(model, method="grid"))  # noqa: B023
-        rows.append([name, f"{solution.tol:g}", f"{seconds:.1f}", f"{peak / 1e6:.0f}"])
-    yield aligned(["states: model", "tolerance", "s", "allocated MB"], rows)
+        rows.append([name, f"{solution.tol:g}", f"{seconds:.1f}"])
+    yield aligned(["states: model", "tolerance", "s"], rows)
+    yield from peak_memory()
     yield _beside_plain_differences()
     with np.errstate(all="ignore"):
         for name, fewer in (
-            ("1: investment with a crash", 300),
-            ("1: a quota of claims", 200),
+            ("1: investment with a crash", 200),
+            ("1: a quota of claims", 40),
             ("2: two companies", 8000),
         ):
             ratio = _with_ten_times_the_nodes(models[name], fewer)
