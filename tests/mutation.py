@@ -54,6 +54,9 @@ def mutants(claim, model):
         # An error that shows only where one parameter is over three times its usual size.
         for name, value in [(name, value) for name, value in parameters.items() if value > 0 and name in says][:1]:
             yield "branch", entries | {"says": f"{says} + (1 if {name} > 3*{value} else 0)", "about": "all"}
+    if "==" in says and re.fullmatch(r"(0|switch_level) < x < (switch|safe)_level", entries.get("where", "")):
+        # The formula is that of one interval, and is wrong on the next.
+        yield "condition", {key: value for key, value in entries.items() if key != "where"}
 
 
 def mutate(path):

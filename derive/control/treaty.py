@@ -6,7 +6,7 @@ import sympy as sp
 
 from derive.algebra.tidy import tidy
 from derive.model.expect import spelled_out
-from derive.model.facts import Facts, remembered
+from derive.model.facts import Facts, Guard, remembered
 from derive.model.pieces import choose_branches, linear_parts
 from derive.model.structure import TIME, Treaty
 from derive.record.steps import Record, Result, Section, equation
@@ -27,15 +27,15 @@ def shape_of(facts: Facts, treaty: Treaty) -> sp.Expr:
 
 
 def _in_words(facts: Facts, treaty: Treaty) -> str:
-    """By the treaty's line for large claims."""
+    """By the treaty's line for large claims. The words rest on these questions, but the formulas do not."""
     some = dict.fromkeys((*treaty.indices, *facts.structure.states, *facts.structure.controls, TIME), sp.S.One)
     shape = shape_of(facts, treaty).xreplace(some)
-    far = choose_branches(shape, lambda test: facts.truth(test.xreplace({treaty.claim: HUGE_CLAIM})))
+    far = choose_branches(shape, lambda test: facts.truth(Guard(test, sp.Tuple(treaty.claim, HUGE_CLAIM))))
     if (line := linear_parts(far, treaty.claim)) is None:
         return "Small claims are kept whole, and ever less of each further unit of a large one."
-    if facts.vanishes(line[1]):
+    if facts.holds(Guard(sp.Eq(line[1], 0, evaluate=False))):
         return "This is an excess-of-loss treaty."
-    if facts.vanishes(line[0]):
+    if facts.holds(Guard(sp.Eq(line[0], 0, evaluate=False))):
         return "This is a quota share."
     return "Small claims are kept whole, and a share of the excess of large ones: a mixture of a cap and a quota."
 
@@ -57,7 +57,7 @@ def treaty_section(facts: Facts) -> Section:
         )
         condition = record.step("Pointwise first-order condition", gain, equation(tidy(gain.diff(control))))
         record.result(f"foc.{control}", condition.lhs)
-        words = _in_words(facts.branch(), treaty) + ("" if is_best(facts, treaty) else f" But {RESTRICTED}.")
+        words = _in_words(facts, treaty) + ("" if is_best(facts, treaty) else f" But {RESTRICTED}.")
         note = f"{words} From here on, {', '.join(map(str, treaty.indices))} is chosen in its place."
         shape = record.step("The treaty's shape", condition, equation(control, shape_of(facts, treaty)), note).rhs
         record.result(f"treaty.{control}", shape)

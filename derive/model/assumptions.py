@@ -100,11 +100,35 @@ def _divides_with_sign(structure: Structure, factor: sp.Expr, sign: int) -> bool
     return implied(structure, sp.Gt(sign * base.xreplace(inside), 0, evaluate=False))
 
 
+def _is_finite_by_form(condition: sp.Rel) -> bool:
+    """Whether it says only that a ratio of polynomials is finite. A single parameter may be set to infinity."""
+    if not isinstance(condition, sp.Lt | sp.Gt) or not (condition.gts == sp.oo or condition.lts == -sp.oo):
+        return False
+    side = condition.lts if condition.gts == sp.oo else condition.gts
+    return bool(sp.denom(side) != 1 and side.is_rational_function() and not side.has(sp.oo, -sp.oo))
+
+
+def given_signs(condition: sp.Basic, signs: Mapping[sp.Expr, int]) -> sp.Basic:
+    """A comparison of a product with zero, without the factors whose `signs` are known; True if none is left."""
+    if not isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge) or condition.rhs != 0:
+        return condition
+    factors = []
+    for factor in sp.Mul.make_args(condition.lhs):
+        base, power = factor.as_base_exp()
+        factors.append(signs[base] ** power if base in signs and power.is_Integer else factor)
+    product = sp.Mul(*factors)
+    if product == condition.lhs:
+        return condition
+    return condition.reversed.func(-product, 0) if product.could_extract_minus_sign() else condition.func(product, 0)
+
+
 def reduced(structure: Structure, condition: sp.Basic) -> sp.Basic:
     """The condition without the factors whose sign is assumed; True if it is implied."""
     if not isinstance(condition, sp.Rel):
         return condition
     if implied(structure, condition):
+        return sp.true
+    if _is_finite_by_form(condition):
         return sp.true
     if condition.lhs.is_Atom and condition.rhs.is_Atom or condition.has(sp.oo, -sp.oo):
         return condition.canonical

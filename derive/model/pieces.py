@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import sympy as sp
 
+from derive.algebra.tidy import tidy
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
 from derive.model.facts import SAMPLE, Facts, Guard
@@ -109,7 +110,7 @@ def smooth_pieces(facts: Facts, expression: sp.Expr, variable: sp.Symbol, low: s
         side = facts.sign(parts[0])
         flat = on_side(expression, switch, parts[0] if side is None else sp.Integer(side))
         return smooth_pieces(facts, settled(facts, flat), variable, low, high)
-    cut = -parts[0] / parts[1]
+    cut = tidy(-parts[0] / parts[1]) if parts[1].is_Add else -parts[0] / parts[1]
     sides = [on_side(expression, switch, sign) for sign in (-direction, direction)]
     cuts = [cut]
     if (law := facts.structure.laws.get(variable)) is not None and law.sample:

@@ -8,8 +8,8 @@ from typing import Literal, TypeVar
 
 import sympy as sp
 
-from derive.algebra.nodes import Implicit, Named
-from derive.model.assumptions import follows, reduced
+from derive.algebra.nodes import Implicit, Named, Root
+from derive.model.assumptions import follows, given_signs, reduced
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 from derive.model.structure import Structure
@@ -43,7 +43,17 @@ class Branch:
         for condition in list(kept):
             if any(follows(self._structure, condition, other) for other in kept if other is not condition):
                 kept.remove(condition)
-        return tuple(kept)
+        for i, condition in enumerate(kept):
+            kept[i] = given_signs(condition, self._signs([*kept[:i], *kept[i + 1 :]]))
+        return tuple(condition for condition in dict.fromkeys(kept) if condition is not sp.true)
+
+    def _signs(self, conditions: list[sp.Basic]) -> dict[sp.Expr, int]:
+        """The signs that these conditions state, and those of the roots that are sought among positive numbers."""
+        signs = {name: 1 for name, meaning in self.names.items() if type(meaning) is Root and meaning.args[1] == 0}
+        for condition in conditions:
+            if isinstance(condition, sp.Gt | sp.Lt) and condition.rhs == 0:
+                signs[condition.lhs] = 1 if isinstance(condition, sp.Gt) else -1
+        return signs
 
     @cached_property
     def _answered(self) -> tuple[sp.Basic, ...]:

@@ -45,13 +45,17 @@ def test_no_other_pair_of_levels_pays_more():
     assert solution.payment([1, 10]) == pytest.approx([0, 10 - best.x[0]], abs=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("theta", "eta", "words"), [(0.3, 0, "excess-of-loss"), (0, 0.3, "quota share"), (0.25, 0.08, "mixture")]
-)
-def test_the_premium_principle_gives_the_shape(theta, eta, words):
-    assert words in " ".join(
-        step.note for step in ruinlab.derive(ruinlab.load("any-treaty", theta=theta, eta=eta)).steps
-    )
+def test_the_premium_principle_gives_the_shape():
+    """One after the other, as a derivation that is remembered must not keep the words for other values."""
+    for theta, eta, words in [(0.3, 0, "excess-of-loss"), (0.25, 0.08, "mixture"), (0, 0.3, "quota share")]:
+        derivation = ruinlab.derive(ruinlab.load("any-treaty", theta=theta, eta=eta))
+        assert words in " ".join(step.note for step in derivation.steps)
+
+
+def test_no_condition_on_a_treaty_is_idle():
+    conditions = ruinlab.derive(ruinlab.load("any-treaty")).conditions("value")
+    assert {"eta > 0", "theta > 0"} <= set(map(str, conditions))
+    assert len(conditions) == 3
 
 
 def test_a_free_treaty_beats_every_quota():
