@@ -12,6 +12,7 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.nodes import Argmin, Root
+from derive.algebra.scalar import crossing, integral
 from derive.algebra.special import Special
 from derive.algebra.walk import RELATIONS, UndefinedError, Walk, real, symbols_of
 
@@ -73,12 +74,13 @@ def _compiled(part: Any, variables: frozenset[sp.Symbol], number: Callable[[sp.E
         (unknown,) = part.function.variables
         function = _guarded(_compiled(part.function.expr, variables | {unknown}, number))
         low, high = inner(part.args[1:])
-        return lambda point: _root(lambda u: function(point | {unknown: u}), low(point), high(point), part)
+        clipped = isinstance(part, Argmin)
+        return lambda point: crossing(lambda u: function(point | {unknown: u}), low(point), high(point), clipped)
     if isinstance(part, sp.Integral) and len(part.limits) == 1:
         variable, *ends = part.limits[0]
         integrand = _guarded(_compiled(part.function, variables | {variable}, number))
         low, high = inner(ends)
-        return lambda point: _integral(lambda y: integrand(point | {variable: y}), low(point), high(point))
+        return lambda point: integral(lambda y: integrand(point | {variable: y}), low(point), high(point))
     if (operation := _FUNCTIONS.get(type(part)) or _in_scipy(part)) is not None:
         arguments = inner(part.args)
         return lambda point: operation(*[argument(point) for argument in arguments])
@@ -105,41 +107,3 @@ def _in_scipy(part: sp.Basic) -> Callable[..., float] | None:
         return None
     arguments = sp.symbols(f"_a:{len(part.args)}")
     return sp.lambdify(arguments, part.func(*arguments), "scipy")
-
-
-def _root(function: Callable[[float], float], low: float, high: float, node: Root) -> float:
-    """The bracket is sought on a logarithmic scale, as the unit of the unknown is not known."""
-    from scipy.optimize import brentq
-
-    def point(u: float) -> float:
-        if math.isinf(low):
-            return high - math.exp(-u) if math.isfinite(high) else math.sinh(u)
-        return low + math.exp(u) if math.isinf(high) else low + (high - low) / (1 + math.exp(-u))
-
-    near = 0.077
-    step = 1.0 if function(point(near)) < 0 else -1.0
-    for _ in range(30 if math.isfinite(low + high) else 150):
-        if (function(point(near + step)) < 0) != (step > 0):
-            return brentq(function, point(near), point(near + step), xtol=1e-300, rtol=1e-15)
-        near += step
-    return (high if step > 0 else low) if isinstance(node, Argmin) else math.nan
-
-
-def _integral(function: Callable[[float], float], low: float, high: float) -> float:
-    """An infinite range is measured in the distance at which most of the mass lies."""
-    from scipy.integrate import quad
-
-    def finite(y: float) -> float:
-        return value if math.isfinite(value := function(y)) else 0.0
-
-    if math.isinf(low):
-        middle = min(high, 0.0)
-        return _integral(lambda y: function(-y), -middle, math.inf) + _integral(function, middle, high)
-    if math.isinf(high):
-        unit = max((4.0**n for n in range(-25, 26)), key=lambda d: abs(finite(low + d)) * d)
-        parts = [quad(lambda u: finite(low + unit * u), *ends, **_QUADRATURE)[0] for ends in ((0, 4), (4, high))]
-        return unit * sum(parts)
-    return quad(function, low, high, **_QUADRATURE)[0]
-
-
-_QUADRATURE = {"epsabs": 0, "epsrel": 1e-13, "limit": 200, "full_output": 1}

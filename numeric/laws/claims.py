@@ -1,9 +1,6 @@
-"""Quadrature over a claim's law."""
-
-from collections.abc import Sequence
+"""A law's quantiles, and quadrature over the law of a wait."""
 
 import numpy as np
-import sympy as sp
 
 from derive.laws import Law
 from derive.model.expect import bulk, law_formula, sampled_claims
@@ -12,7 +9,10 @@ from derive.process.surplus import Jump, loss_of
 from numeric.compile.lambdify import Array, vectorised
 from numeric.quadrature.gauss import composite
 
-POINTS = 8
+POINTS = 12
+# The edges of a rule's intervals: as minus the logarithm of the tail, and in units of the median.
+HAZARDS = np.r_[10.0 ** np.arange(-9, 0, 1.5), 0.4, 1, 2, 4, 6, 9, 12, 16, 22, 30, 42, 60, 90]
+OCTAVES = 2.0 ** np.r_[-40:-4:2, -4:60]
 
 
 class Quantiles:
@@ -54,47 +54,29 @@ def typical_claim(facts: Facts, law: Law) -> float:
     return float(sizes[np.argmax(tail(sizes) <= 0.5)])
 
 
-class ClaimRule:
-    """Gauss points for the loss at one source of jumps, cut where the loss has a kink."""
+class WaitRule:
+    """Gauss points for the premium that is earned over one wait between claims, to near rounding."""
 
-    def __init__(self, facts: Facts, jump: Jump, variables: Sequence[sp.Symbol]) -> None:
-        loss = loss_of(facts, jump)
-        self._rate, self._law = vectorised(facts, jump.rate, *variables), loss.law
-        self._loss = vectorised(facts, jump.loss, *variables, loss.law.variable if loss.law else sp.Dummy())
-        self._cuts = [vectorised(facts, segment.high, *variables) for segment in loss.segments[:-1]]
-        self.scale = 0.0
-        if loss.law is not None:
-            quantiles = Quantiles(facts, loss.law)
-            self._density = vectorised(
-                facts, law_formula(facts, loss.law.density(loss.law.variable)), loss.law.variable
-            )
-            hazards = np.r_[10.0 ** np.arange(-9, 0, 1.5), 0.4, 1, 2, 4, 6, 9, 12, 16, 22, 30, 42, 60, 90]
-            self._edges = np.r_[quantiles.low, quantiles(np.exp(-hazards))]
-            self.scale, self._high = float(quantiles(np.array(0.5))), quantiles.high
-
-    def finely(self, losses: Array) -> tuple[Array, Array]:
-        """Like `at`, to near rounding, for a multiple of the variable. Each row is cut at the given losses."""
+    def __init__(self, facts: Facts, gain: Jump) -> None:
+        self._chance, self._law = facts.number(gain.rate), loss_of(facts, gain).law
         if self._law is None:
-            return self.at(np.zeros(len(losses)))
-        low, high = self._edges[0], min(self._high, 2 * self._edges[-1])
-        edges = np.unique(
-            np.minimum(np.r_[self._edges, low + (self.scale - low) * 2.0 ** np.r_[-40:-4:2, -4:60], high], high)
-        )
-        cuts = np.clip(losses / self._loss(0.0, 1.0), edges[0], edges[-1])
-        edges = np.sort(np.hstack([np.tile(edges, (len(losses), 1)), cuts]), axis=1)
-        claims, weights = composite(edges, 12)
-        weights = weights * np.nan_to_num(self._density(claims), posinf=0)
+            self._premium = facts.number(gain.loss)
+            return
+        wait, quantiles = self._law.variable, Quantiles(facts, self._law)
+        self._premium = facts.number(gain.loss.subs(wait, 1))
+        self._density = vectorised(facts, law_formula(facts, self._law.density(wait)), wait)
+        edges = np.r_[quantiles.low, quantiles(np.exp(-HAZARDS))]
+        low, median, high = edges[0], float(quantiles(np.array(0.5))), min(quantiles.high, 2 * edges[-1])
+        self._edges = np.unique(np.minimum(np.r_[edges, low + (median - low) * OCTAVES, high], high))
+
+    def cut_at(self, premiums: Array) -> tuple[Array, Array]:
+        """The premiums earned and their chances, with a row for each row of those at which the integrand breaks."""
+        if self._law is None:
+            return np.full((len(premiums), 1), self._premium), np.full((len(premiums), 1), self._chance)
+        cuts = np.clip(premiums / self._premium, self._edges[0], self._edges[-1])
+        edges = np.sort(np.hstack([np.tile(self._edges, (len(premiums), 1)), cuts]), axis=1)
+        waits, weights = composite(edges, POINTS)
+        weights = weights * np.nan_to_num(self._density(waits), posinf=0)
         # Next to a singular density, the first interval takes the mass that the rule misses.
         weights[:, 0] += 1 - weights.sum(axis=1)
-        return self._loss(0.0, claims), self._rate(0.0) * weights
-
-    def at(self, *arguments: Array) -> tuple[Array, Array]:
-        """The losses and their rates, shaped (state, node)."""
-        columns = [argument[:, None] for argument in arguments]
-        rate = self._rate(*arguments)[:, None]
-        if self._law is None:
-            return self._loss(*columns, 0.0), rate
-        cuts = [np.clip(cut(*columns), self._edges[0], self._edges[-1]) for cut in self._cuts]
-        edges = np.sort(np.hstack([np.tile(self._edges, (rate.size, 1)), *cuts]), axis=1) if cuts else self._edges[None]
-        claims, weights = composite(edges, POINTS)
-        return self._loss(*columns, claims), rate * weights * self._density(claims)
+        return self._premium * waits, self._chance * weights

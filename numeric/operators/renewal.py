@@ -10,7 +10,7 @@ from derive.model.facts import Facts
 from derive.passes.embedding import claim_walk, require_a_density
 from derive.passes.slope_form import terms_of
 from numeric.compile.lambdify import Array
-from numeric.laws.claims import ClaimRule
+from numeric.laws.claims import WaitRule
 from numeric.operators.collocation import Collocation
 from numeric.operators.equation import NumericEquation
 from numeric.operators.jumps import Kernel
@@ -25,12 +25,12 @@ class RenewalEquation(NumericEquation):
         require_a_density(facts)
         step = claim_walk(facts)
         self.kernel, self.gains = (Kernel(facts, terms_of(facts, parts)) for parts in (step.jumps, step.gains))
-        self._waits = [ClaimRule(facts, gain, [step.state]) for gain in step.gains]
+        self._waits = [WaitRule(facts, gain) for gain in step.gains]
         self._breaks = np.array([float(size(0.0)) for size in self.kernel.breaks])
 
     def outside(self, x: Array, controls: Array) -> Array:
         """The chance that the first claim ruins. T may jump, so it is integrated as it stands."""
-        rules = (wait.finely(self._breaks - x[:, None]) for wait in self._waits)
+        rules = (wait.cut_at(self._breaks - x[:, None]) for wait in self._waits)
         return np.sum(
             [np.sum(weights * self.kernel.tail(0.0, x[:, None] + gain), axis=1) for gain, weights in rules], axis=0
         )

@@ -72,10 +72,19 @@ class Field:
         """The largest size of V from each edge on. Under a penalty, V need not be positive or falling."""
         return np.maximum.accumulate(np.abs(self.at_edges)[::-1])[::-1]
 
-    def value(self, x: Array) -> Array:
+    def rest_of_panel(self, x: Array) -> tuple[Array, Array]:
+        """The panel of each point, and the integral of w from the point to that panel's end."""
         panel, share = self.mesh.locate(x)
-        inside = np.sum(self.mesh.basis_beyond(share) * self.series[panel], axis=-1)
-        return self.at_edges[panel + 1] + self.mesh.widths[panel] * inside
+        return panel, self.mesh.widths[panel] * np.sum(self.mesh.basis_beyond(share) * self.series[panel], axis=-1)
+
+    def value(self, x: Array) -> Array:
+        panel, rest = self.rest_of_panel(x)
+        return self.at_edges[panel + 1] + rest
+
+    def fall(self, x: Array) -> Array:
+        """The integral of w from the first edge. It keeps its digits where w grows fast, as V would not."""
+        panel, rest = self.rest_of_panel(x)
+        return np.cumsum(self.series[:, 0] * self.mesh.widths)[panel] - rest
 
     def slope(self, x: Array) -> Array:
         """w."""

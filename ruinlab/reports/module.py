@@ -9,6 +9,7 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.numpy import SciPyPrinter
 
+from derive.algebra import scalar
 from derive.algebra.flows import Component, LargestEigenvalue
 from derive.algebra.nodes import (
     Argmin,
@@ -38,6 +39,7 @@ HEADER = '''"""Formulas derived by ruinlab. Each function takes arrays, and any 
 A formula holds under the conditions in its docstring; at values that break them, derive it again.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -51,6 +53,9 @@ TAKEN = {
     "integrate",
     "linalg",
     "optimize",
+    "math",
+    "crossing",
+    "integral",
     "log_hh",
     "log_uppergamma",
     "min",
@@ -98,10 +103,10 @@ class _Printer(SciPyPrinter):
 
     def _print_Integral(self, integral: sp.Integral) -> str:
         ((variable, low, high),) = integral.limits
-        return self._call("_integral", sp.Lambda(variable, integral.function), low, high)
+        return self._call("integral", sp.Lambda(variable, integral.function), low, high)
 
     def _print_Root(self, root: Root) -> str:
-        return self._call("_root", *root.args, isinstance(root, Argmin))
+        return self._call("crossing", *root.args, isinstance(root, Argmin))
 
     def _print_OverRoots(self, total: OverRoots) -> str:
         return self._call("_over_roots", total.term, list(total.args[1:]))
@@ -185,7 +190,7 @@ def module_source(derivation: "Derivation") -> str:
     values = "".join(f"    {identifier(name)!r}: {float(value)!r},\n" for name, value in model.parameters.items())
     helpers = [
         f
-        for module in (logarithms, runtime)
+        for module in (logarithms, scalar, runtime)
         for f in vars(module).values()
         if inspect.isfunction(f) and f.__module__ == module.__name__
     ]

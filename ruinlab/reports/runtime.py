@@ -27,39 +27,6 @@ def _hh(order: float, z: Any) -> Any:
     return (order + 2) * _hh(order + 2, z) + z * _hh(order + 1, z) if order < 0 else np.exp(log_hh(order, z))
 
 
-def _integral(function: Callable[[float], float], low: float, high: float) -> float:
-    """Cut around the octave that holds the most mass, so that the unit of money does not matter."""
-    if low >= high:
-        return -_integral(function, high, low) if low > high else 0.0
-    if np.isinf(low):
-        middle = min(high, 0.0)
-        return _integral(lambda y: function(-y), -middle, np.inf) + _integral(function, middle, high)
-    distances = min(high - low, 2.0**60) * 4.0 ** -np.arange(1, 60 if np.isinf(high) else 8)
-    peak = max(distances, key=lambda d: np.nan_to_num(abs(function(low + d)) * d))
-    cuts = [low, *(cut for cut in low + peak * 4.0 ** np.arange(-1, 4) if cut < high), high]
-
-    def scaled(u: float) -> float:
-        return np.nan_to_num(function(low + peak * u))
-
-    edges = [(cut - low) / peak for cut in cuts]
-    pairs = zip(edges[:-1], edges[1:], strict=True)
-    return peak * sum(integrate.quad(scaled, a, b, epsabs=0, epsrel=1e-12, full_output=1)[0] for a, b in pairs)
-
-
-def _root(function: Callable[[float], float], low: float, high: float, clipped: bool) -> float:
-    """Where the function turns from negative to positive."""
-    steps = 1.003 * 2.0 ** np.arange(-40, 41)
-    if np.isinf(low):
-        points = high - steps[::-1] if np.isfinite(high) else np.r_[-steps[::-1], steps]
-    else:
-        points = low + (steps if np.isinf(high) else (high - low) * steps / (1 + steps))
-    values = np.array([function(point) for point in points])
-    rising = np.flatnonzero((values[:-1] < 0) & (values[1:] >= 0))
-    if not rising.size:
-        return (low if values[0] >= 0 else high) if clipped else np.nan
-    return optimize.brentq(function, *points[rising[-1] : rising[-1] + 2], xtol=1e-300, rtol=1e-15)
-
-
 def _over_roots(term: Callable[[complex], complex], coefficients: list[float]) -> Any:
     return np.real(sum(term(root) for root in np.roots(coefficients) if root.real < 0))
 

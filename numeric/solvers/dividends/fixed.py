@@ -30,6 +30,7 @@ class ScaleFunction:
                 raise UnsupportedError(f"no barrier was reached by {march.edges[-1]:.3g}; the value may be infinite.")
             if march.slopes[-1] > 1e50:
                 march.rescale(1 / march.slopes[-1])
+        self._field = march.field
         self.barrier = self._least() if barrier is None else barrier
         self.factor = 1 / float(self.slope(np.array([self.barrier]))[0])
 
@@ -51,22 +52,15 @@ class ScaleFunction:
         x = np.concatenate(places)
         return float(x[np.argmin(self.slope(x))])
 
-    def _located(self, x: Array) -> tuple[Array, Array, Array]:
-        edges = self.march.edges
-        panel = np.clip(np.searchsorted(edges, x, "right") - 1, 0, self.march.count - 1)
-        width = edges[panel + 1] - edges[panel]
-        return panel, np.clip(2 * (x - edges[panel]) / width - 1, -1, 1), width
-
     def slope(self, x: Array) -> Array:
-        panel, place, _ = self._located(x)
-        return legendre.legval(place, self.march.series[panel].T, tensor=False)
+        return self._field.slope(np.clip(x, self.march.edges[0], self.march.edges[-1]))
 
     def value(self, x: Array) -> Array:
         """W(x)/W'(barrier)."""
-        march, start, (panel, place, width) = self.march, self.march.start, self._located(x)
-        inside = legendre.legval(place, legendre.legint(march.series.T, lbnd=-1)[:, panel], tensor=False) * width / 2
+        march, start = self.march, self.march.start
+        gained = self._field.fall(np.clip(x, march.edges[0], march.edges[-1]))
         first = march.first_value * (np.minimum(x / start.point, 1) ** start.exponent if start.point else 1)
-        return self.factor * (first + np.r_[0, np.cumsum(march.masses)][panel] + inside * (x > start.point))
+        return self.factor * (first + gained * (x > start.point))
 
 
 class FixedPolicyDividends(UnderBarrier):

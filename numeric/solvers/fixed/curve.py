@@ -5,7 +5,6 @@ value does not depend on what was asked before it.
 """
 
 import numpy as np
-from numpy.polynomial import legendre
 
 from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
@@ -136,14 +135,10 @@ class Curve:
     def evaluate(self, x: Array) -> tuple[Array, Array]:
         """psi, and the part of its error that comes from the two ends of the march."""
         march, index = self.march, self.panels(x)
-        edges, start = march.edges, march.start
-        panel = np.clip(index, 0, march.count - 1)
+        start = march.start
+        panel, rest = march.field.rest_of_panel(np.clip(x, march.edges[0], march.edges[-1]))
         following = np.minimum(panel + 1, self._beyond.size - 1)
-        left, width = edges[panel], np.diff(edges)[panel]
-        primitives = legendre.legint(march.series.T, lbnd=1)
-        position = np.clip(2 * (np.minimum(x, edges[-1]) - left) / width - 1, -1, 1)
-        rest = -legendre.legval(position, primitives[:, panel], tensor=False) * width / 2
-        psi = (self._beyond[following] + rest) / self.total
+        psi = (self._beyond[following] + np.where(x < march.edges[-1], np.maximum(rest, 0), 0)) / self.total
         error = (self._beyond_errors[following] + psi * self._beyond_errors[0]) / self.total
 
         before, after = index < 0, index >= march.count

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.polynomial import legendre
 from scipy.special import roots_jacobi
 
 from numeric.compile.lambdify import Array
 from numeric.quadrature.gauss import Ladder, composite, gauss
 from numeric.solvers.fixed.slope_problem import SlopeProblem
 from numeric.solvers.fixed.start import Start
+from numeric.spaces.mesh import Field, Mesh
 
 EPS = float(np.finfo(float).eps)
 MOST_PANELS = 1500
@@ -37,16 +37,14 @@ class Basis:
     """Legendre polynomials on [0, 1], at the left end and the Radau nodes."""
 
     def __init__(self, degree: int) -> None:
-        self.degree = degree
+        panel = Mesh(np.array([0.0, 1.0]), degree + 1)
+        self.at = panel.basis
         self.nodes = np.r_[0, (roots_jacobi(degree - 1, 1, 0)[0] + 1) / 2, 1]
         self.values = self.at(self.nodes)
-        self.slopes = 2 * self.values[:, :-1] @ legendre.legder(np.eye(degree + 1))
+        self.slopes = panel.basis_slope(self.nodes)
         self.at_gauss = self.at(gauss(degree + 1)[0])
         self.probes = np.linspace(0, 1, 129)
         self.interpolate = self.at(self.probes) @ np.linalg.inv(self.values)
-
-    def at(self, position: Array) -> Array:
-        return legendre.legvander(2 * position - 1, self.degree)
 
 
 basis_of = cache(Basis)
@@ -81,6 +79,11 @@ class March:
     @property
     def series(self) -> Array:
         return self._series[: self.count]
+
+    @property
+    def field(self) -> Field:
+        """g as a function, which is the downward slope of psi."""
+        return Field(Mesh(self.edges, self.scheme.degree + 1), self.series, 0.0)
 
     @property
     def masses(self) -> Array:
