@@ -86,6 +86,9 @@ class Iteration:
                 if count or not is_fresh:
                     iterate = self._improved(iterate, moment.t, rough, effort, count)
                 leaps = self.leaps(before, iterate)
+                if moment.rate and not count and leaps.any():
+                    # The guess at a new time is extrapolated, and a wiggle in it would send an unbounded control away.
+                    iterate, is_fresh = before, True
                 if count >= PATIENCE:
                     # Controls that leap to and fro have met a kink, which a high order misreads.
                     rough = rough | scheme.near(leaps & (~self.leaps(earlier, iterate) | (count >= 3 * PATIENCE)))
