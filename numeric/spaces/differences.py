@@ -41,7 +41,11 @@ def derivative(nodes: Array, order: int, width: int, before: int | None = None) 
 
 
 def on_rows(rows: Array, matrix: sparse.csr_array) -> sparse.csr_array:
-    return sparse.diags_array(rows.astype(float), format="csr") @ matrix
+    """Each row times its factor."""
+    scaled = matrix.copy()
+    scaled.data *= np.repeat(rows, np.diff(matrix.indptr))
+    scaled.eliminate_zeros()
+    return scaled
 
 
 def monotone(axis: Axis) -> Differences:

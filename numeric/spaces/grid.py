@@ -84,8 +84,8 @@ class Grid:
         if (i, order) not in self._undivided:
             axis = self.axes[i]
             matrix = differences.derivative(axis.nodes, order, max(order + 1, 5))
-            self._undivided[i, order] = self.along({i: differences.on_rows(axis.cells**order, matrix)})
-        return np.abs(self._undivided[i, order] @ values)
+            self._undivided[i, order] = differences.on_rows(axis.cells**order, matrix)
+        return np.abs(_applied(self._undivided[i, order], values.reshape(self.shape), i)).ravel()
 
     def unresolved(self, values: Array, share: float = ROUGH) -> Array:
         """The nodes at which a high order would do no good."""
@@ -106,11 +106,15 @@ class Grid:
         table = values.reshape(-1, *self.shape)
         for i, (axis, pieces) in enumerate(zip(other.axes, self.pieces[width], strict=True), 1):
             if axis is not self.axes[i - 1]:
-                lines = np.moveaxis(table, i, 0)
-                moved = pieces.matrix(axis.nodes) @ lines.reshape(len(lines), -1)
-                table = np.moveaxis(moved.reshape(axis.size, *lines.shape[1:]), 0, i)
+                table = _applied(pieces.matrix(axis.nodes), table, i)
         return table.reshape(*values.shape[:-1], other.size)
 
     def interpolant(self, values: Array, width: int = CUBIC, moved: Sequence[int] | None = None) -> Interpolant:
         axes = range(len(self.axes)) if moved is None else moved
         return Interpolant(self.pieces[width], values.reshape(self.shape), axes)
+
+
+def _applied(matrix: sparse.csr_array, table: Array, i: int) -> Array:
+    """The matrix times each line of the table along the axis i."""
+    lines = table.swapaxes(0, i)
+    return (matrix @ lines.reshape(len(lines), -1)).reshape(matrix.shape[0], *lines.shape[1:]).swapaxes(0, i)

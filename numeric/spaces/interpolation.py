@@ -23,7 +23,7 @@ class Pieces:
         self._nodes = nodes
         self._origins = np.r_[nodes[0], nodes]
         starts = np.clip(np.arange(axis.size + 1) - width // 2, 0, axis.size - self.width)
-        self.columns = starts[:, None] + np.arange(self.width)
+        self.columns = (starts[:, None] + np.arange(self.width)).astype(np.int32)
         # By cell, node and power of the distance from the cell's origin.
         self.bases = _lagrange(nodes[self.columns] - self._origins[:, None])
         self._continue(0, axis.low)
@@ -44,7 +44,12 @@ class Pieces:
     def weights(self, places: Array) -> tuple[Array, Array]:
         """The nodes that each place draws on, and their weights, along a last axis."""
         cells, distances = self.located(places)
-        return self.columns[cells], _horner(self.bases[cells], distances)
+        total = self.bases[:, :, -1].take(cells, axis=0)
+        # One power at a time, as all of them at once would take several times the memory.
+        for power in range(self.width - 2, -1, -1):
+            total *= distances[..., None]
+            total += self.bases[:, :, power].take(cells, axis=0)
+        return self.columns.take(cells, axis=0), total
 
     def matrix(self, places: Array) -> sparse.csr_array:
         columns, weights = self.weights(places)
@@ -107,7 +112,7 @@ def averaging(
         else:
             nodes, factors = indices[i][rows, None], np.ones((rows.size, 1))
         width = columns.shape[1] * nodes.shape[1]
-        columns = (columns[:, :, None] * size + nodes[:, None, :].astype(np.int32)).reshape(-1, width)
+        columns = (columns[:, :, None] * size + nodes[:, None, :].astype(np.int32, copy=False)).reshape(-1, width)
         weights = (weights[:, :, None] * factors[:, None, :]).reshape(-1, width)
     weights *= shares[rows, points, None]
     starts = weights.shape[1] * np.searchsorted(rows, np.arange(len(shares) + 1))

@@ -27,8 +27,16 @@ GROUPS_A_POINT = 48
 ROOT_STEPS = 5
 
 Edges = Array
-# A function of the claim whose zero is a cut, and whether it is linear between the cuts that come before it.
-Cut = tuple[Callable[[Array], Array], bool]
+
+
+@dataclass(frozen=True)
+class Cut:
+    """A claim's range is cut where a function of it passes each of the levels, which run along the last axis."""
+
+    function: Callable[[Array], Array]
+    levels: Array
+    # Whether it is linear between the cuts that come before it.
+    is_linear: bool
 
 
 class Growth(Enum):
@@ -109,7 +117,7 @@ class Claim:
             return self._grouped(self.sample, GROUPS_A_POINT * points)
         edges = quantiles = self._edges(point) if self._steady_edges is None else self._steady_edges
         for cuts in stages:
-            edges = _joined([edges, *(_zero(function, edges, is_linear) for function, is_linear in cuts)])
+            edges = _joined([edges, *(_crossings(cut, edges) for cut in cuts)])
         tails = np.fmax(self._tail({**point, self.variable: edges}), 0)
         tails[..., 0], tails[..., -1] = 1, 0
         claims, weights = self._gauss(edges, self._low(point), points)
@@ -152,16 +160,18 @@ def _joined(parts: Sequence[Edges]) -> Edges:
     return np.sort(np.concatenate([np.broadcast_to(part, (*shape, part.shape[-1])) for part in parts], axis=-1))
 
 
-def _zero(function: Callable[[Array], Array], edges: Edges, is_linear: bool) -> Array:
-    """The first one among the edges. Where there is none, the first edge stands in, which cuts nothing."""
-    edges, values = np.broadcast_arrays(edges, function(edges))
-    changes = (values[..., :-1] < 0) != (values[..., 1:] < 0)
-    panel = changes.argmax(axis=-1)[..., None]
-    left, right, at_left, at_right = (np.take_along_axis(a, panel + i, -1) for a in (edges, values) for i in (0, 1))
-    low, high = left, right
-    for _ in range(0 if is_linear else ROOT_STEPS):
+def _crossings(cut: Cut, edges: Edges) -> Array:
+    """The first for each level. Where there is none, the first edge stands in, which cuts nothing."""
+    edges, values = np.broadcast_arrays(edges, cut.function(edges))
+    is_below = values[..., None, :] < cut.levels[..., None]
+    # The first edge that lies on the other side of the level, and its place among the edges of all rows.
+    passed = (is_below != is_below[..., :1]).argmax(axis=-1)
+    place = passed + np.arange(0, edges.size, edges.shape[-1]).reshape(*edges.shape[:-1], 1)
+    low, high = left, right = edges.take(place - 1), edges.take(place)
+    at_left, at_right = values.take(place - 1) - cut.levels, values.take(place) - cut.levels
+    for _ in range(0 if cut.is_linear else ROOT_STEPS):
         middle = np.clip(right - at_right * (right - left) / (at_right - at_left), low, high)
         middle = np.where(np.isfinite(middle), middle, right)
-        left, at_left, right, at_right = right, at_right, middle, function(middle)
-    zero = np.clip(right - at_right * (right - left) / (at_right - at_left), low, high)
-    return np.where(changes.any(axis=-1, keepdims=True), np.where(np.isfinite(zero), zero, right), edges[..., :1])
+        left, at_left, right, at_right = right, at_right, middle, cut.function(middle) - cut.levels
+    crossing = np.clip(right - at_right * (right - left) / (at_right - at_left), low, high)
+    return np.where(passed > 0, np.where(np.isfinite(crossing), crossing, right), edges[..., :1])

@@ -4,7 +4,6 @@ The value after the jump is interpolated: by a line at the monotone nodes, and b
 blur a jump that is shorter than its cell, so at a monotone node such a jump counts as a drift and a diffusion.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 
@@ -27,6 +26,7 @@ REMOTE_SHARE = 1e-4
 LEAST_DIVERGENT = 1e-25
 # The value changes fastest next to a floor. The claims are cut where they lead to these distances from it, in scales.
 LEVELS = 0.05 * 6.0 ** np.arange(10)
+ZERO = np.zeros(1)
 
 
 @dataclass
@@ -35,16 +35,26 @@ class Landing:
 
     grid: Grid
     rows: Array
-    width: int
+    # By axis.
+    changes: dict[int, Array]
     places: dict[int, Array]
     # The chance of each outcome, if the process goes on after it.
     chances: Array
     remote: Array
     # The mean of what is due at once: the charge at ruin, an injection or a dividend.
     due: Array
+    width: int = CUBIC
     # Per unit of the jump's rate, by axis.
     drifts: dict[int, Array] = field(default_factory=dict)
     diffusions: dict[int, Array] = field(default_factory=dict)
+
+    def at(self, used: Array) -> "Landing":
+        """From those of its nodes that are used."""
+        if used.all():
+            return self
+        changes, places = ({i: _of_nodes(part, used) for i, part in own.items()} for own in (self.changes, self.places))
+        chances, remote = _of_nodes(self.chances, used), _of_nodes(self.remote, used)
+        return Landing(self.grid, self.rows[used], changes, places, chances, remote, self.due[..., used])
 
     def values(self, after: Array) -> Array:
         interpolant = self.grid.interpolant(after, self.width, list(self.places))
@@ -67,6 +77,10 @@ class Landing:
 
     def mean(self, outcomes: Array) -> Array:
         return _mean(self.chances, outcomes, self.remote)
+
+
+def _of_nodes(array: Array, used: Array) -> Array:
+    return array[..., used, :] if array.ndim > 1 and array.shape[-2] > 1 else array
 
 
 def _mean(chances: Array, outcomes: Array, remote: Array) -> Array:
@@ -104,16 +118,10 @@ class GridJump:
     def gain(self, point: Point, values: Array, rough: Array, is_linearised: bool = False) -> JumpGain:
         own, after, size = values[self._terms.index], values[self.jump.target], self._grid.size
         found = JumpGain(np.zeros(size), {}, {}, [])
-        for width, used in ((LINEAR, rough), (CUBIC, ~rough)):
-            if not used.any():
-                continue
-            # A search needs less accuracy, as an error in the controls costs only its square.
-            points = (
-                self._points
-                if is_linearised or not (self.jump.is_plain and self.jump.is_controlled)
-                else self._points // 2 + 1
-            )
-            landing = self._landing(point, after, width, used, points)
+        # A search needs less accuracy, as an error in the controls costs only its square.
+        is_search = self.jump.is_plain and self.jump.is_controlled and not is_linearised
+        points = self._points // 2 + 1 if is_search else self._points
+        for used, landing in self._landings(point, after, rough, points):
             if self._is_steady and self.jump.is_plain:
                 gain = (landing.matrix @ after - own)[landing.rows] + landing.due
                 blocks = self._plain_blocks(landing.matrix, used)
@@ -128,7 +136,7 @@ class GridJump:
     def spread(self, point: Point, values: Array) -> Array:
         """The mean square of the gain."""
         after = values[self.jump.target]
-        landing = self._landing(point, after, CUBIC, np.ones(self._grid.size, bool), self._points)
+        ((_, landing),) = self._landings(point, after, np.zeros(self._grid.size, bool), self._points)
         return landing.mean((landing.values(after) - values[self._terms.index][:, None]) ** 2)
 
     def _plain_blocks(self, matrix: sparse.csr_array, used: Array) -> list[Block]:
@@ -152,16 +160,21 @@ class GridJump:
         matrix = landing.averaging(jump.gain_by_after(amounts))
         return gain, [Block(jump.target, 1.0 * used, matrix, is_far=True), Block(self._terms.index, diagonal)]
 
-    def _landing(self, point: Point, after: Array, width: int, used: Array, points: int) -> Landing:
+    def _landings(self, point: Point, after: Array, rough: Array, points: int) -> list[tuple[Array, Landing]]:
+        """For each order of interpolation that is in use, its nodes and where the jump leads from them."""
+        orders = [(width, used) for width, used in ((LINEAR, rough), (CUBIC, ~rough)) if used.any()]
         if not self._is_steady:
-            return self._land(point, after, width, np.flatnonzero(used), points)
-        if width not in self._steady or used.sum() > used[self._steady[width].rows].sum():
-            # With a horizon, the nodes at which each order is used change from step to step.
-            is_final = width not in self._steady and self._terms.boundary.terminal is None and self.jump.is_plain
-            self._steady[width] = self._land(point, after, width, np.flatnonzero(used | (not is_final)), points)
-        return self._steady[width]
+            whole = self._land(point, after, np.arange(rough.size), points)
+            return [(used, self._with_order(whole.at(used), width)) for width, used in orders]
+        for width, used in orders:
+            if width not in self._steady or used.sum() > used[self._steady[width].rows].sum():
+                # With a horizon, the nodes at which each order is used change from step to step.
+                is_final = width not in self._steady and self._terms.boundary.terminal is None and self.jump.is_plain
+                rows = np.flatnonzero(used | (not is_final))
+                self._steady[width] = self._with_order(self._land(point, after, rows, points), width)
+        return [(used, self._steady[width]) for width, used in orders]
 
-    def _land(self, whole: Point, after: Array, width: int, rows: Array, points: int) -> Landing:
+    def _land(self, whole: Point, after: Array, rows: Array, points: int) -> Landing:
         grid, terms = self._grid, self._terms
         point: Point = by_claim({name: part[..., rows] if np.ndim(part) else part for name, part in whole.items()})
         lowest = self._lowest(point, after, rows)
@@ -180,16 +193,20 @@ class GridJump:
             due = due + _mean(
                 chances, terms.received(point) * np.maximum(places[0] - grid.axes[0].nodes[-1], 0), rule.remote
             )
-        landing = Landing(grid, rows, width, places, chances, rule.remote, due)
-        if width == LINEAR and self.jump.target == terms.index:
-            for i in places.keys() & terms.floors.keys():
-                below, above = (cells[rows, None] for cells in grid.cells[i])
+        return Landing(grid, rows, changes, places, chances, rule.remote, due)
+
+    def _with_order(self, landing: Landing, width: int) -> Landing:
+        """Under the linear order, a jump that is shorter than its cell counts in part as a drift and a diffusion."""
+        grid, rows, landing.width = self._grid, landing.rows, width
+        if width == LINEAR and self.jump.target == self._terms.index:
+            for i in landing.places.keys() & self._terms.floors.keys():
+                change, (below, above) = landing.changes[i], (cells[rows, None] for cells in grid.cells[i])
                 # The share that counts so falls to zero at the cell's width, which keeps it smooth in the controls.
-                share = np.maximum(1 - (changes[i] / np.where(changes[i] < 0, below, above)) ** 2, 0)
-                short = changes[i] * share * (grid.indices[i][rows, None] > 0)
-                places[i] = places[i] - short
-                landing.drifts[i] = (chances * short).sum(axis=-1)
-                landing.diffusions[i] = (chances * short * changes[i]).sum(axis=-1) / 2
+                share = np.maximum(1 - (change / np.where(change < 0, below, above)) ** 2, 0)
+                short = change * share * (grid.indices[i][rows, None] > 0)
+                landing.places[i] = landing.places[i] - short
+                landing.drifts[i] = (landing.chances * short).sum(axis=-1)
+                landing.diffusions[i] = (landing.chances * short * change).sum(axis=-1) / 2
         return landing
 
     def _lowest(self, point: Point, after: Array, rows: Array) -> dict[int, Array]:
@@ -229,22 +246,21 @@ class GridJump:
     def _cuts(self, point: Point, claim: Claim, rows: Array, lowest: dict[int, Array]) -> list[list[Cut]]:
         jump, grid, variable = self.jump, self._grid, claim.variable
 
-        def cut(formula: Formula, offset: Array | float = 0.0) -> Callable[[Array], Array]:
-            return lambda claims: formula({**point, variable: claims}) + offset
+        def cut(formula: Formula, is_linear: bool, levels: Array = ZERO) -> Cut:
+            return Cut(lambda claims: formula({**point, variable: claims}), levels, is_linear)
 
-        later = [(cut(formula), is_linear) for formula, is_linear in jump.charge_kinks]
+        later = [cut(*kink) for kink in jump.charge_kinks]
         for i in jump.changes.keys() & self._terms.floors.keys():
             axis = grid.axes[i]
             # Under a light tail, the panels are narrow enough without the far levels.
             distances = (
                 axis.scale * LEVELS[LEVELS * axis.scale < (np.ptp(axis.nodes) if claim.is_heavy else 3 * axis.scale)]
             )
-            levels = list(axis.nodes[0] + np.r_[0, distances])
-            if self._may_inject and i == 0:
-                levels.append(lowest[0][..., None])
             here = grid.places[i][rows, None, None]
-            later += [(cut(jump.changes[i], here - level), jump.is_linear) for level in levels]
-        return [*([(cut(formula), is_linear)] for formula, is_linear in jump.kinks if formula.holds(variable)), later]
+            later.append(cut(jump.changes[i], jump.is_linear, axis.nodes[0] + np.r_[0, distances] - here))
+            if self._may_inject and i == 0:
+                later.append(cut(jump.changes[i], jump.is_linear, lowest[0][..., None] - here))
+        return [*([cut(*kink)] for kink in jump.kinks if kink[0].holds(variable)), later]
 
 
 def _flattened(array: Array, counts: tuple[int, ...]) -> Array:

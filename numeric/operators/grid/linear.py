@@ -97,13 +97,11 @@ class LinearSolver:
         for row, blocks in jacobian.items():
             for block in blocks:
                 matrix = sparse.eye_array(size, format="csr") if block.matrix is None else block.matrix
+                if block.is_far and not is_dense and self._fills(matrix):
+                    is_exact, matrix = False, self._near_part(matrix)
                 rows, columns = np.repeat(np.arange(size), np.diff(matrix.indptr)), matrix.indices
                 entries = np.broadcast_to(block.scale, size)[rows] * matrix.data
                 kept = entries != 0
-                if block.is_far and not is_dense and self._fills(matrix):
-                    is_exact = False
-                    for index in self._grid.indices:
-                        kept &= np.abs(index[rows] - index[columns]) <= 2
                 offsets = size * self._place[row], size * self._place[block.column]
                 parts.append((entries[kept], rows[kept] + offsets[0], columns[kept] + offsets[1]))
         entries, rows, columns = map(np.concatenate, zip(*parts, strict=True))
@@ -120,6 +118,15 @@ class LinearSolver:
         except RuntimeError:
             raise np.linalg.LinAlgError from None
         return lambda right: factored.solve(scales * right), is_exact
+
+    def _near_part(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """The entries that join nodes which lie within the reach of a high-order difference."""
+        reach = sparse.eye_array(1, dtype=bool, format="csr")
+        for size in self._grid.shape:
+            offsets = [offset for offset in range(-2, 3) if abs(offset) < size]
+            band = sparse.diags_array([1.0] * len(offsets), offsets=offsets, shape=(size, size))
+            reach = sparse.kron(reach, band, "csr")
+        return matrix.multiply(reach)
 
     def _fills(self, matrix: sparse.csr_array | None) -> bool:
         return matrix is not None and matrix.nnz > MOST_REACHED * self._grid.size

@@ -123,7 +123,8 @@ def searched(
 
     A peak that no scan of one control shows may be held by a neighbour, `stride` nodes on along the surplus.
     """
-    tops = [polished(objective, start, ranges, radii) for start in scanned(objective, controls, ranges)]
+    starts = np.stack(scanned(objective, controls, ranges), axis=1)
+    tops = list(polished(objective, starts, ranges, radii).swapaxes(0, 1))
     for shift in NEIGHBOURS if len(ranges) > 1 and any(own.has_peaks for own in ranges) else ():
         tops.append(tops[0].copy())
         for own in ranges:

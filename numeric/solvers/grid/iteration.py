@@ -26,8 +26,8 @@ PATIENCE, LEAP = 4, 0.1
 CREEP = 1e-3
 # Newton's last step, as a multiple of the tolerance. It leaves an error of about its square.
 LAST_STEP = 0.02
-# Of a linear solve, relative to the Newton step.
-LINEAR_ACCURACY = 1e-4
+# Of a linear solve, relative to the Newton step. The second step of a linear equation only confirms the first.
+LINEAR_ACCURACY, CONFIRMING_ACCURACY = 1e-4, 0.1
 # A stationary problem that does not settle is approached by ever longer implicit steps in time.
 FIRST_STEP, STEP_GROWTH, APPROACH_STEPS = 1e-2, 2, 24
 UNSETTLED = "policy iteration on the grid does not settle. The value may be infinite, or the optimum not attained."
@@ -92,7 +92,8 @@ class Iteration:
                 if count >= PATIENCE:
                     # Controls that leap to and fro have met a kink, which a high order misreads.
                     rough = rough | scheme.near(leaps & (~self.leaps(earlier, iterate) | (count >= 3 * PATIENCE)))
-                iterate = scheme.evaluated(iterate, moment, rough, sizes, LINEAR_ACCURACY, count > 0)
+                linear_accuracy = CONFIRMING_ACCURACY if system.is_linear and count == 1 else LINEAR_ACCURACY
+                iterate = scheme.evaluated(iterate, moment, rough, sizes, linear_accuracy, count > 0)
             except (FloatingPointError, np.linalg.LinAlgError):
                 return None
             earlier, sizes = before, system.sizes(iterate.values, point, self._inside)
