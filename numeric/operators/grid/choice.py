@@ -18,7 +18,7 @@ from derive.model.pieces import linear_parts, switches
 from derive.process.terms import Derivative, JumpIntegral, Term
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
-from numeric.operators.grid.search import Objective, Range, polished, searched
+from numeric.operators.grid.search import Objective, Range, followed, polished, searched
 
 MOST_TURNS = 40
 # Relative to a control's size, the move below which a turn has changed nothing.
@@ -30,9 +30,10 @@ WIDEST = 1e4
 
 
 class Effort(Enum):
-    """The radii of the Newton steps. All but a quick search start with a scan."""
+    """The radii of the Newton steps. They start from the present controls, a neighbour's, or a scan of the range."""
 
     QUICK = (1e-3,)
+    FOLLOW = (3e-3,)
     NEAR = (2e-2, 1e-3)
     THOROUGH = (1e-1, 1e-2, 1e-3)
 
@@ -108,6 +109,9 @@ class Choice:
             return polished(objective, controls, self.ranges[chooser], Effort.NEAR.value, is_bold=True)
         if effort is Effort.QUICK:
             return polished(objective, controls, self.ranges[chooser], effort.value)
+        if effort is Effort.FOLLOW:
+            start = followed(objective, controls, self.ranges[chooser], self.stride)
+            return polished(objective, start, self.ranges[chooser], effort.value)
         return searched(objective, controls, self.ranges[chooser], effort.value, self.stride)
 
     def _plain(self, chooser: Chooser) -> Objective:

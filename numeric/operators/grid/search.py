@@ -125,13 +125,33 @@ def searched(
     """
     starts = np.stack(scanned(objective, controls, ranges), axis=1)
     tops = list(polished(objective, starts, ranges, radii).swapaxes(0, 1))
-    for shift in NEIGHBOURS if len(ranges) > 1 and any(own.has_peaks for own in ranges) else ():
-        tops.append(tops[0].copy())
+    if len(ranges) > 1 and any(own.has_peaks for own in ranges):
+        tops += _of_neighbours(tops[0], ranges, stride)
+    return _best_of(objective, tops)
+
+
+def followed(objective: Objective, controls: Array, ranges: Sequence[Range], stride: int) -> Array:
+    """A switch of the policy that moves with time reaches a node from its neighbours, or lands on a kink."""
+    rivals = [controls, *_of_neighbours(controls, ranges, stride)]
+    for own in ranges:
+        for mark in own.marks:
+            rivals.append(controls.copy())
+            rivals[-1][own.row] = np.clip(np.where(np.isfinite(mark), mark, controls[own.row]), own.low, own.high)
+    return _best_of(objective, rivals)
+
+
+def _of_neighbours(controls: Array, ranges: Sequence[Range], stride: int) -> list[Array]:
+    found = [controls.copy() for _ in NEIGHBOURS]
+    for trial, shift in zip(found, NEIGHBOURS, strict=True):
         for own in ranges:
-            tops[-1][own.row] = np.clip(np.roll(tops[0][own.row], shift * stride, axis=-1), own.low, own.high)
-    if len(tops) == 1:
-        return tops[0]
-    trials = np.stack(tops, axis=1)
+            trial[own.row] = np.clip(np.roll(controls[own.row], shift * stride, axis=-1), own.low, own.high)
+    return found
+
+
+def _best_of(objective: Objective, rivals: list[Array]) -> Array:
+    if len(rivals) == 1:
+        return rivals[0]
+    trials = np.stack(rivals, axis=1)
     return _best(trials, _values(objective, trials))
 
 

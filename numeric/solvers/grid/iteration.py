@@ -74,7 +74,8 @@ class Iteration:
         scheme, system, point = self._scheme, self._scheme.system, self._scheme.point(moment.t)
         sizes = system.sizes(iterate.values, point, self._inside)
         # A stationary start comes from a coarser grid. Its policy is sound, but its differences on this one are not.
-        is_fresh = not moment.rate and not system.is_gauged
+        # The guess at a new time is extrapolated, and a wiggle in it would send a scanned control far away.
+        is_fresh = effort is not Effort.QUICK and bool(system.controls) if moment.rate else not system.is_gauged
         earlier = iterate
         for count in range(most):
             self.updates += 1
@@ -87,7 +88,6 @@ class Iteration:
                     iterate = self._improved(iterate, moment.t, rough, effort, count)
                 leaps = self.leaps(before, iterate)
                 if moment.rate and not count and leaps.any():
-                    # The guess at a new time is extrapolated, and a wiggle in it would send an unbounded control away.
                     iterate, is_fresh = before, True
                 if count >= PATIENCE:
                     # Controls that leap to and fro have met a kink, which a high order misreads.
@@ -104,8 +104,11 @@ class Iteration:
             is_creeping = not moment.rate and leaps.any() and change > accuracy * CREEP and count < most - 1
             if has_chosen and not is_creeping and (change <= accuracy or (system.is_linear and moment.rate)):
                 return iterate
-            if count >= PATIENCE and effort is Effort.QUICK:
+            if count >= PATIENCE and effort in (Effort.QUICK, Effort.FOLLOW):
                 effort = Effort.NEAR
+            elif moment.rate and 0 < count < PATIENCE and effort is Effort.NEAR and not leaps.any():
+                # Within one step in time, a second scan would find the peaks of the first.
+                effort = Effort.QUICK
         return None
 
     def _troubled(self, iterate: Iterate, has_moved: bool) -> Array:

@@ -93,9 +93,7 @@ class Ladder:
         if any(jump.claims for jump in runner.system.jumps):
             self._directions.append(Direction(Kind.CLAIMS))
         self._refine(AIM * tolerance)
-        while any(self.pairs[one].error > FAR_AIM * tolerance for one in self.pairs if one.kind is Kind.ENDS):
-            if not self._reach_out(FAR_AIM * tolerance):
-                break
+        while self._far_ends_matter() and self._reach_out(FAR_AIM * tolerance):
             self._refine(AIM * tolerance)
         # The pairs that a finer one of the same direction has followed. Their differences count too.
         self._passed: list[Pair] = []
@@ -105,6 +103,12 @@ class Ladder:
         for i in self._axes:
             self.grid = self.grid.with_axis(i, self.pairs[Direction(Kind.CELLS, i)].fine.grid.axes[i])
         self.tables = lru_cache(maxsize=8)(self._tables)
+
+    def _far_ends_matter(self) -> bool:
+        """Whether they cost more than the other directions leave of the tolerance, and a fair part of the whole."""
+        far = sum(pair.error for direction, pair in self.pairs.items() if direction.kind is Kind.ENDS)
+        rest = sum(self.pairs[direction].error for direction in self._directions)
+        return far > max((1 - AIM - UNMEASURED) * self._tolerance, FAR_AIM * rest)
 
     def _require_settled(self) -> None:
         if not sum(pair.error for pair in self.pairs.values()) <= max(LARGEST_ERROR, self._tolerance):

@@ -94,8 +94,7 @@ class Backward:
         guess = np.tensordot(lagrange(np.array(self.durations[-known:]), duration), values[-known:], 1)
         effort = Effort.THOROUGH
         if count:
-            # Where a switch of the policy is on the move, only a scan keeps up with it.
-            is_moving = self._iteration.leaps(*self.iterates[-2:]).any()
-            is_game = any(len(choosers) > 1 for choosers in self._system.choosers)
-            effort = Effort.NEAR if is_moving or is_game or count % SCAN_EVERY == 0 else Effort.QUICK
+            effort = Effort.FOLLOW if self._iteration.leaps(*self.iterates[-2:]).any() else Effort.QUICK
+            if count % SCAN_EVERY == 0 or any(len(choosers) > 1 for choosers in self._system.choosers):
+                effort = Effort.NEAR
         return self._solved(duration, weights[-1], -np.tensordot(weights[:-1], values[-order:], 1), guess, effort)
