@@ -34,7 +34,6 @@ from derive.model.model import Model
 from derive.model.pieces import switches
 from derive.passes.slope_form import jump_terms
 from derive.plan import needs_a_trial
-from derive.questions.dividends import require_finite_dividends
 from numeric.solvers.closed import OverStates, OverTime
 from numeric.solvers.fixed.adaptive import Adaptive
 from numeric.solvers.fixed.graded import solve_graded
@@ -143,7 +142,6 @@ def _within_horizon(task: Task) -> ValueFunction:
 def _dividends(task: Task) -> ValueFunction:
     from numeric.solvers.dividends.fixed import FixedPolicyDividends
 
-    require_finite_dividends(task.facts)
     return FixedPolicyDividends(task.facts, task.tolerance)
 
 

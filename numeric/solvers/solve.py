@@ -13,11 +13,13 @@ from derive.equations.poles import require_no_poles
 from derive.equations.problem import (
     asks_for_ultimate_ruin,
     features_of,
+    is_general,
     problem_of,
     unspecified_laws,
 )
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.model import Model
+from derive.questions.dividends import require_finite_dividends
 from numeric.solvers.closed import ClosedFormSolution
 from numeric.solvers.fallback import FAILURES, misses
 from numeric.solvers.options import Options
@@ -64,6 +66,8 @@ def _backed(model: Model, options: Options) -> ValueFunction:
     features = features_of(facts)
     if not facts.structure.further:
         require_no_poles(facts)
+    if Feature.DIVIDENDS in features and not is_general(facts):
+        require_finite_dividends(facts)
     if options.method not in GRID.methods or not features <= GRID.handles:
         return first_solution(SOLVERS, model, features, options)
 
@@ -89,7 +93,7 @@ def _backed(model: Model, options: Options) -> ValueFunction:
     function.fallback = fallback
     if function.status != "exact":
         with suppress(*FAILURES):
-            return on_grid(facts, options.tol or BANDS_TOLERANCE)
+            return _within_tolerance(on_grid(facts, options.tol or BANDS_TOLERANCE), options, False)
     return _within_tolerance(function, options, bool(facts.structure.controls))
 
 

@@ -68,3 +68,18 @@ def test_the_unit_of_money_does_not_matter():
 def test_refusals(dynamics, discount, message):
     with pytest.raises(ruinlab.RuinlabError, match=message):
         ruinlab.solve(surplus(dynamics, objective={"kind": "dividends", "discount": discount}))
+
+
+def invested(dynamics, **keys):
+    return ruinlab.Model(state="x", dynamics=dynamics, objective={"kind": "dividends", "discount": 0.05}, **keys)
+
+
+def test_an_investment_that_beats_the_discount_makes_them_infinite():
+    model = invested("(1 + 0.08*a*x)*dt + dW1 + 0.3*a*x*dW2", controls={"a": [0, 1]})
+    with pytest.raises(ruinlab.RuinlabError, match="with a = 1, the surplus earns more than the discount"):
+        ruinlab.solve(model)
+
+
+def test_a_crash_counts_against_the_interest():
+    model = invested("(1 + 0.08*x)*dt + dW - 0.5*x*dK", random={"K": "Poisson(rate=0.15)"})
+    assert ruinlab.check(ruinlab.solve(model)).passed
