@@ -22,8 +22,11 @@ EPS = 2.0**-53
 # Covers underflow.
 TINY = 1e-300
 UNKNOWN = math.nan, math.inf
-# A root is sought within so many octaves either way, and its bracket is then cut so often into so many parts.
-OCTAVES, ROUNDS, CUTS = 45, 6, 400
+# A root is sought within so many octaves either way, and its bracket is then narrowed in so many rounds.
+OCTAVES, ROUNDS = 45, 5
+# Each round tries points at these distances from the secant's root, as shares of the bracket.
+_SHARES = np.geomspace(1e-7, 1, 60)
+_AROUND = np.r_[-_SHARES[::-1], _SHARES]
 _UNKNOWN_OF_ROOT = sp.Dummy()
 
 
@@ -203,25 +206,38 @@ def _root(values: Estimates, function: Node, low: Node, high: Node) -> Bounded:
     if values.arrays or not (math.isfinite(start := values[low][0]) and (end := values[high][0]) > start):
         return UNKNOWN
 
-    def signs(points: np.ndarray) -> np.ndarray:
+    estimates = Estimates(values.known, arrays=True)
+
+    def signed(points: np.ndarray) -> np.ndarray:
+        """The function's values, and zero where their sign is in doubt. The parts free of the unknown are kept."""
+        estimates.known = {**values.known, _UNKNOWN_OF_ROOT: points}
+        for node in [node for node, part in estimates.items() if type(part) is not tuple or np.ndim(part[0])]:
+            del estimates[node]
         with np.errstate(all="ignore"):
-            value, error = Estimates({**values.known, _UNKNOWN_OF_ROOT: points}, arrays=True)[function]
-        return np.broadcast_to(1 * (value > 4 * error) - 1 * (value < -4 * error), points.shape)
+            value, error = estimates[function]
+        return np.broadcast_to(np.where(abs(value) > 4 * error, value, 0), points.shape)
 
     octaves = math.exp(0.0772) * 2.0 ** np.arange(-OCTAVES, OCTAVES + 1)
     points = start + (octaves if math.isinf(end) else (end - start) * octaves / (1 + octaves))
-    found, i = signs(points), OCTAVES
-    while 0 < i < 2 * OCTAVES and found[i] == found[OCTAVES]:
-        i -= found[OCTAVES] or i
-    if found[i] * found[OCTAVES] >= 0:
+    found, i = signed(points), OCTAVES
+    signs = np.sign(found).astype(int)
+    while 0 < i < 2 * OCTAVES and signs[i] == signs[OCTAVES]:
+        i -= signs[OCTAVES] or i
+    if signs[i] * signs[OCTAVES] >= 0:
         return UNKNOWN
-    left, right = sorted(points[[i, i + found[OCTAVES]]])
+    bracket = sorted([i, i + signs[OCTAVES]])
+    (left, right), (at_left, at_right) = points[bracket], found[bracket]
     for _ in range(ROUNDS):
-        found = signs(points := np.linspace(left, right, CUTS))
+        points = np.clip(left + (right - left) * (at_left / (at_left - at_right) + _AROUND), left, right)
+        found = signed(points)
         below, above = np.flatnonzero(found < 0), np.flatnonzero(found > 0)
         if not (below.size and above.size and below[-1] < above[0]):
             break
-        left, right = points[below[-1]], points[above[0]]
+        bracket = [below[-1], above[0]]
+        (left, right), (at_left, at_right) = points[bracket], found[bracket]
+        # Between the two lie points whose signs are in doubt, so the bracket is as narrow as it can be.
+        if above[0] - below[-1] > 1:
+            break
     return float(left + right) / 2, float(right - left) / 2 + EPS * abs(float(right))
 
 

@@ -19,6 +19,7 @@ from derive.algebra.walk import Walk, real
 from derive.errors import UnsupportedError, shortened
 from derive.language.expectation import is_unspecified
 from derive.model.facts import Facts
+from numeric.compile.gamma import gamma_tail
 from numeric.quadrature.integrals import integrals
 
 Array = NDArray[Any]
@@ -51,7 +52,7 @@ def _compiled(expression: sp.Expr, variables: tuple[sp.Symbol, ...], library: st
     shape = shape.xreplace(dict(zip(variables, arguments, strict=True)))
     if library == "scipy":
         shape = shape.replace(lambda e: e.is_Pow and e.exp.is_Integer and 2 < abs(e.exp) < 7, lambda e: _POWER(*e.args))
-    modules = [{_POWER.__name__: _integer_power}, library]
+    modules = [{_POWER.__name__: _integer_power, "gammaincc": gamma_tail}, library]
     return sp.lambdify([*constants, *arguments], shape, modules, cse=True), tuple(constants.values())
 
 
