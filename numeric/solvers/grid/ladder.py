@@ -214,6 +214,9 @@ class Ladder:
         runner, coarse, kind = self.runner, start or self.base, direction.kind
         is_monotone = coarse.is_monotone and kind is Kind.ENDS
         fine = runner.run(self._finer(coarse, direction), coarse, self._tolerance, is_monotone)
+        if kind is Kind.ENDS and runner.left_beyond(coarse.grid, direction.axis, fine) < NEGLIGIBLE * self._tolerance:
+            # An end costs no more than the value that it cuts off. Any other difference is the iteration's noise.
+            return Pair(coarse, coarse, 0.0, FAR_MARGIN, np.inf)
         if kind in (Kind.ENDS, Kind.CLAIMS) and runner.duration is None and not is_monotone:
             # From the same start, both runs use the high order at the same nodes, and differ in this direction alone.
             coarse = runner.run(coarse.resolution, coarse, self._tolerance)

@@ -146,6 +146,15 @@ class Runner:
         near = sum(grid.places[i] - level < self.spans[i].scale / 4 for i, level in self.system.terms[0].floors.items())
         return self.inside(grid) & (near < 2)
 
+    def left_beyond(self, grid: Grid, i: int, wider: Run) -> float:
+        """The largest relative value that a wider run has at any time, from the last cells of a frozen end on."""
+        axis = grid.axes[i]
+        if axis.high.closure is not Closure.FROZEN or axis.low.limit is not None or self.duration is None:
+            return np.inf
+        largest = np.max([np.abs(iterate.values) for iterate in wider.iterates], axis=0)
+        relative = largest / self.sizes(wider.iterates[-1].values, self.duration, wider.grid)
+        return float(relative[:, wider.grid.places[i] >= axis.nodes[-3]].max())
+
     def gap(self, coarse: Run, fine: Run, grid: Grid) -> float:
         """Their largest relative difference in the box, over the earlier half of the time."""
         gaps = []
