@@ -37,8 +37,8 @@ class Safety:
 def safety(facts: Facts) -> Safety:
     problem, record = problem_of(facts), Record(facts, "The safe level")
     x, best, drift = problem.x, None, None
-    for active_set in active_sets(facts) if problem.boundary.has_floor else ():
-        if (riskless := _riskless(facts, active_set)) and (found := _level(facts, *riskless)):
+    for riskless in riskless_policies(facts) if problem.boundary.has_floor else ():
+        if found := _level(facts, *riskless):
             if best is None or holds_at(facts, {}, less(found.level, best.level)):
                 best, drift = found, riskless[1]
     if best is None:
@@ -55,6 +55,11 @@ def safety(facts: Facts) -> Safety:
     level = record.step("Safe level", riskless_drift, equation(sp.Symbol("level"), best.level), note).rhs
     record.result("safe_level", level)
     return Safety(record.section, best)
+
+
+def riskless_policies(facts: Facts) -> list[tuple[dict[sp.Symbol, sp.Expr], sp.Expr]]:
+    """Each with its drift."""
+    return [found for active_set in active_sets(facts) if (found := _riskless(facts, active_set))]
 
 
 def _without_aversion(facts: Facts, expression: sp.Expr) -> sp.Expr | None:

@@ -64,7 +64,7 @@ def high_order(axis: Axis) -> Differences:
     inside, smooth = _rows(axis)[0], np.ones(axis.size, bool)
     if axis.low.limit is not None:
         smooth[:2] = False
-    if axis.high.limit is not None:
+    if axis.high.limit is not None or axis.high.closure is Closure.FROZEN:
         smooth[-2:] = False
     # With this weight, no diffusion gives the third-order difference that leans upwind.
     damping = on_rows(-(axis.cells**2) / 6 * (smooth & inside), derivative(nodes, 4, 5))

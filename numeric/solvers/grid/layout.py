@@ -75,9 +75,12 @@ class Span:
         return Axis(nodes, self.low, self.high, self.centre, self.scale)
 
 
+OF_SAFE_LEVEL = Span(0.0, 1 / REACH, End(Closure.WALL), End(Closure.FROZEN), 0.0, 1.0)
+
+
 class Layout:
-    def __init__(self, system: CompiledSystem, age: tuple[sp.Symbol, Claim] | None) -> None:
-        """`age` is the state that counts the time since the last claim, with the law of the wait."""
+    def __init__(self, system: CompiledSystem, age: tuple[sp.Symbol, Claim] | None, is_share: bool) -> None:
+        """`age` counts the time since the last claim, with the wait's law. A share is that of the safe level."""
         self._system, facts = system, system.facts
         further = [state for state in facts.structure.further if not state.values]
         centres = [self._centre(state) for state in further]
@@ -85,7 +88,7 @@ class Layout:
         origin = self.frame.origin(0.0)
         self.point = system.point([origin, *centres], 0.0)
         self.pace = typical_time(system, self.point)
-        self.spans = [self._of_surplus()]
+        self.spans = [OF_SAFE_LEVEL if is_share else self._of_surplus()]
         # A coefficient may vanish with the surplus.
         self.point = system.point([origin + self.spans[0].scale, *centres], 0.0)
         for i, state in enumerate(further, 1):

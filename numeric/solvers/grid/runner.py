@@ -81,7 +81,8 @@ class Runner:
 
     def _first_iterate(self, resolution: Resolution) -> Iterate:
         """The controls that are best for a value of a plausible shape. Their sizes serve as units from then on."""
-        system, grid, t = self.system, resolution.grid, self.system.horizon or 0.0
+        system, grid = self.system, resolution.grid
+        t = 0.0 if system.terms[0].floors else system.horizon or 0.0
         self.units = [np.unique([1.0, self.spans[0].scale, self.spans[0].scale / self.layout.pace, 1.1])] * len(
             system.controls
         )

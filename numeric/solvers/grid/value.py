@@ -10,12 +10,14 @@ from contextlib import suppress
 from typing import Self
 
 import numpy as np
+import sympy as sp
 
+from derive.control.safe_path import in_shares, safe_path
 from derive.equations.ageing import age_of, with_age
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
-from derive.model.structure import derived_name
-from numeric.compile.lambdify import Array
+from derive.model.structure import TIME, derived_name
+from numeric.compile.lambdify import Array, vectorised
 from numeric.operators.grid.claims import Claim, Growth
 from numeric.operators.grid.formula import Point
 from numeric.operators.grid.gauge import AMOUNT
@@ -48,6 +50,9 @@ class OnGrid(SeveralStates):
     def __init__(self, facts: Facts, tolerance: float | None) -> None:
         super().__init__(facts, tolerance or TOLERANCE)
         self._asked, self._age = tolerance, age_of(facts)
+        self._path = safe_path(facts)
+        # The money for which one unit of the grid's first axis stands, as a function of the time.
+        self._unit = vectorised(facts, sp.S.One if self._path is None else self._path.level, TIME)
         self._optional = set() if self._age is None else {self._age.symbol.name}
         self._solves: dict[Tier, tuple[Ladder, GridPolicy]] = {}
         self._only: Tier | None = None
@@ -63,7 +68,8 @@ class OnGrid(SeveralStates):
             if not self._solves:
                 raise first from None
         ladder = self._solves[0, 0][0]
-        self.scale, self.lowest = ladder.runner.spans[0].scale, self._layout.frame.origin(0.0)
+        self.scale = ladder.runner.spans[0].scale * float(self._unit(0.0))
+        self.lowest = self._layout.frame.origin(0.0)
         self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
         if len(facts.structure.parties) > 1:
             self.notes = ("this is the equilibrium that the iteration found. It need not be the only one.",)
@@ -76,9 +82,11 @@ class OnGrid(SeveralStates):
             self.switches = tuple(region.low for region in self.regions() if region.low > 0)
 
     def _start(self, is_gauged: bool) -> None:
-        self._system = CompiledSystem(with_age(self._facts), is_gauged)
-        self.horizon, age = self._system.horizon, self._age
-        self._layout = Layout(self._system, (age.symbol, Claim(self._facts, age.wait, Growth.BOUNDED)) if age else None)
+        facts, age, path = self._facts, self._age, self._path
+        self._system = CompiledSystem(with_age(facts) if path is None else in_shares(facts, path), is_gauged)
+        self.horizon = self._system.horizon
+        wait = (age.symbol, Claim(facts, age.wait, Growth.BOUNDED)) if age else None
+        self._layout = Layout(self._system, wait, path is not None)
         self._solve((0, 0))
 
     def _solve(self, tier: Tier) -> tuple[Ladder, GridPolicy]:
@@ -161,7 +169,7 @@ class OnGrid(SeveralStates):
         for regime, inside, (surplus, *further) in self._by_regime(x):
             if self._age is not None:
                 further.append(np.broadcast_to(self._given.get(self._age.symbol.name, 0.0), x.shape)[inside])
-            yield regime, inside, [surplus - frame.origin(t), *further]
+            yield regime, inside, [(surplus - frame.origin(t)) / self._unit(t), *further]
 
     def _require_reached(self, places: list[Array], t: float) -> None:
         frame, x = self._layout.frame, self._system.states[0]
@@ -269,11 +277,15 @@ class OnGrid(SeveralStates):
                 own = [part[chosen] for part in places]
                 found = self._solves[tier][1].controls(regime, own, self._point(own, t), (self.horizon or 0.0) - t)
                 controls[:, np.flatnonzero(inside)[chosen]] = found
+        if self._path is not None:
+            is_safe = x >= self._unit(t)
+            for row, u in enumerate(self._system.controls):
+                controls[row, is_safe] = vectorised(self._facts, self._path.controls[u], self._system.states[0])(x[is_safe])
         return {u.name: rule for u, rule in zip(self._system.controls, controls, strict=True)} | super().policy(x, t)
 
     def default_points(self) -> Array:
         span = self._solves[0, 0][0].runner.spans[0]
-        top = span.box(0)[1] * (1.5 if span.high.closure is Closure.FROZEN else 1)
+        top = float(self._unit(0.0)) * span.box(0)[1] * (1.5 if span.high.closure is Closure.FROZEN else 1)
         digit = 10.0 ** np.floor(np.log10(top))
         unit = digit * max(step for step in (1, 2, 5) if step * digit <= top * (1 + 1e-9)) / 10
         if self._layout.frame.is_edge:
