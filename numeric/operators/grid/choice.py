@@ -48,7 +48,7 @@ class Chooser:
         terms = [term for index in optimisation.stake.weights for term in system.equations[index].terms]
         has_floor = system.equations[0].boundary.has_floor
         moves = sp.Tuple(*(change for term in terms if isinstance(term, JumpIntegral) for _, change in term.moves))
-        self._shapes_jumps = [has_floor and moves.has(u) for u in optimisation.bounds]
+        self.shapes_jumps = [has_floor and moves.has(u) for u in optimisation.bounds]
         self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
 
     def _marks_of(self, facts: Facts, terms: list[Term], control: sp.Symbol, has_floor: bool) -> list[Formula]:
@@ -80,7 +80,7 @@ class Chooser:
             ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
             is_narrow = bool(np.all(high - low <= widest / 10))
             marks = [mark(point) for mark in self._marks[k]]
-            found.append(Range(row, *ends, units[row], marks, is_narrow, self._shapes_jumps[k]))
+            found.append(Range(row, *ends, units[row], marks, is_narrow, self.shapes_jumps[k]))
         return found
 
 

@@ -125,7 +125,7 @@ def searched(
     """
     starts = np.stack(scanned(objective, controls, ranges), axis=1)
     tops = list(polished(objective, starts, ranges, radii).swapaxes(0, 1))
-    if len(ranges) > 1 and any(own.has_peaks for own in ranges):
+    if any(own.has_peaks for own in ranges):
         tops += _of_neighbours(tops[0], ranges, stride)
     return _best_of(objective, tops)
 

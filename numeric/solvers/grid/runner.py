@@ -112,9 +112,9 @@ class Runner:
             distances = [1 + (grid.places[i] - level) / self.spans[i].scale for i, level in first.floors.items()]
             is_rising = any(one.maximises and not one.is_adversary for one in system.system.optimisations)
             shape = np.sqrt(np.prod(distances, axis=0)) if is_rising else sum(d**-2.0 for d in distances)
-            return np.tile(
-                shape * (1 if system.boundary.is_probability else self.spans[0].scale), (len(system.terms), 1)
-            )
+            # If ruin at the floor seemed certain, the policy would take any risk there, and be slow to give it up.
+            size = 0.5 if system.boundary.is_probability else self.spans[0].scale
+            return np.tile(shape * size, (len(system.terms), 1))
         if self.duration is not None:
             return scheme.terminal_values()
         point, found = scheme.point(0.0), []
