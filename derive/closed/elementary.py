@@ -57,6 +57,7 @@ class SingleExponential(Rule):
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         found, x = adjustment(record.facts), problem.x
         assert found.active_set is not None
+        record.provisos += found.provisos
         rate = record.let(problem.aversion.name, found.coefficient)
         value = sp.exp(-rate * x) / (rate if problem.boundary.is_reflecting else 1)
         note = "Without downward jumps the surplus meets zero exactly, so the exponential bound is attained."

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 import sympy as sp
 
 from derive.algebra.linear import linear_split
-from derive.algebra.nodes import Argmin
+from derive.algebra.nodes import Argmin, Implicit
 from derive.algebra.tidy import algebraically, tidy
 from derive.control.safe import safety
 from derive.equations.building import unknown_function
@@ -24,7 +24,7 @@ from derive.model.roots import root_between, upward_root
 from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, less
 from derive.passes.caps import slope_beyond_cap
 from derive.process.surplus import loss_of
-from derive.record.steps import SHORT, Record, Section, equation
+from derive.record.steps import LONGEST_REDUCED, SHORT, Record, Section, equation
 
 Option = tuple[ActiveSet, sp.Symbol, dict[sp.Symbol, sp.Expr]]
 NAMES = ("adjustment_coefficient", "bound")
@@ -118,6 +118,8 @@ class Adjustment:
     active_set: ActiveSet | None = None
     # The best constant controls, in R.
     policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    # The conditions for that active set which hold parameters only.
+    provisos: tuple[sp.Basic, ...] = ()
 
 
 @remembered
@@ -177,7 +179,8 @@ def adjustment(facts: Facts) -> Adjustment:
     named = {
         u: record.spell(rule.xreplace({coefficient: hidden})).xreplace({hidden: rate}) for u, rule in policy.items()
     }
-    return Adjustment(record.section, record.spell(coefficient), active_set, named)
+    provisos = tuple(test for test in record.provisos if test.free_symbols.isdisjoint(record.names))
+    return Adjustment(record.section, record.spell(coefficient), active_set, named, provisos)
 
 
 def _is_improvable(facts: Facts, exponents: list[Exponent], active_set: ActiveSet, root: sp.Expr) -> bool:
@@ -247,7 +250,9 @@ def _largest(record: Record, options: list[Option]) -> Option | None:
         for u, bounds in problem.bounds.items():
             for end in (end for end in bounds if end not in (-sp.oo, sp.oo)):
                 test = less(options[0][2][u], end)
-                record.provisos.append(test if holds_at(facts, {}, test) else test.negated)
+                test = test if holds_at(facts, {}, test) else test.negated
+                is_explicit = sp.count_ops(plain := record.spell(test)) <= LONGEST_REDUCED and not plain.has(Implicit)
+                record.provisos.append(plain if is_explicit else test)
     return best
 
 

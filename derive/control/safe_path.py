@@ -32,7 +32,6 @@ class SafePath:
     controls: Mapping[sp.Symbol, sp.Expr]
 
 
-
 def safe_path(facts: Facts) -> SafePath | None:
     if not NEEDED <= features_of(facts) <= NEEDED | ALLOWED:
         return None

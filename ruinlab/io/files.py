@@ -95,5 +95,5 @@ def read_toml(path: Path) -> dict[str, Any]:
     except RecursionError:
         raise RuinlabError("the file is nested too deeply.") from None
     except ValueError as error:
-        hint = "Formulas and laws go in double quotes, and each key appears once."
+        hint = "Formulas and laws go in double quotes, LaTeX between ''' and ''', and each key appears once."
         raise RuinlabError(f"this is not valid TOML: {shortened(error, 200)}. {hint}") from None

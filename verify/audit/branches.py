@@ -10,7 +10,7 @@ from derive.algebra.budget import within_seconds, within_steps
 from derive.algebra.nodes import Root
 from derive.errors import RuinlabError
 from verify.audit.points import WIDE, Point
-from verify.audit.proof import Leaf, fails, leaf_at, unexplored
+from verify.audit.proof import Leaf, Unseen, fails, leaf_at, unexplored
 from verify.audit.region import SECONDS_PER_POINT, Region
 
 T = TypeVar("T")
@@ -36,11 +36,11 @@ class Proof:
             if not (unseen := self._unseen()):
                 self.is_complete = unseen == []
                 return
-            if (point := within_seconds(SECONDS_PER_POINT, lambda: self._beyond(*unseen[0]))) is None:  # noqa: B023
+            if (point := within_seconds(SECONDS_PER_POINT, lambda: self._beyond(unseen[0]))) is None:  # noqa: B023
                 return
             yield from self.region.attempt(self.relation, test, point)
 
-    def _unseen(self) -> list[tuple[dict[sp.Symbol, sp.Expr], sp.Rel]] | None:
+    def _unseen(self) -> list[Unseen] | None:
         region, facts, tested = self.region, self.region.case.facts, self.tested()
         try:
             if tested[0][0].stand_ins:
@@ -48,13 +48,13 @@ class Proof:
                 resolved, conditions, where = self._parts(Point(region.case))
                 if not all(isinstance(side, sp.Expr) for side in resolved.args):
                     return None
-                self._leaves = [Leaf(resolved, frozenset(conditions), sp.And.make_args(where))]
+                self._leaves = [Leaf(resolved, resolved, frozenset(conditions), (), sp.And.make_args(where))]
             else:
                 for point, relation in tested[len(self._leaves) :]:
                     self._leaves.append(leaf_at(point, relation, *self._parts(point)[1:]))
             fixed = {symbol: value for symbol, value in facts.values.items() if symbol.name in region.fixed}
             found = within_steps(
-                PROOF_STEPS, lambda: [unexplored(facts.structure, {*self._leaves}, fixed, region.absent)]
+                PROOF_STEPS, lambda: [unexplored(facts.structure, [*dict.fromkeys(self._leaves)], fixed, region.absent)]
             )
             self.is_too_long = found is None
             return found[0] if found else None
@@ -68,20 +68,22 @@ class Proof:
         ]
         return resolved, conditions, point.case.resolved(self.region.where)[0]
 
-    def _beyond(self, tied: dict[sp.Symbol, sp.Expr], condition: sp.Rel) -> Point | None:
-        """A point of the region at which the condition fails."""
+    def _beyond(self, unseen: Unseen) -> Point | None:
+        """A point of the region on that branch."""
+        condition = unseen.condition
         varies = bool(condition.free_symbols - self.region.case.facts.values.keys())
         most = MOST_CANDIDATES // (
             50 if any(root.function.has(Root) for root in condition.atoms(Root)) else 5 if varies else 1
         )
         for start in islice(self.region.starts(WIDE), most):
             try:
-                start = Point(start.case.replace(tied), {}, start.stand_ins)
+                start = Point(start.case.replace(unseen.tied), {}, start.stand_ins)
             except RuinlabError:
                 continue
             if varies or fails(condition, start):
                 absences = len(self.region.absent)
                 point = self.region.place(start, self.relation, WIDE)
-                if fails(condition, point or start) and (point is not None or len(self.region.absent) > absences):
+                is_there = fails(condition, point or start) and not any(fails(c, point or start) for c in unseen.given)
+                if is_there and (point is not None or len(self.region.absent) > absences):
                     return point or start
         return None

@@ -29,7 +29,7 @@ from numeric.solvers.options import Options
 from numeric.solvers.solve import solve
 from numeric.solvers.value import NEGLIGIBLE, ValueFunction
 from verify.audit.finding import SolverInput
-from verify.audit.symbols import Best, Density, Derived, Differenced, Slope, Unknown
+from verify.audit.symbols import Best, Cases, Density, Derived, Differenced, Slope, Unknown
 
 # The solver states no error for a policy. A looser solve shows most of it, and this share covers the rest.
 POLICY_SHARE, LEVEL_SHARE = 2e-3, 1e-6
@@ -234,7 +234,10 @@ def rebuilt(part: sp.Basic, arguments: tuple[sp.Basic, ...]) -> sp.Basic:
 
 def _spelled_out(facts: Facts, expression: sp.Basic) -> sp.Basic:
     if isinstance(expression, sp.Expr):
-        means = {mean: _where_finite(facts, mean) for mean in expression.atoms(Expectation)}
+        means = {
+            mean: spelled_out(facts, _where_finite(facts, mean.replace(Cases, sp.Piecewise)))
+            for mean in expression.atoms(Expectation)
+        }
         return spelled_out(facts, expression.xreplace(means))
     return (
         rebuilt(expression, tuple(_spelled_out(facts, part) for part in expression.args))

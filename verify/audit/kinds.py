@@ -11,6 +11,7 @@ import sympy as sp
 
 from derive.algebra.budget import timeouts
 from derive.algebra.exact import exact, is_number
+from derive.control.payments import MAX
 from derive.errors import RuinlabError, internal_error, located
 from derive.language.parser import canonical_name
 from derive.model.model import Model
@@ -19,7 +20,7 @@ from numeric.solvers.options import Options
 from verify.audit.case import case_of
 from verify.audit.claims import MOST_CELLS, Claim, as_formula
 from verify.audit.comparison import is_printed
-from verify.audit.equations import as_equations, residual
+from verify.audit.equations import residual
 from verify.audit.finding import Finding, combined
 from verify.audit.latex import split_range
 from verify.audit.points import Point, forget_cases
@@ -27,7 +28,7 @@ from verify.audit.reading import Reader, is_latex
 from verify.audit.region import Region
 from verify.audit.relations import APPROXIMATE, judge, judge_in_part
 from verify.audit.symbols import Best, Derived, Printed, Unknown, with_exact_decimals, with_function
-from verify.audit.systems import among_equations, with_an_extremum
+from verify.audit.systems import among_equations, as_the_same_equation, as_the_same_inequality, with_an_extremum
 from verify.audit.trends import equivalence, limit, trend
 
 # How well the search places an optimum, as a share of its range.
@@ -172,7 +173,7 @@ class _Examination:
         return parts
 
     def _equivalent(self, first: sp.Basic, second: sp.Basic) -> Finding:
-        return judge(self._region(True), _same(first, second), as_equations)
+        return as_the_same_equation(self._region(True), first, second)
 
     def _is_equation(self, statement: sp.Basic) -> bool:
         result = self.case.result(statement.name) if isinstance(statement, Derived) else None
@@ -216,8 +217,10 @@ class _Examination:
         result = self.case.result(quantity.name) if isinstance(quantity, Derived) else None
         if result is not None and isinstance(result.shown, sp.Tuple) and isinstance(printed, sp.Eq):
             return among_equations(self._region(True), quantity, printed)
+        if result is not None and isinstance(result.shown, sp.Eq) and result.shown.lhs.func == MAX:
+            return as_the_same_inequality(self._region(True), quantity, printed)
         if printed.has(Best) and name == "hjb":
-            return with_an_extremum(self._region(True), quantity, printed)
+            return with_an_extremum(self._region(True), quantity, printed, r"\psi" in self.entries[key])
         if isinstance(printed, sp.Eq | sp.Expr):
             return self._equivalent(quantity, printed)
         return equivalence(self._region(True), quantity, printed)

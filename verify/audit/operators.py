@@ -6,8 +6,9 @@ from functools import partial
 import sympy as sp
 
 from derive.errors import RuinlabError
+from derive.language.expectation import Expectation
 from derive.model.elaborate import RANDOM_FUNCTIONS
-from verify.audit.symbols import Best, Derived, Slope, Unknown
+from verify.audit.symbols import Best, Cases, Derived, Slope, Unknown
 
 
 class Given(sp.Expr):
@@ -43,7 +44,28 @@ def _partial(*arguments: sp.Basic) -> sp.Expr:
 def _over_a_range(kind: type, name: str, *arguments: sp.Basic) -> sp.Expr:
     if len(arguments) != 4 or not are_expressions(arguments) or type(arguments[1]) is not sp.Symbol:
         raise RuinlabError(f"write it as {name}(expression, variable, low, high).")
-    return kind(arguments[0], arguments[1:])
+    means = {mean: mean.replace(sp.Piecewise, _as_cases) for mean in arguments[0].atoms(Expectation)}
+    return kind(arguments[0].xreplace(means), arguments[1:])
+
+
+def _as_cases(*pieces: sp.Basic) -> Cases:
+    return Cases(*(sp.Tuple(*piece.args) for piece in pieces))
+
+
+def _extremum(way: int, *arguments: sp.Basic) -> sp.Expr:
+    if not arguments or not are_expressions(arguments[:1]):
+        raise RuinlabError("write it as sup(expression), or as sup(expression, 0 <= q <= 1).")
+    return Best(sp.Integer(way), *arguments)
+
+
+def _binomial(*arguments: sp.Basic) -> sp.Expr:
+    if len(arguments) != 2 or not are_expressions(arguments):
+        raise RuinlabError("binomial takes two expressions.")
+    return _factorial(arguments[0]) / (_factorial(arguments[1]) * _factorial(arguments[0] - arguments[1]))
+
+
+def _factorial(n: sp.Expr) -> sp.Expr:
+    return sp.gamma(n + 1, evaluate=False)
 
 
 def _of_one(name: str, function: Callable[[sp.Expr], sp.Expr], *arguments: sp.Basic) -> sp.Expr:
@@ -86,7 +108,12 @@ OPERATORS: dict[str, Callable[..., sp.Expr]] = {
     "partial": _partial,
     "integral": partial(_over_a_range, sp.Integral, "integral"),
     "total": partial(_over_a_range, sp.Sum, "total"),
-    "factorial": partial(_of_one, "factorial", lambda n: sp.gamma(n + 1, evaluate=False)),
-    "sup": partial(_of_one, "sup", lambda body: Best(sp.S.One, body)),
-    "infimum": partial(_of_one, "infimum", lambda body: Best(-sp.S.One, body)),
+    "factorial": partial(_of_one, "factorial", _factorial),
+    "binomial": _binomial,
+    "floor": partial(_of_one, "floor", sp.floor),
+    "ceiling": partial(_of_one, "ceiling", sp.ceiling),
+    "normal": partial(_of_one, "normal", lambda z: sp.erfc(-z / sp.sqrt(2)) / 2),
+    "gamma_function": partial(_of_one, "gamma_function", lambda z: _factorial(z - 1)),
+    "sup": partial(_extremum, 1),
+    "infimum": partial(_extremum, -1),
 }

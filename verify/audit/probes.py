@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from itertools import islice
 
 import mpmath as mp
 import numpy as np
@@ -10,6 +11,7 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
+from derive.model.pieces import linear_parts
 from verify.audit.points import Point, distinct_parts, range_of, short
 
 FAR_VARIABLES = (30, 1000, 10**6, sp.Rational(1, 10**4))
@@ -60,19 +62,31 @@ def far_parameters(point: Point, fixed: frozenset[str], where: sp.Basic, factors
 
 
 def around_switches(point: Point, relation: sp.Basic, fixed: frozenset[str] | None, where: sp.Basic) -> Iterator[Point]:
-    """Just on each side of where a condition changes. Parameters move too, unless `fixed` is None."""
+    """Where a condition changes, and just on each side. Parameters move too, unless `fixed` is None."""
     gaps = []
     for part in distinct_parts(relation)[:-1]:
         if isinstance(part, sp.Rel) or isinstance(part, sp.Min | sp.Max) and len(part.args) == 2:
             gaps.append(part.args[0] - part.args[1])
     movable = [*point.variables, *(s for s in point.case.facts.values if fixed is not None and s.name not in fixed)]
     for gap in list(dict.fromkeys(gaps))[:MOST_SWITCHES]:
-        for symbol in (symbol for symbol in movable if symbol in symbols_of(gap)):
+        symbols = [symbol for symbol in movable if symbol in symbols_of(gap)]
+        yield from islice((moved for symbol in symbols for moved in _on_the_switch(point, gap, symbol, where)), 2)
+        for symbol in symbols:
             if (crossing := _crossing(point, gap, symbol)) is not None:
                 sides = [exact(float(f"{crossing * (1 + step):.7g}")) for step in (1e-3, -1e-3, 0.1, -0.1)]
                 if found := list(_allowed(point, symbol, sides, where)):
                     yield from found
                     break
+
+
+def _on_the_switch(point: Point, gap: sp.Expr, symbol: sp.Symbol, where: sp.Basic) -> Iterator[Point]:
+    """A strict inequality, or an indicator, may be wrong there alone. Only an exact value will do."""
+    values = {**point.case.facts.values, **point.variables}
+    if gap.is_rational_function() and symbols_of(gap) <= values.keys():
+        rest = sp.numer(sp.together(gap.xreplace({s: value for s, value in values.items() if s != symbol})))
+        if rest.is_polynomial(symbol) and (line := linear_parts(rest, symbol)) is not None and line[1] != 0:
+            if (root := -line[0] / line[1]).is_Rational:
+                yield from _allowed(point, symbol, [root], where)
 
 
 def _crossing(point: Point, gap: sp.Expr, symbol: sp.Symbol) -> float | None:

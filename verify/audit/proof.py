@@ -11,7 +11,7 @@ from derive.algebra.nodes import Implicit, Root
 from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 from derive.model.assumptions import implied, parametrisation
-from derive.model.pieces import choose_branches
+from derive.model.pieces import choose_branches, linear_parts
 from derive.model.structure import Structure
 from derive.record.steps import spelled
 from verify.audit.case import rebuilt
@@ -21,15 +21,27 @@ from verify.audit.symbols import Printed, Unknown
 
 @dataclass(frozen=True)
 class Leaf:
-    """A relation with no min, max or cases left in it, the conditions that led there, and the claim's own region."""
+    """A relation with no min, max or cases left in it, and how it was reached from the `whole` one."""
 
     relation: sp.Rel
+    whole: sp.Rel
+    # Those of the derivation's case; the outcomes of the relation's own switches, in order; and the claim's region.
     conditions: frozenset[sp.Basic]
+    switches: tuple[sp.Rel, ...]
     region: tuple[sp.Basic, ...]
 
 
+@dataclass(frozen=True)
+class Unseen:
+    """A branch on which no point has been: `condition` fails, while `given` holds and some parameters are `tied`."""
+
+    tied: dict[sp.Symbol, sp.Expr]
+    given: list[sp.Rel]
+    condition: sp.Rel
+
+
 def leaf_at(point: Point, relation: sp.Rel, conditions: list[sp.Basic], region: sp.Basic) -> Leaf:
-    known, met = {*point.variables, *point.case.facts.values}, set(conditions)
+    known, met = {*point.variables, *point.case.facts.values}, list[sp.Rel]()
 
     def is_settled(part: sp.Basic) -> bool:
         return all(symbol in known or isinstance(symbol, Printed) for symbol in symbols_of(part))
@@ -37,7 +49,7 @@ def leaf_at(point: Point, relation: sp.Rel, conditions: list[sp.Basic], region: 
     def holds(test: sp.Basic) -> bool:
         if isinstance(test, sp.Rel):
             truth = point.measure(test := rebuilt(test, tuple(map(smooth, test.args))))[0]
-            met.add(test if truth else test.negated)
+            met.append(test if truth else test.negated)
             return truth
         if isinstance(test, sp.And | sp.Or):
             return (all if isinstance(test, sp.And) else any)(map(holds, test.args))
@@ -59,30 +71,51 @@ def leaf_at(point: Point, relation: sp.Rel, conditions: list[sp.Basic], region: 
         arguments = tuple(map(smooth, part.args))
         return part if arguments == part.args else rebuilt(part, arguments)
 
-    return Leaf(smooth(relation), frozenset(met), sp.And.make_args(region))
+    plain = smooth(relation)
+    return Leaf(plain, relation, frozenset(conditions), tuple(dict.fromkeys(met)), sp.And.make_args(region))
 
 
 def unexplored(
-    structure: Structure, leaves: set[Leaf], fixed: Mapping[sp.Symbol, sp.Expr], absent: list[Point]
-) -> list[tuple[dict[sp.Symbol, sp.Expr], sp.Rel]] | None:
-    """None unless the relation is shown on each leaf. Otherwise the conditions whose other side is still to be seen,
-    each with the parameters that its leaf ties down. `absent` are points at which there is no formula to compare.
-    """
+    structure: Structure, leaves: list[Leaf], fixed: Mapping[sp.Symbol, sp.Expr], absent: list[Point]
+) -> list[Unseen] | None:
+    """None unless the relation is shown on each leaf. `absent` are points at which there is no formula to compare."""
     prover, generic, unseen = _Prover(structure, fixed), False, []
     met = {prover.plain(condition) for leaf in leaves for condition in leaf.conditions}
     for leaf in sorted(leaves, key=lambda leaf: len(leaf.conditions)):
-        conditions = [prover.plain(condition) for condition in leaf.conditions]
+        conditions, switches = ([*map(prover.plain, own)] for own in (sp.ordered(leaf.conditions), leaf.switches))
         region = [prover.plain(part) for part in leaf.region if isinstance(part, sp.Rel)]
-        ties = [c for c in conditions if isinstance(c, sp.Eq) and not prover.follows(c, region)]
-        generic |= not ties
-        if not prover.shows(prover.plain(leaf.relation), [*conditions, *region]):
+        ties = [c for c in (*conditions, *switches) if isinstance(c, sp.Eq) and not prover.follows(c, region)]
+        generic |= not ties or any(state.values for state in structure.further)
+        if not prover.shows(prover.plain(leaf.relation), [*conditions, *switches, *region]):
             return None
-        tied = {c.lhs: c.rhs for c in ties if c.lhs.is_Symbol and c.rhs.is_number}
-        for condition in conditions:
-            if not isinstance(condition, sp.Eq | sp.Ne) and not any(_opposed(condition, other) for other in met):
-                if not (prover.follows(condition, region) or any(fails(condition, point) for point in absent)):
-                    unseen.append((tied, condition))
+        tied = {c.lhs: c.rhs for c in ties if c in conditions and c.lhs.is_Symbol and c.rhs.is_number}
+        for condition in (c for c in conditions if not isinstance(c, sp.Eq | sp.Ne)):
+            others = [other for other in conditions if other != condition]
+            if any(_opposed(condition, other) for other in met) or prover.follows(condition, [*region, *others]):
+                continue
+            if not any(fails(condition, point) for point in absent):
+                unseen.append(Unseen(tied, [], condition))
+        # A switch may be wrong in one case of the derivation only, so both its sides must be met within each.
+        paths = [other.switches for other in leaves if (other.conditions, other.whole) == (leaf.conditions, leaf.whole)]
+        for i, switch in enumerate(switches):
+            given, turned = [*conditions, *switches[:i]], (*leaf.switches[:i], leaf.switches[i].negated)
+            if any(path[: i + 1] == turned for path in paths) or prover.follows(switch, [*given, *region]):
+                continue
+            beyond = [*given, switch.negated, *region]
+            if not (_ties(beyond) and prover.shows(prover.plain(leaf.whole), beyond)):
+                unseen.append(Unseen(tied, given, switch))
     return unseen if generic else None
+
+
+def _ties(given: list[sp.Rel]) -> dict[sp.Symbol, sp.Expr]:
+    """A symbol's value, from an equation or from a >= b together with a <= b."""
+    weak, found = [_gap(c) for c in given if isinstance(c, sp.Le | sp.Ge)], {}
+    for gap in (*(_gap(c) for c in given if isinstance(c, sp.Eq)), *(g for g in weak if -g in weak)):
+        for symbol in sp.ordered(term.as_coeff_Mul()[1] for term in sp.Add.make_args(gap)):
+            if symbol.is_Symbol and (line := linear_parts(gap, symbol)) is not None and line[1].is_number:
+                found[symbol] = -line[0] / line[1]
+                break
+    return found
 
 
 def _gap(relation: sp.Rel) -> sp.Expr:
@@ -112,7 +145,7 @@ class _Prover:
         if relation.has(sp.Min, sp.Max, sp.Piecewise):
             sides = (choose_branches(side, lambda test: self._decide(test, given)) for side in relation.args)
             relation = rebuilt(relation, tuple(sides))
-        ties = {c.lhs: c.rhs for c in given if isinstance(c, sp.Eq) and c.lhs.is_Symbol and not c.rhs.has(c.lhs)}
+        ties = _ties(given)
         if isinstance(relation, sp.Eq):
             return self._vanishes(_gap(relation)) or bool(ties) and self._vanishes(_gap(relation).xreplace(ties))
         return self.follows(relation, given)

@@ -16,7 +16,7 @@ from verify.audit.case import Case
 from verify.audit.claims import as_formula
 from verify.audit.latex import Vocabulary, translated
 from verify.audit.operators import OPERATORS, are_expressions, primed
-from verify.audit.symbols import Density, Derived, Printed, Slope, Unknown
+from verify.audit.symbols import Density, Derived, Printed, Slope, Undefined, Unknown
 
 UNKNOWN = {"V": 0, "dV": 1, "d2V": 2, "d3V": 3}
 _NAME = r"[^\W\d]\w*"
@@ -40,6 +40,7 @@ class Reader:
         self.case = case
         self.structure = case.model.facts().structure
         self.quantities, self._unknowns, self._is_wary = case.quantities(), case.unknowns(), is_wary
+        self._indices = {state.symbol: state.values for state in self.structure.further if state.values}
         self._texts: dict[str, tuple[list[str], str]] = {}
         self._read: dict[str, Any] = {}
         for key, text in definitions.items():
@@ -103,7 +104,7 @@ class Reader:
         if name in self._texts:
             return self._defined(name, *map(sp.Symbol, self._texts[name][0]))
         if name in ("inf", "undefined"):
-            return sp.oo if name == "inf" else sp.nan
+            return sp.oo if name == "inf" else Undefined()
         raise unknown("name", name, self.names)
 
     @property
@@ -138,12 +139,22 @@ class Reader:
         return (*given, *rest) if given and None not in rest else tuple(given)
 
     def _unknown(self, name: str, order: int, *arguments: sp.Basic) -> sp.Expr:
+        # Var(Y) is a variance, even where an unknown has that name.
+        if name in OPERATORS and any(argument.has(*self.structure.laws) for argument in arguments):
+            return OPERATORS[name](*arguments)
         variables = self._unknowns[name]
         if len(arguments := self._completed(variables, arguments, TIME)) != len(variables) or not are_expressions(
             arguments
         ):
             raise RuinlabError(f"{name} takes the arguments {', '.join(map(str, variables))}.")
-        return primed(Unknown.of(name, variables, *arguments), order, variables[0])
+        return primed(self._in_its_regime(name, dict(zip(variables, arguments, strict=True))), order, variables[0])
+
+    def _in_its_regime(self, name: str, at: dict[sp.Symbol, sp.Basic]) -> sp.Expr:
+        """V(x, 2, t) is the derivation's V_2(x, t)."""
+        for reading in self.structure.readings:
+            if reading.regime.items() <= at.items() and (own := f"{name}_{reading.label}") in self._unknowns:
+                return Unknown.of(own, self._unknowns[own], *(at[variable] for variable in self._unknowns[own]))
+        return Unknown.of(name, list(at), *at.values())
 
     def _primed(self, function: sp.Expr, order: sp.Integer) -> sp.Expr:
         if (
@@ -195,7 +206,7 @@ class Reader:
         if is_latex(text):
             text, local = self._translated(text, local)
         functions = {name.replace(".", _DOT): function for name, function in self.functions.items()}
-        scope = Scope(partial(self._symbol, local), functions, Printed)
+        scope = Scope(partial(self._symbol, local), functions, Printed, self._indices)
         try:
             return parse(_DOTTED.sub(lambda match: match[0].replace(".", _DOT), text), scope)
         except RuinlabError as error:
@@ -215,7 +226,8 @@ class Reader:
 
     def vocabulary(self, local: Sequence[str] = ()) -> Vocabulary:
         structure = self.structure
-        defaults = {"F": "distribution", "F_bar": "tail"} | ({"psi": "value"} if self.case.is_ruin_probability else {})
+        defaults = {"F": "distribution", "F_bar": "tail", "Phi": "normal", "Gamma": "gamma_function"}
+        defaults |= {"psi": "value"} if self.case.is_ruin_probability else {}
         varying = structure.definitions.keys() - set(map(str, structure.constants))
         return Vocabulary(
             {*self.names, *local},
@@ -225,6 +237,7 @@ class Reader:
             {*map(str, (*structure.controls, *structure.states)), *varying},
             defaults,
             self._is_wary,
+            {f"{name}_{i}": f"{name}[{i}]" for name in structure.shapes for i in self._indices},
         )
 
     def _translated(self, text: str, local: Sequence[str]) -> tuple[str, list[str]]:
@@ -234,7 +247,7 @@ class Reader:
 
 
 def is_latex(text: str) -> bool:
-    return "\\" in text or "{" in text
+    return any(mark in text for mark in ("\\", "{", "^*", "'("))
 
 
 def _limited(expression: sp.Expr) -> sp.Expr:

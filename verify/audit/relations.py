@@ -82,12 +82,20 @@ class _Trial:
             return
         first, fixed = self.tested[0][0], region.movable
         yield from region.far_trials(relation, self.test, first)
-        if region.effort(relation) is not BY_FORMULA:
+        if (effort := region.effort(relation)) is BY_SOLVER:
             return
         with suppress(RuinlabError):
             resolved, results, asked = first.case.resolved(relation)
-            conditions = sp.Tuple(*resolved.args, *asked, *(c for result in results for c in result.conditions))
-            yield from region.attempts(relation, self.test, around_switches(first, conditions, fixed, region.where))
+            conditions = [first.case.resolved(region.where)[0]]
+            if effort is BY_FORMULA:
+                conditions += [*resolved.args, *asked, *(c for result in results for c in result.conditions)]
+            # An edge of `assume` at zero is met by the small parameters already.
+            required = sp.Tuple(*(requirement.condition for requirement in first.case.facts.structure.requirements))
+            conditions += [edge for edge in sp.ordered(required.atoms(sp.Rel)) if 0 not in edge.args]
+            points = around_switches(first, sp.Tuple(*conditions), fixed, region.where)
+            yield from region.attempts(relation, self.test, points)
+        if effort is not BY_FORMULA:
+            return
         if not isinstance(relation, sp.Eq) and self.shape is None:
             for point, found in sorted(self.tested, key=lambda pair: _margin(pair[1]))[
                 :: max(len(self.tested) // 3, 1)
@@ -230,8 +238,10 @@ def _margin_at(relation: sp.Rel, point: Point) -> float:
 
 
 def _domain(point: Point, formula: sp.Expr) -> Iterator[sp.Basic]:
-    """The conditions that its roots and logarithms need and that fail at the point."""
+    """The conditions that its roots, logarithms and series need and that fail at the point."""
     for part in distinct_parts(formula):
+        if isinstance(part, sp.Piecewise) and part.args[-1].expr.has(sp.Sum):
+            yield part.args[0].cond
         if isinstance(part, sp.log) or part.is_Pow and not part.exp.is_integer:
             with suppress(RuinlabError):
                 if point.measure(part.args[0])[0] < 0:

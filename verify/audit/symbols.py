@@ -10,7 +10,7 @@ from sympy.core.symbol import Str
 
 from derive.algebra.exact import exact
 from derive.algebra.nodes import Implicit
-from derive.algebra.walk import Value, Walk, real
+from derive.algebra.walk import UndefinedError, Value, Walk, real
 
 
 class Derived(sp.Expr):
@@ -62,8 +62,38 @@ class Density(sp.Function):
     is_number = False
 
 
+class Undefined(Implicit):
+    """What a formula by cases is where none of them applies."""
+
+    is_number = False
+
+    def computed(self, walk: Walk) -> Value:
+        raise UndefinedError("none of the cases applies")
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        return self
+
+    def _sympystr(self, printer: Any) -> str:
+        return "undefined"
+
+    def _latex(self, printer: Any) -> str:
+        return r"\text{undefined}"
+
+
+class Cases(sp.Expr):
+    """A Piecewise within a mean within an integral. SymPy would pull a real one out of the mean."""
+
+    is_commutative = True
+    is_number = False
+
+    def _sympystr(self, printer: Any) -> str:
+        return printer._print(sp.Piecewise(*self.args))
+
+    _latex = _sympystr
+
+
 class Best(sp.Expr):
-    """Best(1 or -1, expression): the supremum or the infimum over the controls."""
+    """Best(1 or -1, expression, *below): the supremum or the infimum, with the controls and ranges printed below it."""
 
     is_commutative = True
     is_number = False
@@ -83,6 +113,7 @@ class Unknown(sp.Function):
     """
 
     is_number = False
+    is_extended_real = True
 
     @classmethod
     def of(cls, letter: str, coordinates: Sequence[sp.Symbol], *arguments: sp.Expr) -> "Unknown":

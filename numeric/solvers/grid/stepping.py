@@ -94,7 +94,11 @@ class Backward:
         guess = np.tensordot(lagrange(np.array(self.durations[-known:]), duration), values[-known:], 1)
         effort = Effort.THOROUGH
         if count:
-            effort = Effort.FOLLOW if self._system.has_peaks or self._iteration.leaps(*self.iterates[-2:]).any() else Effort.QUICK
+            effort = (
+                Effort.FOLLOW
+                if self._system.has_peaks or self._iteration.leaps(*self.iterates[-2:]).any()
+                else Effort.QUICK
+            )
             if count % SCAN_EVERY == 0 or any(len(choosers) > 1 for choosers in self._system.choosers):
                 effort = Effort.NEAR
         return self._solved(duration, weights[-1], -np.tensordot(weights[:-1], values[-order:], 1), guess, effort)

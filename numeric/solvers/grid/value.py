@@ -280,7 +280,9 @@ class OnGrid(SeveralStates):
         if self._path is not None:
             is_safe = x >= self._unit(t)
             for row, u in enumerate(self._system.controls):
-                controls[row, is_safe] = vectorised(self._facts, self._path.controls[u], self._system.states[0])(x[is_safe])
+                controls[row, is_safe] = vectorised(self._facts, self._path.controls[u], self._system.states[0])(
+                    x[is_safe]
+                )
         return {u.name: rule for u, rule in zip(self._system.controls, controls, strict=True)} | super().policy(x, t)
 
     def default_points(self) -> Array:

@@ -96,3 +96,13 @@ def test_ordinary_notation(paper, model, text, verdict):
     paper.write_text(text)
     (found,) = ruinlab.audit(paper, model=model).verdicts.values()
     assert found.replace("proved", "confirmed") == verdict
+
+
+def test_a_chain_is_checked_in_its_middle_and_a_special_case_at_its_value(tmp_path):
+    (paper := tmp_path / "paper.tex").write_text(r"""
+        \[ \label{right} \pi^* = \frac{\mu x - r x}{\gamma\sigma^2} = \frac{\mu - r}{\gamma\sigma^2} x \]
+        \[ \label{wrong} \pi^* = \frac{\mu x + r x}{\gamma\sigma^2} = \frac{\mu - r}{\gamma\sigma^2} x \]
+        For $\gamma = 2$, this reduces to \[ \label{special} \pi^* = \frac{\mu - r}{2\sigma^2} x \]
+        For $\gamma = 2$, this reduces to \[ \label{slip} \pi^* = \frac{\mu - r}{2\sigma} x \]""")
+    report = ruinlab.audit(paper, model="merton")
+    assert report.verdicts == {"right": "proved", "wrong": "refuted", "special": "proved", "slip": "refuted"}

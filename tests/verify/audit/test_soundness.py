@@ -18,6 +18,19 @@ MODELS = {
         parameters = { mu = 0.5, sigma = 1 }
         assume = ["mu > 0", "sigma > 0"]
         objective = { kind = "ruin" }""",
+    "quota": """dynamics = "(theta*q - (theta - eta))*dt + q*dW"
+        parameters = { theta = 0.3, eta = 0.2 }
+        assume = ["0 < eta < theta"]
+        controls = { q = [0, 1] }
+        objective = { kind = "ruin" }""",
+    "payout": """dynamics = "mu*dt + dW"
+        parameters = { mu = 0.5, delta = 0.1 }
+        objective = { kind = "dividends", discount = "delta" }""",
+    "regimes": """dynamics = "A*mu[i]*dt + A*dW"
+        parameters = { mu = [0.06, 0.01] }
+        controls = { A = [-inf, inf] }
+        states.i = { values = [1, 2], generator = [[-1, 1], [2, -2]], start = 1 }
+        objective = { kind = "utility", utility = "-exp(-x)", horizon = 1 }""",
     "interest": """dynamics = "(1 + 0.02*x)*dt + sqrt(1 + x/9)*dW"
         objective = { kind = "dividends", discount = 0.1 }""",
 }
@@ -113,3 +126,57 @@ def test_a_refutation_by_the_solver_needs_the_check(judged, monkeypatch):
 def test_a_fault_of_the_program_is_no_verdict(judged, monkeypatch):
     monkeypatch.setattr(relations, "compare", lambda *_: None.missing)
     assert judged("brownian", says="value(0) == 1").verdict == "error"
+
+
+def quota(below, above):
+    return {"quantity": "policy.q", "latex": rf"\begin{{cases}} 2(1-\eta/\theta) & {below} \\ 1 & {above}\end{{cases}}"}
+
+
+def hjb(extremum, letter="V"):
+    terms = rf"(\theta q - \theta + \eta){letter}'(x) \\ &+ \frac12 q^2 {letter}''(x)"
+    return {"quantity": "hjb", "latex": rf"{extremum}\Big\{{ {terms} \Big\}} = 0"}
+
+
+def inequality(extremum, waiting=r"\frac12 V''(x) + \mu V'(x) - \delta V(x)", paying="1 - V'(x)"):
+    return {"quantity": "variational_inequality", "latex": rf"{extremum}\{{{waiting}, {paying}\}} = 0"}
+
+
+def with_ruin(tail):
+    return {"quantity": "hjb", "latex": rf"c\psi'(x) = \lambda\psi(x) - \lambda\int_0^x \psi(x-y)\,dF(y) - {tail}"}
+
+
+def in_regimes(other):
+    terms = r"V_t(t,x,1) + A\mu_1 V_x(t,x,1) + \frac12 A^2 V_{xx}(t,x,1)"
+    return {"quantity": "hjb.1", "latex": rf"\sup_A\{{{terms}\}} + V(t,x,{other}) - V(t,x,1) = 0"}
+
+
+@pytest.mark.parametrize(
+    ("model", "right", "wrong"),
+    [
+        ("quota", quota(r"\theta \le 2\eta", r"\theta > 2\eta"), quota(r"\theta < 2.01\eta", r"\text{otherwise}")),
+        (
+            "quota",
+            {"says": r"q^* = 2(1-\eta/\theta) 1_{\{\theta < 2\eta\}} + 1_{\{\theta \ge 2\eta\}}"},
+            {"says": r"q^* = 2(1-\eta/\theta) 1_{\{\theta < 2\eta\}} + 1_{\{\theta > 2\eta\}}"},
+        ),
+        ("quota", {"says": "q^* <= 1"}, {"says": "q^* < 1", "where": "theta <= 2*eta"}),
+        ("quota", hjb(r"\inf_{0 \le q \le 1}"), hjb(r"\inf_{q \in [0, \infty)}")),
+        ("quota", hjb(r"\inf_{q \in \mathcal{A}}", r"\psi"), hjb(r"\sup_q", r"\psi")),
+        ("payout", inequality(r"\max"), inequality(r"\min")),
+        ("payout", inequality(r"\min", r"2\delta V - 2\mu V' - V''", "V' - 1"), inequality(r"\max", paying="V' - 1")),
+        ("plain", with_ruin(r"\lambda\bar{F}(x)"), with_ruin(r"2\lambda\bar{F}(x)")),
+        ("plain", {"says": r"\int_0^x \bar{F}(y) dy = E[Y \wedge x]"}, {"says": r"\int_0^x F(y) dy = E[Y \wedge x]"}),
+        ("plain", {"says": r"E[Y^3] = \Gamma(4)/\beta^3"}, {"says": r"E[Y^3] = \binom{4}{1}/\beta^3"}),
+        ("plain", {"says": r"\Phi(x) + \Phi(-x) = 1"}, {"says": r"\lceil x \rceil = \lfloor x \rfloor + 1"}),
+        ("regimes", in_regimes(2), in_regimes(1)),
+        ("regimes", {"says": r"A^* = \mu_i"}, {"says": r"A^* = \mu_i^+"}),
+    ],
+)
+def test_a_claim_is_told_from_its_near_miss(judged, model, right, wrong):
+    assert (finding := judged(model, **right)).verdict in HOLDS, finding.reason
+    assert (finding := judged(model, **wrong)).verdict == "refuted", finding.reason
+
+
+def test_a_series_needs_its_condition(judged):
+    finding = judged("plain", says=r"\sum_{n=0}^\infty x^n = \frac{1}{1-x}")
+    assert finding.verdict == "undecided" and "unless abs(x) < 1" in finding.reason

@@ -9,7 +9,9 @@ from derive.errors import RuinlabError, shortened
 from verify.audit.latex.names import Vocabulary
 from verify.audit.latex.tokens import ACCENTS, Token, flat, spelled
 
-CLOSERS = {"(": ")", "[": "]", "{": "}", "|": "|"}
+CLOSERS = {"(": ")", "[": "]", "{": "}", "|": "|", "⌊": "⌋", "⌈": "⌉"}
+# The brackets that stand for a function.
+FUNCTIONS_OF = {"|": "abs", "⌊": "floor", "⌈": "ceiling"}
 SIGNS = {
     **{sign: sign for sign in ("+", "-", "/", "<", ">", ",", "!", "and", "or", *CLOSERS, *CLOSERS.values())},
     **dict.fromkeys("*·⋅×∗", "*"),
@@ -47,6 +49,8 @@ class Tokeniser:
             if derivative := self._derivative(children[0], children[1], depth):
                 return derivative
             return [Token("formula", "(({})/({}))".format(*(self._row([child], depth) for child in children)))]
+        if tag == "mfrac" and len(children) == 2 and element.get("linethickness") == "0":
+            return [Token("formula", "binomial({}, {})".format(*(self._row([child], depth) for child in children)))]
         if tag == "msqrt":
             return [Token("formula", f"sqrt({self._row(children, depth)})")]
         if tag == "mroot" and len(children) == 2:

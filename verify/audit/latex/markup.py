@@ -19,6 +19,9 @@ _SYNONYMS = {
     r"\\(?:mbox|textrm|textit)(?![A-Za-z])": r"\\text",
     r"\\[dtc]frac": r"\\frac",
     r"\\(?:mathbbm|mathds)": r"\\mathbb",
+    r"\\[dt]binom": r"\\binom",
+    "<=": r"\\le ",
+    ">=": r"\\ge ",
     r"\\lbrace": r"\\{",
     r"\\rbrace": r"\\}",
     r"\\[lr]?vert(?![A-Za-z])": "|",
@@ -47,6 +50,14 @@ def outermost(latex: str) -> Iterator[re.Match[str]]:
         depth += opens
 
 
+def _outside_environments(latex: str) -> Iterator[re.Match[str]]:
+    depth = 0
+    for token in _TOKEN.finditer(latex):
+        depth += token[0].startswith(r"\begin") - token[0].startswith(r"\end")
+        if depth == 0:
+            yield token
+
+
 def bare(latex: str) -> str:
     """Without sizes, spaces, and the punctuation of the sentence around it."""
     if len(latex) > LONGEST_TEXT:
@@ -57,7 +68,7 @@ def bare(latex: str) -> str:
     text = re.sub(r"\\\\(\[[^\]]*\])?|" + _SPACES + "|" + _SIZES, lambda m: r"\\ " if m[0][:2] == "\\\\" else " ", text)
     # Only bars need their sides told apart.
     text = re.sub(r"\\(?:left|right)(?![A-Za-z])\s*(?:\.|(?!\s*\|))", " ", text)
-    for token in reversed([token for token in outermost(text) if token[0] in ("&", "\\\\")]):
+    for token in reversed([token for token in _outside_environments(text) if token[0] in ("&", "\\\\")]):
         text = f"{text[: token.start()]} {text[token.end() :]}"
     return text.strip().rstrip(".,; ")
 

@@ -23,6 +23,8 @@ class Vocabulary:
     defaults: Mapping[str, str] = field(default_factory=dict)
     # Whether c(x), for a constant c, is refused instead of being read as a product.
     is_wary: bool = False
+    # mu_i, for a regime i, as mu[i].
+    entries: Mapping[str, str] = field(default_factory=dict)
     # The variables of the integrals and sums, as they are met.
     bound: set[str] = field(default_factory=set)
 
@@ -46,6 +48,8 @@ class Vocabulary:
     def name(self, token: Token) -> str:
         if len(found := self.matches(token)) > 1:
             raise ambiguous(f"{token.text} beside the names {' and '.join(found)}", rf"write \text{{{found[0]}}}")
+        if not found and not token.accent and (entry := self.entries.get(f"{token.text}_{token.subscript}")):
+            return entry
         written = token.text + token.subscript + f"_{token.accent}" * bool(token.accent)
         if not found and written not in self.defaults:
             raise unknown("name", written, self.symbols)

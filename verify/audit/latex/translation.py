@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from xml.etree.ElementTree import Element
 
 from derive.errors import RuinlabError
 from derive.language.parser import DEEPEST_NESTING, FUNCTIONS
-from verify.audit.latex.elements import CLOSERS, Tokeniser
+from verify.audit.latex.elements import CLOSERS, FUNCTIONS_OF, Tokeniser
 from verify.audit.latex.markup import parsed
 from verify.audit.latex.names import Vocabulary
 from verify.audit.latex.tokens import PRIMES, Token, ambiguous, flat, spelled
@@ -61,6 +62,8 @@ class _Translation:
         return self._sequence(self._grouped(self.words.joined(tokens), depth), depth)
 
     def _interval(self, tokens: list[Token], depth: int) -> str:
+        if len(tokens) == 3 and tokens[2].text == "R" and tokens[2].upper is None and tokens[2].subscript in ("", "+"):
+            return f"{self._sequence(tokens[:1], depth)} {'>= 0' if tokens[2].subscript else '> -inf'}"
         variable, _, opener, *inside, closer = tokens if len(tokens) > 3 else [*tokens, tokens[0]]
         ends = self._grouped(inside, depth)
         commas = [i for i, token in enumerate(ends) if token.is_sign(",")]
@@ -81,7 +84,7 @@ class _Translation:
             opener, inside = stack[-1]
             if token.is_sign(CLOSERS.get(opener, "")):
                 stack.pop()
-                kind, function = ("formula", "abs") if opener == "|" else ("group", "")
+                kind, function = ("formula", FUNCTIONS_OF[opener]) if opener in FUNCTIONS_OF else ("group", "")
                 text = f"{function}({self._sequence(inside, depth)})"
                 stack[-1][1].append(replace(token, kind=kind, text=text, bracket=opener))
             elif token.is_sign(*CLOSERS):
@@ -199,13 +202,34 @@ class _Translation:
         end = next((i for i, later in enumerate(rest) if later.is_sign("+", "-")), len(rest))
         operand = self._sequence(rest[:end], depth + 1)
         if token.text != "total":
-            return f"{'sup' if token.text in ('sup', 'max') else 'infimum'}({operand})", rest[end:]
+            arguments = ", ".join([operand, *self._below(token.lower, depth)])
+            return f"{'sup' if token.text in ('sup', 'max') else 'infimum'}({arguments})", rest[end:]
         start = "" if token.lower is None else self.row([token.lower], depth + 1).strip()
         if token.upper is None or not (
             match := re.fullmatch(r"\(?(\w+) == (.+?)\)?" if start[:1] != "(" else r"\((\w+) == (.+)\)", start)
         ):
             raise RuinlabError(r"cannot read a sum without both limits, as in \sum_{n=1}^\infty.")
         return f"total({operand}, {match[1]}, {match[2]}, {self._limit(token.upper, depth)})", rest[end:]
+
+    def _below(self, script: Element | None, depth: int) -> list[str]:
+        """The controls under a sup, each with its range where that is an interval or the real line."""
+        elements = [] if script is None else list(script) if script.tag == "mrow" else [script]
+        parts, opened, found = [list[Element]()], 0, []
+        for element in elements:
+            opened += (element.text in ("(", "[")) - (element.text in (")", "]"))
+            if element.text in (",", ";") and not opened:
+                parts.append([])
+            else:
+                parts[-1].append(element)
+        for part in filter(None, parts):
+            # A set such as "all admissible strategies" says nothing that could be checked.
+            for attempt in (part, part[:1]):
+                with suppress(RuinlabError):
+                    text = self.row(attempt, depth + 1)
+                    if set(re.findall(r"\w+", text)) & set(self.words.controls):
+                        found.append(text)
+                    break
+        return found
 
     def _named(self, token: Token, rest: list[Token], depth: int) -> Factor:
         words, group = self.words, rest[0] if rest and rest[0].kind == "group" else None

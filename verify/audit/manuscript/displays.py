@@ -17,6 +17,7 @@ _MARKS = re.compile(r"\\(label|tag)\*?\s*\{([^{}]*)\}|\\(?:nonumber|notag)\b")
 _BY_HAND = re.compile(r"(?:\\q?quad|\\eqno)\s*\((\d+(?:\.\d+)*[a-z]?)\)\s*$")
 _INLINE = re.compile(r"\b(?:where|[Ll]et|[Ww]rite|[Ss]et|[Pp]ut|[Dd]efine|with|and)\s+\$([^$]{3,300})\$")
 _ASSUMES = re.compile(rf"\b(?:if|when|case|suppose|provided)\b[^$.]{{0,40}}\$[^$]*(?:{INEQUALITY})", re.I)
+_SETTING = re.compile(r"\$([^$=]{1,30}=\s*-?[\d.]+)\s*,?\$")
 _DEFINES = re.compile(r":\s*=|\\coloneqq|\\equiv|\\triangleq")
 
 
@@ -31,6 +32,8 @@ class Display:
     is_inline: bool = False
     # Whether the prose before it makes an assumption, as in "If $c > 0$, then".
     is_conditional: bool = False
+    # What the sentence before it sets to a number, as in "For $\beta = 0$, this becomes".
+    settings: tuple[str, ...] = ()
 
     @property
     def whereabouts(self) -> str:
@@ -86,11 +89,9 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
     for kind, start, end in _bodies(source):
         if by_section and (current := sum(position < start for position in sections)) != section:
             counter, section = 0, current
-        body, is_conditional, previous = (
-            source.text[start:end],
-            bool(_ASSUMES.search(source.text, previous, start)),
-            end,
-        )
+        body, prose, previous = source.text[start:end], source.text[previous:start], end
+        is_conditional = bool(_ASSUMES.search(prose))
+        settings = tuple(_SETTING.findall(re.split(r"\.\s", prose)[-1]))
         breaks = (
             [t.end() for t in outermost(_without_brackets(body)) if t[0] == "\\\\"] if re.match(_IN_ROWS, kind) else []
         )
@@ -113,7 +114,8 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
             name = label[1] if label else f"eq-{number}" if number else _line_id(place)
             text = re.sub(r"^\s*\{\d+\}", "", row) if kind.startswith("alignat") else row
             for display in _statements(
-                source, Display(name, _MARKS.sub(" ", text), place, number, is_conditional=is_conditional)
+                source,
+                Display(name, _MARKS.sub(" ", text), place, number, is_conditional=is_conditional, settings=settings),
             ):
                 yield position, display
 

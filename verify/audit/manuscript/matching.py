@@ -30,7 +30,7 @@ from verify.audit.symbols import Best, Derived, Unknown
 HOLDS = ("proved", "confirmed")
 # The letters that papers give to a value function.
 VALUES = ("V", "psi", "Psi", "v", "J")
-EQUATIONS = r"(hjb|foc|reduced|lundberg_equation)(\..+)?|equation|odes|boundary_conditions"
+EQUATIONS = r"(hjb|foc|reduced|lundberg_equation)(\..+)?|equation|variational_inequality|odes|boundary_conditions"
 # For one reading of one equation.
 SECONDS = 30
 ONE_CASE = "It holds in the case that applies at the model's values, and not in all others."
@@ -77,7 +77,12 @@ class Matcher:
         claims = [(self._claim(display, one.entries, definitions), one.is_named and is_certain) for one in candidates]
         for claim, _ in claims:
             if self._examine(claim, about="values").verdict in HOLDS:
-                return self._in_general(claim)
+                return self._with_its_middle(display, self._in_general(claim), is_certain)
+        if setting := self._setting(display):
+            claims = [(replace(claim, entries={**claim.entries, "where": setting}), named) for claim, named in claims]
+            for claim, _ in claims:
+                if self._examine(claim, about="values").verdict in HOLDS:
+                    return self._in_general(claim)
         for claim in (claim for claim, is_named in claims if is_named):
             return self._against(claim, [other for other, _ in claims], display.is_conditional)
         if (near := self._nearly([claim for claim, _ in claims], is_certain)) is not None:
@@ -85,6 +90,36 @@ class Matcher:
         if (name := self._definitions.defined_by(index)) is not None:
             return Outcome(reason=f"it was adopted as the definition of {name}.")
         return Outcome(reason="it matches no derived quantity.")
+
+    def _setting(self, display: Display) -> str:
+        """The special values that the prose gives to parameters, as a condition."""
+        reader, found = Reader(self._case, {}, [], [], is_wary=True), []
+        for setting in (_read(reader, text) for text in display.settings):
+            if isinstance(setting, sp.Eq) and setting.lhs in self._case.facts.values:
+                found.append(f"{setting.lhs} == {setting.rhs}")
+        return " and ".join(found)
+
+    def _with_its_middle(self, display: Display, outcome: Outcome, is_certain: bool) -> Outcome:
+        """The ends of a chain a = b = c agree. Each member between them should equal the last too."""
+        formula, ranges = split_range(display.latex)
+        if len(sides := sides_of(formula)) < 3 or outcome.claim is None or outcome.finding is None:
+            return outcome
+        claim, skipped = outcome.claim, 0
+        reader = Reader(self._case, claim.entries.get("definitions", {}), [], [], is_wary=True)
+        kept = {key: value for key, value in claim.entries.items() if key in ("id", "note", "definitions", "about")}
+        for number, side in enumerate(sides[1:-1], 2):
+            step = replace(claim, entries={**kept, "says": ", ".join([f"{{}}{side} = {sides[-1]}", *ranges])})
+            # In a chain, V and the controls stand for the solution, and may not be varied at will.
+            read = _read(reader, side)
+            is_plain = read is not None and not read.has(Unknown, Best, *self._case.facts.structure.controls)
+            finding = self._examine(step, about="values") if is_plain else None
+            if finding is not None and finding.verdict == "refuted" and is_certain and not display.is_conditional:
+                return Outcome(step, replace(finding, reason=f"Its member {number} is wrong. {finding.reason}"))
+            skipped += finding is None or finding.verdict not in HOLDS
+        if not skipped:
+            return outcome
+        remark = f"Of the members between its ends, {skipped} could not be checked."
+        return Outcome(claim, replace(outcome.finding, reason=f"{outcome.finding.reason} {remark}"))
 
     def _claim(self, display: Display, entries: dict[str, Any], definitions: dict[str, str]) -> Claim:
         what = entries.get("quantity") or ("a property of the value" if "solves" in entries else "an identity")
@@ -181,9 +216,10 @@ class Matcher:
             yield Candidate({"solves": "{}" + formula + after, "function": "value"})
         elif not statement.has(Best):
             constants = self._case.facts.structure.constants
-            is_named = isinstance(statement, sp.Eq) and (
-                isinstance(statement.lhs, Expectation) or statement.lhs in constants
-            )
+            # A variance is made of means too.
+            means = statement.lhs.atoms(Expectation) if isinstance(statement, sp.Eq) else set()
+            is_moment = bool(means) and statement.lhs.xreplace(dict.fromkeys(means, sp.S.One)).is_number
+            is_named = is_moment or (isinstance(statement, sp.Eq) and statement.lhs in constants)
             yield Candidate({"says": "{}" + formula + after}, is_named)
 
     def _as_condition(self, control: str, read: sp.Basic, latex: str, is_guess: bool) -> Iterator[Candidate]:
