@@ -19,6 +19,7 @@ from derive.model.facts import Facts, remembered
 from derive.model.states import regime_in_words
 from derive.model.structure import TIME, derived_name
 from derive.process.process import Process, dynamics_of, process_of
+from derive.process.reflection import reflecting_ends
 from derive.process.terms import JumpIntegral, Trial
 from derive.record.steps import Extremum, Record, Section, Where, equation
 
@@ -159,11 +160,12 @@ def _one_stake(
 
 def _conditions(facts: Facts, one: Equation) -> list[sp.Basic]:
     boundary = one.boundary
+    walls = [equation(sp.Subs(one.unknown.diff(state), state, end)) for state, end in reflecting_ends(facts)]
     if boundary.reflecting is None or boundary.absorbing is None:
-        return [_stated(facts, one.unknown, condition) for condition in boundary.conditions]
+        return [*(_stated(facts, one.unknown, condition) for condition in boundary.conditions), *walls]
     others = (c for c in boundary.conditions if c not in (boundary.reflecting, boundary.absorbing))
     rescue = rescue_conditions(one.unknown, facts.structure.state, boundary.reflecting.worth, False)
-    return [*rescue, *(_stated(facts, one.unknown, condition) for condition in others)]
+    return [*rescue, *(_stated(facts, one.unknown, condition) for condition in others), *walls]
 
 
 def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:
@@ -176,6 +178,8 @@ def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:
         case Reflecting():
             return Where(equation(unknown, unknown.subs(x, 0) - x), x < 0)
         case Vanishing():
-            return equation(unknown.subs(x, sp.oo), 0)
+            # Far from the ruin of every party.
+            ruined = facts.structure.objective.ruined.free_symbols & {*facts.structure.continuous}
+            return equation(unknown.subs(dict.fromkeys({x, *ruined}, sp.oo)), 0)
         case Barrier(_, level, received):
             return equation(sp.Subs(unknown.diff(x), x, sp.oo if level is None else level), received)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import sympy as sp
 
+from derive.algebra.exact import finite_at
 from derive.algebra.tidy import tidy
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
@@ -51,11 +52,25 @@ def settled(facts: Facts, expression: sp.Expr) -> sp.Expr:
             return None
         # The facts speak of a positive surplus. One that may be negative must take the same branch there.
         truth = facts.truth(test)
+        if truth is not None and any(at_end is sp.S(not truth) for at_end in _at_the_ends(facts, test)):
+            return None
         if truth is not None and test.has(x) and may_be_negative(facts):
             return truth if facts.truth(test.xreplace({x: -x})) is truth else None
         return truth
 
     return choose_branches(expression, decide)
+
+
+def _at_the_ends(facts: Facts, test: sp.Basic) -> list[sp.Basic]:
+    """The facts speak of open ranges. A state or a control may rest at an end, and the model may single that out."""
+    structure = facts.structure
+    ranges = {**structure.controls, **{state.symbol: (state.low, state.high) for state in structure.further}}
+    return [
+        test.xreplace({symbol: end})
+        for symbol in test.free_symbols & structure.tested & ranges.keys()
+        for end in ranges[symbol]
+        if not end.is_infinite and finite_at(test.lhs - test.rhs, symbol, end) is not None
+    ]
 
 
 def may_be_negative(facts: Facts) -> bool:

@@ -184,6 +184,16 @@ class Structure:
         )
         return frozenset(map(str, declared))
 
+    @cached_property
+    def tested(self) -> frozenset[sp.Symbol]:
+        """The symbols in the conditions of the model's own `a if condition else b`."""
+        motions = [self.dynamics, *(state.dynamics for state in self.further)]
+        parts = [motion.written for motion in motions if motion is not None]
+        parts += [counter.rate for counter in self.counters.values()]
+        parts += [part for party in self.parties for part in (party.objective.running, party.objective.discount)]
+        cases = sp.Tuple(*(part for part in parts if part is not None)).atoms(sp.Piecewise)
+        return frozenset(symbol for case in cases for _, test in case.args for symbol in test.free_symbols)
+
     def recent(self, topic: Hashable) -> dict[Any, Any]:
         """A part of the memory that could grow with every new value of a parameter, and so is emptied when full."""
         entries = self.memory.setdefault(topic, {})

@@ -19,6 +19,7 @@ from derive.equations.building import system_of
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
 from derive.model.facts import Facts, remembered
+from derive.process.reflection import reflecting_ends
 from derive.process.terms import JumpIntegral
 from derive.record.steps import Record, Section
 from derive.trial.forms import Basis, Form, Shape, form_of
@@ -111,6 +112,8 @@ def _attempt(facts: Facts) -> Attempt:
         elif is_given:
             _tried(record, users_form(facts))
         return Attempt(record.section, None, "a trial solution gives no value where the surplus is stopped at zero.")
+    for state, end in (found for regime in facts.regimes() for found in reflecting_ends(regime)):
+        return Attempt(record.section, None, f"a trial solution does not know that {state} is reflected at {end}.")
     if is_given:
         reduction, reason = _tried(record, users_form(facts))
         if reduction is not None:

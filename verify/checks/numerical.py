@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import mpmath as mp
 import numpy as np
+import sympy as sp
 
 from derive.errors import UnsupportedError
 from derive.model.structure import Party, derived_name
@@ -66,6 +67,9 @@ def _row(claimed: Claimed, x: float, estimate: Estimate | None, residual: float 
     noise = STANDARD_ERRORS * estimate.standard_error + STEP_BIAS * abs(estimate.mean) + rare
     difference = value - estimate.mean
     if abs(difference) > noise + 3 * estimate.bias + error:
+        if _steers_at_a_jump(claimed):
+            doubts = ("the policy steers at a jump of the payoff, which steps of a finite length can miss",)
+            return Row(x, value, error, mp.nan, np.nan, np.nan, residual, faults, doubts=doubts, accuracy=np.inf)
         faults += ("the simulation of the policy gives another value",)
     is_vague = estimate.bias > max(noise, MOST_LEFT_OUT * abs(estimate.mean))
     unfinished = (
@@ -88,6 +92,13 @@ def _row(claimed: Claimed, x: float, estimate: Estimate | None, residual: float 
     )
 
 
+def _steers_at_a_jump(claimed: Claimed) -> bool:
+    structure = claimed.model.facts().structure
+    payoffs = (part for part in (structure.objective.terminal, structure.objective.utility) if part is not None)
+    pieces = (piece for payoff in payoffs for piece in payoff.atoms(sp.Piecewise))
+    return bool(structure.controls) and any(all(one.expr.is_number for one in piece.args) for piece in pieces)
+
+
 def _conditions(model: PathCoefficients, claimed: Claimed, x: float) -> Iterator[Condition]:
     states, t = np.array([x, *claimed.further.values()]), claimed.t
     if claimed.horizon is not None:
@@ -98,6 +109,11 @@ def _conditions(model: PathCoefficients, claimed: Claimed, x: float) -> Iterator
         return
     equation = NumericalEquation(model, claimed, states, t, steps)
     controls, aim = equation.controls(), model.aims[claimed.player]
+    # Differences across a jump of a coefficient mean nothing.
+    around = np.r_[states, t][:, None] + 4 * np.c_[np.diag(steps), -np.diag(steps)]
+    signs = np.sign(model.switches(np.vstack([around, np.tile(np.reshape(controls, (-1, 1)), around.shape[1])])))
+    if np.any(signs != signs[:, :1]):
+        return
     given = {name: np.full(2, value) for name, value in claimed.further.items()}
     pays = aim.pays_dividends and claimed.payment_at(x + 4 * steps[0] * np.array([-1, 1]), t, given).any()
     is_given = claimed.model.facts().structure.objective.barrier is not None

@@ -82,6 +82,15 @@ class PathCoefficients:
     def discount(self) -> Callable[..., Array]:
         return self._rows(lambda motions: [_accrual(aim)[1] for aim in motions.aims.values()])
 
+    @cached_property
+    def switches(self) -> Callable[..., Array]:
+        """Functions that change their sign where a coefficient may jump."""
+        parts = [(*m.drifts, *m.volatilities, *(event.rate for event in m.events)) for m in self.regimes]
+        parts += [(aim.running, aim.discount) for m in self.regimes for aim in m.aims.values()]
+        tests = sp.ordered(sp.Tuple(*sp.flatten(parts)).atoms(sp.Rel))
+        gaps = [test.lhs - test.rhs for test in tests if not test.has(VALUE)]
+        return self._rows(lambda _: gaps)
+
     @property
     def needs_own_steps(self) -> bool:
         """Whether each path must take its own, to meet a floor or the end of a wait."""
@@ -100,6 +109,21 @@ class PathCoefficients:
         if self.renewal is not None:
             rates[self.renewal[0]] = 0
         return rates
+
+    def within_ranges(self, table: Array) -> Array:
+        """The states after a step. One that diffuses across an end of its range is mirrored, and one that drifts
+        across is put back. One that the dynamics bring back by themselves, as a variance at zero, is left alone.
+        """
+        states = table[: self.count].copy()
+        ends = np.clip(states.T, self.low, self.high).T
+        if (crossed := np.flatnonzero((states != ends).any(axis=0))).size:
+            beyond, ends = states[:, crossed], ends[:, crossed]
+            there = np.vstack([ends, table[self.count :, crossed]])
+            volatilities = self.volatilities(there).reshape(self.count, self.brownians, crossed.size)
+            diffuses = volatilities.any(axis=1) & np.isfinite(volatilities).all(axis=(0, 1))
+            returns = self.drifts(there) * (ends - beyond) > 0
+            states[:, crossed] = np.where(diffuses, 2 * ends - beyond, np.where(returns, beyond, ends))
+        return states
 
     def charge(self, before: Array, after: Array) -> Array:
         """What each player is charged if the move between these tables ends in ruin."""

@@ -78,6 +78,7 @@ class _Euler:
         self._factor *= np.exp(-model.discount(table) * step)
         volatilities = model.volatilities(table).reshape(model.count, model.brownians, table.shape[1])
         self.states += model.drifts(table) * step + np.sqrt(half) * np.einsum("ikp,kp->ip", volatilities, sum(shocks))
+        self.states = model.within_ranges(np.vstack([self.states, table[model.count :]]))
         controls = list(table[model.count + 1 :])
         for seed in seeds if model.events else ():
             table = self._jumps(table, half, seed, controls)

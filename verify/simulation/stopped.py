@@ -24,6 +24,8 @@ MOST_STEPS, FEWEST_THINNED = 2**14, 2000
 SPENT = 0.3
 # A path whose discount factor is below this has nothing left to add.
 LEAST_FACTOR = 1e-4
+# In extents. Beyond this, the rounding in an adversary's penalty would add up over an endless time.
+FARTHEST = 1e6
 
 History = list[tuple[Array, Array]]
 
@@ -57,6 +59,8 @@ class StoppedPaths:
         self.left_out = np.zeros(self.totals.shape)
         self.history: History = [(times[: self._keep].copy(), starts[0, : self._keep].copy())]
         self._extents = np.maximum(np.abs(starts).max(axis=1), np.r_[claimed.extent, np.zeros(len(starts) - 1)])
+        has_adversary = any(party.adversary for party in model.facts.structure.parties)
+        self._farthest = FARTHEST * self._extents.max() if has_adversary else np.inf
 
     def _waits(self, count: int) -> Array:
         renewal = self._model.renewal
@@ -87,7 +91,8 @@ class StoppedPaths:
         before = self.totals.copy()
         for count in range(1, MOST_STEPS + 1):
             alive = self._step(self._alive, 0.0, np.inf)
-            self._alive = alive = alive.kept(alive.factor.max(axis=0, initial=0) > LEAST_FACTOR)
+            is_far = self._model.margins(self._table(alive, None)).min(axis=0, initial=np.inf) > self._farthest
+            self._alive = alive = alive.kept((alive.factor.max(axis=0, initial=0) > LEAST_FACTOR) & ~is_far)
             if not alive.index.size:
                 self.left_out[:] = 0
                 return
@@ -157,7 +162,7 @@ class StoppedPaths:
         self.totals[:, alive.index] += accrued + np.where(ruined, middle * model.charge(at_floor, at_floor), 0)
         alive.factor = alive.factor * np.exp(-discounts * step)
         alive.states, alive.time = (
-            moved[: model.count].copy(),
+            model.within_ranges(moved),
             np.where(step >= end - alive.time, end, moved[model.count]),
         )
         is_renewed = (step == alive.wait) & ~ruined

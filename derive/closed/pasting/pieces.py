@@ -164,7 +164,7 @@ def _confluent(
         pair = sp.exp(-z) * z**power * first, sp.exp(-z) * z**power * second
     value = sp.Function("V")(z)
     kummer = equation(z * value.diff(z, 2) + (1 - power + z) * value.diff(z) - discount / interest * value)
-    argument = decay * drift / interest
+    argument = decay * problem.x + tidy(decay * drift.xreplace({problem.x: 0}) / interest)
     note = f"Applying d/d{problem.x} + {decay} removes the integral. One solution decays, and the other does not."
     shown = sp.Tuple(equation(z, argument), record.definition(power), kummer, *pair)
     record.step("Kummer's equation", sp.Tuple(), shown, note)

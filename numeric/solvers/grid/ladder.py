@@ -29,13 +29,14 @@ FIRST_STEPS = {3: 20, 4: 6}
 AIM, FAR_AIM = 0.7, 0.03
 # The error at which a grid is fair enough to judge the far ends and the quadrature from.
 FAIR = 2e-3
-MOST_EXTENSIONS, NEAR_MISS = 9, 4
+MOST_EXTENSIONS, NEAR_MISS, STALE = 9, 4, 8
 # An answer whose relative error is larger is no answer.
 LARGEST_ERROR = 0.03
 # Differences that fall by the factor f leave an error of 1/(f - 1) times the last. The estimate is SAFETY times that,
 # within these limits. A fall of more than FASTEST_FALL is luck, and is not trusted.
 SAFETY, LEAST_MARGIN, MOST_MARGIN, FASTEST_FALL = 3, 0.5, 4, 16
-FAR_MARGIN = 2
+# A first difference may be of the first order, and then leaves an error as large as itself.
+FIRST_MARGIN, FAR_MARGIN = 1.3, 2
 # Cells whose error is this many times the usual one are refined further.
 ROUGHER = 30
 # Shares of the tolerance. Where the value is a cubic to the first, the cells stay as they are. What that and the
@@ -93,6 +94,11 @@ class Ladder:
         if any(jump.claims for jump in runner.system.jumps):
             self._directions.append(Direction(Kind.CLAIMS))
         self._refine(AIM * tolerance)
+        # A grid that was far coarser may not have seen what makes the steps' error.
+        steps = self.pairs.get(Direction(Kind.STEPS))
+        if steps is not None and STALE * steps.coarse.grid.size < self.base.grid.size:
+            del self.pairs[Direction(Kind.STEPS)]
+            self._refine(AIM * tolerance)
         while self._far_ends_matter() and self._reach_out(FAR_AIM * tolerance):
             self._refine(AIM * tolerance)
         # The pairs that a finer one of the same direction has followed. Their differences count too.
@@ -223,7 +229,7 @@ class Ladder:
         gap = runner.gap(coarse, fine, coarse.grid if kind is Kind.ENDS else fine.grid)
         if kind is Kind.ENDS:
             return Pair(coarse, fine, gap, FAR_MARGIN, np.inf)
-        margin, before = 1.0, self.pairs.get(direction)
+        margin, before = FIRST_MARGIN, self.pairs.get(direction)
         if before is not None and max(gap, before.gap / 100) > NOISE * self._tolerance:
             fall = before.gap / max(gap, np.finfo(float).tiny)
             margin = max(min(SAFETY / max(fall - 1, 0.1), MOST_MARGIN), LEAST_MARGIN * max(fall / FASTEST_FALL, 1))
@@ -250,4 +256,6 @@ class Ladder:
             # What is rough in one place only, as at a kink that moves, says little about the others.
             everywhere = min(EVERYWHERE * pair.gap, np.nanmedian(nearby[:, inside]))
             errors += pair.margin * np.maximum(nearby, everywhere)
-        return values, (errors + UNMEASURED * self._tolerance) * sizes
+        # A level of payment falls on a node, by luck near its place or not, so differences can miss its error.
+        unmeasured = UNMEASURED + NOISE * self.runner.system.chooses_payments
+        return values, (errors + unmeasured * self._tolerance) * sizes

@@ -3,7 +3,7 @@
 A solve aims at a box of states. Tier 0 holds those near the start, and each further tier reaches four times as far.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy as sp
@@ -24,6 +24,7 @@ REACH = 4.0
 # The first axis reaches this many times as far as the box.
 MARGIN = 3.0
 MOST_TIERS = 20
+FAR = REACH**MOST_TIERS
 
 
 @dataclass(frozen=True)
@@ -142,17 +143,25 @@ class Layout:
         scale = next(size for size in (*sizes, tolerance, *map(abs, system.breaks(x)), 1.0) if 0 < size < np.inf)
         if self.frame.is_edge:
             return Span(scale, scale, End(closure, 0.0), End(closure, np.inf))
-        return Span(0.0, scale, End(closure, -np.inf), End(closure, np.inf))
+        # Where nothing is discounted or accrues far out, nothing is left to count there.
+        far = {**mildest(system, 0, self.point), x: np.array(FAR * scale), AMOUNT: np.ones(()), VALUE: np.ones(())}
+        is_idle = system.horizon is None and all(one.rest(far) == 0 == one.rest_slope(far) for one in system.terms)
+        return Span(0.0, scale, End(closure, -np.inf), End(Closure.FROZEN if is_idle else closure, np.inf))
 
     def _of_further(self, i: int, state: State, centre: float) -> Span:
         system = self._system
+        low, high = self._number(state.low), self._number(state.high)
         if i in system.terms[0].floors:
-            return self._of_floor(i)
+            span = self._of_floor(i)
+            if low > span.lowest:
+                raise UnsupportedError(f"states.{state.symbol}.range: it must reach down to the level of ruin.")
+            if np.isinf(high):
+                return span
+            return replace(span, scale=(high - span.lowest) / REACH, high=End(Closure.WALL), highest=high)
         terms, symbol = system.terms[0], state.symbol
         point = mildest(system, 0, self.point)
         pull = abs(float(Formula(system.facts, terms.generator.drifts[i].expression.diff(symbol))(point)))
         reach = max(Motion(one, i, point).reach(min(self.pace, 1 / pull if pull else np.inf)) for one in system.terms)
-        low, high = self._number(state.low), self._number(state.high)
         scale = min(next(size for size in (reach / 2, abs(centre), 1.0) if 0 < size < np.inf), (high - low) / REACH)
         ends = [self._end(i, bound, centre) for bound in (low, high)]
         if centre in (ends[0].limit, ends[1].limit):

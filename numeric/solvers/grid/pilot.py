@@ -59,13 +59,13 @@ def _rough(runner: Runner, grid: Grid, previous: Run | None = None, tolerance: f
 def _first_axis(runner: Runner, i: int) -> Axis:
     system, span = runner.system, runner.spans[i]
     if i in runner.straight:
-        return span.few_nodes(runner.tier, 3)
+        return span.few_nodes(runner.tiers[i], 3)
     origin = runner.layout.frame.origin(system.horizon or 0.0) if i == 0 else 0.0
     widths = {place - origin: AT_KINKS for place in system.breaks(system.states[i], True)}
     if i in system.terms[0].floors:
         widths[span.centre] = AT_FLOOR
     at_breaks = AT_BREAKS[len(runner.spans) - len(runner.straight) > 1]
-    return span.axis(runner.tier, widths | {place - origin: at_breaks for place in system.breaks(system.states[i])})
+    return span.axis(runner.tiers[i], widths | {place - origin: at_breaks for place in system.breaks(system.states[i])})
 
 
 def _straight_axes(runner: Runner) -> set[int]:
@@ -76,12 +76,12 @@ def _straight_axes(runner: Runner) -> set[int]:
     candidates = {i for i in range(len(runner.spans)) if _may_be_straight(runner, i)}
     if not candidates or len(runner.spans) - len(candidates) > MOST_STATES:
         return set()
-    grid = Grid([span.few_nodes(runner.tier, 3 if i in candidates else 5) for i, span in enumerate(runner.spans)])
+    grid = Grid([span.few_nodes(runner.tiers[i], 3 if i in candidates else 5) for i, span in enumerate(runner.spans)])
     found = set()
     try:
         few = _rough(runner, grid, None, EXACT / 100)
         for i in candidates:
-            wider = grid.with_axis(i, runner.spans[i].few_nodes(runner.tier + FURTHER_TIERS / 2, 5))
+            wider = grid.with_axis(i, runner.spans[i].few_nodes(runner.tiers[i] + FURTHER_TIERS / 2, 5))
             if runner.gap(few, _rough(runner, wider, few, EXACT / 100), grid) < EXACT:
                 found.add(i)
     except UnsettledError:

@@ -1,6 +1,6 @@
 """Solves at any resolution for one box of states."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -27,10 +27,15 @@ LEAST_UPDATES = 200
 
 class Runner:
     def __init__(
-        self, system: CompiledSystem, layout: Layout, tier: int, duration: float | None, report: Callable[[str], None]
+        self,
+        system: CompiledSystem,
+        layout: Layout,
+        tiers: Sequence[int],
+        duration: float | None,
+        report: Callable[[str], None],
     ) -> None:
         """`duration` is the longest time left to the horizon that is wanted."""
-        self.system, self.layout, self.duration, self.tier, self._report = system, layout, duration, tier, report
+        self.system, self.layout, self.duration, self.tiers, self._report = system, layout, duration, tiers, report
         self.spans = list(layout.spans)
         # The axes along which three nodes are exact.
         self.straight: set[int] = set()
@@ -44,8 +49,8 @@ class Runner:
     def inside(self, grid: Grid, is_core: bool = False) -> Array:
         """The nodes in the box. Outside its core, that of a falling value or of dividends is most of the axis."""
         found = np.ones(grid.size, bool)
-        for span, axis, places in zip(self.spans, grid.axes, grid.places, strict=True):
-            low, high = span.box(self.tier)
+        for span, tier, axis, places in zip(self.spans, self.tiers, grid.axes, grid.places, strict=True):
+            low, high = span.box(tier)
             if (span.high.closure is Closure.FROZEN or span.pays) and not is_core:
                 high = max(high, (axis.nodes[0] + axis.nodes[-1]) / 2)
             found &= (low <= places) & (places <= high)

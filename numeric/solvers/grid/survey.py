@@ -5,8 +5,10 @@ from functools import lru_cache
 from itertools import islice, product
 
 import numpy as np
+import sympy as sp
 from scipy.integrate import solve_ivp
 
+from derive.algebra.exact import finite_at
 from derive.errors import UnsupportedError
 from derive.model.pieces import linear_parts
 from derive.model.structure import VALUE
@@ -118,6 +120,8 @@ def _edge_of_payoff(system: CompiledSystem) -> float | None:
             if line is None or line[0] != 0:
                 raise UnsupportedError(f"the payoff's domain must be a range of {x} alone. Let {x} be its argument.")
             edges.append(0.0)
+        # A weight such as the aversion gamma/x has a pole.
+        edges += [0.0] if finite_at(terms.weight.expression, x, sp.S.Zero) is None else []
     return max(edges, default=None)
 
 

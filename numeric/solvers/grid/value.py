@@ -40,8 +40,8 @@ SKETCH = 1000
 # Each tier in time covers this share of the durations that the one before covers.
 TIME_SHARE, MOST_TIME_TIERS = 0.5, 30
 
-# The tier in the states and that in time.
-Tier = tuple[int, int]
+# The tier of each state, and then that of the time.
+Tier = tuple[int, ...]
 
 
 class OnGrid(SeveralStates):
@@ -67,7 +67,7 @@ class OnGrid(SeveralStates):
                 self._start(False)
             if not self._solves:
                 raise first from None
-        ladder = self._solves[0, 0][0]
+        ladder = self._solves[self._home][0]
         self.scale = ladder.runner.spans[0].scale * float(self._unit(0.0))
         self.lowest = self._layout.frame.origin(0.0)
         self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
@@ -80,6 +80,8 @@ class OnGrid(SeveralStates):
             top = self.regions()[-1]
             self.barrier, self.pay_down_to = top.low, None if top.target == top.low else top.target
             self.switches = tuple(region.low for region in self.regions() if region.low > 0)
+        if self._system.chooses_payments:
+            self.notes += ("each level at which payments start or stop is a node, and so has about three digits.",)
 
     def _start(self, is_gauged: bool) -> None:
         facts, age, path = self._facts, self._age, self._path
@@ -87,13 +89,14 @@ class OnGrid(SeveralStates):
         self.horizon = self._system.horizon
         wait = (age.symbol, Claim(facts, age.wait, Growth.BOUNDED)) if age else None
         self._layout = Layout(self._system, wait, path is not None)
-        self._solve((0, 0))
+        self._home: Tier = (0,) * (len(self._system.states) + 1)
+        self._solve(self._home)
 
     def _solve(self, tier: Tier) -> tuple[Ladder, GridPolicy]:
         if tier not in self._solves:
-            duration = None if self.horizon is None else self.horizon * TIME_SHARE ** tier[1]
+            duration = None if self.horizon is None else self.horizon * TIME_SHARE ** tier[-1]
             with showing_progress("Solving") as report:
-                runner = Runner(self._system, self._layout, tier[0], duration, report)
+                runner = Runner(self._system, self._layout, tier[:-1], duration, report)
                 first = pilot(runner)
                 has_two = len(runner.spans) - len(runner.straight) > 1
                 if not self._solves and not self._asked and has_two and (self._system.controls or self._system.jumps):
@@ -117,7 +120,7 @@ class OnGrid(SeveralStates):
     def _select(self, name: str) -> None:
         """Make this the quantity that is evaluated. Its errors are relative to its size in the first box."""
         self._name = name
-        ladder = self._solves[0, 0][0]
+        ladder = self._solves[self._home][0]
         inside = ladder.runner.inside(ladder.grid, True)
         places = [part[inside] for part in ladder.grid.places]
         regimes = range(len(self._system.choosers))
@@ -179,27 +182,27 @@ class OnGrid(SeveralStates):
 
     def _served(self, regime: int, places: list[Array], t: float) -> Iterator[tuple[Tier, Array, Array, Array]]:
         """Each tier that serves some of the places, these, and the value and its error there."""
-        first = self._solves[self._only or (0, 0)][0]
+        first = self._solves[self._only or self._home][0]
         value, error = self._on_ladder(first, regime, places, t)
         if self._only:
             yield self._only, np.ones(value.shape, bool), value, error
             return
-        tiers = np.max([span.tiers(part) for span, part in zip(first.runner.spans, places, strict=True)], axis=0)
-        is_beyond = np.zeros(tiers.shape, bool)
+        tiers = np.array([span.tiers(part) for span, part in zip(first.runner.spans, places, strict=True)]).T
+        is_beyond = np.zeros(value.shape, bool)
         for axis, part in zip(first.grid.axes, places, strict=True):
             is_beyond |= (part < axis.nodes[0]) | (part > axis.nodes[-1])
         is_wanting = ~(error <= self.allowed_error(value) * (SKETCH if self._is_sketch else 1)) | (
-            is_beyond & (tiers > 0)
+            is_beyond & tiers.any(axis=1)
         )
         left = 1 - t / self.horizon if self.horizon else 1.0
         late = int(min(np.log(left) / np.log(TIME_SHARE), MOST_TIME_TIERS))
-        yield (0, 0), ~is_wanting, value[~is_wanting], error[~is_wanting]
-        for tier in np.unique(tiers[is_wanting]).tolist():
-            if tier >= MOST_TIERS:
+        yield self._home, ~is_wanting, value[~is_wanting], error[~is_wanting]
+        for tier in np.unique(tiers[is_wanting], axis=0).tolist():
+            if max(tier) >= MOST_TIERS:
                 raise RuinlabError("the solve does not reach states that are so far from the model's own scale.")
-            chosen = is_wanting & (tiers == tier)
-            ladder = self._solve((tier, late))[0]
-            yield (tier, late), chosen, *self._on_ladder(ladder, regime, [part[chosen] for part in places], t)
+            chosen = is_wanting & (tiers == tier).all(axis=1)
+            ladder = self._solve((*tier, late))[0]
+            yield (*tier, late), chosen, *self._on_ladder(ladder, regime, [part[chosen] for part in places], t)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         value, error = np.empty(x.shape), np.empty(x.shape)
@@ -234,10 +237,10 @@ class OnGrid(SeveralStates):
         return value, error
 
     def focused(self, x: Array, t: float, given: Mapping[str, Array]) -> Self:
-        view, tiers = copy.copy(self), [(0, 0)]
+        view, tiers = copy.copy(self), [self._home]
         for regime, _, places in self.at(given)._places(np.maximum(x, 0) if self.boundary.has_floor else x, t):
             tiers += [tier for tier, chosen, *_ in self._served(regime, places, t) if chosen.any()]
-        view._only = max(tier[0] for tier in tiers), 0
+        view._only = *np.max(tiers, axis=0)[:-1].tolist(), 0
         self._solve(view._only)
         return view
 
@@ -250,7 +253,7 @@ class OnGrid(SeveralStates):
         if not self._system.chooses_payments:
             return super().regions(t)
         ((regime, _, places),) = self._places(np.zeros(1), t)
-        found = self._solves[0, 0][1].regions(regime, places, (self.horizon or 0.0) - t)
+        found = self._solves[self._home][1].regions(regime, places, (self.horizon or 0.0) - t)
         cost = self._system.terms[regime].injection
         value, error = self.evaluate(np.zeros(1), t)
         if cost is not None and value[0] > error[0]:
@@ -264,7 +267,7 @@ class OnGrid(SeveralStates):
         if self.boundary.is_reflecting and self.boundary.absorbing is not None and (x < 0).any():
             paid = np.where(self.anywhere(x, t)[0] > 0, paid, np.maximum(paid, 0))
         for regime, inside, places in self._places(x, t) if self._system.chooses_payments else ():
-            chosen = self._solves[self._only or (0, 0)][1].payment(regime, places, (self.horizon or 0.0) - t)
+            chosen = self._solves[self._only or self._home][1].payment(regime, places, (self.horizon or 0.0) - t)
             paid[inside] = np.where(places[0] >= 0, chosen, paid[inside])
         return paid
 
@@ -286,7 +289,7 @@ class OnGrid(SeveralStates):
         return {u.name: rule for u, rule in zip(self._system.controls, controls, strict=True)} | super().policy(x, t)
 
     def default_points(self) -> Array:
-        span = self._solves[0, 0][0].runner.spans[0]
+        span = self._solves[self._home][0].runner.spans[0]
         top = float(self._unit(0.0)) * span.box(0)[1] * (1.5 if span.high.closure is Closure.FROZEN else 1)
         digit = 10.0 ** np.floor(np.log10(top))
         unit = digit * max(step for step in (1, 2, 5) if step * digit <= top * (1 + 1e-9)) / 10

@@ -1,0 +1,83 @@
+"""What happens at one place only: at the end of a range, at a bound of a control, or at the safe level."""
+
+import numpy as np
+import pytest
+from grid_models import INF, QUOTA, RUIN, model
+from scipy.linalg import solve_banded
+
+import ruinlab
+
+REFLECTED = {"y": {"dynamics": "0.3*dt + dW", "start": 1.5, "range": [-INF, 2]}}
+ROOTS = -0.3 + np.array([1, -1]) * np.sqrt(0.29)
+
+
+def assert_covered(solution, x, exact):
+    assert np.all(np.abs(solution.value(x) - exact) <= solution.error(x))
+
+
+def test_a_fee_for_any_reinsurance_is_not_due_without_it():
+    solution = ruinlab.solve(model("(0.3*q - 0.1 - (0.05 if q < 1 else 0))*dt + q*dW", controls=QUOTA))
+    assert solution.value(1) == pytest.approx(np.exp(-0.4)) and solution.policy(1)["q"] == 1
+
+
+def test_a_tax_is_paid_while_the_drawdown_rests_at_zero():
+    """Survival is the power 1/(1 - tax) of that without the tax."""
+    drawdown = {"d": {"dynamics": "(-1.5 if d > 0 else 0)*dt + Y*dN", "start": 0, "range": [0, INF]}}
+    solution, x = ruinlab.solve(model("(1.05 if d <= 0 else 1.5)*dt - Y*dN", states=drawdown), 1e-2), np.array([0, 2])
+    assert_covered(solution, x, 1 - (1 - np.exp(-x / 3) / 1.5) ** (1 / 0.7))
+
+
+def test_a_reflected_state_has_no_trial_solution():
+    solution = ruinlab.solve(model("1*dt", {"kind": "cost", "running": "y", "discount": 0.1}, states=REFLECTED))
+    assert_covered(solution, 1, 45 - 10 / ROOTS[0] * np.exp(-ROOTS[0] / 2))
+    assert ruinlab.check(solution, [1]).passed
+
+
+def test_a_state_may_be_ruined_at_one_end_and_reflected_at_the_other():
+    objective = RUIN | {"ruined": "x < 0 or y < 0", "discount": 0.1}
+    weights = np.linalg.solve([[1, 1], ROOTS * np.exp(2 * ROOTS)], [1, 0])
+    assert_covered(ruinlab.solve(model("1*dt", objective, states=REFLECTED)), 1, weights @ np.exp(1.5 * ROOTS))
+
+
+def test_bankruptcy_at_a_rate_below_zero():
+    rate = "1 if x < 0 else 0"
+    solution = ruinlab.solve(model("0.5*dt + dW", {"kind": "cost", "running": rate, "discount": rate}))
+    assert_covered(solution, [-1, 0, 2], [1 - np.exp(-1) / 2, 0.5, np.exp(-2) / 2])
+    assert ruinlab.check(solution, [0]).verdict == "inconclusive"
+
+
+def test_absolute_ruin_is_certain_where_the_interest_takes_the_whole_premium():
+    debit = model("(c + d*min(x - c/d, 0))*dt - Y*dN", parameters={"c": 1.2, "d": 0.1})
+    assert ruinlab.solve(debit).value(0) == pytest.approx(1)
+
+
+def test_an_aversion_that_falls_with_the_surplus_keeps_the_grid_above_zero():
+    objective = {"kind": "mean_variance", "aversion": "3/x", "horizon": 2}
+    investor = model("(0.03*x + 0.06*A)*dt + 0.2*A*dW", objective, controls={"A": [-INF, INF]})
+    assert_covered(ruinlab.solve(investor, method="grid"), [1, 5], ruinlab.solve(investor).value([1, 5]))
+
+
+def ruin_in_the_moving_frame(cells):
+    """At x = 0.4, for the model below. The nodes count the distance from the safe level, and each step adds one."""
+    h, value = 1 / cells, np.array([0.0, 1.0])
+    for inner in range(1, cells):
+        old, value, q = value[1:], np.r_[value, 1.0], np.ones(inner)
+        for _ in range(6):
+            drift, diffusion = 0.6 * q / (2 * h), q**2 / (2 * h**2)
+            bands = [
+                np.r_[0, (drift - diffusion)[:-1]],
+                1 / (4 * h) + 2 * diffusion,
+                np.r_[-(drift + diffusion)[1:], 0],
+            ]
+            known = old / (4 * h) + np.r_[np.zeros(inner - 1), diffusion[-1] - drift[-1]]
+            value[1:-1] = solve_banded((1, 1), bands, known)
+            slope, bend = (value[2:] - value[:-2]) / (2 * h), np.maximum(np.diff(value, 2) / h**2, 1e-12)
+            q = np.clip(0.6 * slope / bend, 0.6 * h, 1)
+    return value[round(0.6 * cells)]
+
+
+def test_the_kink_at_a_moving_safe_level_costs_no_accuracy():
+    solution = ruinlab.solve(model("(0.6*q - 0.25)*dt + q*dW", RUIN | {"horizon": 4}, controls=QUOTA))
+    reference = 2 * ruin_in_the_moving_frame(1000) - ruin_in_the_moving_frame(500)
+    assert solution.value(0.4) == pytest.approx(reference, abs=2e-5) and solution.error(0.4) < 1e-5
+    assert solution.value(0.3, 3) == 0 == solution.policy(0.3, 3)["q"] < solution.policy(0.2, 3)["q"]
