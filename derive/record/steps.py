@@ -39,13 +39,17 @@ class Branch:
     def shown(self) -> tuple[sp.Basic, ...]:
         """Without those that `assume` or another one implies."""
         provisos = (_simplest(self._structure, proviso) for proviso in self._provisos)
-        kept = [condition for condition in dict.fromkeys((*self._answered, *provisos)) if condition is not sp.true]
+        kept = self._needed([*self._answered, *provisos])
+        for i, condition in enumerate(kept):
+            kept[i] = given_signs(condition, self._signs([*kept[:i], *kept[i + 1 :]]))
+        return tuple(self._needed(kept))
+
+    def _needed(self, conditions: list[sp.Basic]) -> list[sp.Basic]:
+        kept = [condition for condition in dict.fromkeys(conditions) if condition is not sp.true]
         for condition in list(kept):
             if any(follows(self._structure, condition, other) for other in kept if other is not condition):
                 kept.remove(condition)
-        for i, condition in enumerate(kept):
-            kept[i] = given_signs(condition, self._signs([*kept[:i], *kept[i + 1 :]]))
-        return tuple(condition for condition in dict.fromkeys(kept) if condition is not sp.true)
+        return kept
 
     def _signs(self, conditions: list[sp.Basic]) -> dict[sp.Expr, int]:
         """The signs that these conditions state, and those of the roots that are sought among positive numbers."""

@@ -23,7 +23,7 @@ def test_a_fee_for_any_reinsurance_is_not_due_without_it():
 def test_a_tax_is_paid_while_the_drawdown_rests_at_zero():
     """Survival is the power 1/(1 - tax) of that without the tax."""
     drawdown = {"d": {"dynamics": "(-1.5 if d > 0 else 0)*dt + Y*dN", "start": 0, "range": [0, INF]}}
-    solution, x = ruinlab.solve(model("(1.05 if d <= 0 else 1.5)*dt - Y*dN", states=drawdown), 1e-2), np.array([0, 2])
+    solution, x = ruinlab.solve(model("(1.05 if d <= 0 else 1.5)*dt - Y*dN", states=drawdown), 1e-3), np.array([0, 2])
     assert_covered(solution, x, 1 - (1 - np.exp(-x / 3) / 1.5) ** (1 / 0.7))
 
 
