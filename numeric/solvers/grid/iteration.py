@@ -24,6 +24,8 @@ MOST_ITERATIONS, MOST_MONOTONE_ITERATIONS = 25, 120
 PATIENCE, LEAP = 4, 0.1
 # While controls leap, the last step must be smaller by this factor.
 CREEP = 1e-3
+# A step that the next undoes up to the first share is a tie, if it is within so many times the accuracy.
+CYCLE, TIE = 0.01, 5
 # Newton's last step, as a multiple of the tolerance. It leaves an error of about its square.
 LAST_STEP = 0.02
 # Of a linear solve, relative to the Newton step. The second step of a linear equation only confirms the first.
@@ -83,7 +85,7 @@ class Iteration:
                 raise UnsettledError
             before = iterate
             try:
-                rough = rough | self._troubled(iterate, bool(count and moment.rate))
+                rough = rough | self._troubled(iterate, count > (0 if moment.rate else 1))
                 if count or not is_fresh:
                     iterate = self._improved(iterate, moment.t, rough, effort, count)
                 leaps = self.leaps(before, iterate)
@@ -96,9 +98,13 @@ class Iteration:
                 iterate = scheme.evaluated(iterate, moment, rough, sizes, linear_accuracy, count > 0)
             except (FloatingPointError, np.linalg.LinAlgError):
                 return None
-            earlier, sizes = before, system.sizes(iterate.values, point, self._inside)
+            sizes = system.sizes(iterate.values, point, self._inside)
+            earlier, over_two_steps = before, np.abs((iterate.values - earlier.values) / sizes).max()
             if not np.isfinite(change := np.abs((iterate.values - before.values) / sizes).max()):
                 return None
+            # Two policies that are all but equally good may take turns for ever.
+            if count >= PATIENCE and over_two_steps < CYCLE * change and change <= TIE * accuracy:
+                return iterate
             has_chosen = count > 0 or not (is_fresh or system.chooses_payments)
             # A switch creeps to its place by small steps, and so does a control from far too large a value.
             is_creeping = not moment.rate and leaps.any() and change > accuracy * CREEP and count < most - 1
