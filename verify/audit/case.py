@@ -34,7 +34,7 @@ from verify.audit.symbols import Best, Cases, Density, Derived, Differenced, Slo
 # The solver states no error for a policy. A looser solve shows most of it, and this share covers the rest.
 POLICY_SHARE, LEVEL_SHARE = 2e-3, 1e-6
 LEVELS = ("barrier", "pay_down_to", "switch_level")
-SUM_STEPS = 3_000_000
+SUM_STEPS, USUAL_DIGITS = 3_000_000, 3
 
 
 class AbsentError(RuinlabError):
@@ -124,6 +124,19 @@ class Case:
             coordinates = {*self.arguments, *self.facts.structure.controls}
             found |= {part.name: part.args for part in sp.ordered(applied) if set(part.args) <= coordinates}
         return found
+
+    @cached_property
+    def units(self) -> list[sp.Expr]:
+        """1, and where the model has very large or small numbers, as with money in millions, their sizes too."""
+        structure = self.facts.structure
+        parts = [part for law in structure.laws.values() for part in law.expressions()]
+        parts += [
+            *self.facts.values.values(),
+            structure.step if structure.dynamics is None else structure.dynamics.written,
+        ]
+        sizes = [np.log10(abs(float(number))) for number in sp.Tuple(*parts).atoms(sp.Rational) if number]
+        power = round(max(map(abs, sizes), default=0))
+        return [sp.S.One] if power <= USUAL_DIGITS else [sp.S(10) ** n for n in (0, power, -power)]
 
     def idle_counters(self) -> set[sp.Symbol]:
         """The counting processes whose rate is a parameter that is zero here."""

@@ -12,9 +12,11 @@ import sympy as sp
 from derive.algebra.budget import timeouts
 from derive.algebra.exact import exact, is_number
 from derive.control.payments import MAX
+from derive.equations.building import survival_function
 from derive.errors import RuinlabError, internal_error, located
 from derive.language.parser import canonical_name
 from derive.model.model import Model
+from derive.model.structure import TIME
 from numeric.search.optimize import optimize
 from numeric.solvers.options import Options
 from verify.audit.case import case_of
@@ -23,6 +25,7 @@ from verify.audit.comparison import is_printed
 from verify.audit.equations import residual
 from verify.audit.finding import Finding, combined
 from verify.audit.latex import split_range
+from verify.audit.latex.markup import pieces
 from verify.audit.points import Point, forget_cases
 from verify.audit.reading import Reader, is_latex
 from verify.audit.region import Region
@@ -35,6 +38,9 @@ from verify.audit.trends import equivalence, limit, trend
 OPTIMUM_SHARE = 1e-4
 # The derived expressions that stand for an equation with zero on its right.
 SIDES_OF_EQUATIONS = ("hjb", "generator", "foc")
+LIMIT = re.compile(
+    r"(?:\{\}|\s)*\\lim\s*_\{\s*\\?(?P<name>\w+)\s*\\(?:to|rightarrow|downarrow)\s*\+?(?P<target>[^{}^]+)(?:\^\+)?\}"
+)
 
 
 def examine(claim: Claim, load: Callable[[str, dict[str, Any]], Model], somewhere: bool = False) -> Finding:
@@ -95,6 +101,9 @@ class _Examination:
                 formula, ranges = split_range(self.entries[key])
                 self.entries[key] = formula if key == "latex" or is_latex(formula) else f"{{}}{formula}"
                 self._ranges += ranges
+        if (limit_of := LIMIT.match(str(self.entries.get("says", "")))) and "limit" not in self.entries:
+            self.entries["says"] = "{}" + self.entries["says"][limit_of.end() :]
+            self.entries["limit"] = {limit_of["name"]: "{}" + limit_of["target"]}
         self.fixed = frozenset(map(canonical_name, claim.merged("set")))
         self._open(model)
 
@@ -203,27 +212,46 @@ class _Examination:
             raise RuinlabError("'quantity' needs either 'latex' or 'formula'.")
         quantity = self._read("quantity", self.reader.expression)
         (key,) = keys
-        label, equals, formula = self.entries[key].partition("=" if key == "latex" else "==")
+        if key == "latex" and len(several := pieces(self.entries[key])) > 1 and all("=" in one for one in several):
+            return combined((f"Part {i}", self._printed(quantity, key, one)) for i, one in enumerate(several, 1))
+        return self._printed(quantity, key, self.entries[key])
+
+    def _printed(self, quantity: sp.Expr, key: str, text: str) -> Finding:
+        label, equals, formula = text.partition("=" if key == "latex" else "==")
         name = quantity.name.partition(".")[0] if isinstance(quantity, Derived) else ""
         # As in "kappa = ...": unless the quantity is an equation, the left side is only the paper's name for it.
         labelled = equals and name not in SIDES_OF_EQUATIONS and not self._is_equation(quantity)
         if labelled and re.search(r"[-+<>/]|\\frac", label):
             raise RuinlabError(f"{key}: give the formula for {quantity} alone, or state the relation under `says`.")
         read = self.reader.latex if key == "latex" else self.reader.statement
-        printed = self._read(key, read, formula if labelled else None)
+        printed = self._read(key, read, formula if labelled else text)
+        result = self.case.result(quantity.name) if isinstance(quantity, Derived) else None
+        is_of_ruin = r"\psi" in text
+        if name == "generator" and TIME in self.case.arguments and isinstance(printed, sp.Expr):
+            # Many papers count the derivative in time as a part of the generator.
+            ageing = Unknown.of("V", self.case.arguments, *self.case.arguments).diff(TIME)
+            printed -= ageing if printed.has(ageing) else 0
+        if is_of_ruin and result is not None and result.shown.has(survival_function(self.case.facts)):
+            printed = self._as_survival(printed)
         if isinstance(printed, sp.Expr) and not self._is_equation(quantity):
             return self._relation(*self._relations(_same(quantity, printed)))
         self.reading.append(printed)
-        result = self.case.result(quantity.name) if isinstance(quantity, Derived) else None
         if result is not None and isinstance(result.shown, sp.Tuple) and isinstance(printed, sp.Eq):
             return among_equations(self._region(True), quantity, printed)
         if result is not None and isinstance(result.shown, sp.Eq) and result.shown.lhs.func == MAX:
             return as_the_same_inequality(self._region(True), quantity, printed)
         if printed.has(Best) and name == "hjb":
-            return with_an_extremum(self._region(True), quantity, printed, r"\psi" in self.entries[key])
+            return with_an_extremum(self._region(True), quantity, printed, is_of_ruin)
         if isinstance(printed, sp.Eq | sp.Expr):
             return self._equivalent(quantity, printed)
         return equivalence(self._region(True), quantity, printed)
+
+    def _as_survival(self, statement: sp.Basic) -> sp.Basic:
+        """The same statement on the probability of ruin, in terms of that of survival."""
+        ruin = {part: part for part in statement.atoms(Unknown)}
+        for value in (part for part in statement.atoms(Derived) if part.name == "value"):
+            ruin[value] = Unknown.of("V", self.case.arguments, *value.args[1:])
+        return statement.xreplace({part: -own if any(own.orders) else 1 - own for part, own in ruin.items()})
 
     def chain(self) -> Finding:
         lines = [

@@ -25,6 +25,7 @@ BITS = 120
 # How far the parameters stray from the model's values, in powers of ten.
 WIDE, NARROW = 2.0, 0.3
 STAND_INS = ("Exponential(mean=1.3)", "Gamma(shape=3, rate=2)", "Lomax(shape=3.5, scale=2)", "Uniform(min=0.5, max=3)")
+FAR_STAND_INS = ("Exponential(mean=1000)", "Exponential(mean=0.001)", "Gamma(shape=0.01, rate=0.01)")
 
 
 @lru_cache(maxsize=64)
@@ -253,7 +254,7 @@ def placed(
                     symbol, trial.case.resolved(ties[0] if ties else generator.choice(finite[symbol]))[0]
                 )
             elif low <= high:
-                trial = trial.moved(symbol, _between(generator, low, high, reach))
+                trial = trial.moved(symbol, _between(generator, low, high, reach, _unit(generator, trial)))
             else:
                 break
         else:
@@ -262,8 +263,13 @@ def placed(
     return None
 
 
-def _between(generator: random.Random, low: Any, high: Any, reach: float) -> sp.Rational:
-    size = 10 ** generator.uniform(-1 - reach / 2, 1 + reach / 1.5)
+def _unit(generator: random.Random, point: Point) -> float:
+    units = point.case.units
+    return float(generator.choice([*units, units[1]])) if units[1:] else 1.0
+
+
+def _between(generator: random.Random, low: Any, high: Any, reach: float, unit: float) -> sp.Rational:
+    size = unit * 10 ** generator.uniform(-1 - reach / 2, 1 + reach / 1.5)
     roll = generator.random()
     if mp.isinf(low) and mp.isinf(high):
         return short(size if roll < 0.6 else -size)

@@ -12,11 +12,12 @@ from derive.algebra.exact import exact
 from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 from derive.model.pieces import linear_parts
-from verify.audit.points import Point, distinct_parts, range_of, short
+from verify.audit.points import FAR_STAND_INS, Point, distinct_parts, range_of, short
+from verify.audit.symbols import with_exact_decimals
 
 FAR_VARIABLES = (30, 1000, 10**6, sp.Rational(1, 10**4))
 FAR_PARAMETERS = (10, sp.Rational(1, 10), -1, 0, 100, sp.Rational(1, 100))
-MOST_SWITCHES, MOST_EVALUATIONS = 12, 200
+MOST_SWITCHES, MOST_EVALUATIONS, STRETCHES = 12, 200, 14
 
 
 def _allowed(point: Point, symbol: sp.Symbol, values: Sequence[sp.Expr], where: sp.Basic) -> Iterator[Point]:
@@ -48,9 +49,31 @@ def at_the_ends(point: Point, where: sp.Basic, far_out: bool) -> Iterator[Point]
                 sign * sp.S(far)
                 for sign, end in zip((-1, 1), ends, strict=True)
                 if mp.isinf(end)
-                for far in FAR_VARIABLES * far_out
+                for far in (*FAR_VARIABLES, *(30 * unit for unit in point.case.units[1:])) * far_out
             ]
             yield from _allowed(point, symbol, values, where)
+
+
+def along_each_variable(point: Point, where: sp.Basic) -> Iterator[Point]:
+    """A claim may fail on one stretch of a variable only. Points with the same parameters cost little."""
+    for symbol in point.variables:
+        with suppress(RuinlabError):
+            low, high = map(float, range_of(point, symbol, where))
+            if np.isfinite(high - low):
+                values = [*np.linspace(low, high, STRETCHES // 2)[1:-1]]
+            else:
+                sizes = np.outer([*map(float, point.case.units[:2])], np.geomspace(0.05, 50, STRETCHES)).ravel()
+                values = [*(low + sizes if np.isfinite(low) else min(high, 0) - sizes)]
+            yield from _allowed(point, symbol, [*map(short, values)], where)
+
+
+def far_laws(point: Point, where: sp.Basic) -> Iterator[Point]:
+    """Other laws in the place of one that is left open."""
+    for law in FAR_STAND_INS if point.stand_ins else ():
+        with suppress(RuinlabError):
+            laws = dict.fromkeys(point.stand_ins, law)
+            if is_within(moved := Point(point.case.replace(laws), point.variables, laws), where):
+                yield moved
 
 
 def far_parameters(point: Point, fixed: frozenset[str], where: sp.Basic, factors: int) -> Iterator[Point]:
@@ -66,7 +89,7 @@ def around_switches(point: Point, relation: sp.Basic, fixed: frozenset[str] | No
     gaps = []
     for part in distinct_parts(relation)[:-1]:
         if isinstance(part, sp.Rel) or isinstance(part, sp.Min | sp.Max) and len(part.args) == 2:
-            gaps.append(part.args[0] - part.args[1])
+            gaps.append(with_exact_decimals(part.args[0] - part.args[1]))
     movable = [*point.variables, *(s for s in point.case.facts.values if fixed is not None and s.name not in fixed)]
     for gap in list(dict.fromkeys(gaps))[:MOST_SWITCHES]:
         symbols = [symbol for symbol in movable if symbol in symbols_of(gap)]

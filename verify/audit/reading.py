@@ -78,7 +78,7 @@ class Reader:
             for name in re.findall(rf"({_NAME}(?:\.\w+)*)(?![\w.]|\s*\()", text):
                 if name in self.quantities and name not in self._texts and name not in self.structure.names:
                     found.update(self.case.variables_of(name))
-        return found
+        return found - {"inf"}
 
     def _symbol(self, local: Sequence[str], name: str) -> Any:
         structure, name = self.structure, name.replace(_DOT, ".")
@@ -122,6 +122,8 @@ class Reader:
         self, variables: Sequence[sp.Symbol], given: Sequence[sp.Basic], time: sp.Expr
     ) -> tuple[sp.Basic, ...]:
         """The arguments in their proper order. Papers put the time first, and leave out what does not matter."""
+        if tuple(given) == (self.structure.objective.horizon,) and TIME in variables[1:]:
+            return (*variables[:-1], *given)
         if len(given) > 1 and TIME in variables[1:] and not given[-1].has(TIME):
             if given[0] in (TIME, self.structure.objective.horizon):
                 given = (*given[1:], given[0])
@@ -227,7 +229,7 @@ class Reader:
     def vocabulary(self, local: Sequence[str] = ()) -> Vocabulary:
         structure = self.structure
         defaults = {"F": "distribution", "F_bar": "tail", "Phi": "normal", "Gamma": "gamma_function"}
-        defaults |= {"psi": "value"} if self.case.is_ruin_probability else {}
+        defaults |= {"psi": "value", "phi": "V"} if self.case.is_ruin_probability else {}
         varying = structure.definitions.keys() - set(map(str, structure.constants))
         return Vocabulary(
             {*self.names, *local},

@@ -15,7 +15,7 @@ from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 from verify.audit.case import AbsentError, Case
 from verify.audit.points import NARROW, WIDE, Point, distinct_parts, parameter_sets, placed
-from verify.audit.probes import FAR_PARAMETERS, at_the_ends, far_parameters
+from verify.audit.probes import FAR_PARAMETERS, along_each_variable, at_the_ends, far_laws, far_parameters
 from verify.audit.symbols import Derived, Printed
 
 T = TypeVar("T")
@@ -70,7 +70,7 @@ class Region:
         except RuinlabError:
             return BY_FORMULA
         is_nested = any(isinstance(part, Root) and part.function.has(Root) for part in parts)
-        return BY_QUADRATURE if is_nested or any(isinstance(part, sp.Integral) for part in parts) else BY_FORMULA
+        return BY_QUADRATURE if is_nested or self._has_integrals(subject) else BY_FORMULA
 
     def variables(self, point: Point, subject: sp.Basic) -> list[sp.Symbol]:
         symbols = symbols_of(point.case.resolved(sp.Tuple(subject, self.where))[0]) - point.case.facts.values.keys()
@@ -115,6 +115,10 @@ class Region:
             self._passed_over(start, error)
         return None
 
+    def first_point(self, subject: sp.Basic) -> Point | None:
+        """At the model's own values, with a law in the place of one that is left open."""
+        return self.place(next(self.starts(WIDE)), subject, WIDE)
+
     def starts(self, reach: float) -> Iterator[Point]:
         sets = parameter_sets(self.case, self.fixed, reach)
         return filter(
@@ -158,9 +162,19 @@ class Region:
         yield from self.far_trials(subject, test, first) if far else ()
 
     def far_trials(self, subject: sp.Basic, test: Callable[[Point], T], start: Point) -> Iterator[tuple[Point, T]]:
-        if self.everywhere and (effort := self.effort(subject)) is not BY_QUADRATURE:
-            factors = len(FAR_PARAMETERS) if effort is BY_FORMULA else 2
+        effort = self.effort(subject)
+        # An identity that held so far can fail on another branch only, but an inequality can fail anywhere.
+        is_inequality = isinstance(subject, sp.Rel) and not isinstance(subject, sp.Eq)
+        is_affordable = effort is not BY_QUADRATURE or (is_inequality and not self._has_integrals(subject))
+        if is_affordable and is_inequality:
+            yield from self.attempts(subject, test, along_each_variable(start, self.where))
+        if is_affordable and self.everywhere:
+            factors = 2 if effort is BY_SOLVER else len(FAR_PARAMETERS)
             yield from self.attempts(subject, test, far_parameters(start, self.fixed, self.where, factors))
+            yield from self.attempts(subject, test, far_laws(start, self.where))
+
+    def _has_integrals(self, subject: sp.Basic) -> bool:
+        return any(isinstance(part, sp.Integral) for part in distinct_parts(self.case.resolved(subject)[0]))
 
 
 def extent(region: Region, points: Sequence[Point]) -> str:
@@ -172,4 +186,6 @@ def extent(region: Region, points: Sequence[Point]) -> str:
         if values and min(values) < max(values):
             ranges.append(f"{symbol} from {min(values):.3g} to {max(values):.3g}")
     tried = f", with {', '.join(ranges[:MOST_RANGES])}{' and so on' * (len(ranges) > MOST_RANGES)}" * bool(ranges)
+    if laws := dict.fromkeys(law for point in points for law in point.stand_ins.values()):
+        tried += f", under the laws {', '.join(laws)}"
     return f"{tried}." if region.everywhere else f"{tried}, for the model's values."

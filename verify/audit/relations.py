@@ -123,6 +123,7 @@ class _Trial:
         if self.proof.is_complete:
             scope = " that has a closed form" if NO_CLOSED_FORM in self.region.trouble else ""
             reason = f"Shown symbolically on each branch{scope}, and tested at {len(self.tested)} points."
+            reason += " A law that is left open is taken to have a density." * bool(self.tested[0][0].stand_ins)
             return Finding("proved", reason + self._exceptions())
         if worst is not None:
             point, found = worst

@@ -15,8 +15,9 @@ from verify.audit.comparison import compare
 from verify.audit.equations import as_equations, residual
 from verify.audit.finding import Finding, combined
 from verify.audit.points import Point
-from verify.audit.region import BY_FORMULA, Region
+from verify.audit.region import Region
 from verify.audit.relations import judge
+from verify.audit.roots import with_the_same_roots
 from verify.audit.symbols import Best, Derived, Unknown
 
 
@@ -28,12 +29,15 @@ def as_the_same_equation(region: Region, first: sp.Basic, second: sp.Basic) -> F
     """One of them may integrate V beyond ruin, where the other has put in what V is there."""
     pair = _pair(first, second)
     is_cut = any(integral.limits[0][2] != sp.oo for integral in pair.atoms(sp.Integral))
-    if is_cut and (point := region.place(Point(region.case), pair, BY_FORMULA.reach)) is not None:
+    if is_cut and (point := region.first_point(pair)) is not None:
         for shape in (partial(_with_value_below_zero, below) for below in _values_below_zero(region)):
             with suppress(RuinlabError):
-                if not compare(point, shape(point, region.case.resolved(pair)[0]), (False, False)).fails:
+                if not compare(point, shape(point, point.case.resolved(pair)[0]), (False, False)).fails:
                     return judge(region, pair, shape)
-    return judge(region, pair, as_equations)
+    finding = judge(region, pair, as_equations)
+    if finding.verdict == "refuted" and not region.case.resolved(pair)[0].has(Unknown):
+        return with_the_same_roots(region, pair) or finding
+    return finding
 
 
 def _values_below_zero(region: Region) -> list[sp.Lambda]:
@@ -72,7 +76,7 @@ def with_an_extremum(region: Region, hjb: Derived, printed: sp.Basic, is_of_ruin
     """
     finding = as_the_same_equation(region, hjb, inner := _without_extrema(residual(printed)))
     if finding.verdict in ("proved", "confirmed"):
-        point = region.place(Point(region.case), sp.Tuple(hjb, inner), BY_FORMULA.reach)
+        point = region.first_point(sp.Tuple(hjb, inner))
         for extremum in sp.ordered(printed.atoms(Best)) if point else ():
             assert point is not None
             if (is_of_ruin or not region.case.is_ruin_probability) and _is_the_wrong_way(point, hjb, extremum):

@@ -1,5 +1,6 @@
 """Claims that compare several points: a trend, a limit, and the equivalence of two conditions."""
 
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import Any
 
@@ -14,6 +15,7 @@ from verify.audit.case import AbsentError
 from verify.audit.comparison import AGREEMENT, Comparison, compare, is_printed
 from verify.audit.finding import Finding
 from verify.audit.points import Point, digits
+from verify.audit.probes import around_switches
 from verify.audit.region import BY_FORMULA, Region, extent
 from verify.audit.relations import derived_formulas
 from verify.audit.symbols import with_exact_decimals
@@ -137,7 +139,13 @@ def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding
         forms.add(resolved := point.case.resolved(pair)[0])
         return point.measure(resolved[0])[0], point.measure(resolved[1])[0]
 
-    for point, (truth, said) in region.trials(pair, test):
+    def trials() -> Iterator[tuple[Point, tuple[bool, bool]]]:
+        yield from region.trials(pair, test)
+        if (first := region.first_point(pair)) is not None:
+            boundaries = around_switches(first, first.case.resolved(pair)[0], region.movable, region.where)
+            yield from region.attempts(pair, test, boundaries)
+
+    for point, (truth, said) in trials():
         if truth != said:
             reason = f"Only the {'derived' if truth else 'printed'} condition holds there."
             return Finding("refuted", reason, point.shown(), (str(truth), str(said)), derived_formulas(point, derived))

@@ -9,7 +9,7 @@ from derive.errors import RuinlabError
 from verify.audit.latex.markup import INEQUALITY, bare, is_range, outermost, pieces
 from verify.audit.manuscript.source import Source
 
-MOST_EQUATIONS = 1000
+MOST_EQUATIONS, LONGEST_PARAGRAPH = 1000, 3000
 _IN_ROWS = "align|alignat|flalign|eqnarray|gather"
 _OPENING = rf"\\begin\{{(?P<kind>(?:equation|multline|displaymath|{_IN_ROWS})\*?)\}}|(?<!\\)\\\[|\$\$"
 _WRAPPER = re.compile(r"\\begin\{(?:split|aligned|gathered)\}|\\end\{(?:split|aligned|gathered)\}")
@@ -17,7 +17,10 @@ _MARKS = re.compile(r"\\(label|tag)\*?\s*\{([^{}]*)\}|\\(?:nonumber|notag)\b")
 _BY_HAND = re.compile(r"(?:\\q?quad|\\eqno)\s*\((\d+(?:\.\d+)*[a-z]?)\)\s*$")
 _INLINE = re.compile(r"\b(?:where|[Ll]et|[Ww]rite|[Ss]et|[Pp]ut|[Dd]efine|with|and)\s+\$([^$]{3,300})\$")
 _ASSUMES = re.compile(rf"\b(?:if|when|case|suppose|provided)\b[^$.]{{0,40}}\$[^$]*(?:{INEQUALITY})", re.I)
-_SETTING = re.compile(r"\$([^$=]{1,30}=\s*-?[\d.]+)\s*,?\$")
+_SETTING = re.compile(r"\$([^$=]{1,30}?)\s*(?:=|\\to|\\rightarrow)\s*(-?[\d.]*\d)\s*[,.]?\$")
+_PARAGRAPH = re.compile(
+    r"\n\s*\n|\\(?:sub)*section|\\(?:begin|end)\{(?:theorem|proposition|lemma|corollary|example|remark)\}"
+)
 _DEFINES = re.compile(r":\s*=|\\coloneqq|\\equiv|\\triangleq")
 
 
@@ -32,7 +35,7 @@ class Display:
     is_inline: bool = False
     # Whether the prose before it makes an assumption, as in "If $c > 0$, then".
     is_conditional: bool = False
-    # What the sentence before it sets to a number, as in "For $\beta = 0$, this becomes".
+    # What its paragraph sets to a number, as in "For $\beta = 0$, this becomes".
     settings: tuple[str, ...] = ()
 
     @property
@@ -89,9 +92,10 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
     for kind, start, end in _bodies(source):
         if by_section and (current := sum(position < start for position in sections)) != section:
             counter, section = 0, current
-        body, prose, previous = source.text[start:end], source.text[previous:start], end
-        is_conditional = bool(_ASSUMES.search(prose))
-        settings = tuple(_SETTING.findall(re.split(r"\.\s", prose)[-1]))
+        body, is_conditional = source.text[start:end], bool(_ASSUMES.search(source.text, previous, start))
+        previous = end
+        paragraph = _PARAGRAPH.split(source.text[max(start - LONGEST_PARAGRAPH, 0) : start])[-1]
+        settings = tuple(f"{name} = {value}" for name, value in _SETTING.findall(paragraph))
         breaks = (
             [t.end() for t in outermost(_without_brackets(body)) if t[0] == "\\\\"] if re.match(_IN_ROWS, kind) else []
         )

@@ -19,7 +19,7 @@ from derive.model.model import Model
 from verify.audit.case import case_of
 from verify.audit.claims import Claim
 from verify.audit.finding import Finding
-from verify.audit.kinds import examine
+from verify.audit.kinds import LIMIT, examine
 from verify.audit.latex import split_range
 from verify.audit.latex.markup import outermost
 from verify.audit.manuscript.definitions import Definitions, head_of
@@ -79,7 +79,7 @@ class Matcher:
             if self._examine(claim, about="values").verdict in HOLDS:
                 return self._with_its_middle(display, self._in_general(claim), is_certain)
         if setting := self._setting(display):
-            claims = [(replace(claim, entries={**claim.entries, "where": setting}), named) for claim, named in claims]
+            claims = [(_under(claim, setting), named) for claim, named in claims]
             for claim, _ in claims:
                 if self._examine(claim, about="values").verdict in HOLDS:
                     return self._in_general(claim)
@@ -93,11 +93,11 @@ class Matcher:
 
     def _setting(self, display: Display) -> str:
         """The special values that the prose gives to parameters, as a condition."""
-        reader, found = Reader(self._case, {}, [], [], is_wary=True), []
+        reader, found = Reader(self._case, {}, [], [], is_wary=True), {}
         for setting in (_read(reader, text) for text in display.settings):
             if isinstance(setting, sp.Eq) and setting.lhs in self._case.facts.values:
-                found.append(f"{setting.lhs} == {setting.rhs}")
-        return " and ".join(found)
+                found[setting.lhs] = f"{setting.lhs} == {setting.rhs}"
+        return " and ".join(found.values())
 
     def _with_its_middle(self, display: Display, outcome: Outcome, is_certain: bool) -> Outcome:
         """The ends of a chain a = b = c agree. Each member between them should equal the last too."""
@@ -186,6 +186,9 @@ class Matcher:
         formula, ranges = split_range(latex)
         sides, reader = sides_of(formula), Reader(self._case, definitions, [], [], is_wary=True)
         after = "".join(f", {one}" for one in ranges)
+        if LIMIT.match(formula):
+            yield Candidate({"says": formula + after})
+            return
         if len(sides) > 1 and (names := self._named(sides[0], reader)):
             readable = [side for side in sides[1:] if _read(reader, side) is not None] or sides[-1:]
             read = reader.latex(readable[-1])
@@ -257,6 +260,8 @@ class Matcher:
             return []
         quantities, coordinates = reader.quantities, set(map(str, self._case.arguments))
         derived = [name for name in quantities if self._case.result(name) is not None]
+        if head.control is not None and not set(head.variables) <= coordinates:
+            return []
         if head.control is not None:
             pattern = rf"(stationary|bound_policy|outer_policy)\.{head.control}(\..+)?"
             return [f"policy.{head.control}", *(name for name in derived if re.fullmatch(pattern, name))]
@@ -266,6 +271,11 @@ class Matcher:
             return ["value", "1 - value"] if self._case.is_ruin_probability else ["value"]
         formulas = [name for name in derived if isinstance(getattr(self._case.result(name), "shown", None), sp.Expr)]
         return [name for name in formulas if bool(quantities[name]) == bool(head.variables)]
+
+
+def _under(claim: Claim, setting: str) -> Claim:
+    note = f"{claim.entries['note']} The text before it has {setting.replace('==', '=')}."
+    return replace(claim, entries={**claim.entries, "where": setting, "note": note})
 
 
 def _read(reader: Reader, latex: str) -> sp.Basic | None:
