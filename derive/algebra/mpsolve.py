@@ -1,6 +1,7 @@
 """Roots, integrals and special functions in mpmath, made indifferent to the unit of money and bounded in time."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import mpmath as mp
 
@@ -13,6 +14,8 @@ MOST_TERMS = 3000
 HALVINGS = 6
 MOST_EXTRA_BITS = 30_000
 LARGEST_SHAPE = 20_000
+# What is left of a function at its root, as a share of its size nearby, if it jumps there.
+JUMP = 1e-9
 
 
 def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
@@ -55,10 +58,18 @@ def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
 
     def scaled(u: mp.mpf) -> mp.mpf:
         if not left <= u <= right:
-            raise mp.libmp.NoConvergence("the function jumps where it should have a root")
+            raise mp.libmp.NoConvergence
         return sample(u) / size
 
-    return point(mp.findroot(scaled, (left, right), solver="anderson", verify=False))
+    with suppress(mp.libmp.NoConvergence):
+        root = mp.findroot(scaled, (left, right), solver="anderson", verify=False)
+        if abs(scaled(root)) < JUMP:
+            return point(root)
+    # The function jumps across zero, as a slope does at a kink.
+    for _ in range(mp.mp.prec):
+        middle = (left + right) / 2
+        left, right = (middle, right) if sample(middle) < 0 else (left, middle)
+    return mp.mpf(0) if point(left) * point(right) <= 0 else point(right)
 
 
 def polynomial_roots(coefficients: list[mp.mpf]) -> list[mp.mpf]:

@@ -20,7 +20,8 @@ def crossing(function: Callable[[float], float], low: float, high: float, clippe
     step = 1.0 if function(point(near)) < 0 else -1.0
     for _ in range(30 if math.isfinite(low + high) else 150):
         if (function(point(near + step)) < 0) != (step > 0):
-            return brentq(function, point(near), point(near + step), xtol=1e-300, rtol=1e-15)
+            # The function may jump across zero, even at zero itself. Then this comes to a long bisection.
+            return brentq(function, point(near), point(near + step), xtol=1e-300, rtol=1e-15, maxiter=200, disp=False)
         near += step
     return (high if step > 0 else low) if clipped else math.nan
 

@@ -43,6 +43,7 @@ class Feature(StrEnum):
     TIME = "coefficients that depend on time"
     MOVING = "a law or a discount that depends on the surplus"
     IRREGULAR = "a jump or a penalty that is not piecewise linear in one claim"
+    STEPS = "a coefficient that jumps as a control moves"
 
 
 # With any of these, the equation is not of the one-state form that most methods take.
@@ -59,6 +60,7 @@ GENERAL_FORM = frozenset(
         Feature.TIME,
         Feature.MOVING,
         Feature.IRREGULAR,
+        Feature.STEPS,
     }
 )
 ONE_STATE = frozenset(Feature) - GENERAL_FORM

@@ -20,7 +20,7 @@ from derive.errors import UnsupportedError
 from derive.laws import Any
 from derive.model.expect import spelled_out, unfolded
 from derive.model.facts import Facts, remembered
-from derive.model.pieces import linear_parts, settled, switches
+from derive.model.pieces import jumps_with_a_control, linear_parts, settled, switches
 from derive.model.structure import DEFICIT, TIME, VALUE, Objective
 from derive.process.surplus import Jump, Surplus, constant_in_state, is_upward, loss_of
 from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Source, Term
@@ -193,6 +193,7 @@ def features_of(facts: Facts) -> frozenset[str]:
         Feature.TIME: building.depends_on_time(structure),
         Feature.MOVING: any(part.has(structure.state) for law in structure.laws.values() for part in law.expressions()),
         Feature.CONTROLS: system.optimisations,
+        Feature.STEPS: any(jumps_with_a_control(facts, part) for term in terms for part in term.expressions),
         Feature.RENEWAL: any(isinstance(term, RenewalJump) for term in terms),
     }
     features = {feature for feature, holds in present.items() if holds}

@@ -73,6 +73,18 @@ def _at_the_ends(facts: Facts, test: sp.Basic) -> list[sp.Basic]:
     ]
 
 
+def jumps_with_a_control(facts: Facts, expression: sp.Expr) -> bool:
+    """Then no first-order condition finds the optimum. Cases that join up, as two rates do, have a kink only."""
+    for test in sp.ordered(expression.atoms(sp.Rel)):
+        for control in sp.ordered(test.free_symbols & facts.structure.tested & facts.structure.controls.keys()):
+            if (line := linear_parts(test.lhs - test.rhs, control)) is None or line[1] == 0:
+                return True
+            step = expression.xreplace({test: sp.true}) - expression.xreplace({test: sp.false})
+            if not facts.vanishes(step.xreplace({control: -line[0] / line[1]})):
+                return True
+    return False
+
+
 def may_be_negative(facts: Facts) -> bool:
     """Whether the surplus can pass zero: nothing stops it there, and the utility is defined beyond."""
     structure, objective = facts.structure, facts.structure.objective

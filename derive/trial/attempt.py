@@ -16,6 +16,8 @@ from derive.closed.form import NoClosedFormError
 from derive.closed.rules import SECONDS
 from derive.control.coupled import in_regime
 from derive.equations.building import system_of
+from derive.equations.method import Feature
+from derive.equations.problem import features_of
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
 from derive.model.facts import Facts, remembered
@@ -112,6 +114,10 @@ def _attempt(facts: Facts) -> Attempt:
         elif is_given:
             _tried(record, users_form(facts))
         return Attempt(record.section, None, "a trial solution gives no value where the surplus is stopped at zero.")
+    if Feature.STEPS in features_of(facts):
+        return Attempt(
+            record.section, None, f"a first-order condition does not find the optimum under {Feature.STEPS}."
+        )
     for state, end in (found for regime in facts.regimes() for found in reflecting_ends(regime)):
         return Attempt(record.section, None, f"a trial solution does not know that {state} is reflected at {end}.")
     if is_given:

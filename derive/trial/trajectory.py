@@ -17,6 +17,7 @@ from derive.algebra.floats import Point, in_floats
 from derive.algebra.nodes import Implicit
 from derive.closed.form import NoClosedFormError
 from derive.model.facts import Facts
+from derive.model.pieces import switches
 from derive.model.structure import TIME
 from derive.trial.reduction import TrialReduction
 
@@ -25,6 +26,8 @@ COARSE, FINE = 1e-11, 3e-14
 # An explicit method that needs more evaluations than this has met a stiff system.
 MOST_EVALUATIONS = 60_000
 MOST_SWITCHES = 40
+# Where the time enters the equations: the fewest steps, and the times at which its conditions are tested.
+LEAST_STEPS, SCANNED = 100, 2000
 # Without a horizon, the coefficients must have settled this long before one.
 REMOTE = 1e12
 OVERFLOW = 1e100
@@ -92,6 +95,18 @@ class Field:
         )
         self._margins = [self.function(margin) for margin in margins]
         self._rates = [self.function(rate) for rate in reduction.rates.values()]
+        self._rules = sp.Tuple(*reduction.rates.values(), *reduction.levels.values())
+        self.is_timed = self._rules.has(TIME)
+
+    def one_time_in_each_window(self, start: float, end: float) -> list[float]:
+        """Between the times at which the model itself changes a coefficient's formula."""
+        edges, scan = [start, end], np.linspace(start, end, SCANNED).tolist()
+        for gap in switches(self._rules, TIME):
+            if gap.free_symbols - self._facts.values.keys() == {TIME}:
+                heights = [self.function(gap)({TIME: time}) for time in scan]
+                for (early, a), (late, b) in pairwise(zip(scan, heights, strict=True)):
+                    edges += [early + (late - early) * a / (a - b)] if (a < 0) != (b < 0) else []
+        return [(early + late) / 2 for early, late in pairwise(sorted(set(edges))) if len(edges) > 2]
 
     def function(self, expression: sp.Basic) -> Callable[[Point], Any]:
         if expression not in self._functions:
@@ -163,11 +178,14 @@ class Trajectory:
     def __init__(self, facts: Facts, reduction: TrialReduction, horizon: float) -> None:
         self.field, self.horizon = Field(facts, reduction), horizon
         self._end = [facts.number(reduction.terminal[name]) for name in self.field.names]
+        # Steps that grow freely could pass over what a coefficient does for a short while.
+        self._longest = horizon / LEAST_STEPS if self.field.is_timed else np.inf
         first = self._coarse = self._run([horizon, 0.0], COARSE, COARSE * self._early_sizes() + 1e-40)[0]
         self.start = float(first.t[-1])
         self.failure, self._inset = self._failure(), 1e-9 * (horizon - self.start)
         steps = first.t[:: 1 + first.t.size // 300]
         self.times = np.unique(np.r_[steps, (steps[1:] + steps[:-1]) / 2, np.linspace(self.start, horizon, 65)])
+        self.times = np.union1d(self.times, self.field.one_time_in_each_window(self.start, horizon))
         self._solutions = [first.sol] * 2
         self.spans = self._spans() if self.failure is None or isinstance(self.failure, BlowUpError) else []
         if self.failure is None:
@@ -192,7 +210,8 @@ class Trajectory:
     def _run(self, cuts: list[float], relative: float, absolute: Any) -> list[Any]:
         runs, values = [], self._end
         for span in pairwise(cuts):
-            runs.append(self.field.integrated(span, values, ("DOP853", "Radau"), rtol=relative, atol=absolute))
+            options = {"rtol": relative, "atol": absolute, "max_step": self._longest}
+            runs.append(self.field.integrated(span, values, ("DOP853", "Radau"), **options))
             values = runs[-1].y[:, -1]
         return runs
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from grid_models import INF, QUOTA, RUIN, model
+from grid_models import INF, QUOTA, RUIN, SEASONS, model, utility
 from scipy.linalg import solve_banded
 
 import ruinlab
@@ -17,7 +17,33 @@ def assert_covered(solution, x, exact):
 
 def test_a_fee_for_any_reinsurance_is_not_due_without_it():
     solution = ruinlab.solve(model("(0.3*q - 0.1 - (0.05 if q < 1 else 0))*dt + q*dW", controls=QUOTA))
-    assert solution.value(1) == pytest.approx(np.exp(-0.4)) and solution.policy(1)["q"] == 1
+    assert solution.value(1) == pytest.approx(np.exp(-0.4), abs=1e-5) and solution.policy(1)["q"] == 1
+
+
+def test_a_bonus_from_some_amount_on_beats_the_stationary_point():
+    bonus = model("(0.05*A + (0.23 if A >= 6 else 0))*dt + 0.2*A*dW", utility("-exp(-x/2)"), controls={"A": [0, 10]})
+    assert_covered(ruinlab.solve(bonus), 0, -np.exp(-0.17))
+
+
+@pytest.mark.parametrize(("cost", "value"), [("0.04*max(A - 1, 0)", -0.04), ("0.06*abs(A)", 0)])
+def test_an_optimum_at_a_kink(cost, value):
+    investor = model(f"(0.05*A - {cost})*dt + 0.2*A*dW", utility("-exp(-x/2)"), controls={"A": [-INF, INF]})
+    assert_covered(ruinlab.solve(investor), 0, -np.exp(value))
+
+
+def test_one_month_in_thirty_years_counts():
+    objective = {"kind": "reward", "running": "12 if 10 < t < 10 + 1/12 else 0", "terminal": "x", "horizon": 30}
+    assert_covered(ruinlab.solve(model("0.1*dt + dW", objective)), 0, 4)
+
+
+@pytest.mark.parametrize("dynamics", ["(2*i - 0.01*x)*dt + dW", "(2*i + 0.015*x)*dt + 0.2*x*dW - Y*dN"])
+def test_a_surplus_that_keeps_coming_back_is_ruined(dynamics):
+    assert ruinlab.solve(model(dynamics, states=SEASONS)).value(10) == 1
+
+
+def test_a_valley_beyond_the_grid_is_refused():
+    with pytest.raises(ruinlab.UnsupportedError, match="drifts down again"):
+        ruinlab.solve(model("(-1 if 20 < x < 42 else 1)*dt + dW", states=SEASONS))
 
 
 def test_a_tax_is_paid_while_the_drawdown_rests_at_zero():

@@ -310,7 +310,7 @@ def _with_unknown(expression: sp.Basic, names: tuple[Any, ...]) -> sp.Basic:
             return at_zero.differentiated(0) if part == initial[1] else at_zero
         if isinstance(part, AppliedUndef) and part.name in functions:
             letter, coordinates = functions[part.name]
-            return Unknown.of(letter, coordinates[: len(part.args)], *part.args)
+            return Unknown.of(letter, coordinates, *part.args, *coordinates[len(part.args) :])
         if isinstance(part, sp.Derivative) and (inner := convert(part.expr)) != part.expr:
             return inner.diff(*part.variables)
         if isinstance(part, sp.Subs) and (inner := convert(part.expr)) != part.expr:

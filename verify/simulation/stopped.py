@@ -156,13 +156,17 @@ class StoppedPaths:
         pushed = np.where(is_rescued, -least[:1].sum(axis=0), 0)
         moved[0] += pushed
         ruined = touched & ~is_rescued
-        accrued = middle * (model.running(table) * step * np.where(ruined, 0.5, 1) + model.injection(table) * pushed)
+        # The trapezoid rule, if the path lasts through the step.
+        running, moved[: model.count] = model.running(table), model.within_ranges(moved)
+        at_end = np.vstack([np.clip(moved[: model.count].T, model.low, model.high).T, moved[model.count :]])
+        running = np.where(ruined | (step >= 1e15), running / 2, (running + model.running(at_end)) / 2)
+        accrued = middle * (running * step + model.injection(table) * pushed)
         at_floor = table.copy()
         at_floor[: model.count] -= model.normals.T @ np.where(least < 0, margins, 0)
         self.totals[:, alive.index] += accrued + np.where(ruined, middle * model.charge(at_floor, at_floor), 0)
         alive.factor = alive.factor * np.exp(-discounts * step)
         alive.states, alive.time = (
-            model.within_ranges(moved),
+            moved[: model.count].copy(),
             np.where(step >= end - alive.time, end, moved[model.count]),
         )
         is_renewed = (step == alive.wait) & ~ruined

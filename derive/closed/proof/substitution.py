@@ -7,6 +7,7 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.identity import Prover
+from derive.algebra.nodes import Argmin
 from derive.closed.form import Interval, NoClosedFormError
 from derive.closed.proof.numerical import BITS, FAILURES, Sampler
 from derive.closed.proof.obligations import Candidate, Obligation
@@ -72,7 +73,9 @@ def _by_algebra(record: Record, obligation: Obligation) -> bool:
         return False
     facts = record.facts
     zeros = {p: sp.S.Zero for p in facts.structure.parameters if facts.answers.get(sp.Eq(p, 0))}
-    residual, prover = total.xreplace(obligation.policy), Prover()
+    # Within its own root, a control is a bound variable.
+    roots = {root: root for root in total.atoms(Argmin)}
+    residual, prover = total.xreplace({**roots, **obligation.policy}), Prover()
     for name, meaning in reversed(record.names.items()):
         if name in residual.free_symbols:
             if prover.is_zero(residual.xreplace(zeros)):

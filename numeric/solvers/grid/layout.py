@@ -83,6 +83,8 @@ class Layout:
     def __init__(self, system: CompiledSystem, age: tuple[sp.Symbol, Claim] | None, is_share: bool) -> None:
         """`age` counts the time since the last claim, with the wait's law. A share is that of the safe level."""
         self._system, facts = system, system.facts
+        if system.horizon == 0:
+            raise UnsupportedError("objective.horizon: it is zero, so the value is the payoff itself.")
         further = [state for state in facts.structure.further if not state.values]
         centres = [self._centre(state) for state in further]
         self.frame = frame_of(system, centres)

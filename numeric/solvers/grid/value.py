@@ -23,6 +23,7 @@ from numeric.operators.grid.formula import Point
 from numeric.operators.grid.gauge import AMOUNT
 from numeric.operators.grid.system import CompiledSystem
 from numeric.progress import showing_progress
+from numeric.solvers.grid.far_field import require_escape
 from numeric.solvers.grid.ladder import Ladder
 from numeric.solvers.grid.layout import MOST_TIERS, Layout
 from numeric.solvers.grid.pilot import pilot
@@ -89,6 +90,7 @@ class OnGrid(SeveralStates):
         self.horizon = self._system.horizon
         wait = (age.symbol, Claim(facts, age.wait, Growth.BOUNDED)) if age else None
         self._layout = Layout(self._system, wait, path is not None)
+        require_escape(self._system, self._layout)
         self._home: Tier = (0,) * (len(self._system.states) + 1)
         self._solve(self._home)
 

@@ -31,6 +31,9 @@ MODELS = {
         controls = { A = [-inf, inf] }
         states.i = { values = [1, 2], generator = [[-1, 1], [2, -2]], start = 1 }
         objective = { kind = "utility", utility = "-exp(-x)", horizon = 1 }""",
+    "millions": """dynamics = "3e6*dt - Y*dN"
+        random = { N = "Poisson(rate=1)", Y = "Exponential(mean=2e6)" }
+        objective = { kind = "ruin" }""",
     "interest": """dynamics = "(1 + 0.02*x)*dt + sqrt(1 + x/9)*dW"
         objective = { kind = "dividends", discount = 0.1 }""",
 }
@@ -142,7 +145,15 @@ def inequality(extremum, waiting=r"\frac12 V''(x) + \mu V'(x) - \delta V(x)", pa
 
 
 def with_ruin(tail):
-    return {"quantity": "hjb", "latex": rf"c\psi'(x) = \lambda\psi(x) - \lambda\int_0^x \psi(x-y)\,dF(y) - {tail}"}
+    return {"quantity": "hjb", "latex": rf"3000000\psi'(x) = \psi(x) - \int_0^x \psi(x-y)\,dF(y) - {tail}"}
+
+
+def lundberg(right):
+    return {"quantity": "lundberg_equation", "latex": rf"\lambda(\mathbb{{E}}[e^{{RY}}] - 1) = {right}"}
+
+
+def far_out(value):
+    return {"quantity": "boundary_conditions", "latex": rf"\psi(\infty) = {value}"}
 
 
 def in_regimes(other):
@@ -164,10 +175,15 @@ def in_regimes(other):
         ("quota", hjb(r"\inf_{q \in \mathcal{A}}", r"\psi"), hjb(r"\sup_q", r"\psi")),
         ("payout", inequality(r"\max"), inequality(r"\min")),
         ("payout", inequality(r"\min", r"2\delta V - 2\mu V' - V''", "V' - 1"), inequality(r"\max", paying="V' - 1")),
-        ("plain", with_ruin(r"\lambda\bar{F}(x)"), with_ruin(r"2\lambda\bar{F}(x)")),
+        ("millions", with_ruin(r"\bar{F}(x)"), with_ruin(r"2\bar{F}(x)")),
         ("plain", {"says": r"\int_0^x \bar{F}(y) dy = E[Y \wedge x]"}, {"says": r"\int_0^x F(y) dy = E[Y \wedge x]"}),
         ("plain", {"says": r"E[Y^3] = \Gamma(4)/\beta^3"}, {"says": r"E[Y^3] = \binom{4}{1}/\beta^3"}),
         ("plain", {"says": r"\Phi(x) + \Phi(-x) = 1"}, {"says": r"\lceil x \rceil = \lfloor x \rfloor + 1"}),
+        ("plain", lundberg("c R"), lundberg("1.001 c R")),
+        ("plain", {"chain": ["exp(beta*x) == c", "beta*x == log(c)"]}, {"chain": ["x^2 == c", "x == c/2"]}),
+        ("plain", {"says": r"\lim_{x \to \infty} \psi(x) = 0", **PROFIT}, {"says": r"\lim_{x \to 0} \psi(x) = 0"}),
+        ("plain", far_out(0), far_out(1)),
+        ("millions", {"says": "value(x) <= 0.7"}, {"says": "value(x) >= 0.3"}),
         ("regimes", in_regimes(2), in_regimes(1)),
         ("regimes", {"says": r"A^* = \mu_i"}, {"says": r"A^* = \mu_i^+"}),
     ],
