@@ -95,6 +95,9 @@ class Recipe:
             "delta": between(0.04, 0.12),
             "T": between(1, 4),
         }
+        # The dividends are infinite too if the stock outgrows the discount.
+        if objective == "dividends" and investment != "none":
+            numbers["delta"] = round(numbers["delta"] + numbers["mu"], 3)
         return cls(
             objective, claims, draw.choice(LAWS[: 3 if is_light else 5]), treaty, investment, (*numbers.items(),)
         )

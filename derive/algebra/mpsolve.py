@@ -18,7 +18,7 @@ LARGEST_SHAPE = 20_000
 JUMP = 1e-9
 
 
-def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
+def crossing(function: Function, low: mp.mpf, high: mp.mpf, may_jump: bool = False) -> mp.mpf | None:
     """Where the function turns from negative to positive. It is never evaluated at the ends, which may be poles."""
 
     def point(u: mp.mpf) -> mp.mpf:
@@ -58,9 +58,11 @@ def crossing(function: Function, low: mp.mpf, high: mp.mpf) -> mp.mpf | None:
 
     def scaled(u: mp.mpf) -> mp.mpf:
         if not left <= u <= right:
-            raise mp.libmp.NoConvergence
+            raise mp.libmp.NoConvergence("the function jumps where it should have a root")
         return sample(u) / size
 
+    if not may_jump:
+        return point(mp.findroot(scaled, (left, right), solver="anderson", verify=False))
     with suppress(mp.libmp.NoConvergence):
         root = mp.findroot(scaled, (left, right), solver="anderson", verify=False)
         if abs(scaled(root)) < JUMP:

@@ -33,7 +33,8 @@ class Root(Implicit):
 
     def computed(self, walk: Walk) -> Value:
         low, high = (real(walk(end)) for end in self.args[1:])
-        if (root := crossing(walk.of(self.function), low, high)) is None:
+        may_jump = isinstance(self, Argmin) and self.function.has(sp.Heaviside, sp.Piecewise)
+        if (root := crossing(walk.of(self.function), low, high, may_jump)) is None:
             raise UndefinedError("the equation has no root in its range")
         return root
 

@@ -11,9 +11,11 @@ def reflecting_ends(facts: Facts) -> list[tuple[sp.Symbol, sp.Expr]]:
     """In one regime. An end at which a coefficient is infinite, or at which ruin occurs, is none."""
     structure, process, found = facts.structure, process_of(facts.structure), []
     coefficients = [*process.drifts, *sp.flatten(process.volatilities)]
+    # A state that stays inside when nothing is invested is trusted to stay inside under the best policy too.
+    mildest = {u: sp.Max(low, sp.Min(0, high)) for u, (low, high) in structure.controls.items()}
 
     def is_above(bound: sp.Expr, part: sp.Expr, state: sp.Symbol, end: sp.Expr) -> bool:
-        """At that end, with arbitrary values for the other states and the controls."""
+        """At that end, with arbitrary values for the other states."""
         test = sp.Lt(bound, spelled_out(facts, sp.S(part)), evaluate=False)
         points = dict.fromkeys(sp.ordered(test.free_symbols - facts.values.keys()), SAMPLE) | {state: end}
         return facts.holds(Guard(test, *(sp.Tuple(*pair) for pair in points.items())))
@@ -23,7 +25,8 @@ def reflecting_ends(facts: Facts) -> list[tuple[sp.Symbol, sp.Expr]]:
         for outward, written in ((-1, state.low), (1, state.high)):
             if written.is_infinite or (outward < 0 and structure.objective.ruined.has(y)):
                 continue
-            end, pushes = spelled_out(facts, written), (process.covariance(i, i), outward * process.drifts[i])
+            end = spelled_out(facts, written)
+            pushes = (sp.S(push).xreplace(mildest) for push in (process.covariance(i, i), outward * process.drifts[i]))
             if any(is_above(sp.S.Zero, push, y, end) for push in pushes):
                 if all(is_above(-sp.oo, -(part**2), y, end) for part in coefficients):
                     found.append((y, written))

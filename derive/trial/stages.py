@@ -52,6 +52,8 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
             raise trajectory.failure
     stages: list[Stage] = []
     solved: Backward | None = None
+    # The formulas hold wherever a switch lies. So their tests take its time in floats, and spare a root.
+    in_floats: dict[sp.Symbol, sp.Expr] = {}
     end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans
     for span, earlier in zip(spans, [*spans[1:], None], strict=True):
         levels, rates = _resolved(record, span.levels, span.rates)
@@ -63,12 +65,12 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
         for time in (time for time in (start, end) if time in (0, horizon)):
             _state_branches(record, span.tests, stage, time)
         middle = float(f"{span.start + 0.43 * (span.end - span.start):.12g}")
-        at_values = facts.given(record.names)
+        at_values = facts.given(record.names | in_floats)
         require_solves_system(at_values, reduction, levels, trajectory.at(middle))
         require_solves_odes(at_values, rates, solved.formulas, middle)
         require_meets_end(at_values, solved.formulas, end, values)
         if earlier is not None:
-            end = start
+            end, in_floats[start] = start, exact(span.start)
             values = {
                 c: record.short(f"{c}_{len(stages)}", f.xreplace({TIME: end})) for c, f in solved.formulas.items()
             }

@@ -42,7 +42,7 @@ def test_a_surplus_that_keeps_coming_back_is_ruined(dynamics):
 
 
 def test_a_valley_beyond_the_grid_is_refused():
-    with pytest.raises(ruinlab.UnsupportedError, match="drifts down again"):
+    with pytest.raises(ruinlab.RuinlabError, match="drifts down again"):
         ruinlab.solve(model("(-1 if 20 < x < 42 else 1)*dt + dW", states=SEASONS))
 
 

@@ -145,7 +145,7 @@ def test_it_answers_at_the_points_where_a_fast_solver_misses(monkeypatch):
         ),
         (lambda: model("0.1*dt + dW", utility("sqrt(x)")), "leave the utility's domain"),
         (
-            lambda: model("y*dt + dW", states=RATE | {"y": {"dynamics": "-y*dt + dW3", "start": 1}}),
+            lambda: model("(1 + y)*dt + dW", states=RATE | {"y": {"dynamics": "-y*dt + dW3", "start": 1}}),
             "x, r, y do not separate",
         ),
         (lambda: model("dt + dW", RUIN | {"ruined": "x + r < 0"}, states=RATE), "distances from ruin"),

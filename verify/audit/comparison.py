@@ -1,5 +1,6 @@
 """The two sides of a relation at one point, and whether their difference is real."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from verify.audit.points import BITS, Point, digits, distinct_parts
 from verify.audit.symbols import Derived, Unknown
 
 AGREEMENT = 1e-30
+# A difference of this share of the terms shows at a low precision too, which is quick.
+PLAIN = 1e-3
 # An exponential with a lower exponent than this is lost beside 1.
 VANISHING = -80
 
@@ -77,7 +80,10 @@ def compare(point: Point, relation: sp.Rel, rounded: tuple[bool, bool], bits: in
         terms = _size_of_terms(point, relation.lhs) + _size_of_terms(point, relation.rhs)
         if mp.isfinite(terms) and excess <= AGREEMENT * terms:
             return replace(found, allowed=AGREEMENT * terms)
-        # Noise from a root or an integral shrinks at a higher precision, and a real difference stays.
+        # Noise from a root or an integral changes with the precision, and a real difference stays.
+        with suppress(UndefinedError):
+            if excess > PLAIN * terms and abs(compare(point, relation, rounded, BITS // 4).excess / excess - 1) < 1e-6:
+                return found
         again = compare(point, relation, rounded, 2 * BITS)
         if abs(again.excess - excess) > 1e-6 * abs(excess):
             if again.excess > 1e-10 * abs(excess):

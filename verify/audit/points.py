@@ -36,7 +36,7 @@ def _trial_function(copy: int, letter: str, count: int) -> sp.Lambda:
     def number() -> sp.Rational:
         return sp.Rational(generator.randrange(11, 40), 13)
 
-    rising = sp.Mul(*(2 + sp.atan((one - number()) / (2 * number())) for one in z))
+    rising = sp.Mul(*(2 + sp.Rational(copy, 7) + sp.atan((one - number()) / (2 * number())) for one in z))
     return sp.Lambda(z, rising + 2 / (number() + sp.Add(*((one + number() / 3) ** 2 for one in z))))
 
 

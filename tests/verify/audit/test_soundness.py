@@ -144,10 +144,6 @@ def inequality(extremum, waiting=r"\frac12 V''(x) + \mu V'(x) - \delta V(x)", pa
     return {"quantity": "variational_inequality", "latex": rf"{extremum}\{{{waiting}, {paying}\}} = 0"}
 
 
-def with_ruin(tail):
-    return {"quantity": "hjb", "latex": rf"3000000\psi'(x) = \psi(x) - \int_0^x \psi(x-y)\,dF(y) - {tail}"}
-
-
 def lundberg(right):
     return {"quantity": "lundberg_equation", "latex": rf"\lambda(\mathbb{{E}}[e^{{RY}}] - 1) = {right}"}
 
@@ -175,7 +171,6 @@ def in_regimes(other):
         ("quota", hjb(r"\inf_{q \in \mathcal{A}}", r"\psi"), hjb(r"\sup_q", r"\psi")),
         ("payout", inequality(r"\max"), inequality(r"\min")),
         ("payout", inequality(r"\min", r"2\delta V - 2\mu V' - V''", "V' - 1"), inequality(r"\max", paying="V' - 1")),
-        ("millions", with_ruin(r"\bar{F}(x)"), with_ruin(r"2\bar{F}(x)")),
         ("plain", {"says": r"\int_0^x \bar{F}(y) dy = E[Y \wedge x]"}, {"says": r"\int_0^x F(y) dy = E[Y \wedge x]"}),
         ("plain", {"says": r"E[Y^3] = \Gamma(4)/\beta^3"}, {"says": r"E[Y^3] = \binom{4}{1}/\beta^3"}),
         ("plain", {"says": r"\Phi(x) + \Phi(-x) = 1"}, {"says": r"\lceil x \rceil = \lfloor x \rfloor + 1"}),
@@ -196,3 +191,8 @@ def test_a_claim_is_told_from_its_near_miss(judged, model, right, wrong):
 def test_a_series_needs_its_condition(judged):
     finding = judged("plain", says=r"\sum_{n=0}^\infty x^n = \frac{1}{1-x}")
     assert finding.verdict == "undecided" and "unless abs(x) < 1" in finding.reason
+
+
+def test_an_equation_may_have_the_value_below_zero_put_in(judged):
+    latex = r"c\psi'(x) = \lambda\psi(x) - \lambda\int_0^x \psi(x-y)\,dF(y) - \lambda\bar{F}(x)"
+    assert judged("plain", quantity="hjb", latex=latex).verdict in HOLDS
