@@ -52,7 +52,7 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
             raise trajectory.failure
     stages: list[Stage] = []
     solved: Backward | None = None
-    # The formulas hold wherever a switch lies. So their tests take its time in floats, and spare a root.
+    # The formulas hold from any time and values. So the tests take those at a switch in floats, and spare a root.
     in_floats: dict[sp.Symbol, sp.Expr] = {}
     end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans
     for span, earlier in zip(spans, [*spans[1:], None], strict=True):
@@ -68,12 +68,16 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
         at_values = facts.given(record.names | in_floats)
         require_solves_system(at_values, reduction, levels, trajectory.at(middle))
         require_solves_odes(at_values, rates, solved.formulas, middle)
-        require_meets_end(at_values, solved.formulas, end, values)
+        later = stages[1].coefficients if stages[1:] else {}
+        require_meets_end(at_values, {c: f for c, f in solved.formulas.items() if f != later.get(c)}, end, values)
         if earlier is not None:
-            end, in_floats[start] = start, exact(span.start)
+            end, known = start, set(record.names)
             values = {
                 c: record.short(f"{c}_{len(stages)}", f.xreplace({TIME: end})) for c, f in solved.formulas.items()
             }
+            reached, fresh = trajectory.at(span.start), record.names.keys() - known
+            in_floats[start] = exact(span.start)
+            in_floats |= {name: exact(reached[c]) for c, name in values.items() if name in fresh}
     return stages
 
 

@@ -213,6 +213,8 @@ class OnGrid(SeveralStates):
             for _, chosen, *found in self._served(regime, places, t):
                 index = np.flatnonzero(inside)[chosen]
                 value[index], error[index] = found
+        if self._path is not None:
+            value, error = (np.where(x < self._unit(t), part, 0) for part in (value, error))
         return (value, error) if self._system.has_sources else self.within_range(value, error)
 
     def anywhere(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
