@@ -125,7 +125,7 @@ def searched(
     """
     starts = np.stack(scanned(objective, controls, ranges), axis=1)
     tops = list(polished(objective, starts, ranges, radii).swapaxes(0, 1))
-    if any(own.has_peaks for own in ranges):
+    if len(ranges) > 1 and any(own.has_peaks for own in ranges):
         tops += _of_neighbours(tops[0], ranges, stride)
     return _best_of(objective, tops)
 
@@ -141,10 +141,12 @@ def followed(objective: Objective, controls: Array, ranges: Sequence[Range], str
 
 
 def _of_neighbours(controls: Array, ranges: Sequence[Range], stride: int) -> list[Array]:
-    found = [controls.copy() for _ in NEIGHBOURS]
+    found, nodes = [controls.copy() for _ in NEIGHBOURS], np.arange(controls.shape[-1])
     for trial, shift in zip(found, NEIGHBOURS, strict=True):
+        others = nodes + shift * stride
+        others = np.where((others >= 0) & (others < nodes.size), others, nodes)
         for own in ranges:
-            trial[own.row] = np.clip(np.roll(controls[own.row], shift * stride, axis=-1), own.low, own.high)
+            trial[own.row] = np.clip(controls[own.row][..., others], own.low, own.high)
     return found
 
 
