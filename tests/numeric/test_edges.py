@@ -41,6 +41,11 @@ def test_a_surplus_that_keeps_coming_back_is_ruined(dynamics):
     assert ruinlab.solve(model(dynamics, states=SEASONS)).value(10) == 1
 
 
+def test_large_claims_near_zero_are_no_valley():
+    quota = model("(1.5*q - 0.2)*dt - q*Y*dN", controls=QUOTA)
+    assert_covered(ruinlab.solve(quota, 1e-2, method="grid"), 3, ruinlab.solve(quota).value(3))
+
+
 def test_a_valley_beyond_the_grid_is_refused():
     with pytest.raises(ruinlab.RuinlabError, match="drifts down again"):
         ruinlab.solve(model("(-1 if 20 < x < 42 else 1)*dt + dW", states=SEASONS))

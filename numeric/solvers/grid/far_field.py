@@ -20,7 +20,7 @@ from numeric.solvers.grid.layout import Layout
 from numeric.solvers.grid.survey import Motion, corners
 
 # In scales.
-PLACES = np.geomspace(0.1, 1e9, 480)
+PLACES, SHIFT = np.geomspace(0.1, 1e9, 480), 1e3
 # A grid ends where I has reached about the first of these. Below the second, I means a ruin probability that matters.
 OUT_OF_SIGHT, NEGLIGIBLE = 15, 20
 POINTS, SQUARINGS = 3, 40
@@ -75,7 +75,7 @@ def _net_motion(system: CompiledSystem, point: Point, scale: float) -> tuple[Arr
     switching = np.zeros((x.size, count, count))
     for terms in system.terms:
         for controls in _policies(system, terms.regime, point, scale):
-            drift, diffusion = _in_one_regime(terms, at := {**point, **controls}, x)
+            drift, diffusion = _in_one_regime(terms, at := {**point, **controls}, x + SHIFT * scale)
             is_better = drift > drifts[terms.index]
             drifts[terms.index, is_better], diffusions[terms.index, is_better] = drift[is_better], diffusion[is_better]
         for jump in terms.generator.jumps:
@@ -102,6 +102,7 @@ def _policies(system: CompiledSystem, regime: int, point: Point, scale: float) -
 
 
 def _in_one_regime(terms: Terms, point: Point, x: Array) -> tuple[Array, Array]:
+    """The logarithm is that of `x`, a shifted surplus. So near zero these are the plain mean and variance."""
     generator = terms.generator
     diffusion = generator.diffusions[0, 0](point) + 0 * x if (0, 0) in generator.diffusions else 0 * x
     drift = generator.drifts[0](point) - diffusion / x
