@@ -97,9 +97,24 @@ def around_switches(point: Point, relation: sp.Basic, fixed: frozenset[str] | No
         for symbol in symbols:
             if (crossing := _crossing(point, gap, symbol)) is not None:
                 sides = [exact(float(f"{crossing * (1 + step):.7g}")) for step in (1e-3, -1e-3, 0.1, -0.1)]
-                if found := list(_allowed(point, symbol, sides, where)):
+                found = list(_allowed(point, symbol, sides, where))
+                if found := found + list(_with_its_fellows(point, symbol, sides[2:], movable, where)):
                     yield from found
                     break
+
+
+def _with_its_fellows(
+    point: Point, symbol: sp.Symbol, values: Sequence[sp.Expr], movable: Sequence[sp.Symbol], where: sp.Basic
+) -> Iterator[Point]:
+    """Under an assumption such as c < c1, one parameter can go far only if the other goes along."""
+    facts = point.case.facts
+    tied = (need.condition.free_symbols for need in facts.structure.requirements if need.condition.has(symbol))
+    if len(fellows := set().union(*tied) & facts.values.keys() & set(movable)) > 1 and facts.values[symbol]:
+        for value in values:
+            with suppress(RuinlabError):
+                case = point.case.replace({s: facts.values[s] * value / facts.values[symbol] for s in fellows})
+                if is_within(moved := Point(case, point.variables, point.stand_ins), where):
+                    yield moved
 
 
 def _on_the_switch(point: Point, gap: sp.Expr, symbol: sp.Symbol, where: sp.Basic) -> Iterator[Point]:

@@ -175,7 +175,9 @@ class _Trial:
         advice: list[str] = []
         formulas = derived_formulas(point, relation)
         if isinstance(relation, sp.Eq) and region.everywhere and is_cheap:
-            within_steps(HINT_STEPS, lambda: self._explain(point, found, advice, formulas))
+            # A hint tries values at which SymPy may refuse the formula. The verdict stands without it.
+            with suppress(ValueError):
+                within_steps(HINT_STEPS, lambda: self._explain(point, found, advice, formulas))
             if len(self.tested) > 1 and point.case is not region.case and self._holds_at_values():
                 advice.append("It holds at the model's own values, but not for all that `assume` allows.")
         if self.shape is as_equations:
