@@ -22,7 +22,7 @@ from derive.closed.pasting.pieces import Piece, pieces_of, solved
 from derive.equations.method import DIVIDEND_COSTS, SPECTRALLY_NEGATIVE, Feature
 from derive.equations.problem import Problem
 from derive.passes.active_sets import holds_at, less
-from derive.record.steps import Record, equation
+from derive.record.steps import Record, equation, spelled
 
 
 @dataclass(frozen=True)
@@ -64,10 +64,9 @@ class Payouts(Rule):
             return _with_partial_rescue(record, problem, kernel, piece)
         trial = Record(record.facts, "")
         trial.names.update(record.names)
-        start = trial.spell(
-            _strategy(trial, problem, _family(trial, problem, kernel, piece, True))[0].value.subs(problem.x, 0)
-        )
-        name = record.let("V_0", start)
+        start = _strategy(trial, problem, _family(trial, problem, kernel, piece, True))[0].value.subs(problem.x, 0)
+        own_names = {name: meaning for name, meaning in trial.names.items() if name not in record.names}
+        name = record.let("V_0", spelled(start, own_names))
         note = "The value at zero if capital is always injected. That is best if it is not negative, and else ruin is."
         record.step("Rescue or ruin", sp.Tuple(), record.definition(name), note)
         pays = holds_at(record.facts, {}, less(0, name))
