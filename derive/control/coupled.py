@@ -147,7 +147,9 @@ def _one_stake(
         record.step(title("The extended HJB equation"), value, equation(best), note)
         yield from ((f"hjb.{one.name}", sides[index]) for index, one in equations.items())
     yield derived_name("hjb", player.name), hjb
-    conditions = sp.Tuple(*(part for one in equations.values() for part in _conditions(facts, one)))
+    conditions = sp.Tuple(
+        *(part for one in equations.values() for part in (*_conditions(facts, one), *_walls(facts, one)))
+    )
     if conditions:
         record.step(title("Boundary conditions"), hjb, conditions)
     yield derived_name("boundary_conditions", player.name), conditions
@@ -160,12 +162,16 @@ def _one_stake(
 
 def _conditions(facts: Facts, one: Equation) -> list[sp.Basic]:
     boundary = one.boundary
-    walls = [equation(sp.Subs(one.unknown.diff(state), state, end)) for state, end in reflecting_ends(facts)]
     if boundary.reflecting is None or boundary.absorbing is None:
-        return [*(_stated(facts, one.unknown, condition) for condition in boundary.conditions), *walls]
+        return [_stated(facts, one.unknown, condition) for condition in boundary.conditions]
     others = (c for c in boundary.conditions if c not in (boundary.reflecting, boundary.absorbing))
     rescue = rescue_conditions(one.unknown, facts.structure.state, boundary.reflecting.worth, False)
-    return [*rescue, *(_stated(facts, one.unknown, condition) for condition in others), *walls]
+    return [*rescue, *(_stated(facts, one.unknown, condition) for condition in others)]
+
+
+def _walls(facts: Facts, one: Equation) -> list[sp.Basic]:
+    """Where a further state is reflected, the value has no slope in it."""
+    return [equation(sp.Subs(one.unknown.diff(state), state, end)) for state, end in reflecting_ends(facts)]
 
 
 def _stated(facts: Facts, unknown: sp.Expr, condition: Condition) -> sp.Basic:

@@ -17,6 +17,7 @@ from derive.equations.method import Feature
 from derive.equations.problem import features_of, problem_of
 from derive.model.facts import Facts
 from derive.model.structure import TIME, Dynamics
+from derive.process.process import dynamics_of
 
 NEEDED = {Feature.RUIN, Feature.HORIZON, Feature.CONTROLS}
 ALLOWED = {Feature.DISCOUNT, Feature.JUMPS, Feature.DIFFUSION, Feature.VARYING, Feature.SAMPLE}
@@ -54,7 +55,7 @@ def safe_path(facts: Facts) -> SafePath | None:
 def in_shares(facts: Facts, path: SafePath) -> Facts:
     """The same model, in which the state's symbol stands for the share z."""
     structure, x, level = facts.structure, facts.structure.state, path.level
-    assert (dynamics := structure.dynamics) is not None
+    dynamics = dynamics_of(structure)
 
     def in_money(expression: sp.Expr) -> sp.Expr:
         return expression.xreplace({x: x * level})

@@ -66,11 +66,11 @@ class Region:
         try:
             if self.case.needs_solver(subject):
                 return BY_SOLVER
-            parts = distinct_parts(self.case.resolved(subject)[0])
+            parts = self._parts(subject)
         except RuinlabError:
             return BY_FORMULA
         is_nested = any(isinstance(part, Root) and part.function.has(Root) for part in parts)
-        return BY_QUADRATURE if is_nested or self._has_integrals(subject) else BY_FORMULA
+        return BY_QUADRATURE if is_nested or _has_integrals(parts) else BY_FORMULA
 
     def variables(self, point: Point, subject: sp.Basic) -> list[sp.Symbol]:
         symbols = symbols_of(point.case.resolved(sp.Tuple(subject, self.where))[0]) - point.case.facts.values.keys()
@@ -165,7 +165,7 @@ class Region:
         effort = self.effort(subject)
         # An identity that held so far can fail on another branch only, but an inequality can fail anywhere.
         is_inequality = isinstance(subject, sp.Rel) and not isinstance(subject, sp.Eq)
-        is_affordable = effort is not BY_QUADRATURE or (is_inequality and not self._has_integrals(subject))
+        is_affordable = effort is not BY_QUADRATURE or (is_inequality and not _has_integrals(self._parts(subject)))
         if is_affordable and is_inequality:
             yield from self.attempts(subject, test, along_each_variable(start, self.where))
         if is_affordable and self.everywhere:
@@ -173,8 +173,12 @@ class Region:
             yield from self.attempts(subject, test, far_parameters(start, self.fixed, self.where, factors))
             yield from self.attempts(subject, test, far_laws(start, self.where))
 
-    def _has_integrals(self, subject: sp.Basic) -> bool:
-        return any(isinstance(part, sp.Integral) for part in distinct_parts(self.case.resolved(subject)[0]))
+    def _parts(self, subject: sp.Basic) -> list[sp.Basic]:
+        return distinct_parts(self.case.resolved(subject)[0])
+
+
+def _has_integrals(parts: Iterable[sp.Basic]) -> bool:
+    return any(isinstance(part, sp.Integral) for part in parts)
 
 
 def extent(region: Region, points: Sequence[Point]) -> str:

@@ -76,8 +76,10 @@ class Iteration:
         scheme, system, point = self._scheme, self._scheme.system, self._scheme.point(moment.t)
         sizes = system.sizes(iterate.values, point, self._inside)
         # A stationary start comes from a coarser grid. Its policy is sound, but its differences on this one are not.
-        # The guess at a new time is extrapolated, and a wiggle in it would send a scanned control far away.
-        is_fresh = effort is not Effort.QUICK and bool(system.controls) if moment.rate else not system.is_gauged
+        is_fresh = not system.is_gauged
+        if moment.rate:
+            # The guess at a new time is extrapolated, and a wiggle in it would send a scanned control far away.
+            is_fresh = effort is not Effort.QUICK and bool(system.controls)
         earlier = iterate
         for count in range(most):
             self.updates += 1

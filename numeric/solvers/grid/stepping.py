@@ -92,13 +92,15 @@ class Backward:
         values = [iterate.values for iterate in self.iterates[-BACKWARD_ORDER - 1 :]]
         weights = lagrange(np.array([*self.durations[-order:], duration]), duration, 1)
         guess = np.tensordot(lagrange(np.array(self.durations[-known:]), duration), values[-known:], 1)
-        effort = Effort.THOROUGH
-        if count:
-            effort = (
-                Effort.FOLLOW
-                if self._system.has_peaks or self._iteration.leaps(*self.iterates[-2:]).any()
-                else Effort.QUICK
-            )
-            if count % SCAN_EVERY == 0 or any(len(choosers) > 1 for choosers in self._system.choosers):
-                effort = Effort.NEAR
-        return self._solved(duration, weights[-1], -np.tensordot(weights[:-1], values[-order:], 1), guess, effort)
+        history = -np.tensordot(weights[:-1], values[-order:], 1)
+        return self._solved(duration, weights[-1], history, guess, self._effort(count))
+
+    def _effort(self, count: int) -> Effort:
+        """How hard the controls are searched at this step."""
+        if not count:
+            return Effort.THOROUGH
+        is_game = any(len(choosers) > 1 for choosers in self._system.choosers)
+        if is_game or count % SCAN_EVERY == 0:
+            return Effort.NEAR
+        may_switch = self._system.has_peaks or self._iteration.leaps(*self.iterates[-2:]).any()
+        return Effort.FOLLOW if may_switch else Effort.QUICK

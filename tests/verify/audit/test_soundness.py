@@ -193,6 +193,9 @@ def test_a_series_needs_its_condition(judged):
     assert finding.verdict == "undecided" and "unless abs(x) < 1" in finding.reason
 
 
-def test_an_equation_may_have_the_value_below_zero_put_in(judged):
+def test_an_equation_may_have_the_value_below_zero_put_in(judged, monkeypatch):
     latex = r"c\psi'(x) = \lambda\psi(x) - \lambda\int_0^x \psi(x-y)\,dF(y) - \lambda\bar{F}(x)"
     assert judged("plain", quantity="hjb", latex=latex).verdict in HOLDS
+    # Rounding the counterexample would take many more quadratures.
+    monkeypatch.setattr(relations, "in_round_numbers", lambda point, *_: point)
+    assert judged("plain", quantity="hjb", latex=latex.replace(r"\bar{F}(x)", r"\bar{F}(2x)")).verdict == "refuted"
