@@ -187,13 +187,13 @@ def _by_modes(task: Task) -> ValueFunction:
 
 def on_grid(facts: Facts, tolerance: float | None) -> ValueFunction:
     from numeric.solvers.grid.committed import Committed
-    from numeric.solvers.grid.far_field import CertainRuinError
+    from numeric.solvers.grid.far_field import CertainRuin, CertainRuinError
     from numeric.solvers.grid.value import OnGrid
 
     try:
         return (Committed if is_committed(facts) else OnGrid)(facts, tolerance)
     except CertainRuinError as reason:
-        return ConstantValue(1.0, str(reason), tolerance or GRID.tolerance)
+        return CertainRuin(facts, str(reason), tolerance or GRID.tolerance)
 
 
 SAMPLE, HORIZON = {Feature.SAMPLE}, {Feature.HORIZON}

@@ -38,7 +38,12 @@ def test_one_month_in_thirty_years_counts():
 
 @pytest.mark.parametrize("dynamics", ["(2*i - 0.01*x)*dt + dW", "(2*i + 0.015*x)*dt + 0.2*x*dW - Y*dN"])
 def test_a_surplus_that_keeps_coming_back_is_ruined(dynamics):
-    assert ruinlab.solve(model(dynamics, states=SEASONS)).value(10) == 1
+    solution = ruinlab.solve(model(dynamics, states=SEASONS))
+    assert solution.value(10) == 1 == solution.value(10, given={"i": 2})
+
+
+def test_certain_ruin_under_regimes_passes_the_check():
+    assert ruinlab.check(ruinlab.solve(model("(i - x)*dt + dW", states=SEASONS)), [1]).passed
 
 
 def test_large_claims_near_zero_are_no_valley():

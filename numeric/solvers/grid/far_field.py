@@ -12,12 +12,14 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from derive.errors import UnsupportedError
+from derive.model.facts import Facts
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point, by_claim
 from numeric.operators.grid.system import CompiledSystem
 from numeric.operators.grid.terms import Terms
 from numeric.solvers.grid.layout import Layout
 from numeric.solvers.grid.survey import Motion, corners
+from numeric.solvers.several.value import SeveralStates
 
 # In scales.
 PLACES, SHIFT = np.geomspace(0.1, 1e9, 480), 1e3
@@ -28,6 +30,17 @@ POINTS, SQUARINGS = 3, 40
 
 class CertainRuinError(UnsupportedError):
     """Under every policy."""
+
+
+class CertainRuin(SeveralStates):
+    method, is_on_grid = "a survey of the net drift far from zero", True
+
+    def __init__(self, facts: Facts, reason: str, tolerance: float) -> None:
+        super().__init__(facts, tolerance)
+        self.notes = (reason,)
+
+    def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
+        return np.ones(x.shape), np.zeros(x.shape)
 
 
 def require_escape(system: CompiledSystem, layout: Layout) -> None:
