@@ -106,3 +106,28 @@ def test_a_chain_is_checked_in_its_middle_and_a_special_case_at_its_value(tmp_pa
         For $\gamma = 2$, this reduces to \[ \label{slip} \pi^* = \frac{\mu - r}{2\sigma} x \]""")
     report = ruinlab.audit(paper, model="merton")
     assert report.verdicts == {"right": "proved", "wrong": "refuted", "special": "proved", "slip": "refuted"}
+
+
+FIRST, SECOND = r"\[ \label{a} \psi(x) = \min(1, 2 + x) \]", r"\[ \label{b} \psi(x) = \min(1, 3 + x). \]"
+
+
+@pytest.mark.parametrize(
+    ("text", "verdicts"),
+    [
+        (rf"If $\theta \le 0$, then {FIRST}" + f"\n\nand\n\n{SECOND}", ["confirmed", "confirmed"]),
+        (rf"If $\theta > 0$, then {FIRST} and {SECOND}", ["refuted", "refuted"]),
+        (rf"If $\theta > 0$, then {FIRST}. Otherwise {SECOND}", ["refuted", "undecided"]),
+        (rf"Case 2. $\zeta > 0$. {FIRST}." + f"\n\nHence {SECOND}", ["undecided", "undecided"]),
+        (rf"\begin{{lemma}} If $\zeta > 0$, {FIRST} \end{{lemma}} Always {SECOND}", ["undecided", "refuted"]),
+    ],
+)
+def test_an_assumption_holds_to_the_end_of_its_passage(paper, text, verdicts):
+    paper.write_text(text)
+    model = ruinlab.Model(
+        state="x",
+        dynamics="theta*dt + dW",
+        parameters={"theta": 1},
+        objective={"kind": "ruin"},
+    )
+    found = ruinlab.audit(paper, model=model).verdicts.values()
+    assert [verdict.replace("proved", "confirmed") for verdict in found] == verdicts

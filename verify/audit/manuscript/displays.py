@@ -7,20 +7,16 @@ from dataclasses import dataclass, replace
 
 from derive.errors import RuinlabError
 from verify.audit.latex.markup import INEQUALITY, bare, is_range, outermost, pieces
+from verify.audit.manuscript.prose import Prose, prose_before
 from verify.audit.manuscript.source import Source
 
-MOST_EQUATIONS, LONGEST_PARAGRAPH = 1000, 3000
+MOST_EQUATIONS = 1000
 _IN_ROWS = "align|alignat|flalign|eqnarray|gather"
 _OPENING = rf"\\begin\{{(?P<kind>(?:equation|multline|displaymath|{_IN_ROWS})\*?)\}}|(?<!\\)\\\[|\$\$"
 _WRAPPER = re.compile(r"\\begin\{(?:split|aligned|gathered)\}|\\end\{(?:split|aligned|gathered)\}")
 _MARKS = re.compile(r"\\(label|tag)\*?\s*\{([^{}]*)\}|\\(?:nonumber|notag)\b")
 _BY_HAND = re.compile(r"(?:\\q?quad|\\eqno)\s*\((\d+(?:\.\d+)*[a-z]?)\)\s*$")
 _INLINE = re.compile(r"\b(?:where|[Ll]et|[Ww]rite|[Ss]et|[Pp]ut|[Dd]efine|with|and)\s+\$([^$]{3,300})\$")
-_ASSUMES = re.compile(rf"\b(?:if|when|case|suppose|provided)\b[^$.]{{0,40}}\$[^$]*(?:{INEQUALITY})", re.I)
-_SETTING = re.compile(r"\$([^$=]{1,30}?)\s*(?:=|\\to|\\rightarrow)\s*(-?[\d.]*\d)\s*[,.]?\$")
-_PARAGRAPH = re.compile(
-    r"\n\s*\n|\\(?:sub)*section|\\(?:begin|end)\{(?:theorem|proposition|lemma|corollary|example|remark)\}"
-)
 _DEFINES = re.compile(r":\s*=|\\coloneqq|\\equiv|\\triangleq")
 
 
@@ -33,10 +29,7 @@ class Display:
     # Why it cannot be read at all.
     fault: str = ""
     is_inline: bool = False
-    # Whether the prose before it makes an assumption, as in "If $c > 0$, then".
-    is_conditional: bool = False
-    # What its paragraph sets to a number, as in "For $\beta = 0$, this becomes".
-    settings: tuple[str, ...] = ()
+    prose: Prose = Prose()
 
     @property
     def whereabouts(self) -> str:
@@ -92,10 +85,8 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
     for kind, start, end in _bodies(source):
         if by_section and (current := sum(position < start for position in sections)) != section:
             counter, section = 0, current
-        body, is_conditional = source.text[start:end], bool(_ASSUMES.search(source.text, previous, start))
+        body, prose = source.text[start:end], prose_before(source.text, start, previous)
         previous = end
-        paragraph = _PARAGRAPH.split(source.text[max(start - LONGEST_PARAGRAPH, 0) : start])[-1]
-        settings = tuple(f"{name} = {value}" for name, value in _SETTING.findall(paragraph))
         breaks = (
             [t.end() for t in outermost(_without_brackets(body)) if t[0] == "\\\\"] if re.match(_IN_ROWS, kind) else []
         )
@@ -117,10 +108,7 @@ def _displayed(source: Source) -> Iterator[tuple[int, Display]]:
             place, label = source.place(position), re.search(r"\\label\s*\{([^{}]*)\}", row)
             name = label[1] if label else f"eq-{number}" if number else _line_id(place)
             text = re.sub(r"^\s*\{\d+\}", "", row) if kind.startswith("alignat") else row
-            for display in _statements(
-                source,
-                Display(name, _MARKS.sub(" ", text), place, number, is_conditional=is_conditional, settings=settings),
-            ):
+            for display in _statements(source, Display(name, _MARKS.sub(" ", text), place, number, prose=prose)):
                 yield position, display
 
 

@@ -15,6 +15,7 @@ import sympy as sp
 from derive.algebra.budget import within_seconds
 from derive.errors import RuinlabError
 from derive.language.expectation import Expectation
+from derive.language.unparse import unparse
 from derive.model.model import Model
 from verify.audit.case import case_of
 from verify.audit.claims import Claim
@@ -24,8 +25,9 @@ from verify.audit.latex import split_range
 from verify.audit.latex.markup import outermost
 from verify.audit.manuscript.definitions import Definitions, head_of
 from verify.audit.manuscript.displays import Display
+from verify.audit.manuscript.prose import Prose
 from verify.audit.reading import Reader
-from verify.audit.symbols import Best, Derived, Unknown
+from verify.audit.symbols import Best, Derived, Unknown, with_exact_decimals
 
 HOLDS = ("proved", "confirmed")
 # The letters that papers give to a value function.
@@ -33,6 +35,7 @@ VALUES = ("V", "psi", "Psi", "v", "J")
 EQUATIONS = r"(hjb|foc|reduced|lundberg_equation)(\..+)?|equation|variational_inequality|odes|boundary_conditions"
 # For one reading of one equation.
 SECONDS = 30
+TOO_SLOW = Finding("undecided", f"It took more than {SECONDS} seconds of processor time.")
 ONE_CASE = "It holds in the case that applies at the model's values, and not in all others."
 
 
@@ -75,16 +78,18 @@ class Matcher:
         except RuinlabError as error:
             return Outcome(reason=f"it cannot be read: {error}")
         claims = [(self._claim(display, one.entries, definitions), one.is_named and is_certain) for one in candidates]
-        for claim, _ in claims:
-            if self._examine(claim, about="values").verdict in HOLDS:
-                return self._with_its_middle(display, self._in_general(claim), is_certain)
         if setting := self._setting(display):
-            claims = [(_under(claim, setting), named) for claim, named in claims]
-            for claim, _ in claims:
-                if self._examine(claim, about="values").verdict in HOLDS:
-                    return self._in_general(claim)
+            claims += [(_under(claim, setting), named) for claim, named in claims]
+        for claim, _ in claims:
+            if (finding := self._examine(claim, about="values")).verdict in HOLDS:
+                outcome = self._in_general(claim)
+                return outcome if "where" in claim.entries else self._with_its_middle(display, outcome, is_certain)
+            # It is the paper's formula that is slow, so each further reading would take as long.
+            if finding is TOO_SLOW:
+                return Outcome(reason=f"to evaluate it takes more than {SECONDS} seconds of processor time.")
+        claims = claims[-len(candidates) :]
         for claim in (claim for claim, is_named in claims if is_named):
-            return self._against(claim, [other for other, _ in claims], display.is_conditional)
+            return self._against(claim, [other for other, _ in claims], display.prose, definitions)
         if (near := self._nearly([claim for claim, _ in claims], is_certain)) is not None:
             return near
         if (name := self._definitions.defined_by(index)) is not None:
@@ -94,10 +99,22 @@ class Matcher:
     def _setting(self, display: Display) -> str:
         """The special values that the prose gives to parameters, as a condition."""
         reader, found = Reader(self._case, {}, [], [], is_wary=True), {}
-        for setting in (_read(reader, text) for text in display.settings):
+        for setting in (_read(reader, text) for text in display.prose.settings):
             if isinstance(setting, sp.Eq) and setting.lhs in self._case.facts.values:
                 found[setting.lhs] = f"{setting.lhs} == {setting.rhs}"
         return " and ".join(found.values())
+
+    def _assumed(self, prose: Prose, definitions: dict[str, str]) -> str:
+        """The prose's assumptions as one condition, if each is plainly one on the parameters and the states."""
+        reader = Reader(self._case, definitions, [], [], is_wary=True)
+        conditions = [_read(reader, text) for text in prose.assumptions]
+        plain = {*self._case.facts.values, *self._case.facts.structure.constants, *self._case.arguments}
+        for condition in conditions:
+            if not isinstance(condition, sp.Rel | sp.And) or condition.has(Unknown, Derived):
+                return ""
+            if not with_exact_decimals(condition).free_symbols <= plain:
+                return ""
+        return "" if prose.may_be_negated else " and ".join(unparse(with_exact_decimals(one)) for one in conditions)
 
     def _with_its_middle(self, display: Display, outcome: Outcome, is_certain: bool) -> Outcome:
         """The ends of a chain a = b = c agree. Each member between them should equal the last too."""
@@ -113,7 +130,7 @@ class Matcher:
             read = _read(reader, side)
             is_plain = read is not None and not read.has(Unknown, Best, *self._case.facts.structure.controls)
             finding = self._examine(step, about="values") if is_plain else None
-            if finding is not None and finding.verdict == "refuted" and is_certain and not display.is_conditional:
+            if finding is not None and finding.verdict == "refuted" and is_certain and not display.prose.assumptions:
                 return Outcome(step, replace(finding, reason=f"Its member {number} is wrong. {finding.reason}"))
             skipped += finding is None or finding.verdict not in HOLDS
         if not skipped:
@@ -128,8 +145,7 @@ class Matcher:
 
     def _examine(self, claim: Claim, **changes: str) -> Finding:
         changed = replace(claim, entries={**claim.entries, **changes})
-        slow = Finding("undecided", f"It took more than {SECONDS} seconds of processor time.")
-        return within_seconds(SECONDS, lambda: examine(changed, self._load)) or slow
+        return within_seconds(SECONDS, lambda: examine(changed, self._load)) or TOO_SLOW
 
     def _in_general(self, claim: Claim) -> Outcome:
         """It holds at the model's values. The prose may confine it to one case, so to fail elsewhere is no fault."""
@@ -146,12 +162,19 @@ class Matcher:
         reason = "It holds at the model's values but not at those below. See whether the paper rules them out."
         return Outcome(claim, replace(finding, verdict="undecided", reason=reason))
 
-    def _against(self, claim: Claim, rivals: Sequence[Claim], is_conditional: bool) -> Outcome:
+    def _against(self, claim: Claim, rivals: Sequence[Claim], prose: Prose, definitions: dict[str, str]) -> Outcome:
         """It fails somewhere at the model's values. That refutes it, unless it is the formula of one branch."""
         finding = self._examine(claim)
-        if finding.verdict == "refuted" and is_conditional and self._has_cases(claim):
-            reason = "It fails at the values below, but the text before it makes an assumption. Add that as `where`."
-            return Outcome(claim, replace(finding, verdict="undecided", reason=reason))
+        if finding.verdict == "refuted" and prose.assumptions and self._has_cases(claim):
+            # A counterexample that meets all the assumptions meets those that bear on the equation.
+            if assumed := self._assumed(prose, definitions):
+                claim, rivals = _under(claim, assumed), [_under(rival, assumed) for rival in rivals]
+                finding = self._examine(claim)
+            else:
+                reason = (
+                    "It fails at the values below, but the text before it makes an assumption. Add that as `where`."
+                )
+                finding = replace(finding, verdict="undecided", reason=reason)
         if finding.verdict == "refuted" and any(self._is_a_branch(rival) for rival in rivals):
             reason = "It holds for some values and not for those below. If the paper restricts it, add that as `where`."
             finding = replace(finding, verdict="undecided", reason=reason)
@@ -273,9 +296,10 @@ class Matcher:
         return [name for name in formulas if bool(quantities[name]) == bool(head.variables)]
 
 
-def _under(claim: Claim, setting: str) -> Claim:
-    note = f"{claim.entries['note']} The text before it has {setting.replace('==', '=')}."
-    return replace(claim, entries={**claim.entries, "where": setting, "note": note})
+def _under(claim: Claim, condition: str) -> Claim:
+    note = f"{claim.entries['note']} The text before it has {condition.replace('==', '=')}."
+    where = " and ".join(filter(None, [claim.entries.get("where"), condition]))
+    return replace(claim, entries={**claim.entries, "where": where, "note": note})
 
 
 def _read(reader: Reader, latex: str) -> sp.Basic | None:
