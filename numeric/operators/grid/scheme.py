@@ -23,6 +23,8 @@ from numeric.spaces.grid import Grid
 LEAST_DISCOUNTS = 1e-15, 1e-10
 # Relative. A payment must gain more than rounding.
 LEAST_GAIN = 1e-13
+# What changes by the first share in one iteration leaps. A drift that changes by the second in one cell jumps.
+LEAP, SHOCK = 0.1, 0.5
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,42 @@ class Scheme:
             return np.maximum(step, -0.8 * values)
         return step
 
+    def leaps(self, before: Iterate, after: Iterate, t: float) -> Array:
+        """For each equation, the nodes whose controls leap, and the motion with them.
+
+        A retention that goes from a large claim to a larger one changes next to nothing, and is no leap.
+        """
+        found = np.zeros(after.values.shape, bool)
+        for terms in self.system.terms:
+            old, new = before.controls[terms.regime], after.controls[terms.regime]
+            if (leaps := _differ(old, new).any(axis=0)).any():
+                points = [{**self.point(t), **self.system.named(controls)} for controls in (old, new)]
+                for coefficient in terms.generator.coefficients:
+                    found[terms.index] |= leaps & _differ(coefficient(points[0]), coefficient(points[1]))
+        return found
+
+    def shocks(self, iterate: Iterate, t: float) -> Array:
+        """For each equation, the nodes near which the policy makes the surplus's drift jump, with no diffusion.
+
+        A high order would wiggle there, and a control that is chosen from a wiggle may trap the surplus.
+        """
+        found = np.zeros(iterate.values.shape, bool)
+        for terms in self.system.terms:
+            drift = terms.generator.drifts[0]
+            if drift.holds(*self.system.controls):
+                point = {**self.point(t), **self.system.named(iterate.controls[terms.regime])}
+                speeds = np.abs(drift(point)).reshape(self.grid.shape)
+                jumps = np.abs(np.diff(speeds, axis=0)) > SHOCK * np.maximum(speeds[1:], speeds[:-1])
+                found[terms.index].reshape(self.grid.shape)[:-1] = jumps
+                if (diffusion := terms.generator.diffusions.get((0, 0))) is not None:
+                    found[terms.index] &= diffusion(point) < speeds.ravel() * self.grid.cells[0][1]
+        return self.near(found)
+
     def near(self, nodes: Array) -> Array:
         """For each equation, the nodes whose high-order differences reach these."""
         window = [1, *(5 for _ in self.grid.shape)]
         return maximum_filter(nodes.reshape(-1, *self.grid.shape), window).reshape(nodes.shape)
+
+
+def _differ(old: Array, new: Array) -> Array:
+    return np.abs(new - old) > LEAP * (np.abs(new) + np.abs(old))

@@ -121,11 +121,11 @@ def searched(
 ) -> Array:
     """Peaks are compared only once each has been climbed. Else the one held so far would win when it should not.
 
-    A peak that no scan of one control shows may be held by a neighbour, `stride` nodes on along the surplus.
+    A peak that a node's own scan misses may be held by a neighbour, `stride` nodes on along the surplus.
     """
     starts = np.stack(scanned(objective, controls, ranges), axis=1)
     tops = list(polished(objective, starts, ranges, radii).swapaxes(0, 1))
-    if len(ranges) > 1 and any(own.has_peaks for own in ranges):
+    if any(own.has_peaks for own in ranges):
         tops += _of_neighbours(tops[0], ranges, stride)
     return _best_of(objective, tops)
 

@@ -85,6 +85,10 @@ class Generator:
     diffusions: dict[tuple[int, int], Formula]
     jumps: list[Jump]
 
+    @property
+    def coefficients(self) -> list[Formula]:
+        return [*self.drifts, *self.diffusions.values(), *(jump.rate for jump in self.jumps)]
+
 
 def generator_of(facts: Facts, system: System, index: int, terms: Sequence[Term], gauges: Sequence[Gauge]) -> Generator:
     """It raises on a term that it does not know."""

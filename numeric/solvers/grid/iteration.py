@@ -13,6 +13,7 @@ from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.choice import Effort
 from numeric.operators.grid.scheme import Iterate, Moment, Scheme
+from numeric.solvers.grid.convergence import PATIENCE, Convergence
 from numeric.spaces.grid import ROUGH
 
 # The thresholds of roughness that are tried in turn. At zero the scheme is monotone everywhere.
@@ -20,12 +21,10 @@ THRESHOLDS = (ROUGH, ROUGH / 30, 0.0)
 # Where nothing is chosen, nothing feeds on the wiggles of a high order.
 FIXED_POLICY_THRESHOLD = 4 * ROUGH
 MOST_ITERATIONS, MOST_MONOTONE_ITERATIONS = 25, 120
-# Newton's method takes about this many steps. A control that changes by this share leaps.
-PATIENCE, LEAP = 4, 0.1
-# While controls leap, the last step must be smaller by this factor.
-CREEP = 1e-3
-# A step that the next undoes up to the first share is a tie, if it is within so many times the accuracy.
-CYCLE, TIE = 0.01, 5
+# What a step costs if the controls only follow their neighbours, as a share of one with a scan.
+FOLLOWING_COST = 0.3
+# A value within this many times the noise says nothing about the policy.
+NOISE_MARGIN = 10
 # Newton's last step, as a multiple of the tolerance. It leaves an error of about its square.
 LAST_STEP = 0.02
 # Of a linear solve, relative to the Newton step. The second step of a linear equation only confirms the first.
@@ -47,16 +46,24 @@ class Iteration:
         if not (is_monotone or scheme.system.controls or scheme.system.chooses_payments):
             self._thresholds = (FIXED_POLICY_THRESHOLD, *THRESHOLDS)
         # Whether the high order had to be given up everywhere.
-        self.is_monotone, self.updates = is_monotone, 0
+        self.is_monotone = is_monotone
+        self.updates = 0.0
+        # The relative difference between policies that took turns without end. It counts as an error.
+        self.tie = 0.0
 
     def settled(self, start: Iterate, shape: Array, moment: Moment, accuracy: float, effort: Effort) -> Iterate:
         """`shape` holds values whose roughness is that of the solution."""
         for threshold in self._thresholds:
             rough = np.array([self._scheme.grid.unresolved(values, threshold) for values in shape])
             most = MOST_ITERATIONS if threshold else MOST_MONOTONE_ITERATIONS
-            if (found := self._iterated(start, moment, rough, accuracy, effort, most)) is not None:
-                self.is_monotone |= not threshold and not moment.rate
-                return found
+            with suppress(FloatingPointError, np.linalg.LinAlgError):
+                if moment.rate:
+                    found = self._in_a_step(start, moment, rough, accuracy, effort, most)
+                else:
+                    found = self._for_ever(start, rough, accuracy, most)
+                if found is not None:
+                    self.is_monotone |= not threshold and not moment.rate
+                    return found
             start = replace(start, values=shape)
         raise UnsettledError
 
@@ -70,75 +77,102 @@ class Iteration:
             start = self.settled(start, start.values, Moment(0.0, rate, rate * start.values), 1e-3, Effort.THOROUGH)
         return self.settled(start, start.values, Moment(0.0), accuracy, Effort.THOROUGH)
 
-    def _iterated(
+    def _for_ever(self, iterate: Iterate, rough: Array, accuracy: float, most: int) -> Iterate | None:
+        """The start comes from a coarser grid. Its policy is sound, but its differences on this one are not."""
+        scheme, system, moment = self._scheme, self._scheme.system, Moment(0.0)
+        convergence, shocks = Convergence(iterate.values, accuracy), np.zeros(rough.shape, bool)
+        # A scan over jumps is costly. So while controls leap they only follow their neighbours, and a scan confirms.
+        may_follow = not system.is_game and any(jump.is_controlled for jump in system.jumps)
+        earlier, effort = iterate, Effort.THOROUGH
+        for count in range(most):
+            self._charge(FOLLOWING_COST if effort is Effort.FOLLOW else 1)
+            before, rough = iterate, rough | self._troubled(iterate, count > 1)
+            is_chosen = count > 0 or system.is_gauged
+            if is_chosen:
+                improved = self._improved(iterate, moment, rough | shocks, effort, count)
+                iterate = self._kept_in_noise(iterate, improved)
+            leaps = scheme.leaps(before, iterate, moment.t)
+            rough = rough | self._kinks(leaps, earlier, iterate, moment.t, count)
+            # At first the shocks move with the policy. Later their marks stay, so that the scheme stops changing.
+            shocks = scheme.shocks(iterate, moment.t) | (shocks & (count >= PATIENCE))
+            earlier, iterate = before, self._evaluated(iterate, moment, rough | shocks, count)
+            convergence.note(iterate.values, self._sizes(iterate, moment), bool(leaps.any()) and count < most - 1)
+            is_settled = convergence.is_reached and is_chosen and (count > 0 or not system.chooses_payments)
+            if is_settled and effort is Effort.THOROUGH:
+                self.tie = convergence.tie
+                return iterate
+            is_following = may_follow and leaps.any() and not is_settled and count < most - 2
+            effort = Effort.FOLLOW if is_following else Effort.THOROUGH
+        return None
+
+    def _in_a_step(
         self, iterate: Iterate, moment: Moment, rough: Array, accuracy: float, effort: Effort, most: int
     ) -> Iterate | None:
-        scheme, system, point = self._scheme, self._scheme.system, self._scheme.point(moment.t)
-        sizes = system.sizes(iterate.values, point, self._inside)
-        # A stationary start comes from a coarser grid. Its policy is sound, but its differences on this one are not.
-        is_fresh = not system.is_gauged
-        if moment.rate:
-            # The guess at a new time is extrapolated, and a wiggle in it would send a scanned control far away.
-            is_fresh = effort is not Effort.QUICK and bool(system.controls)
-        earlier = iterate
+        """The start is extrapolated from later times, and a wiggle in it would send a searched control far away."""
+        system, convergence, earlier = self._scheme.system, Convergence(iterate.values, accuracy), iterate
         for count in range(most):
-            self.updates += 1
-            if self.updates > self._most_updates:
-                raise UnsettledError
-            before = iterate
-            try:
-                rough = rough | self._troubled(iterate, count > (0 if moment.rate else 1))
-                if count or not is_fresh:
-                    iterate = self._improved(iterate, moment.t, rough, effort, count)
-                leaps = self.leaps(before, iterate)
-                if moment.rate and not count and leaps.any():
-                    iterate, is_fresh = before, True
-                if count >= PATIENCE:
-                    # Controls that leap to and fro have met a kink, which a high order misreads.
-                    rough = rough | scheme.near(leaps & (~self.leaps(earlier, iterate) | (count >= 3 * PATIENCE)))
-                linear_accuracy = CONFIRMING_ACCURACY if system.is_linear and count == 1 else LINEAR_ACCURACY
-                iterate = scheme.evaluated(iterate, moment, rough, sizes, linear_accuracy, count > 0)
-            except (FloatingPointError, np.linalg.LinAlgError):
-                return None
-            sizes = system.sizes(iterate.values, point, self._inside)
-            earlier, over_two_steps = before, np.abs((iterate.values - earlier.values) / sizes).max()
-            if not np.isfinite(change := np.abs((iterate.values - before.values) / sizes).max()):
-                return None
-            # Two policies that are all but equally good may take turns for ever.
-            if count >= PATIENCE and over_two_steps < CYCLE * change and change <= TIE * accuracy:
-                return iterate
-            has_chosen = count > 0 or not (is_fresh or system.chooses_payments)
-            # A switch creeps to its place by small steps, and so does a control from far too large a value.
-            is_creeping = not moment.rate and leaps.any() and change > accuracy * CREEP and count < most - 1
-            if has_chosen and not is_creeping and (change <= accuracy or (system.is_linear and moment.rate)):
+            self._charge(1)
+            before, rough = iterate, rough | self._troubled(iterate, count > 0)
+            is_chosen = count > 0 or effort is Effort.QUICK or not system.controls
+            if is_chosen:
+                iterate = self._improved(iterate, moment, rough, effort, count)
+            leaps = self._scheme.leaps(before, iterate, moment.t)
+            if not count and leaps.any():
+                iterate, is_chosen = before, False
+            rough = rough | self._kinks(leaps, earlier, iterate, moment.t, count)
+            earlier, iterate = before, self._evaluated(iterate, moment, rough, count)
+            convergence.note(iterate.values, self._sizes(iterate, moment), False)
+            if (
+                is_chosen
+                and (count > 0 or not system.chooses_payments)
+                and (convergence.is_reached or system.is_linear)
+            ):
+                self.tie = max(self.tie, convergence.tie)
                 return iterate
             if count >= PATIENCE and effort in (Effort.QUICK, Effort.FOLLOW):
                 effort = Effort.NEAR
-            elif moment.rate and 0 < count < PATIENCE and effort is Effort.NEAR and not leaps.any():
+            elif 0 < count < PATIENCE and effort is Effort.NEAR and not leaps.any():
                 # Within one step in time, a second scan would find the peaks of the first.
                 effort = Effort.QUICK
         return None
+
+    def _charge(self, updates: float) -> None:
+        self.updates += updates
+        if self.updates > self._most_updates:
+            raise UnsettledError
+
+    def _sizes(self, iterate: Iterate, moment: Moment) -> Array:
+        return self._scheme.system.sizes(iterate.values, self._scheme.point(moment.t), self._inside)
+
+    def _evaluated(self, iterate: Iterate, moment: Moment, rough: Array, count: int) -> Iterate:
+        accuracy = CONFIRMING_ACCURACY if self._scheme.system.is_linear and count == 1 else LINEAR_ACCURACY
+        return self._scheme.evaluated(iterate, moment, rough, self._sizes(iterate, moment), accuracy, count > 0)
 
     def _troubled(self, iterate: Iterate, has_moved: bool) -> Array:
         """The nodes at which a choice would feed on the high order's wiggles."""
         scheme, system = self._scheme, self._scheme.system
         # The value may have a kink at the edge of a payment.
-        marked = iterate.paying
-        if system.controls and system.boundary.vanishes and system.boundary.penalty is None and not system.has_sources:
-            marked = iterate.values < 0
+        marked = iterate.values < 0 if system.controls and system.is_positive else iterate.paying
         troubled = scheme.near(marked) if marked.any() else marked
         if has_moved and system.controls:
             troubled = troubled | [scheme.grid.unresolved(values) for values in iterate.values]
         return troubled
 
-    def _improved(self, iterate: Iterate, t: float, rough: Array, effort: Effort, count: int) -> Iterate:
-        chosen = self._scheme.improved(iterate, t, rough, effort).controls
+    def _kinks(self, leaps: Array, earlier: Iterate, iterate: Iterate, t: float, count: int) -> Array | bool:
+        """Controls that leap to and fro, or for very long, have met a kink, which a high order misreads."""
+        if count < PATIENCE:
+            return False
+        return self._scheme.near(leaps & (~self._scheme.leaps(earlier, iterate, t) | (count >= 3 * PATIENCE)))
+
+    def _improved(self, iterate: Iterate, moment: Moment, rough: Array, effort: Effort, count: int) -> Iterate:
+        chosen = self._scheme.improved(iterate, moment.t, rough, effort).controls
         # With several unknowns, each answers the others' controls, and the answers may overshoot.
         if len(self._scheme.system.unknowns) > 1 and count >= PATIENCE:
             chosen = (chosen + iterate.controls) / 2
         return replace(iterate, controls=chosen)
 
-    def leaps(self, before: Iterate, after: Iterate) -> Array:
-        """For each equation, the nodes whose controls leap."""
-        leaps = np.abs(after.controls - before.controls) > LEAP * (np.abs(after.controls) + np.abs(before.controls))
-        return leaps.max(axis=1, initial=False)[[terms.regime for terms in self._scheme.system.terms]]
+    def _kept_in_noise(self, iterate: Iterate, improved: Iterate) -> Iterate:
+        """A probability below zero shows the size of the noise. A policy chosen from noise may make ruin certain."""
+        noise = -iterate.values.min() if self._scheme.system.is_positive else 0
+        is_noise = (np.abs(iterate.values) < NOISE_MARGIN * noise).all(axis=0)
+        return replace(improved, controls=np.where(is_noise, iterate.controls, improved.controls))

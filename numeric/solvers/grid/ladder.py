@@ -70,7 +70,7 @@ class Pair:
 
     @property
     def error(self) -> float:
-        return self.margin * self.gap
+        return self.margin * self.gap + self.fine.tie
 
 
 class Ladder:
@@ -230,6 +230,9 @@ class Ladder:
         if kind is Kind.ENDS:
             return Pair(coarse, fine, gap, FAR_MARGIN, np.inf)
         margin, before = FIRST_MARGIN, self.pairs.get(direction)
+        # A run that had to give up the high order may be worse than the coarser ones.
+        if before is not None and fine.is_monotone and not before.fine.is_monotone and gap > before.error:
+            raise UnsettledError
         if before is not None and max(gap, before.gap / 100) > NOISE * self._tolerance:
             fall = before.gap / max(gap, np.finfo(float).tiny)
             margin = max(min(SAFETY / max(fall - 1, 0.1), MOST_MARGIN), LEAST_MARGIN * max(fall / FASTEST_FALL, 1))
@@ -255,7 +258,7 @@ class Ladder:
             nearby = maximum_filter(relative.reshape(-1, *grid.shape), window, mode="nearest").reshape(values.shape)
             # What is rough in one place only, as at a kink that moves, says little about the others.
             everywhere = min(EVERYWHERE * pair.gap, np.nanmedian(nearby[:, inside]))
-            errors += pair.margin * np.maximum(nearby, everywhere)
+            errors += pair.margin * np.maximum(nearby, everywhere) + pair.fine.tie
         # A level of payment falls on a node, by luck near its place or not, so differences can miss its error.
         unmeasured = UNMEASURED + NOISE * self.runner.system.chooses_payments
         return values, (errors + unmeasured * self._tolerance) * sizes

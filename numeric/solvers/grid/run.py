@@ -30,7 +30,9 @@ class Run:
     iterates: Sequence[Iterate]
     is_monotone: bool
     # The number of Newton steps that it took.
-    updates: int
+    updates: float
+    # The relative error that the iteration left, where two policies were all but equally good.
+    tie: float
 
     @property
     def grid(self) -> Grid:

@@ -82,7 +82,7 @@ class Runner:
         else:
             steps = Backward(scheme, iteration, start, self.ends, resolution.steps, tolerance)
             durations, iterates = np.array(steps.durations), steps.iterates
-        return Run(resolution, durations, iterates, iteration.is_monotone, iteration.updates)
+        return Run(resolution, durations, iterates, iteration.is_monotone, iteration.updates, iteration.tie)
 
     def _first_iterate(self, resolution: Resolution) -> Iterate:
         """The controls that are best for a value of a plausible shape. Their sizes serve as units from then on."""

@@ -53,6 +53,7 @@ class Backward:
         self, scheme: Scheme, iteration: Iteration, start: Iterate, ends: Sequence[float], steps: int, tolerance: float
     ) -> None:
         self._system, self._iteration, self._tolerance, self._longest = scheme.system, iteration, tolerance, ends[-1]
+        self._scheme = scheme
         self.durations, self.iterates = [0.0], [replace(start, values=scheme.terminal_values())]
         # The values' derivative at the latest duration.
         self._slope = np.zeros(start.values.shape)
@@ -93,14 +94,15 @@ class Backward:
         weights = lagrange(np.array([*self.durations[-order:], duration]), duration, 1)
         guess = np.tensordot(lagrange(np.array(self.durations[-known:]), duration), values[-known:], 1)
         history = -np.tensordot(weights[:-1], values[-order:], 1)
-        return self._solved(duration, weights[-1], history, guess, self._effort(count))
+        return self._solved(
+            duration, weights[-1], history, guess, self._effort(count, (self._system.horizon or 0.0) - duration)
+        )
 
-    def _effort(self, count: int) -> Effort:
+    def _effort(self, count: int, t: float) -> Effort:
         """How hard the controls are searched at this step."""
         if not count:
             return Effort.THOROUGH
-        is_game = any(len(choosers) > 1 for choosers in self._system.choosers)
-        if is_game or count % SCAN_EVERY == 0:
+        if self._system.is_game or count % SCAN_EVERY == 0:
             return Effort.NEAR
-        may_switch = self._system.has_peaks or self._iteration.leaps(*self.iterates[-2:]).any()
+        may_switch = self._system.has_peaks or self._scheme.leaps(self.iterates[-2], self.iterates[-1], t).any()
         return Effort.FOLLOW if may_switch else Effort.QUICK

@@ -1,0 +1,35 @@
+"""When policy iteration may stop: its last step is small, or it goes round among policies that are equally good."""
+
+import numpy as np
+
+from numeric.compile.lambdify import Array
+
+# Newton's method takes about this many steps.
+PATIENCE = 4
+# While controls leap, the last step must be smaller by this factor.
+CREEP = 1e-3
+# Steps that are undone up to this share form a cycle, and so many steps are looked back on.
+CYCLE, LONGEST_CYCLE = 0.01, 8
+# Relative. Policies whose values differ by more are not equally good.
+WIDEST_TIE = 1e-4
+
+
+class Convergence:
+    def __init__(self, start: Array, accuracy: float) -> None:
+        self._history, self._accuracy = [start], accuracy
+        self.is_reached = False
+        # By how much the values vary within a cycle, if one was met.
+        self.tie = 0.0
+
+    def note(self, values: Array, sizes: Array, may_creep: bool) -> None:
+        """A switch `may_creep` to its place by small steps, and so may a control from far too large a value."""
+        distances = [float(np.abs((values - earlier) / sizes).max()) for earlier in self._history[::-1][:LONGEST_CYCLE]]
+        if not np.isfinite(distances[0]):
+            raise FloatingPointError
+        widths = np.maximum.accumulate(distances)
+        closed = widths[(distances < CYCLE * widths) & (widths <= WIDEST_TIE)]
+        is_cycle = closed.size > 0 and len(self._history) > PATIENCE
+        if is_cycle:
+            self.tie = float(closed[0])
+        self.is_reached = is_cycle or distances[0] <= self._accuracy * (CREEP if may_creep and not self.tie else 1)
+        self._history.append(values)
