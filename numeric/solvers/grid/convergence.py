@@ -17,6 +17,8 @@ WIDEST_TIE = 1e-4
 class Convergence:
     def __init__(self, start: Array, accuracy: float) -> None:
         self._history, self._accuracy = [start], accuracy
+        # The lags at which the last values were a return to earlier ones.
+        self._lags: set[int] = set()
         self.is_reached = False
         # By how much the values vary within a cycle, if one was met.
         self.tie = 0.0
@@ -27,9 +29,10 @@ class Convergence:
         if not np.isfinite(distances[0]):
             raise FloatingPointError
         widths = np.maximum.accumulate(distances)
-        closed = widths[(distances < CYCLE * widths) & (widths <= WIDEST_TIE)]
-        is_cycle = closed.size > 0 and len(self._history) > PATIENCE
-        if is_cycle:
-            self.tie = float(closed[0])
-        self.is_reached = is_cycle or distances[0] <= self._accuracy * (CREEP if may_creep and not self.tie else 1)
+        lags = set(np.flatnonzero((distances < CYCLE * widths) & (widths <= WIDEST_TIE)).tolist())
+        # One return may be an excursion that is over. Two in a row are a cycle.
+        if repeated := lags & self._lags:
+            self.tie = float(widths[min(repeated)])
+        self.is_reached = distances[0] <= max(self._accuracy * (CREEP if may_creep else 1), 2 * self.tie)
+        self._lags = lags
         self._history.append(values)
