@@ -27,6 +27,8 @@ SETTLED = 1e-7
 FINEST_RADIUS = 2e-5
 # A control without a bound is held within this many times its unit, so that noise cannot drive it away.
 WIDEST = 1e4
+# Relative. A place this far from a mark is on one side of it, whatever the rounding.
+BESIDE = sp.Rational(1, 10**12)
 
 
 class Effort(Enum):
@@ -48,12 +50,17 @@ class Chooser:
         terms = [term for index in optimisation.stake.weights for term in system.equations[index].terms]
         has_floor = system.equations[0].boundary.has_floor
         moves = sp.Tuple(*(change for term in terms if isinstance(term, JumpIntegral) for _, change in term.moves))
-        self.shapes_jumps = [has_floor and moves.has(u) for u in optimisation.bounds]
+        local = [part for term in terms if not isinstance(term, JumpIntegral) for part in term.expressions]
+        # For each control, whether the objective may have several peaks. A quadratic has one, or its ends.
+        self.has_peaks = [
+            (has_floor and moves.has(u)) or not all(_is_quadratic(part, u) for part in local) for u in optimisation.bounds
+        ]
         self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
 
     def _marks_of(self, facts: Facts, terms: list[Term], control: sp.Symbol, has_floor: bool) -> list[Formula]:
         """Where a coefficient has a kink, and where a capped or an extreme claim takes the surplus just to zero."""
-        zeros = switches(sp.Tuple(*(part for term in terms for part in term.expressions)), control)
+        parts = sp.Tuple(*(part for term in terms for part in term.expressions))
+        zeros = switches(parts, control)
         # Without diffusion, the best policy may hold the surplus still.
         slopes = [term for term in terms if isinstance(term, Derivative) and self._x in term.variables]
         if has_floor and all(len(term.variables) == 1 for term in slopes):
@@ -64,9 +71,13 @@ class Chooser:
             for y in (y for y in facts.structure.laws if change.has(y)):
                 ends = (end for end in support(facts, facts.structure.laws[y]) if end != 0 and not end.is_infinite)
                 caps += [change.xreplace({y: end}) for end in ends]
-            zeros += [self._x * (1 - sp.Rational(1, 10**12)) + part for part in (change, *caps)]
+            zeros += [self._x * (1 - BESIDE) + part for part in (change, *caps)]
         lines = (linear_parts(zero, control) for zero in zeros if not zero.has(*facts.structure.laws))
         marks = {-line[0] / line[1] for line in lines if line is not None and line[1] != 0}
+        # Where a coefficient jumps, the best value may be approached from one side only.
+        steps = (linear_parts(test.lhs - test.rhs, control) for test in parts.atoms(sp.Rel) if test.has(control))
+        places = {-line[0] / line[1] for line in steps if line is not None and line[1] != 0} & marks
+        marks |= {place * (1 + side * BESIDE) for place in places for side in (-1, 1)}
         return [Formula(facts, mark) for mark in sp.ordered(marks)]
 
     def bounds(self, point: Point) -> list[tuple[Array, Array]]:
@@ -80,8 +91,12 @@ class Chooser:
             ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
             is_narrow = bool(np.all(high - low <= widest / 10))
             marks = [mark(point) for mark in self._marks[k]]
-            found.append(Range(row, *ends, units[row], marks, is_narrow, self.shapes_jumps[k]))
+            found.append(Range(row, *ends, units[row], marks, is_narrow, self.has_peaks[k]))
         return found
+
+
+def _is_quadratic(coefficient: sp.Expr, control: sp.Symbol) -> bool:
+    return bool(coefficient.is_polynomial(control)) and not coefficient.diff(control, 2).has(control)
 
 
 @dataclass(frozen=True)

@@ -44,7 +44,7 @@ class Range:
     marks: Sequence[Array]
     # Whether the bounds are the model's own, and near enough for even steps between them to be of use.
     is_narrow: bool
-    # Whether the control shapes a jump, which may give the objective several narrow peaks.
+    # Whether the objective may have several peaks, as where the control shapes a jump.
     has_peaks: bool
 
     def size(self, control: Array) -> Array:

@@ -49,7 +49,7 @@ class CompiledSystem:
         is_chosen = self.controls or self.chooses_payments or self.boundary.is_reflecting and self.boundary.absorbing
         self.is_linear = not (is_chosen or self.is_gauged or any(t.rest_slope.holds(AMOUNT) for t in self.terms))
         self.is_game = any(len(own) > 1 for own in self.choosers)
-        self.has_peaks = any(any(chooser.shapes_jumps) for own in self.choosers for chooser in own)
+        self.has_peaks = any(any(chooser.has_peaks) for own in self.choosers for chooser in own)
         self.jumps = [jump for terms in self.terms for jump in terms.generator.jumps]
 
     @cached_property
