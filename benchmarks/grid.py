@@ -91,7 +91,7 @@ def _beside_plain_differences() -> str:
     for tolerance in (1e-2, 1e-3, 1e-4, 1e-5):
         values, seconds = _timed(lambda: ruinlab.solve(model, tolerance).value(POINTS))  # noqa: B023
         rows.append([f"ruinlab, tol {tolerance:g}", f"{seconds:.2f}", f"{np.abs(values - truth).max():.0e}"])
-    for cells in (2, 4, 8):
+    for cells in (2, 4, 8, 16):
         (coarse, fine), seconds = _timed(lambda: [plain_differences(-0.5, n) for n in (cells, 2 * cells)])  # noqa: B023
         error = np.abs((4 * fine - coarse) / 3 - truth).max()
         rows.append([f"plain, {cells} and {2 * cells} cells a unit", f"{seconds:.2f}", f"{error:.0e}"])

@@ -11,6 +11,8 @@ from numeric.spaces.axis import Axis, Closure, End
 LINEAR, CUBIC = 2, 4
 # A weight below this is rounding, at a place that is a node.
 NO_WEIGHT = 1e-14
+# Weights that are formed at once. Most of them fall on the same nodes, and are merged before more are formed.
+MOST_AT_ONCE = 500_000
 # The number of nodes through which the unknown goes on beyond an end. Otherwise it stays at the end's value.
 CONTINUED_THROUGH = {Closure.STRAIGHT: 2, Closure.CURVED: 3}
 
@@ -103,6 +105,20 @@ def averaging(
     pieces: Sequence[Pieces], shape: Sequence[int], indices: Sequence[Array], places: Mapping[int, Array], shares: Array
 ) -> sparse.csr_array:
     """The matrix that takes values at the nodes to the sum, along each row, of the shares times those at the places."""
+    count = max(MOST_AT_ONCE // (shares.shape[1] * CUBIC ** len(places)), 1)
+    if len(shares) <= count:
+        return _averaging(pieces, shape, indices, places, shares)
+    parts = []
+    for rows in (slice(start, start + count) for start in range(0, len(shares), count)):
+        own = {i: np.broadcast_to(part, shares.shape)[rows] for i, part in places.items()}
+        parts.append(_averaging(pieces, shape, [index[rows] for index in indices], own, shares[rows]))
+        parts[-1].sum_duplicates()
+    return sparse.vstack(parts, "csr")
+
+
+def _averaging(
+    pieces: Sequence[Pieces], shape: Sequence[int], indices: Sequence[Array], places: Mapping[int, Array], shares: Array
+) -> sparse.csr_array:
     rows, points = np.nonzero(shares)
     columns, weights = np.zeros((rows.size, 1), np.int32), np.ones((rows.size, 1))
     for i, size in enumerate(shape):
@@ -115,7 +131,7 @@ def averaging(
         columns = (columns[:, :, None] * size + nodes[:, None, :].astype(np.int32, copy=False)).reshape(-1, width)
         weights = (weights[:, :, None] * factors[:, None, :]).reshape(-1, width)
     weights *= shares[rows, points, None]
-    starts = weights.shape[1] * np.searchsorted(rows, np.arange(len(shares) + 1))
+    starts = (weights.shape[1] * np.searchsorted(rows, np.arange(len(shares) + 1))).astype(np.int32)
     matrix = sparse.csr_array((weights.ravel(), columns.ravel(), starts), (len(shares), int(np.prod(shape))))
     matrix.eliminate_zeros()
     return matrix

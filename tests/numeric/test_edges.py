@@ -117,3 +117,16 @@ def test_the_kink_at_a_moving_safe_level_costs_no_accuracy():
     reference = 2 * ruin_in_the_moving_frame(1000) - ruin_in_the_moving_frame(500)
     assert solution.value(0.4) == pytest.approx(reference, abs=2e-5) and solution.error(0.4) < 1e-5
     assert solution.value(0.3, 3) == 0 == solution.policy(0.3, 3)["q"] < solution.policy(0.2, 3)["q"]
+
+
+def test_a_supremum_at_an_open_end_is_approached():
+    bonus = model("(0.05*A + (0.23 if A > 6 else 0))*dt + 0.2*A*dW", utility("-exp(-x/2)"), controls={"A": [0, 10]})
+    assert_covered(ruinlab.solve(bonus), 0, -np.exp(-0.17))
+
+
+def test_an_optimum_that_leaps_between_peaks_in_time():
+    dynamics = "(0.04*A*t + 0.1*sin(2*A))*dt + 0.2*A*dW"
+    solution = ruinlab.solve(model(dynamics, utility("-exp(-x/2)"), controls={"A": [0, 10]}), method="grid")
+    amounts, times = np.linspace(0, 10, 4001)[:, None], np.linspace(0, 2, 2001)
+    rates = (0.04 * amounts * times + 0.1 * np.sin(2 * amounts) - 0.01 * amounts**2).max(axis=0)
+    assert_covered(solution, 0, -np.exp(-np.trapezoid(rates, times) / 2))

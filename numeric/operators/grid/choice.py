@@ -53,7 +53,8 @@ class Chooser:
         local = [part for term in terms if not isinstance(term, JumpIntegral) for part in term.expressions]
         # For each control, whether the objective may have several peaks. A quadratic has one, or its ends.
         self.has_peaks = [
-            (has_floor and moves.has(u)) or not all(_is_quadratic(part, u) for part in local) for u in optimisation.bounds
+            (has_floor and moves.has(u)) or not all(_is_quadratic(part, u) for part in local)
+            for u in optimisation.bounds
         ]
         self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
 

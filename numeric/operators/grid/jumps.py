@@ -67,7 +67,7 @@ class Landing:
         own = averaging(self.grid.pieces[self.width], self.grid.shape, indices, self.places, shares)
         counts = np.zeros(self.grid.size + 1, own.indptr.dtype)
         counts[self.rows + 1] = np.diff(own.indptr)
-        return sparse.csr_array((own.data, own.indices, np.cumsum(counts)), (self.grid.size,) * 2)
+        return sparse.csr_array((own.data, own.indices, np.cumsum(counts, dtype=counts.dtype)), (self.grid.size,) * 2)
 
     @cached_property
     def matrix(self) -> sparse.csr_array:

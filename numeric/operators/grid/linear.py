@@ -35,6 +35,14 @@ class Block:
         return replace(self, scale=self.scale * factor)
 
 
+@dataclass(frozen=True)
+class Accuracy:
+    """Of a solution, in units of the values' sizes. A share of its largest entry, or else a root mean square."""
+
+    relative: float
+    absolute: float
+
+
 # By equation.
 Jacobian = Mapping[int, Sequence[Block]]
 
@@ -44,8 +52,7 @@ class LinearSolver:
         self._grid, self._place = grid, {index: k for k, index in enumerate(equations)}
         self._inverse: Callable[[Array], Array] | None = None
 
-    def solve(self, jacobian: Jacobian, right: Array, sizes: Array, accuracy: float) -> Array:
-        """To this accuracy, relative to the solution's largest entry in units of the `sizes`."""
+    def solve(self, jacobian: Jacobian, right: Array, sizes: Array, accuracy: Accuracy) -> Array:
         product, target, units = partial(self._product, jacobian), right.ravel(), sizes.ravel()
         solution = None if self._inverse is None else self._refined(product, target, units, accuracy)
         if solution is None:
@@ -62,30 +69,33 @@ class LinearSolver:
                 total[self._place[row]] += block.scale * (vector if block.matrix is None else block.matrix @ vector)
         return total.ravel()
 
-    def _refined(self, product: Callable[[Array], Array], target: Array, units: Array, accuracy: float) -> Array | None:
+    def _refined(
+        self, product: Callable[[Array], Array], target: Array, units: Array, accuracy: Accuracy
+    ) -> Array | None:
         """With the old factors, if each correction is a small part of the last."""
         assert self._inverse is not None
         solution = self._inverse(target)
+        if np.sqrt(np.mean((solution / units) ** 2)) < accuracy.absolute:
+            return solution
         size = last = np.abs(solution / units).max()
         for _ in range(MOST_REFINEMENTS):
             correction = self._inverse(target - product(solution))
             solution += correction
-            if (change := np.abs(correction / units).max()) <= accuracy * size:
+            if (change := np.abs(correction / units).max()) <= accuracy.relative * size:
                 return solution
             if not change < last / 3:
                 return None
             last = change
         return None
 
-    def _by_gmres(self, product: Callable[[Array], Array], target: Array, units: Array, accuracy: float) -> Array:
+    def _by_gmres(self, product: Callable[[Array], Array], target: Array, units: Array, accuracy: Accuracy) -> Array:
         inverse = self._inverse
         assert inverse is not None
         operator = LinearOperator(
             (target.size,) * 2, lambda vector: inverse(product(vector * units)) / units, dtype=float
         )
-        found, _ = gmres(
-            operator, inverse(target) / units, rtol=accuracy / 10, restart=KRYLOV_VECTORS, maxiter=RESTARTS
-        )
+        tolerances = {"rtol": accuracy.relative / 10, "atol": accuracy.absolute * np.sqrt(target.size)}
+        found, _ = gmres(operator, inverse(target) / units, **tolerances, restart=KRYLOV_VECTORS, maxiter=RESTARTS)
         return found * units
 
     def _factorised(self, jacobian: Jacobian) -> tuple[Callable[[Array], Array], bool]:

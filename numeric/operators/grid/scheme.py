@@ -12,7 +12,7 @@ from numeric.compile.lambdify import Array
 from numeric.operators.grid.choice import Choice, Chooser, Effort
 from numeric.operators.grid.formula import Point
 from numeric.operators.grid.hamiltonian import GridEquation, Hamiltonian
-from numeric.operators.grid.linear import Block, LinearSolver
+from numeric.operators.grid.linear import Accuracy, Block, LinearSolver
 from numeric.operators.grid.payments import best_payment, paid_out
 from numeric.operators.grid.system import CompiledSystem
 from numeric.spaces.frame import Frame
@@ -98,7 +98,7 @@ class Scheme:
         return replace(iterate, controls=np.array(best))
 
     def evaluated(
-        self, iterate: Iterate, moment: Moment, rough: Array, sizes: Array, accuracy: float, may_switch: bool
+        self, iterate: Iterate, moment: Moment, rough: Array, sizes: Array, accuracy: Accuracy, may_switch: bool
     ) -> Iterate:
         """One Newton step for each unknown in turn. It is the policy's value, if the equations are linear."""
         system, point = self.system, self.point(moment.t)

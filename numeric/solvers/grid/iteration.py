@@ -12,6 +12,7 @@ import numpy as np
 from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.choice import Effort
+from numeric.operators.grid.linear import Accuracy
 from numeric.operators.grid.scheme import Iterate, Moment, Scheme
 from numeric.solvers.grid.convergence import PATIENCE, Convergence
 from numeric.spaces.grid import ROUGH
@@ -29,6 +30,8 @@ NOISE_MARGIN = 10
 LAST_STEP = 0.02
 # Of a linear solve, relative to the Newton step. The second step of a linear equation only confirms the first.
 LINEAR_ACCURACY, CONFIRMING_ACCURACY = 1e-4, 0.1
+# An error of this share of the last step needs no further work. Steps in time would add theirs up.
+UNSEEN = 0.01
 # A stationary problem that does not settle is approached by ever longer implicit steps in time.
 FIRST_STEP, STEP_GROWTH, APPROACH_STEPS = 1e-2, 2, 24
 UNSETTLED = "policy iteration on the grid does not settle. The value may be infinite, or the optimum not attained."
@@ -95,7 +98,7 @@ class Iteration:
             rough = rough | self._kinks(leaps, earlier, iterate, moment.t, count)
             # At first the shocks move with the policy. Later their marks stay, so that the scheme stops changing.
             shocks = scheme.shocks(iterate, moment.t) | (shocks & (count >= PATIENCE))
-            earlier, iterate = before, self._evaluated(iterate, moment, rough | shocks, count)
+            earlier, iterate = before, self._evaluated(iterate, moment, rough | shocks, accuracy, count)
             convergence.note(iterate.values, self._sizes(iterate, moment), bool(leaps.any()) and count < most - 1)
             is_settled = convergence.is_reached and is_chosen and (count > 0 or not system.chooses_payments)
             if is_settled and effort is Effort.THOROUGH:
@@ -120,7 +123,7 @@ class Iteration:
             if not count and leaps.any():
                 iterate, is_chosen = before, False
             rough = rough | self._kinks(leaps, earlier, iterate, moment.t, count)
-            earlier, iterate = before, self._evaluated(iterate, moment, rough, count)
+            earlier, iterate = before, self._evaluated(iterate, moment, rough, accuracy, count)
             convergence.note(iterate.values, self._sizes(iterate, moment), False)
             if (
                 is_chosen
@@ -144,9 +147,10 @@ class Iteration:
     def _sizes(self, iterate: Iterate, moment: Moment) -> Array:
         return self._scheme.system.sizes(iterate.values, self._scheme.point(moment.t), self._inside)
 
-    def _evaluated(self, iterate: Iterate, moment: Moment, rough: Array, count: int) -> Iterate:
-        accuracy = CONFIRMING_ACCURACY if self._scheme.system.is_linear and count == 1 else LINEAR_ACCURACY
-        return self._scheme.evaluated(iterate, moment, rough, self._sizes(iterate, moment), accuracy, count > 0)
+    def _evaluated(self, iterate: Iterate, moment: Moment, rough: Array, accuracy: float, count: int) -> Iterate:
+        relative = CONFIRMING_ACCURACY if self._scheme.system.is_linear and count == 1 else LINEAR_ACCURACY
+        linear = Accuracy(relative, UNSEEN * accuracy * (not moment.rate))
+        return self._scheme.evaluated(iterate, moment, rough, self._sizes(iterate, moment), linear, count > 0)
 
     def _troubled(self, iterate: Iterate, has_moved: bool) -> Array:
         """The nodes at which a choice would feed on the high order's wiggles."""

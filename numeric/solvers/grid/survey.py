@@ -103,7 +103,19 @@ def frame_of(system: CompiledSystem, centres: Sequence[float]) -> Frame:
         lambda t, x: [safe_drift(t, x[0])], (end, 0), [edge], "DOP853", dense_output=True, rtol=1e-12, atol=accuracy
     ).sol
     origin = lru_cache(maxsize=4)(lambda t: float(path(t)[0]))
+    _require_straight_edge(system, system.point([origin(0.0), *centres], 0.0))
     return Frame(origin, lru_cache(maxsize=4)(lambda t: safe_drift(t, origin(t))), True, True)
+
+
+def _require_straight_edge(system: CompiledSystem, point: Point) -> None:
+    """An income that follows a further state lets the surplus borrow more at some of its values than at others."""
+    point, drift = mildest(system, 0, point), system.terms[0].generator.drifts[0]
+    for state in system.states[1:]:
+        if drift({**point, state: 2 * point[state] + 1}) != drift(point):
+            raise UnsupportedError(
+                f"the least surplus at which the utility is defined depends on {state}, and a grid has straight edges. "
+                f"It takes bounds that rule out debt, such as an amount to invest between 0 and {system.states[0]}."
+            )
 
 
 def _edge_of_payoff(system: CompiledSystem) -> float | None:
