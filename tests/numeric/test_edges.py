@@ -6,6 +6,7 @@ from grid_models import INF, QUOTA, RUIN, SEASONS, model, utility
 from scipy.linalg import solve_banded
 
 import ruinlab
+from verify.simulation.states import Estimate
 
 REFLECTED = {"y": {"dynamics": "0.3*dt + dW", "start": 1.5, "range": [-INF, 2]}}
 ROOTS = -0.3 + np.array([1, -1]) * np.sqrt(0.29)
@@ -130,3 +131,31 @@ def test_an_optimum_that_leaps_between_peaks_in_time():
     amounts, times = np.linspace(0, 10, 4001)[:, None], np.linspace(0, 2, 2001)
     rates = (0.04 * amounts * times + 0.1 * np.sin(2 * amounts) - 0.01 * amounts**2).max(axis=0)
     assert_covered(solution, 0, -np.exp(-np.trapezoid(rates, times) / 2))
+
+
+def test_a_simulation_cannot_refute_a_ruin_that_comes_very_late():
+    check = ruinlab.check(ruinlab.solve(model("(i - 0.01*x)*dt + dW", states=SEASONS)), [1])
+    assert check.verdict == "inconclusive"
+
+
+@pytest.mark.parametrize(("payoff", "verdict"), [("1 if x >= 1 else 0", "inconclusive"), ("min(x, 1)", "failed")])
+def test_only_a_jump_of_the_payoff_excuses_a_simulation_that_differs(payoff, verdict, monkeypatch):
+    monkeypatch.setattr("verify.checks.numerical.estimates_from", lambda *_: [{"value": Estimate(0, 1e-3, 0, 0)}])
+    goal = {"kind": "reward", "terminal": payoff, "at_ruin": 0, "horizon": 1}
+    solution = ruinlab.solve(model("0.3*q*dt + dW", goal, controls=QUOTA), 1e-3)
+    assert ruinlab.check(solution, [0.5]).verdict == verdict
+
+
+def test_a_retention_with_two_peaks_takes_the_higher_at_every_node():
+    """A narrow peak below the surplus rivals no reinsurance."""
+    dynamics = "1.717*(1.476*E(min(Y, M)) - 0.127)*dt + 0.791*dW - min(Y, M)*dN"
+    claims = {"N": "Poisson(rate=1.717)", "Y": "Pareto(shape=3, min=2/3)"}
+    payout = model(dynamics, {"kind": "dividends", "discount": 0.094}, claims, controls={"M": [0, INF]})
+    assert ruinlab.solve(payout).policy(0.64)["M"] < 0.64
+
+
+def test_a_domain_whose_edge_follows_a_salary_is_refused():
+    salary = {"y": {"dynamics": "0.03*y*dt + 0.1*y*dW2", "start": 1, "range": [0, INF]}}
+    saver = model("(0.06*A + y)*dt + 0.2*A*dW1", utility("-1/x"), states=salary, controls={"A": [-INF, INF]})
+    with pytest.raises(ruinlab.RuinlabError, match="depends on y"):
+        ruinlab.solve(saver)

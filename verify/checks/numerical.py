@@ -67,9 +67,8 @@ def _row(claimed: Claimed, x: float, estimate: Estimate | None, residual: float 
     noise = STANDARD_ERRORS * estimate.standard_error + STEP_BIAS * abs(estimate.mean) + rare
     difference = value - estimate.mean
     if abs(difference) > noise + 3 * estimate.bias + error:
-        if _steers_at_a_jump(claimed):
-            doubts = ("the policy steers at a jump of the payoff, which steps of a finite length can miss",)
-            return Row(x, value, error, mp.nan, np.nan, np.nan, residual, faults, doubts=doubts, accuracy=np.inf)
+        if excuse := _blind_spot(claimed, value, error):
+            return Row(x, value, error, mp.nan, np.nan, np.nan, residual, faults, doubts=(excuse,), accuracy=np.inf)
         faults += ("the simulation of the policy gives another value",)
     is_vague = estimate.bias > max(noise, MOST_LEFT_OUT * abs(estimate.mean))
     unfinished = (
@@ -90,6 +89,15 @@ def _row(claimed: Claimed, x: float, estimate: Estimate | None, residual: float 
         unfinished,
         accuracy,
     )
+
+
+def _blind_spot(claimed: Claimed, value: float, error: float) -> str:
+    """Why a simulation may differ from a right value, if it may."""
+    if _steers_at_a_jump(claimed):
+        return "the policy steers at a jump of the payoff, which steps of a finite length can miss"
+    if claimed.horizon is None and (value, error) == (1, 0):
+        return "many paths were not ruined by the simulation's end, though they may be later"
+    return ""
 
 
 def _steers_at_a_jump(claimed: Claimed) -> bool:

@@ -49,13 +49,6 @@ class Committed(SeveralStates):
     def quantities(self) -> tuple[str, ...]:
         return "value", "mean", "variance", "target"
 
-    def of(self, name: str) -> Self:
-        if name not in self.quantities:
-            return super().of(name)
-        view = copy.copy(self)
-        view._name = name
-        return view
-
     def _bound(self, x: Array, t: float, target: Array, index: Array) -> tuple[Array, Array]:
         """The value under a target at some of the points, and its error."""
         given = {name: np.broadcast_to(part, x.shape)[index] for name, part in self._given.items()}

@@ -55,7 +55,9 @@ def require_escape(system: CompiledSystem, layout: Layout) -> None:
     if np.all(drift[:, -1] <= 0) and _can_fall(system, {**layout.point, **rest}, [0, *x[::20]]):
         if system.controls or rest or system.has_sources or not system.boundary.is_probability:
             raise UnsupportedError(f"far from zero {name} does not seem to grow on average, so ruin may be certain.")
-        raise CertainRuinError(f"ruin is certain, as far from zero {name} does not grow on average.")
+        raise CertainRuinError(
+            f"ruin is certain, as far from zero {name} does not grow on average. A survey shows it, not a proof."
+        )
     peak = np.maximum.accumulate(exponent, axis=1)
     if (is_hidden := ((peak > OUT_OF_SIGHT) & (exponent < np.minimum(peak - 1, NEGLIGIBLE))).all(axis=0)).any():
         raise UnsupportedError(

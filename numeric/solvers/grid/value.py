@@ -112,16 +112,9 @@ class OnGrid(SeveralStates):
         values = [derived_name("value", party.name) for party in self._facts.structure.parties]
         return (*values, *(name for name in self._system.unknowns if name.startswith(("mean", "variance"))))
 
-    def of(self, name: str) -> Self:
-        if name not in self.quantities:
-            return super().of(name)
-        view = copy.copy(self)
-        view._select(name)
-        return view
-
     def _select(self, name: str) -> None:
-        """Make this the quantity that is evaluated. Its errors are relative to its size in the first box."""
-        self._name = name
+        """Its errors are relative to its size in the first box."""
+        super()._select(name)
         ladder = self._solves[self._home][0]
         inside = ladder.runner.inside(ladder.grid, True)
         places = [part[inside] for part in ladder.grid.places]

@@ -1,8 +1,7 @@
 """A trial solution as a value function: its form is lambdified, and its coefficients are found at each time."""
 
-import copy
 from functools import lru_cache
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -59,13 +58,6 @@ class ByTrial(SeveralStates):
     @property
     def quantities(self) -> tuple[str, ...]:
         return tuple(self._solution.quantities)
-
-    def of(self, name: str) -> Self:
-        if name not in self.quantities:
-            return super().of(name)
-        view = copy.copy(self)
-        view._select(name)
-        return view
 
     def _coefficients_at(self, t: float) -> tuple[Point, Point]:
         """With their errors. An integral in high precision is slow, so the trajectory stands in for it."""

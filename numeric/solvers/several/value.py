@@ -43,6 +43,17 @@ class SeveralStates(ValueFunction):
         view._given = given
         return view
 
+    def of(self, name: str) -> Self:
+        if name not in self.quantities:
+            return super().of(name)
+        view = copy.copy(self)
+        view._select(name)
+        return view
+
+    def _select(self, name: str) -> None:
+        """Make this the quantity that is evaluated."""
+        self._name = name
+
     def _range(self, state: State) -> tuple[float, float]:
         if state.symbol not in self._ranges:
             low, high = (self._facts.number(spelled_out(self._facts, end)) for end in (state.low, state.high))

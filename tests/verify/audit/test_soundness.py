@@ -31,6 +31,11 @@ MODELS = {
         controls = { A = [-inf, inf] }
         states.i = { values = [1, 2], generator = [[-1, 1], [2, -2]], start = 1 }
         objective = { kind = "utility", utility = "-exp(-x)", horizon = 1 }""",
+    "robust": """dynamics = "A*(mu - h)*dt + A*dW"
+        parameters = { mu = 0.5 }
+        controls = { A = [-inf, inf] }
+        adversary = { h = [-inf, inf] }
+        objective = { kind = "utility", utility = "-exp(-x)", running = "-V*h^2", horizon = 1 }""",
     "millions": """dynamics = "3e6*dt - Y*dN"
         random = { N = "Poisson(rate=1)", Y = "Exponential(mean=2e6)" }
         objective = { kind = "ruin" }""",
@@ -140,6 +145,10 @@ def hjb(extremum, letter="V"):
     return {"quantity": "hjb", "latex": rf"{extremum}\Big\{{ {terms} \Big\}} = 0"}
 
 
+def robust(extrema):
+    return {"quantity": "hjb", "latex": rf"{extrema}\{{V_t + A(\mu - h)V_x + \frac12 A^2 V_{{xx}} - h^2 V\}} = 0"}
+
+
 def inequality(extremum, waiting=r"\frac12 V''(x) + \mu V'(x) - \delta V(x)", paying="1 - V'(x)"):
     return {"quantity": "variational_inequality", "latex": rf"{extremum}\{{{waiting}, {paying}\}} = 0"}
 
@@ -169,6 +178,7 @@ def in_regimes(other):
         ("quota", {"says": "q^* <= 1"}, {"says": "q^* < 1", "where": "theta <= 2*eta"}),
         ("quota", hjb(r"\inf_{0 \le q \le 1}"), hjb(r"\inf_{q \in [0, \infty)}")),
         ("quota", hjb(r"\inf_{q \in \mathcal{A}}", r"\psi"), hjb(r"\sup_q", r"\psi")),
+        ("robust", robust(r"\sup_A\inf_h"), robust(r"\sup_A\sup_h")),
         ("payout", inequality(r"\max"), inequality(r"\min")),
         ("payout", inequality(r"\min", r"2\delta V - 2\mu V' - V''", "V' - 1"), inequality(r"\max", paying="V' - 1")),
         ("plain", {"says": r"\int_0^x \bar{F}(y) dy = E[Y \wedge x]"}, {"says": r"\int_0^x F(y) dy = E[Y \wedge x]"}),
