@@ -101,7 +101,7 @@ def _beside_plain_differences() -> str:
 def _with_ten_times_the_nodes(model: ruinlab.Model, fewer: int) -> float:
     """The time of one run, as a multiple of that on a grid with `fewer` nodes."""
     system, seconds = CompiledSystem(model.facts(), True), []
-    runner = Runner(system, Layout(system, None, False), [0] * len(system.states), system.horizon, lambda _: None)
+    runner = Runner(system, Layout(system, None, None), [0] * len(system.states), system.horizon, lambda _: None)
     axes = [span.axis(1, {}) for span in runner.spans]
     first = runner.run(Resolution(Grid(axes), 16, 4), None, 1e-5, True)
     for nodes in (fewer, 10 * fewer):

@@ -125,7 +125,7 @@ class Reader:
         if tuple(given) == (self.structure.objective.horizon,) and TIME in variables[1:]:
             return (*variables[:-1], *given)
         if len(given) > 1 and TIME in variables[1:] and not given[-1].has(TIME):
-            if given[0] in (TIME, self.structure.objective.horizon):
+            if given[0] in (TIME, self.structure.objective.horizon) or given[1] == self.structure.state:
                 given = (*given[1:], given[0])
         if (
             given

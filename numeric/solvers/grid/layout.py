@@ -80,8 +80,10 @@ OF_SAFE_LEVEL = Span(0.0, 1 / REACH, End(Closure.WALL), End(Closure.FROZEN), 0.0
 
 
 class Layout:
-    def __init__(self, system: CompiledSystem, age: tuple[sp.Symbol, Claim] | None, is_share: bool) -> None:
-        """`age` counts the time since the last claim, with the wait's law. A share is that of the safe level."""
+    def __init__(self, system: CompiledSystem, age: tuple[sp.Symbol, Claim] | None, safe_level: float | None) -> None:
+        """`age` counts the time since the last claim, with the wait's law. The surplus may be in shares of a level."""
+        # What one unit of the first axis stands for at the start.
+        self.money = safe_level or 1.0
         self._system, facts = system, system.facts
         if system.horizon == 0:
             raise UnsupportedError("objective.horizon: it is zero, so the value is the payoff itself.")
@@ -91,7 +93,7 @@ class Layout:
         origin = self.frame.origin(0.0)
         self.point = system.point([origin, *centres], 0.0)
         self.pace = typical_time(system, self.point)
-        self.spans = [OF_SAFE_LEVEL if is_share else self._of_surplus()]
+        self.spans = [OF_SAFE_LEVEL if safe_level else self._of_surplus()]
         # A coefficient may vanish with the surplus.
         self.point = system.point([origin + self.spans[0].scale, *centres], 0.0)
         for i, state in enumerate(further, 1):

@@ -88,9 +88,8 @@ class Runner:
         """The controls that are best for a value of a plausible shape. Their sizes serve as units from then on."""
         system, grid = self.system, resolution.grid
         t = 0.0 if system.terms[0].floors else system.horizon or 0.0
-        self.units = [np.unique([1.0, self.spans[0].scale, self.spans[0].scale / self.layout.pace, 1.1])] * len(
-            system.controls
-        )
+        amount = self.spans[0].scale * self.layout.money
+        self.units = [np.unique([1.0, amount, amount / self.layout.pace, 1.1])] * len(system.controls)
         scheme = self.scheme(resolution)
         point, values = scheme.point(t), self._plausible_values(scheme)
         controls = np.empty((len(system.choosers), len(system.controls), grid.size))
@@ -106,7 +105,7 @@ class Runner:
         for row, (low, high) in enumerate(system.bounds(0, centre)):
             sizes = np.abs(iterate.controls[:, row, self.inside(grid, True)])
             sizes = sizes[(sizes > 0) & (sizes < WIDEST * self.units[row].max() / 10)]
-            choices = (np.median(sizes) if sizes.size else 0, min(float(high - low), self.spans[0].scale), 1.0)
+            choices = (np.median(sizes) if sizes.size else 0, min(float(high - low), amount), 1.0)
             unit = next(float(choice) for choice in choices if choice > 0)
             self.units[row] = np.array([high - low if 0 < high - low <= 1e3 * unit else unit])
         return iterate

@@ -69,7 +69,7 @@ class OnGrid(SeveralStates):
             if not self._solves:
                 raise first from None
         ladder = self._solves[self._home][0]
-        self.scale = ladder.runner.spans[0].scale * float(self._unit(0.0))
+        self.scale = ladder.runner.spans[0].scale * self._layout.money
         self.lowest = self._layout.frame.origin(0.0)
         self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
         if len(facts.structure.parties) > 1:
@@ -89,7 +89,7 @@ class OnGrid(SeveralStates):
         self._system = CompiledSystem(with_age(facts) if path is None else in_shares(facts, path), is_gauged)
         self.horizon = self._system.horizon
         wait = (age.symbol, Claim(facts, age.wait, Growth.BOUNDED)) if age else None
-        self._layout = Layout(self._system, wait, path is not None)
+        self._layout = Layout(self._system, wait, None if path is None else float(self._unit(0.0)))
         require_escape(self._system, self._layout)
         self._home: Tier = (0,) * (len(self._system.states) + 1)
         self._solve(self._home)
@@ -287,7 +287,7 @@ class OnGrid(SeveralStates):
 
     def default_points(self) -> Array:
         span = self._solves[self._home][0].runner.spans[0]
-        top = float(self._unit(0.0)) * span.box(0)[1] * (1.5 if span.high.closure is Closure.FROZEN else 1)
+        top = self._layout.money * span.box(0)[1] * (1.5 if span.high.closure is Closure.FROZEN else 1)
         digit = 10.0 ** np.floor(np.log10(top))
         unit = digit * max(step for step in (1, 2, 5) if step * digit <= top * (1 + 1e-9)) / 10
         if self._layout.frame.is_edge:

@@ -131,3 +131,39 @@ def test_an_assumption_holds_to_the_end_of_its_passage(paper, text, verdicts):
     )
     found = ruinlab.audit(paper, model=model).verdicts.values()
     assert [verdict.replace("proved", "confirmed") for verdict in found] == verdicts
+
+
+AMOUNT = r"\[ \pi^* = \frac{\mu - r}{\sigma^2} x \]"
+
+
+@pytest.mark.parametrize(
+    ("model", "text", "verdicts"),
+    [
+        ("merton", rf"If $\gamma = \sigma$, then {AMOUNT}", ["undecided"]),
+        ("merton", rf"Letting $\gamma \to \infty$ gives {AMOUNT}", ["undecided"]),
+        ("merton", rf"\begin{{remark}} Under a logarithm, {AMOUNT} \end{{remark}}", ["undecided"]),
+        ("merton", rf"With $\kappa = \mu - r$ and $X_0 = x$, {AMOUNT}", ["refuted"]),
+        ("merton", r"\[ K = 2\mu = \mu + r \] \[ \pi^* = K x \]", ["refuted", "undecided"]),
+        ("classical", r"\[ \psi(0) = 2 \]", ["refuted"]),
+    ],
+)
+def test_what_may_be_refuted(paper, model, text, verdicts):
+    paper.write_text(text)
+    assert list(ruinlab.audit(paper, model=model).verdicts.values()) == verdicts
+
+
+def test_a_middle_member_must_hold_beyond_the_models_values(paper):
+    paper.write_text(r"\[ \pi^* = \frac{\mu - r}{3\sigma^2} x = \frac{\mu - r}{\gamma\sigma^2} x \]")
+    assert list(ruinlab.audit(paper, model=ruinlab.load("merton", gamma=3)).verdicts.values()) == ["undecided"]
+
+
+def test_a_formula_with_cases_of_its_own_answers_for_all_of_them(paper):
+    paper.write_text(r"\[ \psi(x) = \begin{cases} e^{-2\theta x} & \theta > -1 \\ 1 & \text{otherwise} \end{cases} \]")
+    model = ruinlab.Model(state="x", dynamics="theta*dt + dW", parameters={"theta": 1}, objective={"kind": "ruin"})
+    assert list(ruinlab.audit(paper, model=model).verdicts.values()) == ["undecided"]
+
+
+def test_a_variational_inequality_is_not_taken_for_one_of_its_members(paper):
+    paper.write_text(r"\[ \max\{\tfrac12 V''(x) + V'(x) - V(x)/10, V'(x) - 1\} = 0 \]")
+    model = ruinlab.Model(state="x", dynamics="1*dt + dW", objective={"kind": "dividends", "discount": 0.1})
+    assert list(ruinlab.audit(paper, model=model).verdicts.values()) == ["refuted"]

@@ -79,24 +79,31 @@ class Definitions:
         self._sides = sides
 
     def _is_readable(self, index: int, head: Head, text: str) -> bool:
-        others = {key: meaning for key, meaning in self._nearest(index).items() if key.partition("(")[0] != head.name}
+        others = {key: meaning for key, meaning in self.nearest(index).items() if key.partition("(")[0] != head.name}
         with suppress(RuinlabError):
             meaning = Reader(self._case, others, [], [], is_wary=True).expression("{}" + text, head.variables)
             return isinstance(meaning, sp.Expr)
         return False
 
-    def _nearest(self, index: int) -> dict[str, str]:
+    def nearest(self, index: int) -> dict[str, str]:
         """For each symbol the last definition before the display, or else the first after it."""
+        return {self._adopted[i][0].signature: self._adopted[i][1] for i in self._places(index).values()}
+
+    def _places(self, index: int) -> dict[str, int]:
         order = sorted(self._adopted, key=lambda i: (i <= index, -abs(i - index)))
-        chosen = {head.name: (head.signature, text) for head, text in (self._adopted[i] for i in order)}
-        return dict(chosen.values())
+        return {self._adopted[i][0].name: i for i in order}
+
+    def sources(self, index: int) -> dict[str, int]:
+        """The display that defines each of the symbols that this one needs."""
+        names = (signature.partition("(")[0] for signature in self.at(index)[0])
+        return {name: self._places(index)[name] for name in names}
 
     def defined_by(self, index: int) -> str | None:
         return self._adopted[index][0].name if index in self._adopted else None
 
     def at(self, index: int) -> tuple[dict[str, str], bool]:
         """The definitions that a display needs, and whether each is the only one of its symbol."""
-        reader = Reader(self._case, nearest := self._nearest(index), [], [], is_wary=True)
+        reader = Reader(self._case, nearest := self.nearest(index), [], [], is_wary=True)
         for side in self._sides[index][index in self._adopted :]:
             with suppress(RuinlabError):
                 reader.latex(side)

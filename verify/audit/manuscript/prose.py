@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from verify.audit.latex.markup import INEQUALITY
 
 LONGEST_PARAGRAPH, LONGEST_PASSAGE = 3000, 20_000
-_STATEMENT = "theorem|proposition|lemma|corollary|example|remark|thm|prop|lem|cor|proof"
+_STATEMENT = "theorem|proposition|lemma|corollary|example|remark|thm|prop|lem|cor|rem|proof"
 _PARAGRAPH = re.compile(rf"\n\s*\n|\\(?:sub)*section|\\(?:begin|end)\{{(?:{_STATEMENT})\}}")
 # A blank line beside a display ends nothing unless the sentence has ended too.
 _AFTER_A_SENTENCE = re.compile(r"\.(?:\s|\$|\\\]|\\end\{\w+\*?\}|\\(?:tag|label)\{[^{}]*\})*?\n\s*\n")
@@ -19,8 +19,12 @@ _ASSUMES = re.compile(
     r"(?P<conditions>\$[^$]+\$(?:,?\s*and\s*\$[^$]+\$)*)",
     re.I,
 )
+_INLINE = re.compile(r"\$\$[^$]*\$\$|\$([^$]+)\$")
 _NEGATES = re.compile(r"\b(?:otherwise|else|opposite|contrary|unless|not|fails?|or)\b", re.I)
-_SETTING = re.compile(r"\$([^$=]{1,30}?)\s*(?:=|\\to|\\rightarrow)\s*(-?[\d.]*\d)\s*[,.]?\$")
+_SETTING = re.compile(
+    r"\s*([^=<>]{1,30}?)\s*(?:=|\\(?:to|rightarrow|downarrow|uparrow|equiv)(?![A-Za-z]))([^=<>]{1,60}?)[,.]?"
+)
+_ASIDE = re.compile(r"\\begin\{(?:remark|rem|example)\}|\b(?:instead|special case|reduces to)\b", re.I)
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,10 @@ class Prose:
     assumptions: tuple[str, ...] = ()
     # Whether a word such as "otherwise" may have turned one of them round.
     may_be_negated: bool = False
-    # What its paragraph sets to a number, as in "For $\beta = 0$, this becomes".
-    settings: tuple[str, ...] = ()
+    # What its paragraph sets, and to what, as in "For $\beta = 0$, this becomes".
+    settings: tuple[tuple[str, str], ...] = ()
+    # Whether it stands in a remark or the like, which may be about a case that only words describe.
+    is_aside: bool = False
 
 
 def prose_before(text: str, start: int, previous: int) -> Prose:
@@ -42,7 +48,8 @@ def prose_before(text: str, start: int, previous: int) -> Prose:
     return Prose(
         tuple(dict.fromkeys(condition for condition in conditions if re.search(INEQUALITY, condition))),
         bool(found and _NEGATES.search(passage, found[0].start())),
-        tuple(f"{name} = {value}" for name, value in _SETTING.findall(paragraph)),
+        tuple((match[1], match[2]) for match in map(_SETTING.fullmatch, _INLINE.findall(paragraph)) if match),
+        bool(_ASIDE.search(passage)),
     )
 
 
