@@ -159,3 +159,43 @@ def test_a_domain_whose_edge_follows_a_salary_is_refused():
     saver = model("(0.06*A + y)*dt + 0.2*A*dW1", utility("-1/x"), states=salary, controls={"A": [-INF, INF]})
     with pytest.raises(ruinlab.RuinlabError, match="depends on y"):
         ruinlab.solve(saver)
+
+
+RETENTION = "(1.3 - 1.5*E(max(Y - M, 0)))*dt - min(Y, M)*dN"
+TWO_SIZES = {"Y": "Discrete(values=[0.5, 3], probabilities=[0.8, 0.2])"}
+
+
+def marched_dividends(step, discount=0.02):
+    """V(0), from Euler's march of V' = min over M of ((1 + discount) V - E V(x - min(Y, M)))/premium."""
+    caps = np.arange(round(1 / step), round(3 / step) + 1)
+    premiums, top = 1.3 - 0.3 * (3 - caps * step), caps[-1]
+    values = np.r_[np.zeros(top), np.ones(round(10 / step))]
+    for i in range(top, values.size - 1):
+        after = 0.8 * values[i - round(0.5 / step)] + 0.2 * values[i - caps]
+        values[i + 1] = values[i] + step * np.min(((1 + discount) * values[i] - after) / premiums)
+    return step / np.diff(values[top:]).min()
+
+
+def test_the_best_retention_lands_on_a_kink_of_the_value():
+    payout = model(RETENTION, {"kind": "dividends", "discount": 0.02}, TWO_SIZES, controls={"M": [1, 4]})
+    coarse, middle, fine = map(marched_dividends, (0.004, 0.002, 0.001))
+    assert_covered(ruinlab.solve(payout), 0, (8 * fine - 6 * middle + coarse) / 3)
+
+
+def test_a_ruin_without_a_deficit_may_be_the_cheapest():
+    penalty = model(RETENTION, RUIN | {"discount": 0.05, "penalty": "deficit"}, TWO_SIZES, controls={"M": [1, 4]})
+    assert 2 < ruinlab.solve(penalty).policy(2)["M"] < 2 + 1e-9
+
+
+def test_an_amount_near_what_a_crash_would_wipe_out():
+    dynamics, crash = "0.1*A*dt + 0.15*A*dW - 0.6*A*dN", {"N": "Poisson(rate=0.02)"}
+    investor = model(dynamics, utility("sqrt(x)"), crash, controls={"A": [0, INF]})
+    assert_covered(ruinlab.solve(investor, method="grid"), 2, ruinlab.solve(investor).value(2))
+
+
+def test_a_control_finds_its_unit_within_a_safe_level():
+    def solved(money):
+        dynamics = f"({money}*(0.5*q - 0.2) + 0.1*A)*dt + {money}*q*dW1 + 0.3*A*dW2"
+        return ruinlab.solve(model(dynamics, RUIN | {"horizon": 2}, controls=QUOTA | {"A": [0, INF]}), 1e-3)
+
+    assert solved(1e9).value(1e8) == pytest.approx(solved(1).value(0.1), abs=1e-3)

@@ -93,7 +93,7 @@ def around_switches(point: Point, relation: sp.Basic, fixed: frozenset[str] | No
     movable = [*point.variables, *(s for s in point.case.facts.values if fixed is not None and s.name not in fixed)]
     for gap in list(dict.fromkeys(gaps))[:MOST_SWITCHES]:
         symbols = [symbol for symbol in movable if symbol in symbols_of(gap)]
-        yield from islice((moved for symbol in symbols for moved in _on_the_switch(point, gap, symbol, where)), 2)
+        yield from islice((moved for symbol in symbols for moved in _on_the_switch(point, gap, symbol, where)), 4)
         for symbol in symbols:
             if (crossing := _crossing(point, gap, symbol)) is not None:
                 sides = [exact(float(f"{crossing * (1 + step):.7g}")) for step in (1e-3, -1e-3, 0.1, -0.1)]
@@ -118,13 +118,18 @@ def _with_its_fellows(
 
 
 def _on_the_switch(point: Point, gap: sp.Expr, symbol: sp.Symbol, where: sp.Basic) -> Iterator[Point]:
-    """A strict inequality, or an indicator, may be wrong there alone. Only an exact value will do."""
+    """A strict inequality, or an indicator, may be wrong there alone. Only an exact value will do.
+
+    A switch at zero or beyond it is out of reach of the search by factors, so its two sides are taken here.
+    """
     values = {**point.case.facts.values, **point.variables}
     if gap.is_rational_function() and symbols_of(gap) <= values.keys():
         rest = sp.numer(sp.together(gap.xreplace({s: value for s, value in values.items() if s != symbol})))
         if rest.is_polynomial(symbol) and (line := linear_parts(rest, symbol)) is not None and line[1] != 0:
             if (root := -line[0] / line[1]).is_Rational:
-                yield from _allowed(point, symbol, [root], where)
+                is_beyond = root * values[symbol] <= 0
+                beside = [root + side * (abs(root) or abs(values[symbol])) / 100 for side in (-1, 1) if is_beyond]
+                yield from _allowed(point, symbol, [root, *beside], where)
 
 
 def _crossing(point: Point, gap: sp.Expr, symbol: sp.Symbol) -> float | None:

@@ -12,12 +12,11 @@ import numpy as np
 import sympy as sp
 
 from derive.equations.system import Optimisation, System
-from derive.model.expect import support
 from derive.model.facts import Facts
-from derive.model.pieces import linear_parts, switches
-from derive.process.terms import Derivative, JumpIntegral, Term
+from derive.process.terms import JumpIntegral
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
+from numeric.operators.grid.marks import marks_of
 from numeric.operators.grid.search import Objective, Range, followed, polished, searched
 
 MOST_TURNS = 40
@@ -27,8 +26,6 @@ SETTLED = 1e-7
 FINEST_RADIUS = 2e-5
 # A control without a bound is held within this many times its unit, so that noise cannot drive it away.
 WIDEST = 1e4
-# Relative. A place this far from a mark is on one side of it, whatever the rounding.
-BESIDE = sp.Rational(1, 10**12)
 
 
 class Effort(Enum):
@@ -44,42 +41,21 @@ class Chooser:
     """One who owns some controls."""
 
     def __init__(self, facts: Facts, system: System, optimisation: Optimisation) -> None:
-        self.optimisation, self._x = optimisation, system.states[0]
+        self.optimisation = optimisation
         self.rows = [list(facts.structure.controls).index(u) for u in optimisation.bounds]
         self._bounds = [[Formula(facts, end) for end in ends] for ends in optimisation.bounds.values()]
         terms = [term for index in optimisation.stake.weights for term in system.equations[index].terms]
-        has_floor = system.equations[0].boundary.has_floor
+        boundary = system.equations[0].boundary
         moves = sp.Tuple(*(change for term in terms if isinstance(term, JumpIntegral) for _, change in term.moves))
         local = [part for term in terms if not isinstance(term, JumpIntegral) for part in term.expressions]
         # For each control, whether the objective may have several peaks. A quadratic has one, or its ends.
         self.has_peaks = [
-            (has_floor and moves.has(u)) or not all(_is_quadratic(part, u) for part in local)
+            (boundary.has_floor and moves.has(u)) or not all(_is_quadratic(part, u) for part in local)
             for u in optimisation.bounds
         ]
-        self._marks = [self._marks_of(facts, terms, u, has_floor) for u in optimisation.bounds]
-
-    def _marks_of(self, facts: Facts, terms: list[Term], control: sp.Symbol, has_floor: bool) -> list[Formula]:
-        """Where a coefficient has a kink, and where a capped or an extreme claim takes the surplus just to zero."""
-        parts = sp.Tuple(*(part for term in terms for part in term.expressions))
-        zeros = switches(parts, control)
-        # Without diffusion, the best policy may hold the surplus still.
-        slopes = [term for term in terms if isinstance(term, Derivative) and self._x in term.variables]
-        if has_floor and all(len(term.variables) == 1 for term in slopes):
-            zeros += [term.coefficient for term in slopes]
-        for jump in (term for term in terms if isinstance(term, JumpIntegral) and has_floor):
-            change = dict(jump.moves).get(self._x, sp.S.Zero)
-            caps = [change.xreplace({cap: part}) for cap in change.atoms(sp.Min, sp.Max) for part in cap.args]
-            for y in (y for y in facts.structure.laws if change.has(y)):
-                ends = (end for end in support(facts, facts.structure.laws[y]) if end != 0 and not end.is_infinite)
-                caps += [change.xreplace({y: end}) for end in ends]
-            zeros += [self._x * (1 - BESIDE) + part for part in (change, *caps)]
-        lines = (linear_parts(zero, control) for zero in zeros if not zero.has(*facts.structure.laws))
-        marks = {-line[0] / line[1] for line in lines if line is not None and line[1] != 0}
-        # Where a coefficient jumps, the best value may be approached from one side only.
-        steps = (linear_parts(test.lhs - test.rhs, control) for test in parts.atoms(sp.Rel) if test.has(control))
-        places = {-line[0] / line[1] for line in steps if line is not None and line[1] != 0} & marks
-        marks |= {place * (1 + side * BESIDE) for place in places for side in (-1, 1)}
-        return [Formula(facts, mark) for mark in sp.ordered(marks)]
+        self._marks = [
+            [Formula(facts, mark) for mark in marks_of(facts, terms, boundary, u)] for u in optimisation.bounds
+        ]
 
     def bounds(self, point: Point) -> list[tuple[Array, Array]]:
         return [(low(point), high(point)) for low, high in self._bounds]

@@ -97,6 +97,17 @@ class Scheme:
         best = [self.choice(k, t, iterate.values, rough).best(own, effort) for k, own in enumerate(iterate.controls)]
         return replace(iterate, controls=np.array(best))
 
+    def admissible(self, iterate: Iterate, t: float, rough: Array) -> Iterate:
+        """With new controls at the nodes where the equation has no value under the present ones."""
+        point, is_defined = self.point(t), np.ones(self.grid.size, bool)
+        for terms in self.system.terms if self.system.controls else ():
+            side = self._hamiltonian(terms.index, point, t, iterate.values, rough)
+            is_defined &= np.isfinite(side(self.system.named(iterate.controls[terms.regime])))
+        if is_defined.all():
+            return iterate
+        best = self.improved(iterate, t, rough, Effort.THOROUGH).controls
+        return replace(iterate, controls=np.where(is_defined, iterate.controls, best))
+
     def evaluated(
         self, iterate: Iterate, moment: Moment, rough: Array, sizes: Array, accuracy: Accuracy, may_switch: bool
     ) -> Iterate:

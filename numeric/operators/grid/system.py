@@ -15,6 +15,7 @@ from numeric.compile.lambdify import Array
 from numeric.operators.grid.choice import Chooser
 from numeric.operators.grid.formula import Point
 from numeric.operators.grid.gauge import AMOUNT, gauge_of, plain_gauge
+from numeric.operators.grid.marks import ruinous_atoms
 from numeric.operators.grid.terms import Terms
 
 
@@ -50,6 +51,12 @@ class CompiledSystem:
         self.is_linear = not (is_chosen or self.is_gauged or any(t.rest_slope.holds(AMOUNT) for t in self.terms))
         self.is_game = any(len(own) > 1 for own in self.choosers)
         self.has_peaks = any(any(chooser.has_peaks) for own in self.choosers for chooser in own)
+        # The surpluses at which a jump of a fixed size ceases to ruin.
+        self.atoms = [
+            view.number(atom)
+            for view, equation in zip(own, system.equations, strict=True)
+            for atom in ruinous_atoms(view, equation.terms, equation.boundary)
+        ]
         self.jumps = [jump for terms in self.terms for jump in terms.generator.jumps]
 
     @cached_property

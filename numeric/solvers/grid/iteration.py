@@ -59,6 +59,9 @@ class Iteration:
         for threshold in self._thresholds:
             rough = np.array([self._scheme.grid.unresolved(values, threshold) for values in shape])
             most = MOST_ITERATIONS if threshold else MOST_MONOTONE_ITERATIONS
+            if effort is Effort.THOROUGH and self._scheme.system.is_gauged:
+                # Controls from another grid may let a jump leave the utility's domain.
+                start = self._scheme.admissible(start, moment.t, rough)
             with suppress(FloatingPointError, np.linalg.LinAlgError):
                 if moment.rate:
                     found = self._in_a_step(start, moment, rough, accuracy, effort, most)

@@ -65,7 +65,8 @@ def _first_axis(runner: Runner, i: int) -> Axis:
     if i in system.terms[0].floors:
         widths[span.centre] = AT_FLOOR
     at_breaks = AT_BREAKS[len(runner.spans) - len(runner.straight) > 1]
-    return span.axis(runner.tiers[i], widths | {place - origin: at_breaks for place in system.breaks(system.states[i])})
+    breaks = system.breaks(system.states[i]) + (system.atoms if i == 0 else [])
+    return span.axis(runner.tiers[i], widths | {place - origin: at_breaks for place in breaks})
 
 
 def _straight_axes(runner: Runner) -> set[int]:
