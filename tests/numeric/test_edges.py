@@ -199,3 +199,8 @@ def test_a_control_finds_its_unit_within_a_safe_level():
         return ruinlab.solve(model(dynamics, RUIN | {"horizon": 2}, controls=QUOTA | {"A": [0, INF]}), 1e-3)
 
     assert solved(1e9).value(1e8) == pytest.approx(solved(1).value(0.1), abs=1e-3)
+
+
+def test_a_partner_that_keeps_coming_back_is_ruined():
+    partner = {"y": {"dynamics": "(1 - 0.01*y)*dt + dW2", "start": 3}}
+    assert ruinlab.solve(model("0.5*dt + dW1", RUIN | {"ruined": "x < 0 or y < 0"}, states=partner)).value(2) == 1

@@ -46,13 +46,31 @@ class CertainRuin(SeveralStates):
 def require_escape(system: CompiledSystem, layout: Layout) -> None:
     first = system.terms[0]
     is_endless = system.horizon is None and all(terms.rest_slope.is_zero for terms in system.terms)
-    is_simple = len(first.floors) == len(system.unknowns) == 1 and all(len(jump.claims) < 2 for jump in system.jumps)
+    is_simple = len(system.unknowns) == 1 and all(len(jump.claims) < 2 for jump in system.jumps)
     if not (is_endless and is_simple and system.boundary.vanishes) or (rest := _at_rest(system, layout)) is None:
         return
-    x = np.unique(np.r_[layout.spans[0].scale * PLACES, [b for b in system.breaks(system.states[0]) if b > 0]])
-    drift, exponent = _net_motion(system, {**layout.point, **rest, system.states[0]: x}, layout.spans[0].scale)
-    name = system.states[0]
-    if np.all(drift[:, -1] <= 0) and _can_fall(system, {**layout.point, **rest}, [0, *x[::20]]):
+    for i in first.floors:
+        others = [system.states[k] for k in first.floors if k != i]
+        # Where two surpluses drive each other, the motion of one alone says nothing.
+        if not any(formula.holds(*others) for terms in system.terms for formula in _moving(terms, i)):
+            _survey(system, layout, i, rest)
+
+
+def _moving(terms: Terms, i: int) -> list[Formula]:
+    """The coefficients of one state's motion."""
+    generator = terms.generator
+    jumps = [part for jump in generator.jumps if i in jump.changes for part in (jump.rate, jump.changes[i])]
+    return [generator.drifts[i], *([generator.diffusions[i, i]] if (i, i) in generator.diffusions else []), *jumps]
+
+
+def _survey(system: CompiledSystem, layout: Layout, i: int, rest: Point) -> None:
+    """Along the axis of one state that can be ruined."""
+    name, floor, scale = system.states[i], system.terms[0].floors[i], layout.spans[i].scale
+    x = np.unique(np.r_[floor + scale * PLACES, [place for place in system.breaks(name) if place > floor]])
+    if x[-1] > layout.spans[i].highest:
+        return
+    drift, exponent = _net_motion(system, i, {**layout.point, **rest, name: x}, scale)
+    if np.all(drift[:, -1] <= 0) and _can_fall(system, i, {**layout.point, **rest}, [floor, *x[::20]]):
         if system.controls or rest or system.has_sources or not system.boundary.is_probability:
             raise UnsupportedError(f"far from zero {name} does not seem to grow on average, so ruin may be certain.")
         raise CertainRuinError(
@@ -67,30 +85,34 @@ def require_escape(system: CompiledSystem, layout: Layout) -> None:
 
 
 def _at_rest(system: CompiledSystem, layout: Layout) -> Point | None:
-    """The level to which each further state reverts. None if one has none."""
+    """The level to which each state without a floor reverts. None if one has none."""
     found, point = {}, next(corners(system, 0, layout.point))
-    for state, drift in zip(system.states[1:], system.terms[0].generator.drifts[1:], strict=True):
+    for i, (state, drift) in enumerate(zip(system.states, system.terms[0].generator.drifts, strict=True)):
+        if i in system.terms[0].floors:
+            continue
         if not (pull := Formula(system.facts, drift.expression.diff(state))(point)) < 0:
             return None
         found[state] = np.asarray(point[state] - drift(point) / pull)
     return found
 
 
-def _can_fall(system: CompiledSystem, point: Point, places: list[float]) -> bool:
+def _can_fall(system: CompiledSystem, i: int, point: Point, places: list[float]) -> bool:
     """From each of them, whatever the regime and the controls."""
-    points = [{**point, system.states[0]: np.array(place)} for place in places]
-    motions = (Motion(t, 0, at) for t in system.terms for one in points for at in corners(system, t.regime, one))
+    points = [{**point, system.states[i]: np.array(place)} for place in places]
+    motions = (Motion(t, i, at) for t in system.terms for one in points for at in corners(system, t.regime, one))
     return all(motion.is_risky or motion.drift < 0 for motion in motions)
 
 
-def _net_motion(system: CompiledSystem, point: Point, scale: float) -> tuple[Array, Array]:
+def _net_motion(system: CompiledSystem, i: int, point: Point, scale: float) -> tuple[Array, Array]:
     """m and I, under the best of a few policies, and averaged over the regimes that follow each regime in the end."""
-    x, count = point[system.states[0]], len(system.terms)
+    x, count = point[system.states[i]], len(system.terms)
     drifts, diffusions = np.full((count, x.size), -np.inf), np.zeros((count, x.size))
     switching = np.zeros((x.size, count, count))
     for terms in system.terms:
-        for controls in _policies(system, terms.regime, point, scale):
-            drift, diffusion = _in_one_regime(terms, at := {**point, **controls}, x + SHIFT * scale)
+        for controls in _policies(system, terms.regime, point, x, scale):
+            drift, diffusion = _in_one_regime(
+                terms, i, at := {**point, **controls}, x - terms.floors[i] + SHIFT * scale
+            )
             is_better = drift > drifts[terms.index]
             drifts[terms.index, is_better], diffusions[terms.index, is_better] = drift[is_better], diffusion[is_better]
         for jump in terms.generator.jumps:
@@ -104,9 +126,9 @@ def _net_motion(system: CompiledSystem, point: Point, scale: float) -> tuple[Arr
     return drift, cumulative_trapezoid(drift / np.maximum(diffusion, 1e-3 * np.abs(drift) * scale), x, initial=0)
 
 
-def _policies(system: CompiledSystem, regime: int, point: Point, scale: float) -> list[Point]:
+def _policies(system: CompiledSystem, regime: int, point: Point, x: Array, scale: float) -> list[Point]:
     """Each control on its own at several sizes, with the others at zero or at an upper bound."""
-    x, bounds = point[system.states[0]], system.bounds(regime, point)
+    bounds = system.bounds(regime, point)
     sizes = [sign * size for sign in (1, -1) for size in (0, 0.1, 1, scale, 100 * scale, x / 100, x / 10)]
     usual = [[np.clip(0, *ends) for ends in bounds], [np.where(np.isfinite(b), b, np.clip(0, a, b)) for a, b in bounds]]
     found: list[Point] = [dict(zip(system.controls, base, strict=True)) for base in usual]
@@ -116,18 +138,18 @@ def _policies(system: CompiledSystem, regime: int, point: Point, scale: float) -
     return found
 
 
-def _in_one_regime(terms: Terms, point: Point, x: Array) -> tuple[Array, Array]:
+def _in_one_regime(terms: Terms, i: int, point: Point, x: Array) -> tuple[Array, Array]:
     """The logarithm is that of `x`, a shifted surplus. So near zero these are the plain mean and variance."""
     generator = terms.generator
-    diffusion = generator.diffusions[0, 0](point) + 0 * x if (0, 0) in generator.diffusions else 0 * x
-    drift = generator.drifts[0](point) - diffusion / x
-    for jump in (jump for jump in generator.jumps if 0 in jump.changes):
+    diffusion = generator.diffusions[i, i](point) + 0 * x if (i, i) in generator.diffusions else 0 * x
+    drift = generator.drifts[i](point) - diffusion / x
+    for jump in (jump for jump in generator.jumps if i in jump.changes):
         at, chances = by_claim(point), np.ones(1)
         for claim in jump.claims:
             rule = claim.rule(at, POINTS)
             at, chances = {**at, claim.variable: rule.claims}, rule.chances
         # A claim that ruins counts as one that takes most of the surplus.
-        change = x[:, None] * np.log1p(np.maximum(jump.changes[0](at) / x[:, None], -0.9))
+        change = x[:, None] * np.log1p(np.maximum(jump.changes[i](at) / x[:, None], -0.9))
         drift = drift + jump.rate(point) * (chances * change).sum(axis=-1)
         diffusion = diffusion + jump.rate(point) * (chances * change**2).sum(axis=-1) / 2
     return drift, diffusion
