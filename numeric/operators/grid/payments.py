@@ -2,7 +2,8 @@
 
     V(x) >= V(y) + received (x - y) - fixed cost,   for each y < x.
 
-Without a fixed cost it is enough to look at the next node down. No barrier is assumed, so bands are found.
+Without a fixed cost, a payment goes to the next node down, and on from there. No barrier is assumed, so bands
+are found.
 """
 
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ class Payment:
 
     gain: Array
     targets: Array
+    # What the best payment of any size gains. Judged by the next node alone, a band would grow by one node a step.
+    best_gain: Array
 
     def blocks(self, column: int, paying: Array) -> list[Block]:
         size = paying.size
@@ -35,13 +38,16 @@ def best_payment(terms: Terms, grid: Grid, point: Point, values: Array) -> Payme
     # What is kept beyond the worth of paying everything out. A row for each surplus.
     kept = (values - terms.received(point) * grid.places[0]).reshape(grid.shape[0], -1)
     levels, columns = np.indices(kept.shape)
-    if terms.fixed_cost.is_zero:
-        targets = np.maximum(levels - 1, 0)
-    else:
-        records = np.maximum.accumulate(np.where(kept >= np.maximum.accumulate(kept), levels, 0))
-        targets = np.vstack([records[:1], records[:-1]])
-    gain = (kept[targets, columns] - kept).ravel() - terms.fixed_cost(point)
-    return Payment(np.where(grid.at_end(0, False), -np.inf, gain), (targets * kept.shape[1] + columns).ravel())
+    records = np.maximum.accumulate(np.where(kept >= np.maximum.accumulate(kept), levels, 0))
+    best = np.vstack([records[:1], records[:-1]])
+    targets = np.maximum(levels - 1, 0) if terms.fixed_cost.is_zero else best
+
+    def gain(down_to: Array) -> Array:
+        gains = (kept[down_to, columns] - kept).ravel() - cost
+        return np.where(grid.at_end(0, False), -np.inf, gains)
+
+    cost = terms.fixed_cost(point)
+    return Payment(gain(targets), (targets * kept.shape[1] + columns).ravel(), gain(best))
 
 
 def paid_out(terms: Terms, grid: Grid, point: Point, values: Array) -> Array:

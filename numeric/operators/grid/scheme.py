@@ -125,7 +125,8 @@ class Scheme:
                 if system.chooses_payments:
                     payment = best_payment(terms, self.grid, point, values[index])
                     if may_switch:
-                        paying[index] = np.where(paying[index], residual <= 0, payment.gain > LEAST_GAIN * sizes[index])
+                        gains = payment.best_gain > LEAST_GAIN * sizes[index]
+                        paying[index] = np.where(paying[index], residual <= 0, gains)
                     residual = np.where(paying[index], payment.gain, residual)
                     blocks = [block.times(~paying[index]) for block in blocks] + payment.blocks(index, paying[index])
                 if self._is_safe.any():

@@ -21,7 +21,7 @@ from numeric.spaces.grid import ROUGH
 THRESHOLDS = (ROUGH, ROUGH / 30, 0.0)
 # Where nothing is chosen, nothing feeds on the wiggles of a high order.
 FIXED_POLICY_THRESHOLD = 4 * ROUGH
-MOST_ITERATIONS, MOST_MONOTONE_ITERATIONS = 25, 120
+MOST_ITERATIONS, MOST_SLOW_ITERATIONS = 25, 120
 # What a step costs if the controls only follow their neighbours, as a share of one with a scan.
 FOLLOWING_COST = 0.3
 # A value within this many times the noise says nothing about the policy.
@@ -58,7 +58,9 @@ class Iteration:
         """`shape` holds values whose roughness is that of the solution."""
         for threshold in self._thresholds:
             rough = np.array([self._scheme.grid.unresolved(values, threshold) for values in shape])
-            most = MOST_ITERATIONS if threshold else MOST_MONOTONE_ITERATIONS
+            # The edge of a band of payments may retreat by one node a step.
+            is_quick = threshold and not self._scheme.system.chooses_payments
+            most = MOST_ITERATIONS if is_quick else MOST_SLOW_ITERATIONS
             if effort is Effort.THOROUGH and self._scheme.system.is_gauged:
                 # Controls from another grid may let a jump leave the utility's domain.
                 start = self._scheme.admissible(start, moment.t, rough)

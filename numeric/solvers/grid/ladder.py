@@ -42,6 +42,9 @@ ROUGHER = 30
 # Shares of the tolerance. Where the value is a cubic to the first, the cells stay as they are. What that and the
 # iteration leave is covered by the second, and a difference below the third is noise.
 NEGLIGIBLE, UNMEASURED, NOISE = 1e-4, 0.01, 0.03
+# A level of payment falls on a node, by luck near its place or not, so differences can miss its error. Most of the
+# tolerance that the refinement leaves is set aside for that.
+FOR_LEVELS = 0.25
 # An error is taken to spread over this share of an axis, and this share of the largest to reach everywhere.
 NEIGHBOURHOOD, EVERYWHERE = 1 / 12, 0.25
 
@@ -259,6 +262,5 @@ class Ladder:
             # What is rough in one place only, as at a kink that moves, says little about the others.
             everywhere = min(EVERYWHERE * pair.gap, np.nanmedian(nearby[:, inside]))
             errors += pair.margin * np.maximum(nearby, everywhere) + pair.fine.tie
-        # A level of payment falls on a node, by luck near its place or not, so differences can miss its error.
-        unmeasured = UNMEASURED + NOISE * self.runner.system.chooses_payments
+        unmeasured = UNMEASURED + FOR_LEVELS * self.runner.system.chooses_payments
         return values, (errors + unmeasured * self._tolerance) * sizes
