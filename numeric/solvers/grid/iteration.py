@@ -90,7 +90,8 @@ class Iteration:
         scheme, system, moment = self._scheme, self._scheme.system, Moment(0.0)
         convergence, shocks = Convergence(iterate.values, accuracy), np.zeros(rough.shape, bool)
         # A scan over jumps is costly. So while controls leap they only follow their neighbours, and a scan confirms.
-        may_follow = not system.is_game and any(jump.is_controlled for jump in system.jumps)
+        # The monotone scheme is the last resort, and always scans.
+        may_follow = not (system.is_game or rough.all()) and any(jump.is_controlled for jump in system.jumps)
         earlier, effort = iterate, Effort.THOROUGH
         for count in range(most):
             self._charge(FOLLOWING_COST if effort is Effort.FOLLOW else 1)

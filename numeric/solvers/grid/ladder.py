@@ -97,10 +97,7 @@ class Ladder:
         if any(jump.claims for jump in runner.system.jumps):
             self._directions.append(Direction(Kind.CLAIMS))
         self._refine(AIM * tolerance)
-        # A grid that was far coarser may not have seen what makes the steps' error.
-        steps = self.pairs.get(Direction(Kind.STEPS))
-        if steps is not None and STALE * steps.coarse.grid.size < self.base.grid.size:
-            del self.pairs[Direction(Kind.STEPS)]
+        if self._measure_again():
             self._refine(AIM * tolerance)
         while self._far_ends_matter() and self._reach_out(FAR_AIM * tolerance):
             self._refine(AIM * tolerance)
@@ -112,6 +109,21 @@ class Ladder:
         for i in self._axes:
             self.grid = self.grid.with_axis(i, self.pairs[Direction(Kind.CELLS, i)].fine.grid.axes[i])
         self.tables = lru_cache(maxsize=8)(self._tables)
+
+    def _measure_again(self) -> bool:
+        """A grid that was far coarser may not have seen what makes the error of the steps or of the claims' rule."""
+        stale = [
+            direction
+            for direction, pair in self.pairs.items()
+            if direction.kind in (Kind.STEPS, Kind.CLAIMS) and STALE * pair.coarse.grid.size < self.base.grid.size
+        ]
+        for direction in stale:
+            before = self.pairs.pop(direction)
+            try:
+                self.pairs[direction] = self._pair(direction)
+            except UnsettledError:
+                self.pairs[direction] = before
+        return bool(stale)
 
     def _far_ends_matter(self) -> bool:
         """Whether they cost more than the other directions leave of the tolerance, and a fair part of the whole."""
