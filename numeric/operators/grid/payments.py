@@ -41,12 +41,12 @@ def best_payment(terms: Terms, grid: Grid, point: Point, values: Array) -> Payme
     records = np.maximum.accumulate(np.where(kept >= np.maximum.accumulate(kept), levels, 0))
     best = np.vstack([records[:1], records[:-1]])
     targets = np.maximum(levels - 1, 0) if terms.fixed_cost.is_zero else best
+    cost = terms.fixed_cost(point)
 
     def gain(down_to: Array) -> Array:
         gains = (kept[down_to, columns] - kept).ravel() - cost
         return np.where(grid.at_end(0, False), -np.inf, gains)
 
-    cost = terms.fixed_cost(point)
     return Payment(gain(targets), (targets * kept.shape[1] + columns).ravel(), gain(best))
 
 

@@ -1,5 +1,7 @@
 """When policy iteration may stop: its last step is small, or it goes round among policies that are equally good."""
 
+from collections import deque
+
 import numpy as np
 
 from numeric.compile.lambdify import Array
@@ -16,7 +18,9 @@ WIDEST_TIE = 1e-4
 
 class Convergence:
     def __init__(self, start: Array, accuracy: float) -> None:
-        self._history, self._accuracy = [start], accuracy
+        self._accuracy = accuracy
+        # The latest values come first.
+        self._history = deque([start], LONGEST_CYCLE)
         # The lags at which the last values were a return to earlier ones.
         self._lags: set[int] = set()
         self.is_reached = False
@@ -25,7 +29,7 @@ class Convergence:
 
     def note(self, values: Array, sizes: Array, may_creep: bool) -> None:
         """A switch `may_creep` to its place by small steps, and so may a control from far too large a value."""
-        distances = [float(np.abs((values - earlier) / sizes).max()) for earlier in self._history[::-1][:LONGEST_CYCLE]]
+        distances = [float(np.abs((values - earlier) / sizes).max()) for earlier in self._history]
         if not np.isfinite(distances[0]):
             raise FloatingPointError
         widths = np.maximum.accumulate(distances)
@@ -35,4 +39,4 @@ class Convergence:
             self.tie = float(widths[min(repeated)])
         self.is_reached = distances[0] <= max(self._accuracy * (CREEP if may_creep else 1), 2 * self.tie)
         self._lags = lags
-        self._history.append(values)
+        self._history.appendleft(values)

@@ -94,7 +94,7 @@ class Iteration:
         may_follow = not (system.is_game or rough.all()) and any(jump.is_controlled for jump in system.jumps)
         earlier, effort = iterate, Effort.THOROUGH
         for count in range(most):
-            self._charge(FOLLOWING_COST if effort is Effort.FOLLOW else 1)
+            self._spend(FOLLOWING_COST if effort is Effort.FOLLOW else 1)
             before, rough = iterate, rough | self._troubled(iterate, count > 1)
             is_chosen = count > 0 or system.is_gauged
             if is_chosen:
@@ -120,7 +120,7 @@ class Iteration:
         """The start is extrapolated from later times, and a wiggle in it would send a searched control far away."""
         system, convergence, earlier = self._scheme.system, Convergence(iterate.values, accuracy), iterate
         for count in range(most):
-            self._charge(1)
+            self._spend(1)
             before, rough = iterate, rough | self._troubled(iterate, count > 0)
             is_chosen = count > 0 or effort is Effort.QUICK or not system.controls
             if is_chosen:
@@ -145,7 +145,7 @@ class Iteration:
                 effort = Effort.QUICK
         return None
 
-    def _charge(self, updates: float) -> None:
+    def _spend(self, updates: float) -> None:
         self.updates += updates
         if self.updates > self._most_updates:
             raise UnsettledError

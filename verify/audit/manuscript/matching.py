@@ -100,15 +100,17 @@ class Matcher:
         assert outcome.claim is not None and outcome.finding is not None
         skipped = 0
         for number, link in self._links(display, outcome.claim):
-            finding = None if link is None else self._examine(link, about="values")
-            if link is not None and finding is not None and finding.verdict == "refuted":
+            if link is None:
+                skipped += 1
+                continue
+            finding = self._examine(link, about="values")
+            if finding.verdict == "refuted":
                 finding = replace(finding, reason=f"Its member {number} is wrong. {finding.reason}")
                 return Outcome(link, finding if may_refute else _doubted(finding, "under the text's condition"))
-            if link is not None and finding is not None and finding.verdict in HOLDS:
-                if (general := self._in_general(link)).finding is not None and general.finding.verdict not in HOLDS:
-                    return Outcome(link, replace(general.finding, reason=f"Member {number}: {general.finding.reason}"))
-            else:
+            if finding.verdict not in HOLDS:
                 skipped += 1
+            elif (general := self._in_general(link).finding) is not None and general.verdict not in HOLDS:
+                return Outcome(link, replace(general, reason=f"Member {number}: {general.reason}"))
         remark = f" Of the members between its ends, {skipped} could not be checked." * bool(skipped)
         return Outcome(outcome.claim, replace(outcome.finding, reason=outcome.finding.reason + remark))
 
@@ -213,11 +215,10 @@ class Matcher:
 def _switches_with_parameters(claim: Claim, reader: Reader) -> bool:
     """Whether the formula itself says for which values of the parameters each of its cases holds."""
     formula = if_readable(reader, split_range(claim.entries["latex"])[0]) if "latex" in claim.entries else None
-    tests = (
-        ()
-        if formula is None
-        else (*formula.atoms(sp.Min, sp.Max), *(f.cond for p in formula.atoms(sp.Piecewise) for f in p.args))
-    )
+    if formula is None:
+        return False
+    conditions = [case.cond for cases in formula.atoms(sp.Piecewise) for case in cases.args]
+    tests = [*formula.atoms(sp.Min, sp.Max), *conditions]
     return any(test.free_symbols and not test.has(*reader.case.arguments) for test in tests)
 
 
