@@ -12,7 +12,7 @@ LAYERS = ["derive", "numeric", "verify", "ruinlab"]
 # Within a package, each part imports only those before it.
 PARTS = {
     "derive": """errors accuracy calls algebra language laws model record process criteria equations passes fixed
-        control discrete closed trial questions plan""",
+        control verification discrete closed trial questions plan""",
     "numeric": """quadrature.integrals quadrature.primitive compile table progress quadrature laws spaces operators
         solvers search""",
     "verify": "reference stated motions variables claimed simulation residuals references checks audit",

@@ -1,0 +1,49 @@
+"""The five conditions under which a solution of the equation is the value, and how each was settled."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from derive.errors import RuinlabError
+
+Outcome = Literal["proved", "tested", "open"]
+# From the strongest to the weakest.
+OUTCOMES: tuple[Outcome, ...] = ("proved", "tested", "open")
+CONDITIONS = ("equation", "boundary", "optimality", "admissibility", "growth")
+
+
+@dataclass(frozen=True)
+class Finding:
+    """How one condition of the verification was settled.
+
+    Attributes
+    ----------
+    outcome : str
+        "proved" by algebra, for all values under the stated conditions; "tested" numerically, at the model's values;
+        or "open".
+    statement : str
+        What was shown and how or, if it is open, what is still to be proved.
+    """
+
+    outcome: Outcome
+    statement: str
+
+
+# A finding for each of the CONDITIONS.
+Verification = Mapping[str, Finding]
+
+
+def together(findings: Iterable[Finding]) -> Finding:
+    """Several parts of one condition. It is as weak as its weakest part, and if it is open it states only what is."""
+    parts = list(dict.fromkeys(findings))
+    outcome = max((part.outcome for part in parts), key=OUTCOMES.index)
+    stated = [part for part in parts if outcome != "open" or part.outcome == "open"]
+    return Finding(outcome, " ".join(part.statement for part in stated))
+
+
+class NotTheValueError(Exception):
+    """A candidate fails a condition, so the next method is tried. The message says which, and where."""
+
+
+class InfiniteValueError(RuinlabError):
+    """The value has been shown to be infinite. No later method may overrule that."""
