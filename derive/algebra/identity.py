@@ -7,7 +7,8 @@ answer "no" may mean only that the variables are related in a way that this does
 
 import math
 from collections import Counter
-from functools import reduce
+from collections.abc import Callable, Iterable
+from functools import cache, reduce
 from typing import Any
 
 import mpmath as mp
@@ -31,81 +32,114 @@ class TooLongError(Exception):
     """The algebra would take more steps than it is allowed."""
 
 
+class Steps:
+    """What is left of the work that is allowed, counted in products of two terms."""
+
+    def __init__(self, products: int = MOST_PRODUCTS) -> None:
+        self._left = products
+
+    def spend(self, products: int) -> None:
+        self._left -= products
+        if self._left < 0:
+            raise TooLongError
+
+    def times(self, first: PolyElement, second: PolyElement) -> PolyElement:
+        self.spend(len(first) * len(second))
+        return first * second
+
+
 class Prover:
     """The steps are shared by all the questions that are put to it."""
 
     def __init__(self, products: int = MOST_PRODUCTS) -> None:
-        self._products_left = products
+        self._steps = Steps(products)
 
     def is_zero(self, expression: sp.Expr) -> bool:
-        variables = _Variables()
-        rational = variables.rational(_by_recurrence(expression))
+        variables = Variables()
+        (rational,) = variables.rational([_by_recurrence(expression)])
         if rational.is_Number:
             return rational == 0
         if not variables.seems_zero(rational):
             return False
         symbols = rational.free_symbols.union(*(square.free_symbols for square in variables.squares.values()))
-        self._ring = PolyRing(list(sp.ordered(symbols | variables.squares.keys())), sp.QQ)
-        self._fractions: dict[sp.Expr, Fraction] = {}
+        fractions = Fractions(symbols | variables.squares.keys(), self._steps)
         try:
-            numerator = self._fraction(rational)[0]
+            numerator = fractions.of(rational)[0]
             for root, square in reversed(variables.squares.items()):
-                numerator = self._reduced(numerator, self._ring(root), self._fraction(square))
+                if numerator.degree(variable := fractions.generators[root]) > 1:
+                    numerator = without_square(numerator, variable, *fractions.quotient(square), self._steps)
         except (TooLongError, ZeroDivisionError):
             return False
         return not numerator
-
-    def _times(self, first: PolyElement, second: PolyElement) -> PolyElement:
-        self._products_left -= len(first) * len(second)
-        if self._products_left < 0:
-            raise TooLongError
-        return first * second
-
-    def _multiplied_out(self, factors: Counter[PolyElement]) -> PolyElement:
-        return reduce(self._times, factors.elements(), self._ring.one)
-
-    def _fraction(self, expression: sp.Expr) -> Fraction:
-        if expression not in self._fractions:
-            self._fractions[expression] = self._computed(expression)
-        return self._fractions[expression]
-
-    def _computed(self, expression: sp.Expr) -> Fraction:
-        if expression.is_Atom:
-            return self._ring(expression), Counter()
-        if expression.is_Pow:
-            top, bottom = self._fraction(expression.base)
-            if expression.exp < 0:
-                if not top:
-                    raise ZeroDivisionError
-                top, bottom = self._multiplied_out(bottom).quo_ground(top.LC), Counter([top.monic()])
-            power = abs(int(expression.exp))
-            return self._multiplied_out(Counter({top: power})), Counter({f: n * power for f, n in bottom.items()})
-        parts = [self._fraction(argument) for argument in expression.args]
-        if expression.is_Mul:
-            return reduce(self._times, (top for top, _ in parts)), sum((bottom for _, bottom in parts), Counter())
-        common = reduce(Counter.__or__, (bottom for _, bottom in parts))
-        return sum((self._times(top, self._multiplied_out(common - bottom)) for top, bottom in parts)), common
-
-    def _reduced(self, polynomial: PolyElement, root: PolyElement, square: Fraction) -> PolyElement:
-        """Of degree one at most in the root, and multiplied by a power of the square's denominator."""
-        if (degree := polynomial.degree(root)) < 2:
-            return polynomial
-        top, bottom = square[0], self._multiplied_out(square[1])
-        total = self._ring.zero
-        for n in range(degree + 1):
-            factors = Counter({top: n // 2}) + Counter({bottom: degree // 2 - n // 2}) + Counter({root: n % 2})
-            total += self._times(polynomial.coeff_wrt(root, n), self._multiplied_out(factors))
-        return total
 
 
 def is_zero(expression: sp.Expr) -> bool:
     return Prover().is_zero(expression)
 
 
-class _Variables:
-    """Turns an expression into a rational function, in new variables where it must."""
+@cache
+def _ring(size: int) -> PolyRing:
+    return PolyRing(sp.symbols(f"_:{size}"), sp.QQ)
 
-    def __init__(self) -> None:
+
+class Fractions:
+    """Rational functions of some symbols, as quotients of polynomials."""
+
+    def __init__(self, symbols: Iterable[sp.Symbol], steps: Steps) -> None:
+        ordered = list(sp.ordered(symbols))
+        self._ring, self._times = _ring(len(ordered)), steps.times
+        self.generators = dict(zip(ordered, self._ring.gens, strict=True))
+        self._known: dict[sp.Expr, Fraction] = {s: (v, Counter()) for s, v in self.generators.items()}
+
+    def of(self, expression: sp.Expr) -> Fraction:
+        if expression not in self._known:
+            self._known[expression] = self._computed(expression)
+        return self._known[expression]
+
+    def quotient(self, expression: sp.Expr) -> tuple[PolyElement, PolyElement]:
+        top, bottom = self.of(expression)
+        return top, self._multiplied_out(bottom)
+
+    def _multiplied_out(self, factors: Counter[PolyElement]) -> PolyElement:
+        return reduce(self._times, factors.elements(), self._ring.one)
+
+    def _computed(self, expression: sp.Expr) -> Fraction:
+        if expression.is_Atom:
+            return self._ring(expression), Counter()
+        if expression.is_Pow:
+            top, bottom = self.of(expression.base)
+            if expression.exp < 0:
+                if not top:
+                    raise ZeroDivisionError
+                top, bottom = self._multiplied_out(bottom).quo_ground(top.LC), Counter([top.monic()])
+            power = abs(int(expression.exp))
+            return self._multiplied_out(Counter({top: power})), Counter({f: n * power for f, n in bottom.items()})
+        parts = [self.of(argument) for argument in expression.args]
+        if expression.is_Mul:
+            return reduce(self._times, (top for top, _ in parts)), sum((bottom for _, bottom in parts), Counter())
+        common = reduce(Counter.__or__, (bottom for _, bottom in parts))
+        return sum((self._times(top, self._multiplied_out(common - bottom)) for top, bottom in parts)), common
+
+
+def without_square(
+    polynomial: PolyElement, root: PolyElement, top: PolyElement, bottom: PolyElement, steps: Steps
+) -> PolyElement:
+    """Of degree one at most in a root whose square is top/bottom, and multiplied by a power of `bottom`."""
+    degree, total = polynomial.degree(root), polynomial.ring.zero
+    for n in range(degree + 1):
+        factors = [top] * (n // 2) + [bottom] * (degree // 2 - n // 2) + [root] * (n % 2)
+        total += reduce(steps.times, factors, polynomial.coeff_wrt(root, n))
+    return total
+
+
+class Variables:
+    """Turns expressions into rational functions, in new variables where it must.
+
+    A power stays whole unless it is a square root or `may_split` allows its base: 0^(p - 1) is not 0^p / 0.
+    """
+
+    def __init__(self, may_split: Callable[[sp.Expr], bool] = lambda base: True) -> None:
+        self._may_split = may_split
         self._names: dict[Any, sp.Dummy] = {}
         self._seen: dict[sp.Expr, sp.Expr] = {}
         self._denominators: dict[sp.Dummy, int] = {}
@@ -115,12 +149,16 @@ class _Variables:
     def _name(self, meaning: Any) -> sp.Dummy:
         return self._names.get(meaning) or self._names.setdefault(meaning, sp.Dummy(positive=True))
 
-    def rational(self, expression: sp.Expr) -> sp.Expr:
-        hidden = self.hidden(expression)
+    def rational(self, expressions: Iterable[sp.Expr]) -> list[sp.Expr]:
+        hidden = [self.hidden(expression) for expression in expressions]
         # Where exp(x/2) and exp(x/3) both occur, the variable is exp(x/6).
         whole = {name: name**denominator for name, denominator in self._denominators.items()}
         self.squares = {root: square.xreplace(whole) for root, square in self.squares.items()}
-        return hidden.xreplace(whole)
+        return [one.xreplace(whole) for one in hidden]
+
+    def pieces_of_powers(self) -> list[sp.Dummy]:
+        """The variables into which powers have been split."""
+        return [name for meaning, name in self._names.items() if type(meaning) is tuple and name not in self.squares]
 
     def seems_zero(self, rational: sp.Expr) -> bool:
         """A quick look at one arbitrary point, which saves the algebra where it would be in vain."""
@@ -150,6 +188,9 @@ class _Variables:
             return self._name(part) if power is sp.zoo else power
         if part.is_Pow or isinstance(part, sp.exp) or part is sp.E:
             base, exponent = part.as_base_exp()
+            if not (exponent.is_Rational and exponent.q == 2 and abs(exponent.p) <= LARGEST_POWER):
+                if not self._may_split(base):
+                    return self._name(part)
             # b^(m + n) = b^m b^n, so each term of the exponent has its own variable.
             terms = sp.Add.make_args(algebraically(sp.expand, exponent))
             return sp.Mul(*(self._power(base, *term.as_coeff_Mul(rational=True)) for term in terms))

@@ -4,11 +4,39 @@ from collections.abc import Mapping
 
 import sympy as sp
 
+from derive.algebra.signs import Assumptions
 from derive.algebra.tidy import algebraically, tidy
+from derive.algebra.walk import symbols_of
+from derive.model.facts import Facts
 from derive.model.pieces import switches
 from derive.model.structure import Structure
 
 LARGEST_FACTORED, LONGEST_COMPARED = 200, 20
+
+
+def required(structure: Structure) -> Assumptions:
+    """What the model itself says of its parameters: its `assume` lines, and the constraints of its laws and ranges."""
+    if required not in structure.memory:
+        parameters = {*structure.parameters, *structure.constants}
+        conditions = [part for one in structure.requirements for part in sp.And.make_args(one.condition)]
+        structure.memory[required] = Assumptions(c for c in conditions if symbols_of(c) <= parameters)
+    return structure.memory[required]
+
+
+def assumptions_of(facts: Facts) -> Assumptions:
+    """What is `required`, the meanings of the constants, and the conditions that the derivation has recorded so far.
+
+    They say nothing of the states, the controls or the time: add those ranges with `given`.
+    """
+    structure = facts.structure
+    parameters = {*structure.parameters, *structure.constants}
+    meanings = [sp.Eq(name, meaning, evaluate=False) for name, meaning in structure.constants.items()]
+    recorded = [
+        question if answer else question.negated
+        for question, answer in facts.answers.items()
+        if answer is not None and isinstance(question, sp.Rel) and symbols_of(question) <= parameters
+    ]
+    return required(structure).given(*meanings, *recorded)
 
 
 def parametrisation(structure: Structure) -> Mapping[sp.Symbol, sp.Expr]:
