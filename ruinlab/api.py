@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 
 from derive.accuracy import collected_warnings
 from derive.calls import entry_point
-from derive.criteria.criterion import player_of
 from derive.equations.method import DIVIDEND_COSTS, GENERAL_FORM
 from derive.equations.problem import features_of
 from derive.errors import RuinlabError
@@ -20,7 +19,8 @@ from numeric.solvers.options import Options
 from numeric.solvers.several.value import SeveralStates, Unsolved
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
-from ruinlab.solution import Given, Solution, as_numbers, one_each, solved
+from ruinlab.inputs import Given, as_numbers, one_each
+from ruinlab.solution import Solution, solved
 
 if TYPE_CHECKING:
     from numeric.search.optimize import Optimum
@@ -139,7 +139,7 @@ def as_claimed(
         raise RuinlabError(f"expected the result of ruinlab.solve, not {type(solution).__name__}.")
     spread, further = solution.default_points(given), solution.states(given)
     points = as_numbers(spread if at is None else at, "at").ravel()
-    lowest = 0 if player_of(solution.model.facts().regimes()[0]).criterion.boundary.has_floor else -1e300
+    lowest = 0 if solution._boundary.has_floor else -1e300
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t, given)  # refuses a time that makes no sense

@@ -11,9 +11,9 @@ from derive.algebra.changes import canonical, changes, size
 from derive.algebra.tidy import tidy
 from derive.calls import entry_points
 from derive.record.steps import Result
-from ruinlab.derivation import Derivation, Excerpt
-from ruinlab.reports import documents
+from ruinlab.derivation import Derivation
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
+from ruinlab.reports.documents import Excerpt, Printable
 from ruinlab.reports.formulas import Notation, notation_of, tex, text
 from ruinlab.reports.outline import Typesetter, title, value_of, written
 
@@ -45,7 +45,7 @@ def _bare(formula: sp.Basic) -> sp.Basic:
 
 
 @entry_points
-class Difference:
+class Difference(Printable):
     """The derived names of two models, sorted by what the change did. It is made by `diff`.
 
     Attributes
@@ -133,15 +133,6 @@ class Difference:
             (self.new if name in self.new else self.old).result(name)
         return Excerpt(self._changes(names), self.old.model, self.new.model)
 
-    def text(self) -> str:
-        return documents.text_lines(self._blocks())
-
-    def latex(self) -> str:
-        return documents.latex_lines(self._blocks(), self._notation())
-
-    def markdown(self) -> str:
-        return documents.markdown_lines(self._blocks(), self._notation())
-
     def json(self) -> str:
         def state(derivation: Derivation, name: str) -> dict[str, object] | None:
             if name not in derivation:
@@ -157,9 +148,3 @@ class Difference:
             for behaviour in ("changed", "added", "removed", "revalued")
         }
         return json.dumps(report | {"unchanged": self.unchanged}, indent=2, ensure_ascii=False) + "\n"
-
-    def _repr_markdown_(self) -> str:
-        return self.markdown()
-
-    def __repr__(self) -> str:
-        return self.text()

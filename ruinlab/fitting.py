@@ -10,7 +10,6 @@ from scipy.special import expit, logit
 
 from derive.algebra.exact import is_number
 from derive.calls import entry_point, entry_points
-from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError, unknown
 from derive.laws.sources import Sample
 from derive.model.model import Model, require_model
@@ -19,7 +18,10 @@ from numeric.laws.fit import FAMILIES, Fit, fit_family
 from numeric.progress import showing_progress
 from numeric.table import Table, Tabular, aligned, sentence
 from ruinlab.api import solve
+from ruinlab.drawing import draw_value, sliced
 from ruinlab.io.claims import checked_claims, read_claims_file
+from ruinlab.plots.axes import axis_or_new
+from ruinlab.plots.studies import plot_fitted, plot_quantiles
 from ruinlab.solution import Solution
 
 if TYPE_CHECKING:
@@ -85,38 +87,23 @@ class Fits(Tabular):
             raise RuinlabError("the model must have one random claim size for the fitted law to replace.")
         name, chosen = str(*variables), self.best if law is None else self[law]
         empirical, fitted = (solve(model.replace(**{name: claims})) for claims in (self.claims, chosen.law))
-        drawn = 0 if ax is None else len(ax.lines)
-        ax = empirical.plot(ax, upto=upto)
-        ax.lines[drawn].set_label("empirical" + ": ruin is certain" * _is_certain(empirical))
-        for line in ax.lines[drawn + 1 :]:
-            line.set_label(f"empirical, {line.get_label()}")
-        x = np.asarray(ax.lines[drawn].get_xdata())
+        along = sliced(empirical, None, upto, None, 0, None)
+        x, band = along.grid, None
         value = fitted.sketch(x)[0]
-        (line,) = ax.plot(x, value, label=f"fitted {chosen.name}" + ": ruin is certain" * _is_certain(fitted))
-        if (
-            chosen.neighbours
-            and not _is_certain(fitted)
-            and player_of(model.facts().regimes()[0]).criterion.boundary.is_probability
-        ):
+        if chosen.neighbours and not _is_certain(fitted) and fitted._boundary.is_probability:
             band = _band(value, [[_curve(model, name, law, x) for law in pair] for pair in chosen.neighbours])
-            ax.fill_between(x, *band, color=line.get_color(), alpha=0.2, linewidth=0, label="95% band of the fit")
-        ax.legend()
-        return ax
+        labels = _label("empirical", empirical), _label(f"fitted {chosen.name}", fitted)
+        ax = axis_or_new(ax)
+        first = len(ax.lines)
+        return plot_fitted(draw_value(empirical, ax, along), first, labels, x, value, band)
 
     def plot_quantiles(self, ax: "Axes | None" = None, *, law: str | None = None) -> "Axes":
         """The claims above zero against the quantiles of the best fit or the one named, on logarithmic scales."""
-        from ruinlab.plots import axis_or_new
-
         chosen, claims = self.best if law is None else self[law], self.claims[self.claims > 0]
         # Of a large sample, all the largest claims and a share of the others.
         ranks = np.unique(claims.size - np.geomspace(1, claims.size, MOST_DOTS).round().astype(int))
         ranks = np.arange(claims.size) if claims.size <= MOST_DOTS else ranks
-        ax = axis_or_new(ax)
-        ax.loglog(chosen.quantiles(1 - (ranks + 0.5) / claims.size), claims[ranks], ".", label="claims")
-        ax.plot(claims[[0, -1]], claims[[0, -1]], color="grey", linewidth=1, label="a perfect fit")
-        ax.set(xlabel=f"quantile of the fitted {chosen.name}", ylabel="claim")
-        ax.legend()
-        return ax
+        return plot_quantiles(ax, chosen.name, chosen.quantiles(1 - (ranks + 0.5) / claims.size), claims[ranks])
 
 
 def _estimates(fit: Fit) -> str:
@@ -141,6 +128,10 @@ def _band(value: Array, pairs: Sequence[Sequence[Array]]) -> tuple[Array, Array]
 
 def _is_certain(solution: Solution) -> bool:
     return solution.method == "derivation" and bool(solution.value(1) == 1)
+
+
+def _label(name: str, solution: Solution) -> str:
+    return f"{name}: ruin is certain" if _is_certain(solution) else name
 
 
 @entry_point

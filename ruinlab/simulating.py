@@ -18,7 +18,9 @@ from derive.model.model import Model
 from numeric.search.parallel import WORTH_PROCESSES, as_executor, completed, cores, local_processes
 from numeric.solvers.several.value import Unsolved
 from ruinlab.api import as_claimed, quietly, solve
-from ruinlab.solution import Given, Solution
+from ruinlab.inputs import Given
+from ruinlab.plots.studies import plot_paths
+from ruinlab.solution import Solution
 from verify.checks.discrete import simulated
 from verify.checks.simulated import Simulator
 from verify.simulation.states import simulate_states
@@ -54,9 +56,7 @@ class Simulation(verify.simulation.paths.Simulation):
 
     def plot(self, ax: "Axes | None" = None, *, until: float | None = None) -> "Axes":
         """Draw the kept paths up to the time `until`, with a cross where one is ruined."""
-        from ruinlab.plots import plot_paths
-
-        return plot_paths(self, ax, until)
+        return plot_paths(ax, self.samples, self.paths, until)
 
 
 def simulate(

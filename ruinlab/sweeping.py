@@ -22,10 +22,12 @@ from numeric.compile.lambdify import Array
 from numeric.progress import showing_progress
 from numeric.search.parallel import WORTH_PROCESSES, as_executor, completed, cores, local_processes
 from numeric.solvers.options import Options
+from numeric.solvers.value import quantity_of
 from numeric.table import Table
+from ruinlab.inputs import Given, as_numbers, one_each
 from ruinlab.io.attach import attached
+from ruinlab.plots.studies import plot_sweep
 from ruinlab.scenarios import Outcome, Request, Scenario, failure
-from ruinlab.solution import Given, as_numbers, one_each
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,9 +96,9 @@ class Sweep(Table):
         log: bool = False,
     ) -> "Axes":
         """A column against one axis of the grid: a line for each value of the others, or a heat map over two."""
-        from ruinlab.plots import plot_sweep
-
-        return plot_sweep(self, ax, column, against, heat, log)
+        column = column or next(name for name in self.columns if name not in self.axes)
+        values, label = self.grid(column), quantity_of(self.model.facts()) if column == "value" else column
+        return plot_sweep(ax, self.model.title, self.axes, values, column, label, against=against, heat=heat, log=log)
 
 
 class _Study:

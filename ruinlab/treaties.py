@@ -12,7 +12,8 @@ from derive.errors import RuinlabError, UnsupportedError
 from derive.model.model import Model, require_model
 from numeric.progress import showing_progress
 from numeric.search.treaty import Agreement, Ranges, agree, profitable_range
-from ruinlab.solution import as_numbers
+from ruinlab.inputs import as_numbers
+from ruinlab.plots.studies import plot_trade_off
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -65,6 +66,4 @@ class Treaty:
 
     def plot(self, agreement: Agreement, ax: "Axes | None" = None) -> "Axes":
         """The trade-off between the two parties, over the treaties that were tried."""
-        from ruinlab.plots import plot_trade_off
-
-        return plot_trade_off(agreement, ax)
+        return plot_trade_off(ax, agreement.measure, agreement.tried, agreement.parameters, agreement.values)

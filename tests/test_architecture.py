@@ -1,6 +1,7 @@
 import ast
 import re
-from graphlib import TopologicalSorter
+from graphlib import CycleError, TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -9,13 +10,17 @@ import ruinlab
 
 ROOT = Path(__file__).parent.parent
 LAYERS = ["derive", "numeric", "verify", "ruinlab"]
-# Within a package, each part imports only those before it.
+# Within a package, each part imports only those before it. __init__ is the package's own file, which is first
+# where it is not listed.
 PARTS = {
     "derive": """errors accuracy calls algebra language laws model record process criteria equations passes fixed
         control verification discrete closed trial questions plan""",
     "numeric": """quadrature.integrals quadrature.primitive compile table progress quadrature laws spaces operators
         solvers search""",
     "verify": "reference stated motions variables claimed simulation residuals references checks audit",
+    "ruinlab": """shadowing inputs io plots retention evaluation drawing solution quantities cases reports model io.files
+        derivation difference api scenarios sweeping simulating fitting treaties manuscripts auditing __init__ cli
+        __main__""",
 }
 
 
@@ -26,27 +31,46 @@ def name_of(file):
 FILES = {name_of(file): file for layer in LAYERS for file in sorted((ROOT / layer).rglob("*.py"))}
 
 
-def imports_of(node):
-    """Those inside functions too, but not those that serve type annotations alone."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
-        return set()
-    if isinstance(node, ast.Import):
-        return {alias.name for alias in node.names} & FILES.keys()
-    if isinstance(node, ast.ImportFrom):
-        whole = (f"{node.module}.{alias.name}" for alias in node.names)
-        return {name if name in FILES else node.module for name in whole} & FILES.keys()
-    return set().union(*map(imports_of, ast.iter_child_nodes(node)))
+def names_in(node, package):
+    """The dotted names by which a node may reach a module."""
+    match node:
+        case ast.Import():
+            return [alias.name for alias in node.names]
+        case ast.ImportFrom():
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            return [f"{source}.{alias.name}" for alias in node.names]
+        case ast.Attribute():
+            return [ast.unparse(node)]
+        case ast.Constant(str(text)) if re.fullmatch(r"\w+(\.\w+)+", name := text.partition(":")[0]):
+            return [name]
+    return []
 
 
-IMPORTS = {name: imports_of(ast.parse(file.read_text(encoding="utf-8"))) for name, file in FILES.items()}
+def imports_of(source, package):
+    """Wherever they stand: at the top, inside a function, for types alone, or as a module's name in a string."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        for name in names_in(node, package):
+            while name and name not in FILES:
+                name = name.rpartition(".")[0]
+            # A package's bare name is also a word, as in "ruinlab.png", so only an import statement counts for it.
+            if "." in name or (name and isinstance(node, ast.Import | ast.ImportFrom)):
+                found.add(name)
+    return found
+
+
+IMPORTS = {
+    name: imports_of(file.read_text(encoding="utf-8"), name_of(file.with_name("__init__.py"))) - {name}
+    for name, file in FILES.items()
+}
 
 
 def rank(module):
     layer, _, rest = module.partition(".")
-    parts = PARTS.get(layer, "").split()
-    places = [i for i, part in enumerate(parts) if f"{rest}.".startswith(f"{part}.")]
-    assert places or not (parts and rest), f"{module} has no place in the layout"
-    return LAYERS.index(layer), places[0] if places else 0
+    parts = PARTS[layer].split()
+    homes = [part for part in parts if f"{rest or '__init__'}.".startswith(f"{part}.")]
+    assert homes or not rest, f"{module} has no place in the layout"
+    return LAYERS.index(layer), parts.index(max(homes, key=len)) if homes else 0
 
 
 @pytest.mark.parametrize("layer", LAYERS)
@@ -59,6 +83,42 @@ def test_imports_go_one_way(layer):
 
 def test_no_imports_run_in_a_circle():
     assert len(list(TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from ruinlab.solution import Solution",
+        "def draw():\n    import ruinlab.solution",
+        "if TYPE_CHECKING:\n    from ruinlab.solution import Solution",
+        "class Plot:\n    def draw(self):\n        from ruinlab import solution",
+        "from ..solution import Solution",
+        "from .. import solution",
+        "import_module('ruinlab.solution')",
+        "def draw(solution: 'ruinlab.solution.Solution'): ...",
+        "kind = ruinlab.solution.Solution",
+    ],
+)
+def test_a_circle_is_noticed_however_it_is_written(source):
+    used = imports_of(source, "ruinlab.plots")
+    assert used == {"ruinlab.solution"}
+    assert rank("ruinlab.solution") > rank("ruinlab.plots.values")
+    with pytest.raises(CycleError):
+        TopologicalSorter(IMPORTS | {"ruinlab.plots.values": used}).prepare()
+
+
+def test_no_module_is_reached_by_a_computed_name():
+    """Such an import cannot be seen. The public names' homes are written out, and `shadowing` imports nothing."""
+    tricks = r"\b(import_module|__import__|importlib(?!\.(metadata|resources))|pkgutil|runpy|sys\.modules)\b"
+    using = {name for name, file in FILES.items() if re.search(tricks, file.read_text(encoding="utf-8"))}
+    assert using == {"ruinlab", "ruinlab.shadowing"}
+    assert set(ruinlab._HOMES) <= IMPORTS["ruinlab"]
+
+
+def test_the_plots_know_no_model_and_no_result():
+    plots = {name for name in FILES if name.startswith("ruinlab.plots")}
+    used = set().union(*(IMPORTS[name] for name in plots)) - plots
+    assert used <= {"derive.errors", "numeric.compile.lambdify", "numeric.solvers.regions"}
 
 
 def test_the_checks_take_no_equation_and_no_quadrature_from_the_solvers():

@@ -1,24 +1,24 @@
-"""A derivation as a document. The output is deterministic, so it can be kept under version control."""
+"""Blocks as a document in each format. The output is deterministic, so it can be kept under version control."""
 
 import json
 import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
 from derive.algebra.nodes import Named
+from derive.calls import entry_points
+from derive.model.model import Model
 from derive.record.steps import Branch, names_used
+from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.formulas import Notation, markdown_text, notation_of, single_spaced, tex, text
 from ruinlab.reports.lines import broken
-from ruinlab.reports.outline import outline, value_of
+from ruinlab.reports.outline import value_of
 from ruinlab.reports.prose import with_mathematics
-
-if TYPE_CHECKING:
-    from ruinlab.derivation import Derivation
 
 WIDTH = 110
 PREAMBLE = r"""\documentclass{article}
@@ -48,10 +48,6 @@ def text_lines(blocks: Iterable[Block]) -> str:
     return "\n".join(lines).lstrip("\n") + "\n"
 
 
-def as_text(derivation: "Derivation") -> str:
-    return text_lines(outline(derivation))
-
-
 def _display(formula: Formula, notation: Notation) -> str:
     return (rf"\text{{{formula.label} }} " if formula.label else "") + tex(formula.expression, notation)
 
@@ -78,10 +74,6 @@ def latex_lines(blocks: Iterable[Block], notation: Notation) -> str:
     return "\n".join([*lines, r"\end{document}", ""])
 
 
-def as_latex(derivation: "Derivation") -> str:
-    return latex_lines(outline(derivation), notation_of(derivation.model))
-
-
 def markdown_lines(blocks: Iterable[Block], notation: Notation) -> str:
     lines = []
     for block in blocks:
@@ -95,11 +87,51 @@ def markdown_lines(blocks: Iterable[Block], notation: Notation) -> str:
     return "\n\n".join(lines) + "\n"
 
 
-def as_markdown(derivation: "Derivation") -> str:
-    return markdown_lines(outline(derivation), notation_of(derivation.model))
+@entry_points
+class Printable:
+    """A result that is typeset in a notebook, and is text elsewhere."""
+
+    def _blocks(self) -> Iterable[Block]:
+        raise NotImplementedError
+
+    def _notation(self) -> Notation:
+        raise NotImplementedError
+
+    def text(self) -> str:
+        return text_lines(self._blocks())
+
+    def latex(self) -> str:
+        """A whole document."""
+        return latex_lines(self._blocks(), self._notation())
+
+    def markdown(self) -> str:
+        return markdown_lines(self._blocks(), self._notation())
+
+    def _repr_markdown_(self) -> str:
+        return self.markdown()
+
+    def __repr__(self) -> str:
+        return self.text()
 
 
-def as_json(derivation: "Derivation", names: Sequence[str]) -> str:
+class Excerpt(Printable):
+    """Some results of a derivation."""
+
+    def __init__(self, blocks: Iterable[Block], *models: Model) -> None:
+        self._chosen, self._models = list(blocks), models
+
+    def _blocks(self) -> Iterable[Block]:
+        return self._chosen
+
+    def _notation(self) -> Notation:
+        return notation_of(*self._models)
+
+    def _repr_markdown_(self) -> str:
+        blocks = (Heading(block.text, 5) if isinstance(block, Heading) else block for block in self._chosen)
+        return markdown_lines(blocks, self._notation())
+
+
+def as_json(derivation: Quantities, names: Sequence[str]) -> str:
     notation = notation_of(derivation.model)
 
     def written(expression: sp.Basic) -> dict[str, str]:

@@ -3,7 +3,7 @@
 import inspect
 import keyword
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -29,10 +29,8 @@ from derive.errors import RuinlabError
 from derive.language.expectation import is_unspecified
 from derive.record.steps import Result, names_used
 from numeric.compile import logarithms
+from ruinlab.quantities import Quantities
 from ruinlab.reports import runtime
-
-if TYPE_CHECKING:
-    from ruinlab.derivation import Derivation
 
 HEADER = '''"""Formulas derived by ruinlab. Each function takes arrays, and any of PARAMETERS as a keyword.
 
@@ -178,7 +176,7 @@ def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
     return "\n".join(lines)
 
 
-def module_source(derivation: "Derivation") -> str:
+def module_source(derivation: Quantities) -> str:
     model = derivation.model
     if laws := unspecified_laws(model.facts()):
         raise RuinlabError(f"random.{laws[0]}: a module needs numbers, and Any() has none.")

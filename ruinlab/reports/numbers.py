@@ -11,7 +11,8 @@ import numpy as np
 from derive.accuracy import collected_warnings
 from numeric.search.optimize import Optimum
 from numeric.table import aligned, sentence
-from ruinlab.solution import Given, Solution
+from ruinlab.inputs import Given
+from ruinlab.solution import Solution
 from verify.checks.result import Check
 
 Report = dict[str, Any]

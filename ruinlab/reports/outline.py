@@ -1,7 +1,6 @@
 """A derivation as a flat list of headings, words and formulas, which each format then writes in its own way."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -12,12 +11,10 @@ from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.record.steps import Result, equation
 from ruinlab.cases import Case
+from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.polish import Abbreviations, balanced, oriented
 from ruinlab.reports.statement import answer_names, as_statement, model_blocks
-
-if TYPE_CHECKING:
-    from ruinlab.derivation import Derivation
 
 # Past this many symbols a formula fills pages, as the generator of twenty assets does.
 LONGEST_SHOWN = 400
@@ -82,7 +79,7 @@ def _printed_size(expression: sp.Basic) -> int:
     return sum(map(_printed_size, expression.args))
 
 
-def outline(derivation: "Derivation") -> Iterator[Block]:
+def outline(derivation: Quantities) -> Iterator[Block]:
     yield Heading(derivation.model.title or "Derivation", 1)
     typesetter, answer = Typesetter(derivation.model.facts()), answer_names(derivation)
     yield from model_blocks(derivation.model)
@@ -91,7 +88,7 @@ def outline(derivation: "Derivation") -> Iterator[Block]:
     yield from _index(derivation, [name for name in derivation if name not in answer])
 
 
-def _answer(derivation: "Derivation", names: Sequence[str], typesetter: Typesetter) -> Iterator[Block]:
+def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter) -> Iterator[Block]:
     yield Heading("The result", 2)
     if "value" in derivation.refusals:
         yield Words(f"For the value, {derivation.refusals['value']}")
@@ -110,7 +107,7 @@ def _answer(derivation: "Derivation", names: Sequence[str], typesetter: Typesett
         yield from typesetter.conditions(result.branch.shown, result.branch.names)
 
 
-def _steps(derivation: "Derivation", typesetter: Typesetter) -> Iterator[Block]:
+def _steps(derivation: Quantities, typesetter: Typesetter) -> Iterator[Block]:
     number, declared = 0, derivation.model.facts().structure.names
     shown: set[sp.Basic] = set()
     for section in derivation.sections:
@@ -131,7 +128,7 @@ def _steps(derivation: "Derivation", typesetter: Typesetter) -> Iterator[Block]:
                 shown.update((part, *part.args, *(inner for side in part.args for inner in side.args)))
 
 
-def _index(derivation: "Derivation", names: Sequence[str]) -> Iterator[Block]:
+def _index(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
     yield Heading("Further results", 2)
     values = {name: value_of(derivation, name) for name in names}
     listed = (name if value is None else f"{name} = {written(value)}" for name, value in values.items())
@@ -144,7 +141,7 @@ def _index(derivation: "Derivation", names: Sequence[str]) -> Iterator[Block]:
         yield Words(f"Does not exist: {'; '.join(absent)}.")
 
 
-def cases(derivation: "Derivation", name: str, found: Sequence[Case], tried: int) -> Iterator[Block]:
+def cases(derivation: Quantities, name: str, found: Sequence[Case], tried: int) -> Iterator[Block]:
     yield Heading(f"The cases of {name}", 2)
     yield Words(f"Found among {tried} allowed sets of values. A case that needs an equality is met by chance only.")
     for number, case in enumerate(found, 1):
@@ -160,7 +157,7 @@ def cases(derivation: "Derivation", name: str, found: Sequence[Case], tried: int
             yield from typesetter.conditions(sp.ordered(conditions), result.branch.names)
 
 
-def results(derivation: "Derivation", names: Sequence[str]) -> Iterator[Block]:
+def results(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
     typesetter = Typesetter(derivation.model.facts())
     for name in names:
         result = derivation.result(name)
@@ -169,7 +166,7 @@ def results(derivation: "Derivation", names: Sequence[str]) -> Iterator[Block]:
         yield from _at_the_values(derivation, name)
 
 
-def _at_the_values(derivation: "Derivation", name: str) -> Iterator[Block]:
+def _at_the_values(derivation: Quantities, name: str) -> Iterator[Block]:
     if (value := value_of(derivation, name)) is not None:
         yield Words(f"At the model's values: {written(value)}.")
     elif name == "loss_law":
@@ -186,7 +183,7 @@ def written(value: float | bool) -> str:
     return str(value).lower() if isinstance(value, bool) else f"{value:.12g}"
 
 
-def value_of(derivation: "Derivation", name: str) -> float | bool | None:
+def value_of(derivation: Quantities, name: str) -> float | bool | None:
     try:
         return derivation.evaluate(name)
     except RuinlabError:

@@ -2,18 +2,15 @@
 
 import re
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from derive.criteria.criterion import players_of
 from derive.model.model import Model
 from derive.record.steps import Extremum, Result, equation
+from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.display import declarations
-
-if TYPE_CHECKING:
-    from ruinlab.derivation import Derivation
 
 # Each pattern of names, in the order of a theorem. Equations and bounds stand in where there is no value.
 ANSWER = (r"value(\..+)?", r"policy\..+", "barrier|pay_down_to|safe_level", "mean|variance|frontier")
@@ -42,13 +39,13 @@ def model_blocks(model: Model) -> Iterator[Block]:
             yield Words(f"{key.capitalize()}: {'; '.join(lines)}.", structure.names)
 
 
-def answer_names(derivation: "Derivation") -> list[str]:
+def answer_names(derivation: Quantities) -> list[str]:
     has_value = any(re.fullmatch(ANSWER[0], name) for name in derivation)
     patterns = (*ANSWER, *CONSTANTS) if has_value else (*EQUATIONS, *CONSTANTS, *BOUNDS, *ANSWER)
     return [name for pattern in patterns for name in derivation if re.fullmatch(pattern, name)]
 
 
-def as_statement(derivation: "Derivation", result: Result) -> sp.Basic:
+def as_statement(derivation: Quantities, result: Result) -> sp.Basic:
     """The result as an equation, with the usual symbol on its left."""
     variables = result.shown.variables if isinstance(result.shown, sp.Lambda) else ()
     shown = result.shown.expr if isinstance(result.shown, sp.Lambda) else result.shown
@@ -56,7 +53,8 @@ def as_statement(derivation: "Derivation", result: Result) -> sp.Basic:
     if shown in result.branch.names and not rest:
         return equation(shown, result.branch.names[shown])
     if kind == "hjb" and isinstance(shown, sp.Expr):
-        displayed = (part for step in derivation.steps for part in step.output.atoms(sp.Eq))
+        steps = (step for section in derivation.sections for step in section.steps)
+        displayed = (part for step in steps for part in step.output.atoms(sp.Eq))
         return next((one for one in displayed if one.has(Extremum) and one.has(shown)), equation(shown))
     if not isinstance(shown, sp.Expr) or not (name := {"value": "V" + f"_{rest}" * bool(rest)}.get(kind, rest)):
         return shown

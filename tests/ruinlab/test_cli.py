@@ -96,6 +96,11 @@ def test_help_does_not_load_the_engine(tmp_path):
     assert python("-c", "import sys, ruinlab.cli; print('sympy' in sys.modules)", cwd=tmp_path).stdout == "False\n"
 
 
+def test_only_a_plot_imports_matplotlib(tmp_path):
+    code = "import sys, ruinlab.cli.solving; from ruinlab import *; print('matplotlib' in sys.modules)"
+    assert python("-c", code, cwd=tmp_path).stdout == "False\n"
+
+
 def test_a_script_that_shadows_a_package_is_named(tmp_path):
     (tmp_path / "verify.py").write_text("import ruinlab\n")
     assert "verify.py hides ruinlab's own package" in python("verify.py", cwd=tmp_path).stderr

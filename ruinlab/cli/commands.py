@@ -1,7 +1,4 @@
-"""The command line. Exit status: 0 done, 1 a check did not pass or a claim was refuted, 2 bad input or a refusal.
-
-The engine is imported inside each command, so that --help is quick.
-"""
+"""The commands and their flags. The engine is imported inside each command, so that --help is quick."""
 
 import json
 import sys
@@ -13,12 +10,12 @@ import typer
 
 import ruinlab
 from derive.accuracy import collected_warnings
-from derive.errors import RuinlabError, internal_error, unknown
-from ruinlab.io.arguments import grid_values, numbers_in, pairs, ranges, state_values
+from derive.errors import RuinlabError, unknown
+from ruinlab.cli.arguments import grid_values, numbers_in, pairs, ranges, state_values
+from ruinlab.plots.axes import saved_figure
 
 if TYPE_CHECKING:
     from derive.model.model import Model
-    from ruinlab.solution import Solution
 
 app = typer.Typer(
     help="Derive, solve and cross-check models of ruin theory. MODEL is a file or a bundled example's name.",
@@ -62,23 +59,6 @@ class AuditFormat(StrEnum):
 
 def _load(source: str, settings: list[str] | None) -> "Model":
     return ruinlab.load(source, **pairs("--set", settings, "k=0.6"))
-
-
-def _alternative(
-    model: "Model", entry: str, x: float, tol: float | None, given: dict[str, float] | None
-) -> tuple[str, "Solution"]:
-    """A labelled solution to show beside the main one."""
-    if entry != "fixed":
-        return entry, ruinlab.solve(model.replace(**pairs("--beside", [entry], "k=0.6")), tol)
-    facts = model.facts()
-    bounds = {u.name: [facts.at_values(end) for end in ends] for u, ends in facts.structure.controls.items()}
-    if not bounds or not all(end.is_finite for ends in bounds.values() for end in ends):
-        raise RuinlabError("--beside fixed: every control needs two constant bounds; otherwise use ruinlab optimize.")
-    best = ruinlab.optimize(
-        model, {name: [float(end) for end in ends] for name, ends in bounds.items()}, x, tol=tol, given=given
-    )
-    values = ", ".join(f"{name}={value:.4g}" for name, value in best.parameters.items())
-    return f"{values} (best at {x:g})", ruinlab.solve(best.model, tol)
 
 
 def _print_json(report: Any) -> None:
@@ -193,6 +173,7 @@ def solve(
 ) -> None:
     """Compute the value and the optimal policy, with the value's error."""
     from numeric.progress import spinner
+    from ruinlab.cli.solving import alternative, save_maps, save_plot
     from ruinlab.reports import numbers
 
     points, targets = (
@@ -203,31 +184,20 @@ def solve(
         solution = ruinlab.solve(_load(model, settings), tol, method=method, step=step, upper=upper)
         solution = solution if player is None else solution.player(player)
         points = points or solution.default_points(given).tolist()
-        others = dict(_alternative(solution.model, entry, max(points), tol, given) for entry in beside or [])
+        others = dict(alternative(solution.model, entry, max(points), tol, given) for entry in beside or [])
         report = numbers.solution_report(solution, points, t, targets or [], others, given)
     if not as_json:
         _print(numbers.solution_text(report))
     if plot is not None:
-        from ruinlab.plots import save_plot
-        from ruinlab.slices import sliced
-
-        if against in (None, solution.model.state):
-            along = sliced(solution, None, max(points) if max(points) > 0 else None, None, t, given)
-        else:
-            along = sliced(solution, against, None, points[0], t, given)
-        save_plot(solution, plot, along, points, log, others)
+        save_plot(plot, solution, points, t, given, against, others, log)
     if heat_map is not None:
-        from ruinlab.maps import save_maps
-
-        save_maps(solution, heat_map, against, max(points) if max(points) > 0 else None, t, given)
+        save_maps(heat_map, solution, points, t, given, against)
     if treaty is not None:
-        from ruinlab.plots import save_axis
-
-        save_axis(lambda ax: solution.plot_treaty(points[:6], ax, t=t, given=given), treaty)
+        with saved_figure(treaty) as (ax,):
+            solution.plot_treaty(points[:6], ax, t=t, given=given)
     if frontier is not None:
-        from ruinlab.plots import save_axis
-
-        save_axis(lambda ax: solution.plot_frontier(points[0], ax, t=t, given=given), frontier)
+        with saved_figure(frontier) as (ax,):
+            solution.plot_frontier(points[0], ax, t=t, given=given)
     checked = ruinlab.check(solution, points, t, given) if check else None
     if as_json:
         _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))
@@ -299,9 +269,8 @@ def sweep(
     for note in table.notes:
         print(f"ruinlab: {note}", file=sys.stderr)
     if plot is not None:
-        from ruinlab.plots import save_axis
-
-        save_axis(lambda ax: table.plot(ax, heat=heat or None), plot)
+        with saved_figure(plot) as (ax,):
+            table.plot(ax, heat=heat or None)
     if table.interrupted or all(table["status"] == "failed"):
         raise typer.Exit(130 if table.interrupted else 2)
 
@@ -336,9 +305,8 @@ def treaty(
             chosen, found.measure, *found.values
         )
         if plot is not None:
-            from ruinlab.plots import save_axis
-
-            save_axis(lambda ax: parties.plot(found, ax), plot)
+            with saved_figure(plot) as (ax,):
+                parties.plot(found, ax)
     if as_json:
         _print_json(report)
     else:
@@ -387,13 +355,11 @@ def fit(
     else:
         _print(repr(fits))
     if plot is not None:
-        from ruinlab.plots import save_axis
-
-        save_axis(lambda ax: fits.plot(_load(model, settings), ax), plot)
+        with saved_figure(plot) as (ax,):
+            fits.plot(_load(model, settings), ax)
     if quantiles is not None:
-        from ruinlab.plots import save_axis
-
-        save_axis(fits.plot_quantiles, quantiles)
+        with saved_figure(quantiles) as (ax,):
+            fits.plot_quantiles(ax)
 
 
 @app.command()
@@ -425,19 +391,3 @@ def examples(
         )
         _print(f"\nIngredients for --with: {', '.join(known)}.")
         _print(f"\nPapers for `ruinlab audit`: {', '.join(files.bundled(files.AUDITS))}.")
-
-
-def main() -> None:
-    # JSON, LaTeX and HTML are read by programs, which expect UTF-8 whatever the terminal's code page.
-    is_document = any(word.startswith(("--json", "--format")) for word in sys.argv[1:])
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(
-                encoding="utf-8" if is_document and stream is sys.stdout else None, errors="backslashreplace"
-            )
-    try:
-        app(prog_name="ruinlab")
-    except Exception as error:
-        sys.stdout.flush()
-        print(f"ruinlab: {error if isinstance(error, RuinlabError) else internal_error(error)}", file=sys.stderr)
-        sys.exit(2)
