@@ -18,11 +18,10 @@ from derive.errors import RuinlabError, located, unknown
 from derive.model.model import Model
 from numeric.progress import PATIENCE, showing_progress
 from numeric.search.parallel import completed, cores, local_processes
-from numeric.table import Table, Tabular
 from ruinlab.api import check, solve
 from ruinlab.io.files import AUDITS, EXAMPLES, bundled, load, locate, read_toml
 from ruinlab.manuscripts import examined_manuscript, write_draft
-from ruinlab.reports import verdicts
+from ruinlab.reports.verdicts import Audit
 from verify.audit.claims import Claim, read_claims
 from verify.audit.finding import Finding, SolverInput
 from verify.audit.kinds import examine
@@ -32,56 +31,6 @@ from verify.audit.points import forget_cases
 CHECK_SECONDS = 120
 # Neighbouring claims share their derivations, so they go to a process together.
 BATCH, MOST_PROCESSES = 3, 4
-
-
-class Audit(Tabular):
-    """The verdicts on a paper's claims, made by `audit`.
-
-    Attributes
-    ----------
-    verdicts : dict of str to str
-        By the claim's id.
-    findings : dict of str to Finding
-        The evidence for each verdict.
-    unchecked : dict of str to str
-        What the claims file leaves out, and why.
-
-    Examples
-    --------
-    >>> ruinlab.audit("kasumo", only=["eq-4"])
-    <Audit: 1 proved>
-    """
-
-    def __init__(
-        self, title: str, examined: Sequence[tuple[Claim, Finding]], unchecked: Mapping[str, str], count: str = ""
-    ) -> None:
-        self.title, self.unchecked = title, dict(unchecked)
-        self.findings = {claim.id: finding for claim, finding in examined}
-        self.verdicts = {claim.id: finding.verdict for claim, finding in examined}
-        self._report = verdicts.Report(title, tuple(examined), self.unchecked, count)
-
-    def text(self) -> str:
-        return self._report.text()
-
-    def json(self) -> str:
-        return self._report.json()
-
-    def markdown(self) -> str:
-        return self._report.markdown()
-
-    def html(self) -> str:
-        """A whole page, which needs no network."""
-        return self._report.page()
-
-    def _table(self) -> Table:
-        reasons = [finding.reason for finding in self.findings.values()]
-        return Table({"claim": list(self.verdicts), "verdict": list(self.verdicts.values()), "reason": reasons})
-
-    def _repr_html_(self) -> str:
-        return self._report.fragment()
-
-    def __repr__(self) -> str:
-        return f"<Audit: {self._report.tally()}>"
 
 
 def models_beside(path: Path) -> Callable[[str, Mapping[str, Any]], Model]:
@@ -199,8 +148,9 @@ def audit(
     >>> ruinlab.audit("kasumo", only=["eq-4"]).verdicts
     {'eq-4': 'proved'}
     """
+    only = [only] if isinstance(only, str) else only
     if model is not None:
-        return _of_manuscript(Path(source), model, [only] if isinstance(only, str) else only, overrides or {}, draft)
+        return _of_manuscript(Path(source), model, only, overrides or {}, draft)
     if draft is not None or str(source).endswith(".tex"):
         raise RuinlabError("a manuscript is audited against a model: name one with --model.")
     model_of = models_beside(path := locate(source, AUDITS))
@@ -213,7 +163,7 @@ def audit(
             with located("model"):
                 model_of(claims.model, claims.overrides)
         known = {claim.id: claim for claim in claims.claims}
-        for name in (chosen := [only] if isinstance(only, str) else list(known if only is None else only)):
+        for name in (chosen := list(known if only is None else only)):
             if name not in known:
                 raise unknown("claim", str(name), known)
         if not chosen:

@@ -28,7 +28,7 @@ class Steps(tuple[Step, ...]):
 class Cases(Excerpt):
     """A sequence of cases. Each has a `formula`, the `alternatives` among its conditions, and some `parameters`."""
 
-    def __init__(self, derivation: "Derivation", name: str, found: Sequence[Case], tried: int) -> None:
+    def __init__(self, derivation: Quantities, name: str, found: Sequence[Case], tried: int) -> None:
         super().__init__(cases(derivation, name, found, tried), derivation.model)
         self._cases = found
 

@@ -14,7 +14,7 @@ from derive.record.steps import Result
 from ruinlab.derivation import Derivation
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.documents import Excerpt, Printable
-from ruinlab.reports.formulas import Notation, notation_of, tex, text
+from ruinlab.reports.formulas import Notation, arguments_and_body, notation_of, tex, text
 from ruinlab.reports.outline import Typesetter, title, value_of, written
 
 # For showing that two formulas are the same; a few seconds' work.
@@ -34,7 +34,7 @@ def _same(old: Result, new: Result) -> bool:
 
 def _bare(formula: sp.Basic) -> sp.Basic:
     """Without its own arguments and those of the unknowns, which differ as soon as a state is added."""
-    formula = formula.expr if isinstance(formula, sp.Lambda) else formula
+    _, formula = arguments_and_body(formula)
     plain = (part for part in formula.atoms(sp.Derivative, AppliedUndef) if len(part.free_symbols) > 1)
     whole = (
         part for part in plain if all(a.is_Symbol and not a.is_Dummy for f in part.atoms(AppliedUndef) for a in f.args)
@@ -137,7 +137,7 @@ class Difference(Printable):
         def state(derivation: Derivation, name: str) -> dict[str, object] | None:
             if name not in derivation:
                 return None
-            expression = derivation[name].expr if isinstance(derivation[name], sp.Lambda) else derivation[name]
+            _, expression = arguments_and_body(derivation[name])
             return {"text": text(expression), "latex": tex(expression), "value": value_of(derivation, name)}
 
         report: dict[str, object] = {

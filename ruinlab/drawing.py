@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -16,11 +16,8 @@ from numeric.compile.lambdify import Array
 from numeric.operators.grid.claims import Claim, Growth
 from ruinlab.evaluation import SolvedModel
 from ruinlab.inputs import Given
-from ruinlab.plots.axes import Labels
+from ruinlab.plots.axes import Axes, Labels
 from ruinlab.plots.values import plot_map, plot_policy, plot_treaty, plot_value
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The points of a line along a further state or the time, and those of a map.
 POINTS, COLUMNS, ROWS = 101, 121, 41

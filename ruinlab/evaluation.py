@@ -1,6 +1,5 @@
 """The numbers that one solve gives: arrays in, arrays out."""
 
-import copy
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, Self
@@ -10,14 +9,17 @@ from numpy.typing import ArrayLike
 
 from derive.accuracy import warn_of_accuracy
 from derive.calls import entry_points
+from derive.control.treaty import shape_of
 from derive.criteria.boundary import Boundary
 from derive.criteria.criterion import player_of
 from derive.errors import RuinlabError
 from derive.language.arrays import entry_names, natural
 from derive.model.expect import spelled_out
+from derive.model.facts import Facts
 from derive.model.model import Model
 from derive.model.structure import TIME, derived_name
 from numeric.compile.lambdify import Array, vectorised
+from numeric.operators.grid.formula import Formula
 from numeric.search.capital import capital, extent
 from numeric.solvers.fallback import backed_up
 from numeric.solvers.options import Options
@@ -27,7 +29,24 @@ from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.value import ValueFunction, quantity_of
 from numeric.table import Table, Tabular
 from ruinlab.inputs import Given, as_given, as_numbers, one_each
-from ruinlab.retention import retained
+
+# Stands in for an index that is infinite, as for no cap at all.
+HUGE = 1e100
+
+
+def _retained(facts: Facts, place: Mapping[str, ArrayLike]) -> dict[str, Array]:
+    """The kept part of each treaty's claim that is in `place`, beside the states, the time and the controls."""
+    known = {name: np.asarray(part, float) for name, part in place.items()}
+    found: dict[str, Array] = {}
+    for view in facts.regimes():
+        tests = [known[state.name] == float(value) for state, value in view.structure.regime.items()]
+        for control, treaty in view.structure.treaties.items():
+            if treaty.claim.name in known:
+                shape = Formula(view, shape_of(view, treaty))
+                kept = shape({variable: np.minimum(known[variable.name], HUGE) for variable in shape.variables})
+                kept = kept + np.zeros(np.broadcast_shapes(*(np.shape(part) for part in known.values())))
+                found[control.name] = np.where(np.all(tests, axis=0), kept, found.get(control.name, np.nan))
+    return found
 
 
 @entry_points
@@ -39,11 +58,14 @@ class SolvedModel(Tabular):
         self._player = player or next(iter(model.players), "")
         self._function = function.of(derived_name("value", self._player)) if self._player else function
 
+    def _with(self, function: ValueFunction) -> Self:
+        view = object.__new__(type(self))
+        vars(view).update(vars(self), _function=function)
+        return view
+
     def __copy__(self) -> Self:
         """Without this, a copy would be pickled, and so solved again."""
-        view = object.__new__(type(self))
-        vars(view).update(vars(self))
-        return view
+        return self._with(self._function)
 
     @property
     def method(self) -> str:
@@ -83,9 +105,7 @@ class SolvedModel(Tabular):
         return player_of(self.model.facts().regimes()[0]).criterion.boundary
 
     def _part(self, name: str, x: ArrayLike, t: ArrayLike, given: Given) -> Any:
-        view = copy.copy(self)
-        view._function = self._function.of(name)
-        return view.value(x, t, given)
+        return self._with(self._function.of(name)).value(x, t, given)
 
     def _other_quantities(self, t: float, given: Given) -> dict[str, Callable[[ArrayLike], Any]]:
         """The other players' values and the parts of a value, as functions of the surplus."""
@@ -202,7 +222,7 @@ class SolvedModel(Tabular):
             rules = self.policy(x, t, states or None)
             further = self._function.at(states).further_states()
             place = rules | known | further | {self.model.state: as_numbers(x, "x"), TIME.name: t}
-            return rules | {name: kept[()] for name, kept in retained(facts, place).items()}
+            return rules | {name: kept[()] for name, kept in _retained(facts, place).items()}
         lowest = 0 if self._function.boundary.has_floor else -np.inf
         structure, is_plain = facts.structure, not isinstance(self._function, SeveralStates)
         # A value function of several states knows the frozen controls and the bounds itself.
@@ -279,9 +299,7 @@ class SolvedModel(Tabular):
 
     def _focused(self, x: Array, t: float, given: Given) -> Self:
         """For paths and maps, which wander far: they are served by the solve that serves these points."""
-        view = copy.copy(self)
-        view._function = self._function.focused(x, t, one_each(given))
-        return view
+        return self._with(self._function.focused(x, t, one_each(given)))
 
     def bound(self, x: ArrayLike) -> Any:
         """The exponential upper bound on the value, or None if the model has none."""

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy.special import expit, logit
@@ -20,12 +20,9 @@ from numeric.table import Table, Tabular, aligned, sentence
 from ruinlab.api import solve
 from ruinlab.drawing import draw_value, sliced
 from ruinlab.io.claims import checked_claims, read_claims_file
-from ruinlab.plots.axes import axis_or_new
+from ruinlab.plots.axes import Axes, axis_or_new
 from ruinlab.plots.studies import plot_fitted, plot_quantiles
 from ruinlab.solution import Solution
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 FEWEST_CLAIMS, MOST_DOTS = 5, 3000
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import verify.simulation.paths
 from derive.accuracy import collected_warnings
@@ -19,14 +19,12 @@ from numeric.search.parallel import WORTH_PROCESSES, as_executor, completed, cor
 from numeric.solvers.several.value import Unsolved
 from ruinlab.api import as_claimed, quietly, solve
 from ruinlab.inputs import Given
+from ruinlab.plots.axes import Axes
 from ruinlab.plots.studies import plot_paths
 from ruinlab.solution import Solution
 from verify.checks.discrete import simulated
 from verify.checks.simulated import Simulator
 from verify.simulation.states import simulate_states
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_PATHS, BATCH = 10_000_000, 20_000
 

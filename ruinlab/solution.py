@@ -1,6 +1,6 @@
 """The public solution: the numbers of a solve, with its plots and the solves that follow from it."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,10 +18,8 @@ from numeric.table import Table
 from ruinlab.drawing import draw_map, draw_policy, draw_treaty, draw_value, sliced
 from ruinlab.evaluation import SolvedModel
 from ruinlab.inputs import Given, as_numbers, one_each
+from ruinlab.plots.axes import Axes
 from ruinlab.plots.values import plot_frontier
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 # The efficient frontier is traced at these multiples of the model's aversion.
 AVERSION_FACTORS = (1 / 4, 1 / 3, 1 / 2, 2 / 3, 1, 2, 4, 16)
@@ -53,12 +51,10 @@ class Solution(SolvedModel):
 
     def player(self, name: str) -> "Solution":
         """The solution of a game, with this player's value. The whole solution has the first player's."""
+        if not self.model.players:
+            raise RuinlabError("the model has no players.")
         if name not in self.model.players:
-            raise (
-                unknown("player", str(name), self.model.players)
-                if self.model.players
-                else RuinlabError("the model has no players.")
-            )
+            raise unknown("player", str(name), self.model.players)
         return Solution(self.model, self._function, self._options, name)
 
     def changed(self, **overrides: Any) -> "Solution":

@@ -7,7 +7,7 @@ from concurrent.futures import Executor
 from contextlib import closing, suppress
 from numbers import Integral
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,11 +26,9 @@ from numeric.solvers.value import quantity_of
 from numeric.table import Table
 from ruinlab.inputs import Given, as_numbers, one_each
 from ruinlab.io.attach import attached
+from ruinlab.plots.axes import Axes
 from ruinlab.plots.studies import plot_sweep
 from ruinlab.scenarios import Outcome, Request, Scenario, failure
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 MOST_ROWS = 2_000_000
 # Cells that are broadcast at a time, and how often formulas may be sought in vain.

@@ -1,7 +1,6 @@
 """A treaty between a cedent and a reinsurer, each with a model in the same parameters."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from derive.model.model import Model, require_model
 from numeric.progress import showing_progress
 from numeric.search.treaty import Agreement, Ranges, agree, profitable_range
 from ruinlab.inputs import as_numbers
+from ruinlab.plots.axes import Axes
 from ruinlab.plots.studies import plot_trade_off
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 @entry_points

@@ -18,7 +18,7 @@ PARTS = {
     "numeric": """quadrature.integrals quadrature.primitive compile table progress quadrature laws spaces operators
         solvers search""",
     "verify": "reference stated motions variables claimed simulation residuals references checks audit",
-    "ruinlab": """shadowing inputs io plots retention evaluation drawing solution quantities cases reports model io.files
+    "ruinlab": """shadowing inputs io plots evaluation drawing solution quantities cases reports model io.files
         derivation difference api scenarios sweeping simulating fitting treaties manuscripts auditing __init__ cli
         __main__""",
 }

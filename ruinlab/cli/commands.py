@@ -71,6 +71,13 @@ def _print(text: str) -> None:
     print("".join(character for character in text if character.isprintable() or character in "\n\xa0\u202f"))
 
 
+def _show(as_json: bool, report: Any, text: str) -> None:
+    if as_json:
+        _print_json(report)
+    else:
+        _print(text)
+
+
 def _show_version(is_asked: bool) -> None:
     if is_asked:
         from importlib.metadata import version
@@ -221,10 +228,7 @@ def optimize(
     from ruinlab.reports import numbers
 
     optimum = ruinlab.optimize(_load(model, settings), ranges(over), at, tol=tol, given=state_values(states))
-    if as_json:
-        _print_json(numbers.optimum_report(optimum))
-    else:
-        _print(numbers.optimum_text(optimum))
+    _show(as_json, numbers.optimum_report(optimum), numbers.optimum_text(optimum))
 
 
 @app.command()
@@ -290,27 +294,20 @@ def treaty(
     as_json: AsJson = False,
 ) -> None:
     """Design a treaty for both parties at once."""
+    from ruinlab.reports import numbers
+
     parties = ruinlab.Treaty(_load(cedent, settings), _load(reinsurer, settings))
     shared = ranges(over)
     if at is None:
         low, high = parties.profitable(shared)
-        report = {"profitable": [low, high]}
-        line = f"Both have a net profit for {low:.9g} < {next(iter(shared))} < {high:.9g}."
-    else:
-        surpluses = numbers_in("--at", at)
-        found = parties.balance(shared, surpluses, by) if target is None else parties.within(target, shared, surpluses)
-        report = {field: getattr(found, field) for field in ("parameters", "measure", "values", "errors")}
-        chosen = ", ".join(f"{name} = {value:.6g}" for name, value in found.parameters.items())
-        line = "{}: the {} is {:.6g} for the cedent and {:.6g} for the reinsurer.".format(
-            chosen, found.measure, *found.values
-        )
-        if plot is not None:
-            with saved_figure(plot) as (ax,):
-                parties.plot(found, ax)
-    if as_json:
-        _print_json(report)
-    else:
-        _print(line)
+        _show(as_json, {"profitable": [low, high]}, numbers.profitable_text(next(iter(shared)), low, high))
+        return
+    surpluses = numbers_in("--at", at)
+    found = parties.balance(shared, surpluses, by) if target is None else parties.within(target, shared, surpluses)
+    if plot is not None:
+        with saved_figure(plot) as (ax,):
+            parties.plot(found, ax)
+    _show(as_json, numbers.agreement_report(found), numbers.agreement_text(found))
 
 
 @app.command()
@@ -350,10 +347,7 @@ def fit(
 ) -> None:
     """Fit claim laws by maximum likelihood, and compare them."""
     fits = ruinlab.fit(file, column, threshold=threshold, decimal=decimal, sheet=sheet, encoding=encoding)
-    if as_json:
-        _print_json({"notes": fits.notes, "fits": [vars(one) | {"law": one.law} for one in fits]})
-    else:
-        _print(repr(fits))
+    _show(as_json, {"notes": fits.notes, "fits": [vars(one) | {"law": one.law} for one in fits]}, repr(fits))
     if plot is not None:
         with saved_figure(plot) as (ax,):
             fits.plot(_load(model, settings), ax)
@@ -382,12 +376,8 @@ def examples(
     for ingredient in set(wanted or ()) - set(known):
         raise unknown("ingredient", ingredient, known)
     titles = {name: file["title"] for name, file in read.items() if set(wanted or ()) <= set(ingredients(file))}
-    if as_json:
-        _print_json(titles)
-    else:
-        _print(
-            "\n".join(f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items())
-            or "No example has all of these."
-        )
-        _print(f"\nIngredients for --with: {', '.join(known)}.")
-        _print(f"\nPapers for `ruinlab audit`: {', '.join(files.bundled(files.AUDITS))}.")
+    lines = [f"{name:{max(map(len, titles))}}  {title}" for name, title in titles.items()]
+    listing = "\n".join(lines) or "No example has all of these."
+    listing += f"\n\nIngredients for --with: {', '.join(known)}."
+    listing += f"\n\nPapers for `ruinlab audit`: {', '.join(files.bundled(files.AUDITS))}."
+    _show(as_json, titles, listing)

@@ -5,13 +5,14 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 from derive.errors import RuinlabError
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+    import matplotlib.axes
 
+Axes: TypeAlias = "matplotlib.axes.Axes"
 MOST_LEGEND_ENTRIES = 12
 
 
@@ -27,13 +28,13 @@ def literal(text: str) -> str:
 
 
 def axis_or_new(ax: "Axes | None") -> "Axes":
-    from matplotlib.axes import Axes
+    import matplotlib.axes
 
     if ax is None:
         from matplotlib import pyplot
 
         return pyplot.subplots(layout="constrained")[1]
-    if not isinstance(ax, Axes):
+    if not isinstance(ax, matplotlib.axes.Axes):
         raise RuinlabError(f"ax must be a Matplotlib axis, not {type(ax).__name__}.")
     return ax
 

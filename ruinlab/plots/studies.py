@@ -1,19 +1,14 @@
 """The plots of simulations, sweeps, treaties between two parties, and fits."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from derive.errors import RuinlabError, unknown
 from numeric.compile.lambdify import Array
-from ruinlab.plots.axes import MOST_LEGEND_ENTRIES, Labels, axis_or_new, finish, literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.axis import Axis
+from ruinlab.plots.axes import MOST_LEGEND_ENTRIES, Axes, Labels, axis_or_new, finish, literal
 
 
 def plot_paths(ax: "Axes | None", samples: Sequence[tuple[Array, Array]], paths: int, until: float | None) -> "Axes":
@@ -62,9 +57,9 @@ def plot_sweep(
         raise RuinlabError(f"the column {column} has no numbers to draw.")
     ax = axis_or_new(ax)
     label += "".join(f", {n} = {_cell_label(v.item(0))}" for n, v in axes.items() if n not in (against, *others))
-    x = _positions(ax.xaxis, axes[against])
+    x = _positions(ax.set_xticks, axes[against])
     if heat:
-        y = _positions(ax.yaxis, axes[others[0]])
+        y = _positions(ax.set_yticks, axes[others[0]])
         mesh = ax.pcolormesh(x, y, values, norm="log" if log else None, shading="nearest", rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label=literal(label))
         finish(ax, Labels(title, against, others[0])).grid(visible=False)
@@ -76,11 +71,11 @@ def plot_sweep(
     return finish(ax, Labels(title, against, label))
 
 
-def _positions(axis: "Axis", values: Array) -> Array:
+def _positions(set_ticks: Callable[[Array, list[str]], object], values: Array) -> Array:
     """Numbers stand at their values, and anything else, such as laws, at labelled ticks."""
     if values.dtype != object and np.isfinite(values).all():
         return values
-    axis.set_ticks(np.arange(values.size), [literal(textwrap.fill(_cell_label(value), 20)) for value in values])
+    set_ticks(np.arange(values.size), [literal(textwrap.fill(_cell_label(value), 20)) for value in values])
     return np.arange(values.size)
 
 

@@ -1,16 +1,12 @@
 """The plots of one solution."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from numeric.compile.lambdify import Array
 from numeric.solvers.regions import Region
-from ruinlab.plots.axes import Labels, axis_or_new, finish, literal
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
+from ruinlab.plots.axes import Axes, Labels, axis_or_new, finish, literal
 
 
 def plot_value(

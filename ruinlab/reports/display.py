@@ -1,7 +1,14 @@
-"""A model in a notebook: its motion as mathematics, and the rest as a table."""
+"""A model as it is shown in a notebook and at the head of a report: its motion, and then the rest in words."""
 
+from collections.abc import Iterator
+
+import sympy as sp
+
+from derive.criteria.criterion import players_of
 from derive.language.document import Document
 from derive.model.model import Model
+from derive.record.steps import equation
+from ruinlab.reports.blocks import Block, Formula, Heading, Words
 from ruinlab.reports.formulas import markdown_text, notation_of, tex
 
 
@@ -24,6 +31,27 @@ def declarations(document: Document) -> dict[str, list[str]]:
         "objective": [f"{key} = {text}" for key, text in blueprint.objective],
     }
     return {key: lines for key, lines in entries.items() if lines}
+
+
+def model_blocks(model: Model) -> Iterator[Block]:
+    structure = model.facts().structure
+    yield Heading("The model", 2)
+    if structure.dynamics is None:
+        yield Formula(equation(sp.Symbol(f"{structure.state}_next"), structure.step), tag="model")
+    else:
+        written = next((one.dynamics for one in structure.treaties.values() if one.dynamics), structure.dynamics)
+        yield Formula(written.shown(structure.state), tag="model")
+    for state in structure.further:
+        if state.dynamics is not None:
+            yield Formula(state.dynamics.shown(state.symbol), tag=f"model:{state.symbol}")
+    for name, meaning in structure.constants.items():
+        yield Formula(equation(name, meaning), "where", tag=f"model:{name}")
+    for player in players_of(model.facts().regimes()[0]):
+        whose = f"The value of {player.name}" if player.name else "The value"
+        yield Words(f"{whose} is {player.criterion.meaning}.")
+    for key, lines in declarations(model.document).items():
+        if key != "definitions" or len(lines) > len(structure.constants):
+            yield Words(f"{key.capitalize()}: {'; '.join(lines)}.", structure.names)
 
 
 def as_markdown(model: Model) -> str:

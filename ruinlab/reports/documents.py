@@ -15,7 +15,7 @@ from derive.model.model import Model
 from derive.record.steps import Branch, names_used
 from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
-from ruinlab.reports.formulas import Notation, markdown_text, notation_of, single_spaced, tex, text
+from ruinlab.reports.formulas import Notation, arguments_and_body, markdown_text, notation_of, single_spaced, tex, text
 from ruinlab.reports.lines import broken
 from ruinlab.reports.outline import value_of
 from ruinlab.reports.prose import with_mathematics
@@ -159,10 +159,10 @@ def as_json(derivation: Quantities, names: Sequence[str]) -> str:
     for name in names or derivation:
         result = derivation.result(name)
         expression, value = result.shown, value_of(derivation, name)
-        function = isinstance(expression, sp.Lambda)
+        variables, body = arguments_and_body(expression)
         results[name] = {
-            "arguments": [str(variable) for variable in expression.variables] if function else [],
-            **written(expression.expr if function else expression),
+            "arguments": [str(variable) for variable in variables],
+            **written(body),
             "where": where(sp.Tuple(expression, *result.branch.shown), result.branch),
             "status": result.status,
             "conditions": [written(condition) for condition in result.branch.shown],

@@ -11,12 +11,16 @@ import sympy as sp
 from sympy.core.function import AppliedUndef
 from sympy.printing.latex import LatexPrinter, greek_letters_set, tex_greek_dictionary
 from sympy.printing.precedence import PRECEDENCE
+from sympy.printing.printer import Printer
 
 from derive.language.unparse import LanguagePrinter
 from derive.model.model import Model
 from derive.model.structure import TIME
 from derive.record.steps import Extremum, Where
 
+# Each sign is followed by its LaTeX.
+_SIGNS = r"""≤\leq ≥\geq ≠\neq ≈\approx ±\pm ×\times ·\cdot ∞\infty →\to ∈\in ∑\sum ∫\int √\surd ∂\partial
+    −\mathord{-} °\mathord{^\circ} ²\mathord{^2} ³\mathord{^3}"""
 _TEX_SPECIALS = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -34,33 +38,7 @@ _TEX_SPECIALS = {
     "\xa0": "~",
     "€": r"\texteuro{}",
     "£": r"\pounds{}",
-    **{
-        sign: rf"\ensuremath{{\{command}}}"
-        for sign, command in zip(
-            "≤≥≠≈±×·∞→∈∑∫√∂−°²³",
-            [
-                "leq",
-                "geq",
-                "neq",
-                "approx",
-                "pm",
-                "times",
-                "cdot",
-                "infty",
-                "to",
-                "in",
-                "sum",
-                "int",
-                "surd",
-                "partial",
-                "mathord{-}",
-                "mathord{^\\circ}",
-                "mathord{^2}",
-                "mathord{^3}",
-            ],
-            strict=True,
-        )
-    },
+    **{entry[0]: rf"\ensuremath{{{entry[1:]}}}" for entry in _SIGNS.split()},
 }
 _NOT_IN_T1 = "ĦħĸĿŀŉŦŧ"
 LONGEST_SUPERSCRIPT = 6
@@ -75,10 +53,9 @@ def decimal(number: sp.Expr) -> str | None:
     return f"{Decimal(number.p) / number.q:f}"
 
 
-def _positive_first(terms: list[sp.Expr]) -> list[sp.Expr]:
-    """x - s rather than -s + x."""
-    first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
-    return [first, *(term for term in terms if term is not first)]
+def arguments_and_body(formula: sp.Basic) -> tuple[tuple[sp.Symbol, ...], sp.Basic]:
+    """What is not a function has no arguments, and is its own body."""
+    return (formula.variables, formula.expr) if isinstance(formula, sp.Lambda) else ((), formula)
 
 
 def _primed(derivative: sp.Basic) -> tuple[AppliedUndef, str, str, tuple[sp.Expr, ...]] | None:
@@ -101,9 +78,30 @@ def _primed(derivative: sp.Basic) -> tuple[AppliedUndef, str, str, tuple[sp.Expr
     return function, "", letters, arguments
 
 
-class TextPrinter(LanguagePrinter):
+class _AsInPapers(Printer):
+    """What text and LaTeX have in common: the order of terms, and decimals."""
+
+    # The sign between a decimal and what it multiplies.
+    times: str
+
     def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
-        return _positive_first(super()._as_ordered_terms(expression, order))
+        """x - s rather than -s + x."""
+        terms = super()._as_ordered_terms(expression, order)
+        first = next((term for term in terms if not term.could_extract_minus_sign()), terms[0])
+        return [first, *(term for term in terms if term is not first)]
+
+    def _print_Rational(self, number: sp.Rational) -> str:
+        return decimal(number) or super()._print_Rational(number)
+
+    def _print_Mul(self, product: sp.Mul) -> str:
+        factor, rest = product.as_coeff_Mul()
+        if shown := decimal(factor):
+            return shown + self.times + self.parenthesize(rest, PRECEDENCE["Mul"], True)
+        return super()._print_Mul(product)
+
+
+class TextPrinter(_AsInPapers, LanguagePrinter):
+    times = "*"
 
     def _print_Relational(self, relation: sp.Rel) -> str:
         return super()._print_Relational(relation).replace(" == ", " = ")
@@ -113,17 +111,6 @@ class TextPrinter(LanguagePrinter):
 
     def _print_Pi(self, _: sp.Expr) -> str:
         return "π"
-
-    def _print_Rational(self, number: sp.Rational) -> str:
-        return decimal(number) or super()._print_Rational(number)
-
-    def _print_Mul(self, product: sp.Mul) -> str:
-        factor, rest = product.as_coeff_Mul()
-        return (
-            f"{shown}*{self.parenthesize(rest, PRECEDENCE['Mul'], True)}"
-            if (shown := decimal(factor))
-            else super()._print_Mul(product)
-        )
 
     def _print_Dummy(self, symbol: sp.Dummy) -> str:
         return symbol.name
@@ -222,24 +209,12 @@ def notation_of(*models: Model) -> Notation:
     return Notation(declared, {name: latex for model in models for name, latex in model.document.latex})
 
 
-class TexPrinter(LatexPrinter):
+class TexPrinter(_AsInPapers, LatexPrinter):
+    times = r" \, "
+
     def __init__(self, notation: Notation) -> None:
         super().__init__({"ln_notation": True})
         self.declared, self._name = notation.declared, notation.name
-
-    def _as_ordered_terms(self, expression: sp.Expr, order: Any = None) -> list[sp.Expr]:
-        return _positive_first(super()._as_ordered_terms(expression, order))
-
-    def _print_Rational(self, number: sp.Rational) -> str:
-        return decimal(number) or super()._print_Rational(number)
-
-    def _print_Mul(self, product: sp.Mul) -> str:
-        factor, rest = product.as_coeff_Mul()
-        return (
-            rf"{shown} \, {self.parenthesize(rest, PRECEDENCE['Mul'], True)}"
-            if (shown := decimal(factor))
-            else super()._print_Mul(product)
-        )
 
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         name = symbol.name

@@ -31,6 +31,7 @@ from derive.record.steps import Result, names_used
 from numeric.compile import logarithms
 from ruinlab.quantities import Quantities
 from ruinlab.reports import runtime
+from ruinlab.reports.formulas import arguments_and_body
 
 HEADER = '''"""Formulas derived by ruinlab. Each function takes arrays, and any of PARAMETERS as a keyword.
 
@@ -155,9 +156,7 @@ class _Printer(SciPyPrinter):
 
 
 def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
-    variables, body = (
-        (result.shown.variables, result.shown.expr) if isinstance(result.shown, sp.Lambda) else ((), result.shown)
-    )
+    variables, body = arguments_and_body(result.shown)
     if not isinstance(body, sp.Expr) or is_unspecified(body) or body.atoms(AppliedUndef):
         return None
     names, printer = names_used(result.shown, result.branch.names), _Printer()

@@ -10,6 +10,7 @@ import numpy as np
 
 from derive.accuracy import collected_warnings
 from numeric.search.optimize import Optimum
+from numeric.search.treaty import Agreement
 from numeric.table import aligned, sentence
 from ruinlab.inputs import Given
 from ruinlab.solution import Solution
@@ -157,3 +158,17 @@ def optimum_text(optimum: Optimum) -> str:
     best = ", ".join(f"{name} = {value:.6g}" for name, value in optimum.parameters.items())
     value = f"The {optimum.quantity} is then {with_digits(optimum.value, optimum.error)} (error {optimum.error:.0e})."
     return "\n".join([*filter(None, [optimum.model.title]), f"Best: {best}", value, *map(sentence, optimum.notes)])
+
+
+def profitable_text(name: str, low: float, high: float) -> str:
+    return f"Both have a net profit for {low:.9g} < {name} < {high:.9g}."
+
+
+def agreement_report(agreement: Agreement) -> Report:
+    return {field: getattr(agreement, field) for field in ("parameters", "measure", "values", "errors")}
+
+
+def agreement_text(agreement: Agreement) -> str:
+    chosen = ", ".join(f"{name} = {value:.6g}" for name, value in agreement.parameters.items())
+    cedent, reinsurer = agreement.values
+    return f"{chosen}: the {agreement.measure} is {cedent:.6g} for the cedent and {reinsurer:.6g} for the reinsurer."

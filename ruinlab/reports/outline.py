@@ -1,5 +1,6 @@
 """A derivation as a flat list of headings, words and formulas, which each format then writes in its own way."""
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
 import sympy as sp
@@ -9,15 +10,20 @@ from derive.algebra.nodes import Named, NamedMatrix
 from derive.errors import RuinlabError
 from derive.model.facts import Facts
 from derive.model.structure import TIME
-from derive.record.steps import Result, equation
+from derive.record.steps import Extremum, Result, equation
 from ruinlab.cases import Case
 from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
+from ruinlab.reports.display import model_blocks
+from ruinlab.reports.formulas import arguments_and_body
 from ruinlab.reports.polish import Abbreviations, balanced, oriented
-from ruinlab.reports.statement import answer_names, as_statement, model_blocks
 
 # Past this many symbols a formula fills pages, as the generator of twenty assets does.
 LONGEST_SHOWN = 400
+# Each pattern of names, in the order of a theorem. Equations and bounds stand in where there is no value.
+ANSWER = (r"value(\..+)?", r"policy\..+", "barrier|pay_down_to|safe_level", "mean|variance|frontier")
+EQUATIONS = (r"hjb(\..+)?|loss_law|recursion", r"treaty\..+", r"stationary\..+")
+CONSTANTS, BOUNDS = ("adjustment_coefficient",), ("bound", r"bound_policy\.[^.]+")
 
 
 class Typesetter:
@@ -63,7 +69,7 @@ class Typesetter:
                 yield from self.blocks(balanced(condition), names, "provided")
 
     def result(self, result: Result) -> Iterator[Block]:
-        shown = result.shown.expr if isinstance(result.shown, sp.Lambda) else result.shown
+        _, shown = arguments_and_body(result.shown)
         yield from self.blocks(result.branch.names.get(shown, shown), result.branch.names, tag=result.name)
         self.stated.clear()
         yield from self.conditions(result.branch.shown, result.branch.names)
@@ -81,11 +87,32 @@ def _printed_size(expression: sp.Basic) -> int:
 
 def outline(derivation: Quantities) -> Iterator[Block]:
     yield Heading(derivation.model.title or "Derivation", 1)
-    typesetter, answer = Typesetter(derivation.model.facts()), answer_names(derivation)
+    typesetter, answer = Typesetter(derivation.model.facts()), _answer_names(derivation)
     yield from model_blocks(derivation.model)
     yield from _answer(derivation, answer, typesetter)
     yield from _steps(derivation, typesetter)
     yield from _index(derivation, [name for name in derivation if name not in answer])
+
+
+def _answer_names(derivation: Quantities) -> list[str]:
+    has_value = any(re.fullmatch(ANSWER[0], name) for name in derivation)
+    patterns = (*ANSWER, *CONSTANTS) if has_value else (*EQUATIONS, *CONSTANTS, *BOUNDS, *ANSWER)
+    return [name for pattern in patterns for name in derivation if re.fullmatch(pattern, name)]
+
+
+def _as_statement(derivation: Quantities, result: Result) -> sp.Basic:
+    """The result as an equation, with the usual symbol on its left."""
+    variables, shown = arguments_and_body(result.shown)
+    kind, _, rest = result.name.partition(".")
+    if shown in result.branch.names and not rest:
+        return equation(shown, result.branch.names[shown])
+    if kind == "hjb" and isinstance(shown, sp.Expr):
+        steps = (step for section in derivation.sections for step in section.steps)
+        displayed = (part for step in steps for part in step.output.atoms(sp.Eq))
+        return next((one for one in displayed if one.has(Extremum) and one.has(shown)), equation(shown))
+    if not isinstance(shown, sp.Expr) or not (name := {"value": "V" + f"_{rest}" * bool(rest)}.get(kind, rest)):
+        return shown
+    return equation(sp.Function(name)(*variables) if variables else sp.Symbol(name), shown)
 
 
 def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter) -> Iterator[Block]:
@@ -94,7 +121,7 @@ def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter
         yield Words(f"For the value, {derivation.refusals['value']}")
     found = [derivation.result(name) for name in names]
     for result in found:
-        statement = as_statement(derivation, result)
+        statement = _as_statement(derivation, result)
         yield Heading(title(result), 3)
         if isinstance(statement, sp.Eq) and typesetter.defined.get(statement.lhs) == statement.rhs:
             statement = statement.lhs
@@ -148,7 +175,7 @@ def cases(derivation: Quantities, name: str, found: Sequence[Case], tried: int) 
         typesetter, result = Typesetter(derivation.model.facts()), case.result
         at = ", ".join(f"{parameter} = {value:g}" for parameter, value in case.parameters.items())
         yield Heading(f"Case {number}, as at {at or 'the values given'}", 3, derivation.model.facts().structure.names)
-        statement = as_statement(derivation, result)
+        statement = _as_statement(derivation, result)
         typesetter.expect(statement, result.branch.names)
         yield from typesetter.blocks(statement, result.branch.names, tag=f"{name}:case")
         for i, conditions in enumerate(case.alternatives):

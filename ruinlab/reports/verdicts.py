@@ -2,14 +2,14 @@
 
 import json
 import textwrap
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
 from html import escape
 from itertools import islice
 from xml.etree.ElementTree import tostring
 
 import sympy as sp
 
+from numeric.table import Table, Tabular
 from ruinlab.reports.formulas import markdown_text, tex, text
 from verify.audit.claims import Claim
 from verify.audit.finding import VERDICTS, Finding
@@ -75,30 +75,49 @@ def _rendered(content: str | sp.Basic) -> str:
     return tostring(tree, encoding="unicode")
 
 
-@dataclass(frozen=True)
-class Report:
-    title: str
-    examined: tuple[tuple[Claim, Finding], ...]
-    unchecked: Mapping[str, str]
-    # For a manuscript: how many of its equations were checked.
-    count: str = ""
+class Audit(Tabular):
+    """The verdicts on a paper's claims, made by `audit`.
+
+    Attributes
+    ----------
+    verdicts : dict of str to str
+        By the claim's id.
+    findings : dict of str to Finding
+        The evidence for each verdict.
+    unchecked : dict of str to str
+        What the claims file leaves out, and why.
+
+    Examples
+    --------
+    >>> ruinlab.audit("kasumo", only=["eq-4"])
+    <Audit: 1 proved>
+    """
+
+    def __init__(
+        self, title: str, examined: Sequence[tuple[Claim, Finding]], unchecked: Mapping[str, str], count: str = ""
+    ) -> None:
+        """For a manuscript, `count` says how many of its equations were checked."""
+        self.title, self.unchecked = title, dict(unchecked)
+        self._examined, self._count = tuple(examined), count
+        self.findings = {claim.id: finding for claim, finding in examined}
+        self.verdicts = {claim.id: finding.verdict for claim, finding in examined}
 
     @property
-    def worst_first(self) -> list[tuple[Claim, Finding]]:
+    def _worst_first(self) -> list[tuple[Claim, Finding]]:
         """A referee wants the refuted claims, and then the doubtful ones. Those that hold keep the paper's order."""
-        return sorted(self.examined, key=lambda pair: -max(VERDICTS.index(pair[1].verdict), 1))
+        return sorted(self._examined, key=lambda pair: -max(VERDICTS.index(pair[1].verdict), 1))
 
-    def summary(self) -> str:
-        return f"{self.count} Computed verdicts: {self.tally()}.".strip()
+    def _summary(self) -> str:
+        return f"{self._count} Computed verdicts: {self._tally()}.".strip()
 
-    def tally(self) -> str:
-        given = [finding.verdict for _, finding in self.examined]
+    def _tally(self) -> str:
+        given = [finding.verdict for _, finding in self._examined]
         return ", ".join(f"{given.count(verdict)} {verdict}" for verdict in VERDICTS if verdict in given) or "none"
 
     def text(self) -> str:
-        width = min(max((len(claim.id) for claim, _ in self.examined), default=0), 36)
+        width = min(max((len(claim.id) for claim, _ in self._examined), default=0), 36)
         lines = [self.title, ""]
-        for claim, finding in self.worst_first:
+        for claim, finding in self._worst_first:
             head = f"{claim.id:{width}}  {finding.verdict:11}  "
             for label, content in _evidence(claim, finding):
                 words = (f"{label}: " if label else "") + (content if isinstance(content, str) else text(content))
@@ -115,17 +134,16 @@ class Report:
                 for name, reason in self.unchecked.items()
             )
             lines += ["", "Not checked:", *entries]
-        return "\n".join([*lines, "", self.summary(), ""])
+        return "\n".join([*lines, "", self._summary(), ""])
 
     def json(self) -> str:
-        claims = [{"id": c.id, "note": c.note, "slip": c.slip, **_record(finding)} for c, finding in self.examined]
-        verdicts = {claim.id: finding.verdict for claim, finding in self.examined}
-        whole = {"title": self.title, "verdicts": verdicts, "claims": claims, "unchecked": self.unchecked}
+        claims = [{"id": c.id, "note": c.note, "slip": c.slip, **_record(finding)} for c, finding in self._examined]
+        whole = {"title": self.title, "verdicts": self.verdicts, "claims": claims, "unchecked": self.unchecked}
         return json.dumps(whole, indent=2)
 
     def markdown(self) -> str:
-        lines = [f"# {markdown_text(self.title)}", "", self.summary()]
-        for claim, finding in self.worst_first:
+        lines = [f"# {markdown_text(self.title)}", "", self._summary()]
+        for claim, finding in self._worst_first:
             lines += ["", f"## {markdown_text(claim.id)}: {finding.verdict}", ""]
             for label, content in _evidence(claim, finding):
                 shown = markdown_text(content) if isinstance(content, str) else f"${tex(content)}$"
@@ -134,9 +152,9 @@ class Report:
             lines += ["", "## Not checked", "", *(f"- {markdown_text(f'{n}: {r}')}" for n, r in self.unchecked.items())]
         return "\n".join([*lines, ""])
 
-    def fragment(self) -> str:
+    def _repr_html_(self) -> str:
         rows = []
-        for claim, finding in self.worst_first:
+        for claim, finding in self._worst_first:
             lines = (
                 f"<p>{f'<i>{escape(label)}:</i> ' * bool(label)}{_rendered(content)}</p>"
                 for label, content in _evidence(claim, finding)
@@ -148,15 +166,23 @@ class Report:
         return "\n".join(
             [
                 f'<style>{STYLE}</style><div class="ruinlab-audit"><h2>{escape(self.title)}</h2>',
-                f"<p>{self.summary()}</p><table><tr><th>Claim<th>Verdict<th>Evidence",
+                f"<p>{self._summary()}</p><table><tr><th>Claim<th>Verdict<th>Evidence",
                 *rows,
                 "</table>" + (f"<h3>Not checked</h3><ul>{left}</ul>" if left else "") + "</div>",
             ]
         )
 
-    def page(self) -> str:
+    def html(self) -> str:
+        """A whole page, which needs no network."""
         head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
         head += f"<title>{escape(self.title)}</title>"
-        whole = f'<!doctype html>\n<html lang="en">{head}\n{self.fragment()}\n</html>\n'
+        whole = f'<!doctype html>\n<html lang="en">{head}\n{self._repr_html_()}\n</html>\n'
         # In ASCII, the page survives a shell's redirection under any code page.
         return whole.encode("ascii", "xmlcharrefreplace").decode()
+
+    def _table(self) -> Table:
+        reasons = [finding.reason for finding in self.findings.values()]
+        return Table({"claim": list(self.verdicts), "verdict": list(self.verdicts.values()), "reason": reasons})
+
+    def __repr__(self) -> str:
+        return f"<Audit: {self._tally()}>"
