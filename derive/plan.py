@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from derive.closed.random_walk import random_walk
 from derive.closed.regimes import regime_ruin
 from derive.closed.rules import closed_form
-from derive.control.coupled import coupled_hjb_section, generators_section
 from derive.control.exponent import adjustment
 from derive.control.hjb import hjb_section
 from derive.control.safe import safety
@@ -88,11 +87,11 @@ def _moments(facts: Facts) -> Section:
 
 
 def _generators(facts: Facts) -> Section:
-    return generators_section(with_age(embedded(facts)))
+    return generator_section(with_age(embedded(facts)))
 
 
 def _coupled_hjb(facts: Facts) -> Section:
-    return coupled_hjb_section(with_age(embedded(facts)))
+    return hjb_section(with_age(embedded(facts)))
 
 
 def _regime_ruin(facts: Facts) -> Section:

@@ -56,8 +56,8 @@ def _under_a_barrier(
         shown = record.definition(barrier) if inside else equation(sp.Symbol("B"))
         record.step("The optimal barrier", equation(sp.Symbol("W''")), shown, "Where the slope is least.")
         record.result("barrier", barrier)
-    assert problem.boundary.barrier is not None
-    share = problem.boundary.barrier.received
+    assert problem.boundary.payout is not None
+    share = problem.boundary.payout.received
     scale = record.let("N", shape.diff(x).subs(x, barrier) / share)
     top = record.let("V_B", shape.subs(x, barrier) / scale)
     record.step("The slope at the barrier", shape, sp.Tuple(record.definition(scale), record.definition(top)))

@@ -59,7 +59,7 @@ class SingleExponential(Rule):
         assert found.active_set is not None
         record.provisos += found.provisos
         rate = record.let(problem.aversion.name, found.coefficient)
-        value = sp.exp(-rate * x) / (rate if problem.boundary.is_reflecting else 1)
+        value = sp.exp(-rate * x) / (rate if problem.boundary.injects else 1)
         note = "Without downward jumps the surplus meets zero exactly, so the exponential bound is attained."
         record.step("Exponential", record.definition(rate), equation(sp.Symbol("V"), value), note)
         return [

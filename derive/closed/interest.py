@@ -40,7 +40,7 @@ class IncompleteGamma(Rule):
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         rate, decay, interest, premium = _parts(record.facts, problem) or ()
         x, g, upward = problem.x, sp.Function("g"), record.facts.holds(tidy(premium) > 0)
-        if not upward and problem.boundary.is_reflecting:
+        if not upward and problem.boundary.injects:
             raise NoClosedFormError("the drift at zero is not upward.")
         premium = record.short("B", premium)
         drift = interest * x + premium

@@ -17,7 +17,6 @@ from derive.algebra.nodes import Entry, Inverse, NamedMatrix, Root
 from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError
 from derive.closed.transforms import jump_transform
-from derive.control.coupled import by_regime
 from derive.equations.building import is_ruin_at_zero, system_of
 from derive.equations.system import Equation
 from derive.errors import UnsupportedError
@@ -26,6 +25,7 @@ from derive.model.facts import Facts, Guard, remembered
 from derive.model.roots import is_rational_in
 from derive.process.surplus import Jump, Surplus, loss_of
 from derive.process.terms import Coupling, Derivative, JumpIntegral, Term, Trial
+from derive.record.regimes import by_regime
 from derive.record.steps import Record, Section, equation
 
 MOST_UNKNOWNS = 40

@@ -126,8 +126,8 @@ class Adjustment:
 def adjustment(facts: Facts) -> Adjustment:
     problem, record = problem_of(facts), Record(facts, "The adjustment coefficient")
     refused = (*NAMES, *(f"bound_policy.{u}" for u in problem.bounds))
-    is_a_cost = problem.boundary.is_probability or problem.boundary.is_reflecting
-    if not is_a_cost or problem.boundary.barrier is not None or problem.running != 0:
+    is_a_cost = problem.boundary.is_probability or problem.boundary.injects
+    if not is_a_cost or problem.boundary.payout is not None or problem.running != 0:
         return Adjustment(record.refuse("the exponential bound is for ruin and for capital injections.", *refused))
     if not problem.is_homogeneous:
         reason = f"the coefficients depend on {problem.x}, so no single exponential solves the equation."
@@ -160,7 +160,7 @@ def adjustment(facts: Facts) -> Adjustment:
     record.result("adjustment_coefficient", coefficient)
     for u in problem.bounds:
         record.result(f"bound_policy.{u}", policy[u])
-    bound = sp.exp(-coefficient * x) / (coefficient if problem.boundary.is_reflecting else 1)
+    bound = sp.exp(-coefficient * x) / (coefficient if problem.boundary.injects else 1)
     record.step(
         "Optional stopping",
         sp.Tuple(equation(rate, coefficient)),

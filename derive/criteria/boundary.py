@@ -1,4 +1,7 @@
-"""What happens at the edges of the states' ranges, and at the horizon."""
+"""All the conditions on one unknown, read in the forms that the methods know.
+
+A condition of any other form is `foreign`. It becomes a feature that no method handles, so it is declined by name.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,112 +9,87 @@ from typing import TypeVar
 
 import sympy as sp
 
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE
-
-
-@dataclass(frozen=True)
-class Absorbing:
-    """Ruin: the process stops when the state falls below zero, and the `payoff` is due.
-
-    The payoff may depend on the deficit and on the surplus before ruin. V(0) is the payoff without either, wherever
-    the state diffuses at zero or drifts down.
-    """
-
-    state: sp.Symbol
-    payoff: sp.Expr
-    # Whether the model states the payoff, so that the value is no probability.
-    is_penalty: bool = False
-    # Further states whose fall below a level is ruin too, with these levels.
-    others: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
-
-    @property
-    def floors(self) -> tuple[tuple[sp.Symbol, sp.Expr], ...]:
-        return (self.state, sp.S.Zero), *self.others
-
-    def charged(self, before: sp.Expr, deficit: sp.Expr) -> sp.Expr:
-        return self.payoff.xreplace({SURPLUS_BEFORE: before, DEFICIT: deficit})
-
-
-@dataclass(frozen=True)
-class Reflecting:
-    """Capital injections: V(x) = V(0) - x below zero, and V'(0) = -1 wherever the state diffuses or drifts down.
-
-    That is for a cost. In general each unit injected adds its `worth` to the value. If the boundary is absorbing as
-    well, capital is injected only where that is better than ruin.
-    """
-
-    state: sp.Symbol
-    worth: sp.Expr = sp.S.One
-
-
-@dataclass(frozen=True)
-class Vanishing:
-    """V tends to zero as the state grows, unless ruin is certain."""
-
-    state: sp.Symbol
-
-
-@dataclass(frozen=True)
-class Barrier:
-    """Dividends: V' = `received` from the `level` on. Where no level is given, the payments are chosen."""
-
-    state: sp.Symbol
-    level: sp.Expr | None
-    # The share of a payment that counts, and the cost of making one.
-    received: sp.Expr = sp.S.One
-    fixed_cost: sp.Expr = sp.S.Zero
-
-
-@dataclass(frozen=True)
-class Terminal:
-    """V is the `payoff` at the time `horizon`."""
-
-    horizon: sp.Expr
-    payoff: sp.Expr
-
-
-Condition = Absorbing | Reflecting | Vanishing | Barrier | Terminal
+from derive.criteria.conditions import (
+    SIZE,
+    Absorbing,
+    Condition,
+    Obstacle,
+    Reflecting,
+    Terminal,
+    Vanishing,
+    injections,
+    payments,
+)
 
 Kind = TypeVar("Kind", bound=Condition)
 
 
 @dataclass(frozen=True)
-class Boundary:
-    """All the conditions on one unknown. What the value means follows from them."""
+class Payout:
+    """An obstacle that pays dividends from the surplus."""
 
+    obstacle: Obstacle
+    state: sp.Symbol
+    # That of a given barrier.
+    level: sp.Expr | None
+    # The share of a payment that counts, and the cost of making one.
+    received: sp.Expr
+    fixed_cost: sp.Expr
+
+
+@dataclass(frozen=True)
+class Injection:
+    """An obstacle that makes good a deficit. If ruin is allowed as well, it is taken only where that is better."""
+
+    obstacle: Obstacle
+    state: sp.Symbol
+    worth: sp.Expr
+
+
+@dataclass(frozen=True)
+class Boundary:
     conditions: tuple[Condition, ...]
 
-    def _find(self, kind: type[Kind]) -> Kind | None:
-        return next((condition for condition in self.conditions if isinstance(condition, kind)), None)
+    def all_of(self, kind: type[Kind]) -> list[Kind]:
+        return [condition for condition in self.conditions if type(condition) is kind]
 
     @cached_property
     def absorbing(self) -> Absorbing | None:
-        return self._find(Absorbing)
-
-    @cached_property
-    def barrier(self) -> Barrier | None:
-        return self._find(Barrier)
+        return next(iter(self.all_of(Absorbing)), None)
 
     @cached_property
     def terminal(self) -> Terminal | None:
-        return self._find(Terminal)
-
-    @cached_property
-    def reflecting(self) -> Reflecting | None:
-        return self._find(Reflecting)
-
-    @cached_property
-    def is_reflecting(self) -> bool:
-        return self.reflecting is not None
+        return next(iter(self.all_of(Terminal)), None)
 
     @cached_property
     def vanishes(self) -> bool:
-        return self._find(Vanishing) is not None
+        return bool(self.all_of(Vanishing))
+
+    @cached_property
+    def payout(self) -> Payout | None:
+        for obstacle in self.all_of(Obstacle):
+            state, level = obstacle.moves[0][0], None if obstacle.edge is None else obstacle.edge.level
+            terms = obstacle.amount.diff(SIZE), -obstacle.amount.xreplace({SIZE: sp.S.Zero})
+            if obstacle == payments(state, level, *terms):
+                return Payout(obstacle, state, level, *terms)
+        return None
+
+    @cached_property
+    def injection(self) -> Injection | None:
+        for obstacle in self.all_of(Obstacle):
+            state, worth = obstacle.moves[0][0], obstacle.amount.diff(SIZE)
+            if obstacle == injections(state, worth, self.absorbing is None):
+                return Injection(obstacle, state, worth)
+        return None
+
+    @cached_property
+    def injects(self) -> bool:
+        return self.injection is not None
 
     @cached_property
     def has_floor(self) -> bool:
         """Whether anything happens at zero. If not, the surplus may be negative."""
-        return self.absorbing is not None or self.is_reflecting
+        return self.absorbing is not None or self.injects
 
     @cached_property
     def penalty(self) -> sp.Expr | None:
@@ -121,3 +99,24 @@ class Boundary:
     def is_probability(self) -> bool:
         """Whether the value is the chance of ruin, discounted or not."""
         return self.absorbing is not None and self.penalty is None and self.absorbing.payoff == 1
+
+    @cached_property
+    def foreign(self) -> tuple[Condition, ...]:
+        """Those of an unknown type, a second one of a type, and those whose numbers the methods take for granted."""
+        known: list[Condition] = [*self.all_of(Reflecting), *self.all_of(Vanishing)[:1]]
+        if self.payout is not None:
+            known.append(self.payout.obstacle)
+        # Without dividends, the value is the injected capital itself.
+        if self.injection is not None and (self.payout is not None or self.injection.worth == 1):
+            known.append(self.injection.obstacle)
+        if self.absorbing is not None:
+            if self.payout is not None:
+                is_known = self.absorbing.payoff == 0
+            else:
+                is_known = self.absorbing.is_penalty or self.is_probability
+            if is_known:
+                known.append(self.absorbing)
+        # Where the value is that of ruin, injections or dividends, nothing counts after the horizon.
+        if self.terminal is not None and (self.terminal.payoff == 0 or not (self.vanishes or self.payout)):
+            known.append(self.terminal)
+        return tuple(condition for condition in self.conditions if condition not in known)

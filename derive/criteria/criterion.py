@@ -9,7 +9,9 @@ from dataclasses import dataclass, field, fields, replace
 
 import sympy as sp
 
-from derive.criteria.boundary import Absorbing, Barrier, Boundary, Condition, Reflecting, Terminal, Vanishing
+from derive.criteria.boundary import Boundary
+from derive.criteria.conditions import Absorbing, Condition, Terminal, Vanishing, injections, payments
+from derive.criteria.reflection import reflections
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
@@ -56,7 +58,7 @@ def ruin(x: sp.Symbol, objective: Objective) -> Criterion:
         floor = Absorbing(x, sp.S.One)
     else:
         quantity = "penalty at ruin"
-        meaning = "the expected discounted penalty at ruin. It is zero below zero, as the penalty has its own term"
+        meaning = "the expected discounted penalty at ruin"
         floor = Absorbing(x, objective.penalty, is_penalty=True)
     return Criterion(
         quantity, meaning, _until_horizon(objective, floor, Vanishing(x)), objective.discount, running=objective.running
@@ -66,7 +68,7 @@ def ruin(x: sp.Symbol, objective: Objective) -> Criterion:
 def capital_injections(x: sp.Symbol, objective: Objective) -> Criterion:
     _require_keys(objective)
     meaning = "the expected discounted capital that keeps the surplus from falling below zero"
-    boundary = _until_horizon(objective, Reflecting(x), Vanishing(x))
+    boundary = _until_horizon(objective, injections(x, sp.S.One, is_forced=True), Vanishing(x))
     return Criterion("capital injections", meaning, boundary, objective.discount)
 
 
@@ -75,14 +77,14 @@ def dividends(x: sp.Symbol, objective: Objective) -> Criterion:
     if objective.discount == 0 and objective.horizon is None:
         raise RuinlabError("objective.discount: dividends need a positive discount.")
     meaning = "the expected discounted dividends until ruin. The equation holds where none are paid"
-    payout = Barrier(x, objective.barrier, objective.received or sp.S.One, objective.fixed_cost or sp.S.Zero)
-    if payout.level is not None and payout.fixed_cost != 0:
+    payout = payments(x, objective.barrier, objective.received or sp.S.One, objective.fixed_cost or sp.S.Zero)
+    if objective.barrier is not None and objective.fixed_cost:
         raise RuinlabError(
             "objective.fixed_cost: a given barrier makes endlessly many payments. Leave it to be chosen."
         )
     quantity, rescue = "dividends", []
     if objective.injection_cost is not None:
-        quantity, rescue = "dividends less injections", [Reflecting(x, -objective.injection_cost)]
+        quantity, rescue = "dividends less injections", [injections(x, -objective.injection_cost, is_forced=False)]
         meaning = meaning.replace(" until ruin", " less the cost of injections, until ruin is allowed")
     boundary = _until_horizon(objective, Absorbing(x, sp.S.Zero), *rescue, payout)
     return Criterion(quantity, meaning, boundary, objective.discount, is_reward=True)
@@ -197,7 +199,8 @@ def _player(facts: Facts, party: Party) -> Player:
     controls = {u: (spelled_out(facts, low), spelled_out(facts, high)) for u, (low, high) in structure.controls.items()}
     criterion = KINDS[objective.kind](structure.state, replace(objective, **spelled))
     if structure.further:
-        criterion = replace(criterion, boundary=_with_floors(facts, criterion.boundary, objective.ruined))
+        conditions = _with_floors(facts, criterion.boundary, objective.ruined).conditions
+        criterion = replace(criterion, boundary=Boundary((*conditions, *reflections(facts))))
     own, against = ({u: controls[u] for u in names} for names in (party.controls, party.adversary))
     return Player(own, criterion, party.name, against, party.leads)
 
@@ -220,5 +223,11 @@ def _with_floors(facts: Facts, boundary: Boundary, ruined: sp.Basic) -> Boundary
                 f"constant, not {unparse(ruined)}. Let the states be the distances from ruin."
             )
         return boundary
-    others = tuple(floors.items())
-    return Boundary(tuple(replace(c, others=others) if isinstance(c, Absorbing) else c for c in boundary.conditions))
+    widened: list[Condition] = []
+    for condition in boundary.conditions:
+        if isinstance(condition, Absorbing):
+            condition = replace(condition, others=tuple(floors.items()))
+        elif isinstance(condition, Vanishing):
+            condition = replace(condition, others=tuple(floors))
+        widened.append(condition)
+    return Boundary(tuple(widened))

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import sympy as sp
 
-from derive.criteria.boundary import Boundary, Terminal
+from derive.criteria.boundary import Boundary
+from derive.criteria.conditions import Reflecting, Terminal
 from derive.criteria.criterion import Player, players_of
 from derive.equations.embedding import embedded, is_committed
 from derive.equations.system import Equation, Optimisation, Stake, System
@@ -80,15 +81,15 @@ def _equations(facts: Facts, player: Player) -> list[tuple[sp.Expr, Equation]]:
     if criterion.aversion is None or terminal is None:
         return [(sp.S.One, equation("value", unknown_function(facts).name, [*discount, *running], criterion.boundary))]
     # The variance of the payoff grows as its conditional mean moves.
-    nothing, spread = (
-        Boundary((Terminal(terminal.horizon, sp.S.Zero),)),
-        Spread(generator, derived_name("mean", player.name)),
-    )
+    nothing = Boundary((Terminal(terminal.horizon, sp.S.Zero), *criterion.boundary.all_of(Reflecting)))
+    spread = Spread(generator, derived_name("mean", player.name))
     parts = [
         (sp.S.One, equation("mean", structure.fresh_name("g", "G"), [], criterion.boundary)),
         (-criterion.aversion / 2, equation("variance", structure.fresh_name("Var", "w"), [spread], nothing)),
     ]
-    return parts + [(sp.S.One, equation("total", structure.fresh_name("L", "R"), running, nothing))] * len(running)
+    if running:
+        parts.append((sp.S.One, equation("total", structure.fresh_name("L", "R"), running, nothing)))
+    return parts
 
 
 def depends_on_time(structure: Structure) -> bool:

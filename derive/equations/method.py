@@ -1,7 +1,8 @@
 """Methods, and the features of an equation that each can handle.
 
 Derivations, closed-form rules and solvers are all methods, and each kind has one ordered registry. A method declares
-the features that it handles. It is never run on an equation with any other, so it cannot ignore a term.
+the features that it handles. It is never run on an equation with any other, so it cannot ignore a term or a
+condition.
 """
 
 from collections.abc import Iterable, Set
@@ -12,7 +13,7 @@ from derive.errors import UnsupportedError
 
 
 class Feature(StrEnum):
-    """As a message names it. A term that is none of these is a feature too, under its own description."""
+    """As a message names it. Any other term or condition is a feature too, under its own description."""
 
     RUIN = "the kind ruin"
     INJECTIONS = "the kind capital_injections"
@@ -43,6 +44,7 @@ class Feature(StrEnum):
     TIME = "coefficients that depend on time"
     MOVING = "a law or a discount that depends on the surplus"
     IRREGULAR = "a jump or a penalty that is not piecewise linear in one claim"
+    REFLECTION = "a reflected state"
     STEPS = "a coefficient that jumps as a control moves"
 
 
@@ -60,6 +62,7 @@ GENERAL_FORM = frozenset(
         Feature.TIME,
         Feature.MOVING,
         Feature.IRREGULAR,
+        Feature.REFLECTION,
         Feature.STEPS,
     }
 )

@@ -2,8 +2,8 @@
 
     optimum over the controls of (V_t + a V'' + b V' + the jumps' integrals - discount V) = 0.
 
-The coefficients are collected from the system's terms. A term of any other form becomes a feature that no method
-handles, so it is declined by name. A fixed policy is the case with no controls.
+The coefficients are collected from the system's terms. A term or a condition of any other form becomes a feature that
+no method handles, so it is declined by name. A fixed policy is the case with no controls.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,8 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from derive.criteria.boundary import Boundary
-from derive.criteria.criterion import Bounds, player_of, players_of
+from derive.criteria.conditions import Reflecting
+from derive.criteria.criterion import Bounds, player_of
 from derive.equations import building
 from derive.equations.method import GENERAL_FORM, SPECTRALLY_NEGATIVE, STOPPED_TOTAL, Feature
 from derive.equations.system import Equation
@@ -59,7 +60,7 @@ class Problem:
     @property
     def barrier(self) -> sp.Expr | None:
         """The level of a given barrier."""
-        return None if self.boundary.barrier is None else self.boundary.barrier.level
+        return None if self.boundary.payout is None else self.boundary.payout.level
 
     @property
     def is_homogeneous(self) -> bool:
@@ -145,7 +146,7 @@ def problem_of(facts: Facts) -> Problem:
         maximises=player_of(facts).maximises,
         aversion=facts.structure.fresh("R", "gamma"),
         wait=collected.wait,
-        features=frozenset(term.description for term in collected.others),
+        features=frozenset(term.description for term in collected.others) | {c.description for c in boundary.foreign},
         running=collected.running,
     )
     return replace(problem, features=problem.features | _features(facts, problem))
@@ -157,18 +158,18 @@ def _features(facts: Facts, problem: Problem) -> set[Feature]:
     drawn = sp.Tuple(process.coefficients, *waits)
     present = {
         Feature.RUIN: boundary.absorbing is not None and boundary.vanishes,
-        Feature.STOPPED: boundary.absorbing is not None and not (boundary.vanishes or boundary.barrier),
+        Feature.STOPPED: boundary.absorbing is not None and not (boundary.vanishes or boundary.payout),
         Feature.RUNNING: problem.running != 0,
-        Feature.INJECTIONS: boundary.is_reflecting and boundary.barrier is None,
-        Feature.RESCUE: boundary.is_reflecting and boundary.barrier is not None,
-        Feature.TAX: boundary.barrier is not None and boundary.barrier.received != 1,
-        Feature.FIXED_COST: boundary.barrier is not None and boundary.barrier.fixed_cost != 0,
+        Feature.INJECTIONS: boundary.injects and boundary.payout is None,
+        Feature.RESCUE: boundary.injects and boundary.payout is not None,
+        Feature.TAX: boundary.payout is not None and boundary.payout.received != 1,
+        Feature.FIXED_COST: boundary.payout is not None and boundary.payout.fixed_cost != 0,
         Feature.UTILITY: not boundary.has_floor,
-        Feature.DIVIDENDS: boundary.barrier is not None,
+        Feature.DIVIDENDS: boundary.payout is not None,
         Feature.HORIZON: boundary.terminal is not None,
         Feature.DISCOUNT: problem.discount != 0,
         Feature.PENALTY: boundary.penalty is not None and boundary.vanishes,
-        Feature.BARRIER: boundary.barrier is not None and boundary.barrier.level is not None,
+        Feature.BARRIER: boundary.payout is not None and boundary.payout.level is not None,
         Feature.JUMPS: process.jumps,
         Feature.CONTROLS: problem.bounds,
         Feature.RENEWAL: problem.wait is not None,
@@ -193,12 +194,14 @@ def features_of(facts: Facts) -> frozenset[str]:
         Feature.TIME: building.depends_on_time(structure),
         Feature.MOVING: any(part.has(structure.state) for law in structure.laws.values() for part in law.expressions()),
         Feature.CONTROLS: system.optimisations,
+        Feature.REFLECTION: any(equation.boundary.all_of(Reflecting) for equation in system.equations),
         Feature.STEPS: any(jumps_with_a_control(facts, part) for term in terms for part in term.expressions),
         Feature.RENEWAL: any(isinstance(term, RenewalJump) for term in terms),
     }
-    features = {feature for feature, holds in present.items() if holds}
-    for party, player in zip(structure.parties, players_of(facts.regimes()[0]), strict=True):
-        features |= _of_objective(party.objective, player.criterion.boundary, structure.state)
+    features: set[str] = {feature for feature, holds in present.items() if holds}
+    features |= {condition.description for equation in system.equations for condition in equation.boundary.foreign}
+    for party, stake in zip(structure.parties, system.stakes, strict=False):
+        features |= _of_objective(party.objective, system.equations[min(stake.weights)].boundary, structure.state)
     if features.isdisjoint(GENERAL_FORM):
         if _is_regular(facts):
             return problem_of(facts).features
@@ -218,7 +221,7 @@ def _is_regular(facts: Facts) -> bool:
 
 
 def _of_objective(objective: Objective, boundary: Boundary, x: sp.Symbol) -> frozenset[Feature]:
-    is_named = boundary.vanishes or boundary.barrier or objective.utility is not None or objective.aversion is not None
+    is_named = boundary.vanishes or boundary.payout or objective.utility is not None or objective.aversion is not None
     present = {
         Feature.TOTAL: not is_named,
         Feature.STOPPED: boundary.absorbing is not None and not is_named,
@@ -226,11 +229,11 @@ def _of_objective(objective: Objective, boundary: Boundary, x: sp.Symbol) -> fro
         Feature.RUNNING: objective.running is not None,
         Feature.MOVING: objective.discount.has(x),
         Feature.RUIN: boundary.absorbing is not None and boundary.vanishes,
-        Feature.INJECTIONS: boundary.is_reflecting and boundary.barrier is None,
+        Feature.INJECTIONS: boundary.injects and boundary.payout is None,
         Feature.UTILITY: objective.utility is not None,
-        Feature.DIVIDENDS: boundary.barrier is not None,
+        Feature.DIVIDENDS: boundary.payout is not None,
         Feature.HORIZON: boundary.terminal is not None,
-        Feature.PENALTY: objective.penalty is not None,
+        Feature.PENALTY: boundary.penalty is not None and boundary.vanishes,
     }
     return frozenset(feature for feature, holds in present.items() if holds)
 

@@ -15,7 +15,7 @@ from derive.criteria.boundary import Boundary
 from derive.criteria.criterion import Bounds
 from derive.errors import RuinlabError
 from derive.model.states import regime_in_words
-from derive.process.terms import Term, Trial, applied
+from derive.process.terms import Derivative, Term, Trial, applied
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class Equation:
     def applied(self, trial: Trial) -> sp.Expr:
         """The left side, with the trial function for the unknown."""
         return applied(self.terms, trial)
+
+    def coefficient(self, *variables: sp.Symbol) -> sp.Expr:
+        """Of the derivative in these variables."""
+        derivatives = (term for term in self.terms if isinstance(term, Derivative))
+        return sp.Add(*(term.coefficient for term in derivatives if term.variables == variables))
 
     def mapped(self, change: Callable[[sp.Expr], sp.Expr]) -> "Equation":
         """With `change` applied to each expression in the terms."""

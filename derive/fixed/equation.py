@@ -45,7 +45,7 @@ def equation_section(facts: Facts) -> Section:
     record, x = Record(facts, "The integro-differential equation"), process.state
     phi, psi = survival_function(facts), ruin_function(facts)
     generator = generator_section(facts).results["generator"].expression
-    record.result("hjb", generator)
+    record.result("hjb", generator, statement=equation(generator))
     below = Where(equation(phi(x), 0), x < 0)
     survival = record.step(
         "Martingale condition",

@@ -46,7 +46,7 @@ def terms_of(facts: Facts, jumps: tuple[Jump, ...]) -> JumpTerms:
     problem, z = problem_of(facts), facts.structure.fresh("z", "zeta")
     process = replace(problem.process, jumps=jumps)
     losses = [(jump.rate, loss_of(facts, jump)) for jump in jumps]
-    injected = problem.boundary.is_reflecting and jumps == problem.process.jumps
+    injected = problem.boundary.injects and jumps == problem.process.jumps
     return JumpTerms(
         z=z,
         tail=jump_tail(facts, process, z),

@@ -13,8 +13,8 @@ import sympy as sp
 from derive.algebra.exact import has_infinity
 from derive.algebra.nodes import Argmin
 from derive.closed.rules import closed_form
-from derive.control.hjb import hjb_section, value_symbol
-from derive.control.payments import inequality_steps
+from derive.control.hjb import hjb_section
+from derive.control.reduced import value_symbol
 from derive.equations.method import Feature
 from derive.equations.problem import problem_of
 from derive.errors import RuinlabError, UnsupportedError
@@ -22,7 +22,7 @@ from derive.language.unparse import unparse
 from derive.model.expect import expectation
 from derive.model.facts import Facts, remembered
 from derive.model.limits import End, compare
-from derive.record.steps import Extremum, Record, Section, Where, equation
+from derive.record.steps import Record, Section, Where, equation
 
 
 def scale_function(facts: Facts) -> sp.FunctionClass:
@@ -61,13 +61,9 @@ def dividend_section(facts: Facts) -> Section:
     value = value_symbol(facts)
     x = problem.x
     scale = scale_function(facts)
-    hjb = hjb_section(facts).results["hjb"].expression
-    best = Extremum(sp.Symbol("sup"), sp.Tuple(*problem.bounds), hjb) if problem.bounds else hjb
-    payout = problem.boundary.barrier
+    inequality = hjb_section(facts).results["variational_inequality"].shown
+    payout = problem.boundary.payout
     assert payout is not None
-    inequality, fit = inequality_steps(record, facts, value, best, payout)
-    record.result("variational_inequality", inequality)
-    record.result("smooth_fit", fit)
     if not problem.features.isdisjoint({Feature.FIXED_COST, Feature.RESCUE, Feature.UPWARD, Feature.HORIZON}):
         if problem.barrier is not None:
             record.result("barrier", problem.barrier)

@@ -110,6 +110,8 @@ class Result:
     shown: sp.Basic
     status: Status
     branch: Branch = field(repr=False)
+    # How a theorem states it, if that is more than its name and its formula: an HJB equation with its optimum.
+    statement: sp.Basic | None = None
 
     @cached_property
     def expression(self) -> sp.Basic:
@@ -172,8 +174,10 @@ class Record:
         self.section.steps.append(Step(rule, given, output, note, Branch(self, output)))
         return output
 
-    def result(self, name: str, expression: sp.Basic, status: Status = "exact") -> None:
-        self.section.results[name] = Result(name, expression, status, Branch(self, expression))
+    def result(
+        self, name: str, expression: sp.Basic, status: Status = "exact", statement: sp.Basic | None = None
+    ) -> None:
+        self.section.results[name] = Result(name, expression, status, Branch(self, expression), statement)
 
     def refuse(self, reason: str, *names: str) -> Section:
         self.section.refusals.update(dict.fromkeys(names, reason))

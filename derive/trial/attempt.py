@@ -14,15 +14,15 @@ from derive.algebra.monomials import product_of
 from derive.algebra.walk import UndefinedError
 from derive.closed.form import NoClosedFormError
 from derive.closed.rules import SECONDS
-from derive.control.coupled import in_regime
+from derive.criteria.conditions import Reflecting
 from derive.equations.building import system_of
 from derive.equations.method import Feature
 from derive.equations.problem import features_of
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
 from derive.model.facts import Facts, remembered
-from derive.process.reflection import reflecting_ends
 from derive.process.terms import JumpIntegral
+from derive.record.regimes import in_regime
 from derive.record.steps import Record, Section
 from derive.trial.forms import Basis, Form, Shape, form_of
 from derive.trial.given import users_form
@@ -118,8 +118,9 @@ def _attempt(facts: Facts) -> Attempt:
         return Attempt(
             record.section, None, f"a first-order condition does not find the optimum under {Feature.STEPS}."
         )
-    for state, end in (found for regime in facts.regimes() for found in reflecting_ends(regime)):
-        return Attempt(record.section, None, f"a trial solution does not know that {state} is reflected at {end}.")
+    for one in system_of(facts).equations:
+        for condition in (*one.boundary.foreign, *one.boundary.all_of(Reflecting)):
+            return Attempt(record.section, None, f"a trial solution does not handle {condition.description}.")
     if is_given:
         reduction, reason = _tried(record, users_form(facts))
         if reduction is not None:

@@ -8,12 +8,12 @@ from sympy.core.symbol import Str
 from derive.algebra.monomials import ONE, Expander, monomial
 from derive.algebra.nodes import Named
 from derive.algebra.tidy import algebraically, tidy
-from derive.control.coupled import by_regime
 from derive.criteria.criterion import player_of
 from derive.equations.building import system_of
 from derive.equations.embedding import embedded, is_committed, target_of
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
+from derive.record.regimes import by_regime
 from derive.record.steps import Record, Section, equation
 from derive.trial.results import TrialSolution, trial_solution
 

@@ -10,11 +10,11 @@ from derive.algebra.budget import within_seconds
 from derive.algebra.nodes import Named
 from derive.closed.form import Interval, NoClosedFormError, piecewise
 from derive.closed.rules import SECONDS
-from derive.control.coupled import by_regime, in_regime, publish
 from derive.equations.building import system_of
 from derive.equations.problem import unspecified_laws
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME, derived_name
+from derive.record.regimes import by_regime, in_regime, publish
 from derive.record.steps import Record, Section, equation
 from derive.trial.attempt import DEAD_ENDS, STOPPED, trial_attempt
 from derive.trial.odes import Formulas

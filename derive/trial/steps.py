@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import sympy as sp
 
 from derive.algebra.tidy import tidy
-from derive.control.coupled import in_regime, publish
 from derive.equations.building import system_of
 from derive.model.facts import Facts
 from derive.model.structure import TIME
+from derive.record.regimes import in_regime, publish
 from derive.record.steps import Record, equation
 from derive.trial.forms import as_functions
 from derive.trial.reduction import Leftover, TrialReduction

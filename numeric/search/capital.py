@@ -43,7 +43,7 @@ def extent(function: ValueFunction) -> float:
     """A round surplus by which the value has fallen to a fiftieth, or has at least gone some way there."""
     if not function.boundary.has_floor:
         return 10 * function.scale
-    if function.boundary.barrier is not None:
+    if function.boundary.payout is not None:
         reach = 1.5 * (function.barrier or 0)
     elif function.boundary.penalty is not None:
         x = function.scale * np.r_[0, 1.5 ** np.arange(-4, 12)]

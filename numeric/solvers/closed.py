@@ -51,18 +51,18 @@ class OverStates(ClosedFormSolution):
         else:
             self._parts = [self._formula(i, interval) for i, interval in enumerate(form.intervals)]
         self.switches = tuple(self._edges.tolist()) if form.intervals[0].policy else ()
-        reflecting = self.boundary.reflecting
+        reflecting = self.boundary.injection
         self.injection_cost = 1.0 if reflecting is None else abs(facts.number(reflecting.worth))
         value, error = (float(part[0]) for part in self.evaluate(np.zeros(1)))
         size = 1.0 if self.boundary.is_probability else abs(value)
         self.magnitude = size
         self.is_accurate = error <= tolerance / 10 * min(size, RELATIVE_FACTOR * abs(value)) + NEGLIGIBLE
-        if self.boundary.barrier is None and (self.boundary.penalty is not None or problem_of(facts).running != 0):
+        if self.boundary.payout is None and (self.boundary.penalty is not None or problem_of(facts).running != 0):
             # Such a value may start from zero, so its size is taken further out.
             values, errors = self.evaluate(np.r_[0, self.scale * LENGTHS])
             self.magnitude, self.keeps_tail = float(np.abs(values).max()), False
             self.is_accurate = bool(errors.max() <= tolerance / 10 * self.magnitude)
-        if self.boundary.barrier is not None:
+        if self.boundary.payout is not None:
             if form.intervals[-1].landing not in (None, form.intervals[-1].low):
                 self.pay_down_to = self._facts.number(form.intervals[-1].landing)
             self.barrier = self._facts.number(form.intervals[-1].low)

@@ -17,7 +17,7 @@ GRID_ACCURACY = 1e-6
 
 def misses(function: ValueFunction, value: Array, error: Array, least: float = GRID_ACCURACY) -> Array:
     """Where the error exceeds both the tolerance and `least`. A tail that lacks digits of its own does not count."""
-    if function.magnitude is None or function.boundary.barrier is not None:
+    if function.magnitude is None or function.boundary.payout is not None:
         size = function.allowed_error(value) / function.tolerance
     else:
         size = np.full(value.shape, function.magnitude)

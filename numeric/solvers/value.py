@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 import sympy as sp
 
-from derive.criteria.boundary import Absorbing, Boundary
+from derive.criteria.boundary import Boundary
+from derive.criteria.conditions import Absorbing
 from derive.criteria.criterion import players_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
@@ -32,7 +33,7 @@ def quantity_of(facts: Facts, name: str = "") -> str:
     words = [criterion.quantity]
     if criterion.discount != 0:
         words.insert(0, "discounted")
-    if player.controls or (boundary.barrier is not None and boundary.barrier.level is None):
+    if player.controls or (boundary.payout is not None and boundary.payout.level is None):
         words.insert(0, "maximal" if player.maximises else "minimal")
     if boundary.has_floor and boundary.terminal is not None and facts.structure.step is None:
         words.append("before the horizon")
@@ -126,7 +127,7 @@ class ValueFunction(ABC):
     def regions(self, t: float = 0.0) -> list[Region]:
         """In ascending order. They are empty unless there are dividends or injections."""
         found = [Region("inject", -self.rescued_deficit, 0.0, 0.0)] if self.rescued_deficit else []
-        if self.barrier != 0 and (self.barrier or self.boundary.is_reflecting):
+        if self.barrier != 0 and (self.barrier or self.boundary.injects):
             found.append(Region("wait", 0.0, self.barrier or np.inf))
         if self.barrier is not None:
             found.append(
@@ -137,8 +138,8 @@ class ValueFunction(ABC):
     @property
     def rescued_deficit(self) -> float:
         """The largest that is made good. Where ruin is allowed, that is the one whose cost the value at zero covers."""
-        if self.boundary.absorbing is None or not self.boundary.is_reflecting:
-            return np.inf if self.boundary.is_reflecting else 0.0
+        if self.boundary.absorbing is None or not self.boundary.injects:
+            return np.inf if self.boundary.injects else 0.0
         value, error = self.evaluate(np.zeros(1))
         return float(value[0] / self.injection_cost) if value[0] > error[0] else 0.0
 
@@ -162,9 +163,9 @@ class ValueFunction(ABC):
         if not self.boundary.has_floor or not (below := x < 0).any():
             return self.evaluate(x, t)
         value, error = self.evaluate(np.maximum(x, 0), t)
-        if self.boundary.is_reflecting and self.boundary.barrier is not None:
+        if self.boundary.injects and self.boundary.payout is not None:
             return np.maximum(value + self.injection_cost * np.minimum(x, 0), np.where(below, 0, -np.inf)), error
-        if self.boundary.is_reflecting:
+        if self.boundary.injects:
             return value - np.minimum(x, 0), error
         ruined = float(self.boundary.is_probability) if self.penalty is None else self.penalty(np.abs(x))
         return np.where(below, ruined, value), np.where(below, 0, error)
@@ -174,7 +175,7 @@ class ValueFunction(ABC):
         raise UnsupportedError("it needs the value's slope at zero, which this solver does not give.")
 
     def allowed_error(self, value: Array) -> Array:
-        if self.boundary.barrier is not None:
+        if self.boundary.payout is not None:
             return self.tolerance * np.maximum(value, self.scale)
         if self.magnitude is None:
             return np.maximum(self.tolerance * np.abs(value), NEGLIGIBLE if self.keeps_tail else self.tolerance)
@@ -186,7 +187,7 @@ class ValueFunction(ABC):
         """A distance over which the value changes visibly, in the model's money."""
         if not self.boundary.has_floor:
             return 1.0
-        if self.boundary.barrier is not None:
+        if self.boundary.payout is not None:
             return (self.barrier or float(self.evaluate(np.zeros(1))[0][0]) or 1.0) / 4
         x = np.r_[0, 2.0 ** np.arange(-60, 61)]
         value, error = self.evaluate(x)

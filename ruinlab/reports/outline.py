@@ -121,7 +121,11 @@ def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter
         yield Words(f"For the value, {derivation.refusals['value']}")
     found = [derivation.result(name) for name in names]
     for result in found:
+<<<<<<< HEAD
         statement = _as_statement(derivation, result)
+=======
+        statement = as_statement(result)
+>>>>>>> e170f25 (Make conditions data, and print every model's equations in one place)
         yield Heading(title(result), 3)
         if isinstance(statement, sp.Eq) and typesetter.defined.get(statement.lhs) == statement.rhs:
             statement = statement.lhs
@@ -175,7 +179,11 @@ def cases(derivation: Quantities, name: str, found: Sequence[Case], tried: int) 
         typesetter, result = Typesetter(derivation.model.facts()), case.result
         at = ", ".join(f"{parameter} = {value:g}" for parameter, value in case.parameters.items())
         yield Heading(f"Case {number}, as at {at or 'the values given'}", 3, derivation.model.facts().structure.names)
+<<<<<<< HEAD
         statement = _as_statement(derivation, result)
+=======
+        statement = as_statement(result)
+>>>>>>> e170f25 (Make conditions data, and print every model's equations in one place)
         typesetter.expect(statement, result.branch.names)
         yield from typesetter.blocks(statement, result.branch.names, tag=f"{name}:case")
         for i, conditions in enumerate(case.alternatives):

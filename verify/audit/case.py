@@ -60,7 +60,7 @@ class Case:
         functions = [derived_name("value", party.name) for party in structure.parties]
         functions += [f"policy.{control}" for control in structure.controls]
         functions += ["mean", "variance"] * (structure.objective.aversion is not None)
-        levels = ["barrier", "pay_down_to"] * (boundary.barrier is not None) + ["switch_level"] * bool(
+        levels = ["barrier", "pay_down_to"] * (boundary.payout is not None) + ["switch_level"] * bool(
             structure.controls
         )
         self.solvable = dict.fromkeys(functions, self.arguments) | dict.fromkeys(levels, ())

@@ -11,7 +11,7 @@ import sympy as sp
 
 from derive.algebra.budget import timeouts
 from derive.algebra.exact import exact, is_number
-from derive.control.payments import MAX
+from derive.control.actions import MAX
 from derive.equations.building import survival_function
 from derive.errors import RuinlabError, internal_error, located
 from derive.language.parser import canonical_name

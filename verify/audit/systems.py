@@ -44,12 +44,12 @@ def _values_below_zero(region: Region) -> list[sp.Lambda]:
     """The unknown may be the probability of survival too."""
     case, x = region.case, region.case.facts.structure.state
     boundary = players_of(case.facts.regimes()[0])[0].criterion.boundary
-    if boundary.absorbing is not None and boundary.reflecting is None:
+    if boundary.absorbing is not None and boundary.injection is None:
         own = sp.S.Zero if boundary.penalty is not None else boundary.absorbing.payoff
         return [sp.Lambda(x, value) for value in (own, *[sp.S.Zero] * boundary.is_probability)]
-    if boundary.reflecting is not None and boundary.absorbing is None:
+    if boundary.injection is not None and boundary.absorbing is None:
         at_zero = Unknown.of("V", case.arguments, sp.S.Zero, *case.arguments[1:])
-        return [sp.Lambda(x, at_zero - boundary.reflecting.worth * x)]
+        return [sp.Lambda(x, at_zero - boundary.injection.worth * x)]
     return []
 
 

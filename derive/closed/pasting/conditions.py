@@ -69,8 +69,8 @@ def at_zero(
 ) -> Iterator[sp.Expr]:
     boundary, (start, *rest) = problem.boundary, carried(facts, problem, kernel, piece, value, sp.S.Zero)
     if is_rescued:
-        assert boundary.reflecting is not None
-        worth = boundary.reflecting.worth
+        assert boundary.injection is not None
+        worth = boundary.injection.worth
         below = [
             start * mass + worth * mean
             for mass, mean in zip(*(kernel.against(facts, y) for y in (1, LOSS)), strict=True)

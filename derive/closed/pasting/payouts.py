@@ -53,7 +53,7 @@ class Payouts(Rule):
         if others:
             raise NoClosedFormError("the coefficients change their formulas at levels of their own.")
         piece = solved(record, problem, kernel, first)
-        if problem.boundary.is_reflecting:
+        if problem.boundary.injects:
             if (rescued := self._with_injections(record, problem, kernel, piece)) is not None:
                 return rescued
         return _strategy(record, problem, _family(record, problem, kernel, piece, False))
@@ -93,7 +93,7 @@ def _family(record: Record, problem: Problem, kernel: Kernel, piece: Piece, is_r
 
 
 def _strategy(record: Record, problem: Problem, family: Family) -> list[Interval]:
-    x, payout = problem.x, problem.boundary.barrier
+    x, payout = problem.x, problem.boundary.payout
     assert payout is not None
     share, cost, level = payout.received, payout.fixed_cost, sp.Dummy("B")
     shape = family.particular + family.with_slope(x, level, share) * family.free
@@ -128,7 +128,7 @@ def _lump_sums(
     record: Record, problem: Problem, shape: sp.Expr, level: sp.Symbol, valley: sp.Expr
 ) -> tuple[sp.Expr, sp.Expr]:
     """`shape` is the value whose slope is k at `level`. The two levels lie on either side of the slope's valley."""
-    x, payout, low = problem.x, problem.boundary.barrier, sp.Dummy("a")
+    x, payout, low = problem.x, problem.boundary.payout, sp.Dummy("a")
     assert payout is not None
     landing = sp.S.Zero
     if valley != 0:
@@ -154,9 +154,9 @@ def _lump_sums(
 def _with_partial_rescue(record: Record, problem: Problem, kernel: Kernel, piece: Piece) -> list[Interval] | None:
     """A deficit is made good if it costs less than V(0). That value fixes the solution, whose least slope must be k."""
     facts, x, boundary, start = record.facts, problem.x, problem.boundary, sp.Dummy("v", positive=True)
-    assert boundary.barrier is not None and boundary.reflecting is not None
-    share, price = boundary.barrier.received, -boundary.reflecting.worth
-    if boundary.barrier.fixed_cost != 0:
+    assert boundary.payout is not None and boundary.injection is not None
+    share, price = boundary.payout.received, -boundary.injection.worth
+    if boundary.payout.fixed_cost != 0:
         raise NoClosedFormError("claims, injections and a fixed cost together need three nested roots.")
     constants = [sp.Dummy() for _ in piece.solutions]
     value = sp.Add(*(c * f for c, f in zip(constants, piece.solutions, strict=True)))
@@ -171,7 +171,7 @@ def _with_partial_rescue(record: Record, problem: Problem, kernel: Kernel, piece
     ]
     meanings = solution_of(conditions, constants, matrix_names(record))
     shape, level = value.xreplace(dict(zip(constants, meanings, strict=True))), sp.Dummy("B")
-    if (given := boundary.barrier.level) is None:
+    if (given := boundary.payout.level) is None:
         curvature = shape.diff(x, 2)
         valley = Root(sp.Lambda(level, curvature.subs(x, level)), sp.S.Zero, sp.oo)
         given = sp.Piecewise((0, sp.Ge(curvature.subs(x, 0), 0, evaluate=False)), (valley, True), evaluate=False)
@@ -179,7 +179,7 @@ def _with_partial_rescue(record: Record, problem: Problem, kernel: Kernel, piece
     if piece.diffusion != 0 and not holds_at(facts, {start: sp.S.Zero}, less(excess, 0)):
         return None
     name = record.let("V_0", Root(sp.Lambda(start, excess), sp.S.Zero, sp.oo))
-    barrier = boundary.barrier.level
+    barrier = boundary.payout.level
     if barrier is None:
         is_inside = holds_at(facts, {start: name}, less(curvature.subs(x, 0), 0))
         barrier = record.let("B", valley.xreplace({start: name})) if is_inside else sp.S.Zero

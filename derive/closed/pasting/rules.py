@@ -25,7 +25,7 @@ CONDITIONS = (
 def _bounded(record: Record, problem: Problem, pieces: Sequence[Piece]) -> General:
     kernel = kernel_of(record.facts, problem.process)
     assert kernel is not None
-    return general_solution(record.facts, problem, kernel, pieces, True, problem.boundary.is_reflecting)
+    return general_solution(record.facts, problem, kernel, pieces, True, problem.boundary.injects)
 
 
 def _solved(record: Record, problem: Problem, pieces: Sequence[Piece]) -> list[Piece]:

@@ -115,7 +115,7 @@ class Sampler:
             for low, high in combinations(levels, 2)
         ]
         # Where the surplus diffuses at zero, an injection there must not gain either.
-        if (rescue := candidate.equation.boundary.reflecting) is not None and candidate.diffuses_at_zero:
+        if (rescue := candidate.equation.boundary.injection) is not None and candidate.diffuses_at_zero:
             trials.append(((rescue.worth, candidate.intervals[0].value.diff(self._x)), {self._x: mp.mpf(0)}))
         waiting = candidate.gains_from_waiting()
         trials += [(waiting, {self._x: barrier + (barrier or top) * share}) for share in ABOVE_BARRIER]

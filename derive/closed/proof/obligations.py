@@ -11,7 +11,7 @@ import sympy as sp
 from derive.algebra.special import GammaTail
 from derive.closed.form import Interval, piecewise
 from derive.closed.proof.means import mean_of
-from derive.criteria.boundary import Barrier
+from derive.criteria.boundary import Payout
 from derive.equations.system import Equation
 from derive.model.facts import Facts, Guard
 from derive.model.structure import TIME
@@ -41,7 +41,7 @@ class Candidate:
         self.intervals = intervals = [replace(part, value=_kept_whole(part.value)) for part in intervals]
         self.x = facts.structure.state
         self.terminal = equation.boundary.terminal
-        self.barrier = equation.boundary.barrier
+        self.barrier = equation.boundary.payout
         # Above a barrier dividends are paid at once, and the equation gives way to V' = 1.
         self.waiting = intervals[:-1] if self.barrier else intervals
         # The intervals in which a jump may land.
@@ -59,8 +59,8 @@ class Candidate:
         inside = piecewise(self.x, reached, [interval.value for interval in reached]).xreplace(states)
         boundary = self.equation.boundary
         below = []
-        if boundary.reflecting is not None:
-            rescued = at(self.intervals[0].value, self.x, sp.S.Zero) - boundary.reflecting.worth * level
+        if boundary.injection is not None:
+            rescued = at(self.intervals[0].value, self.x, sp.S.Zero) - boundary.injection.worth * level
             if boundary.absorbing is None:
                 return sp.Piecewise((rescued, level < 0), (inside, True))
             below = [(sp.Max(rescued, 0, evaluate=False), level < 0)] if self._is_rescued else []
@@ -130,7 +130,7 @@ class Candidate:
     def _at_zero(self) -> Iterator[Obligation]:
         first, zero, name = self.intervals[0], sp.S.Zero, "the condition at zero"
         if self._sign(2, first, zero) > 0 or self._sign(1, first, zero) < 0:
-            reflecting, absorbing = self.equation.boundary.reflecting, self.equation.boundary.absorbing
+            reflecting, absorbing = self.equation.boundary.injection, self.equation.boundary.absorbing
             if reflecting is not None and (absorbing is None or self._is_rescued):
                 yield Obligation(name, (at(first.value.diff(self.x), self.x, zero), reflecting.worth))
             elif absorbing is not None:
@@ -154,7 +154,7 @@ class Candidate:
         whole._reached = self.intervals
         return whole.terms(self.intervals[-1], self.intervals[-1].policy)
 
-    def _at_barrier(self, barrier: Barrier) -> Iterator[Obligation]:
+    def _at_barrier(self, barrier: Payout) -> Iterator[Obligation]:
         paying, name = self.intervals[-1], "the conditions at the barrier"
         yield Obligation(name, (paying.value.diff(self.x), -barrier.received), paying)
         if barrier.level is not None:

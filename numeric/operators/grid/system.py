@@ -43,11 +43,11 @@ class CompiledSystem:
         self.unknowns = {name: [terms.index for terms in self.terms if terms.name == name] for name in names}
         self.boundary = system.equations[0].boundary
         self.horizon = None if self.boundary.terminal is None else facts.number(self.boundary.terminal.horizon)
-        self.chooses_payments = self.boundary.barrier is not None and self.boundary.barrier.level is None
+        self.chooses_payments = self.boundary.payout is not None and self.boundary.payout.level is None
         self.has_sources = any(isinstance(term, Source) for one in system.equations for term in one.terms)
         # Whether the value cannot be negative, as a probability of ruin cannot.
         self.is_positive = self.boundary.vanishes and self.boundary.penalty is None and not self.has_sources
-        is_chosen = self.controls or self.chooses_payments or self.boundary.is_reflecting and self.boundary.absorbing
+        is_chosen = self.controls or self.chooses_payments or self.boundary.injects and self.boundary.absorbing
         self.is_linear = not (is_chosen or self.is_gauged or any(t.rest_slope.holds(AMOUNT) for t in self.terms))
         self.is_game = any(len(own) > 1 for own in self.choosers)
         self.has_peaks = any(any(chooser.has_peaks) for own in self.choosers for chooser in own)

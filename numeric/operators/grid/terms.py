@@ -137,7 +137,7 @@ class Terms:
         self.terminal = Formula(facts, self.gauge.terminal or sp.S.Zero)
         # What is due where a state creeps through its floor.
         self.charge = Formula(facts, _charge(self.boundary, system.states, {}))
-        absorbing, barrier, rescue = self.boundary.absorbing, self.boundary.barrier, self.boundary.reflecting
+        absorbing, barrier, rescue = self.boundary.absorbing, self.boundary.payout, self.boundary.injection
         floors = absorbing.floors if absorbing else ((rescue.state, sp.S.Zero),) if rescue else ()
         self.floors = {system.states.index(state): facts.number(level) for state, level in floors}
         # What a unit of injected capital adds to the value, and what a unit of dividends does.

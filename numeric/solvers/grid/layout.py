@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import sympy as sp
 
+from derive.criteria.conditions import Reflecting
 from derive.errors import UnsupportedError
 from derive.model.expect import spelled_out
 from derive.model.structure import VALUE, State
@@ -119,7 +120,7 @@ class Layout:
 
     def _of_floor(self, i: int) -> Span:
         system, level = self._system, self._system.terms[0].floors[i]
-        wall, barrier = End(Closure.WALL), system.boundary.barrier
+        wall, barrier = End(Closure.WALL), system.boundary.payout
         scale = self._reach(i, {**self.point, system.states[i]: np.array(level)}) or 1.0
         if barrier is not None and i == 0 and barrier.level is not None:
             if barrier.level.free_symbols - system.facts.values.keys() or not (top := self._number(barrier.level)) > 0:
@@ -179,13 +180,15 @@ class Layout:
         if np.isinf(bound):
             return far
         point = {**self.point, system.states[i]: np.array(bound), AMOUNT: np.ones(()), VALUE: np.ones(())}
+        walls = [wall for terms in system.terms for wall in terms.boundary.all_of(Reflecting)]
+        is_reflected = any(wall.state == system.states[i] and self._number(wall.end) == bound for wall in walls)
         for terms in system.terms:
             for at in corners(system, terms.regime, point, 1.0):
                 motions = [Motion(terms, k, at) for k in range(len(system.states))]
                 if not np.isfinite(terms.rest(at) + terms.terminal(at) + sum(m.reach(1) + m.rate for m in motions)):
                     return far
                 # A state that only tends to its end, as a price does to zero, is at home on a logarithmic scale.
-                if motions[i].reach(1) == 0 and bound != centre:
+                if motions[i].reach(1) == 0 and bound != centre and not is_reflected:
                     return far
         return End(Closure.WALL)
 

@@ -74,7 +74,7 @@ class OnGrid(SeveralStates):
         self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
         if len(facts.structure.parties) > 1:
             self.notes = ("this is the equilibrium that the iteration found. It need not be the only one.",)
-        if self.boundary.barrier is not None and not self._system.chooses_payments:
+        if self.boundary.payout is not None and not self._system.chooses_payments:
             self.barrier = float(ladder.grid.axes[0].nodes[-1])
         self._select(derived_name("value", facts.structure.parties[0].name))
         if self._system.chooses_payments and self.horizon is None and not with_age(facts).structure.further:
@@ -258,10 +258,10 @@ class OnGrid(SeveralStates):
         return found
 
     def payment(self, x: Array, t: float = 0.0) -> Array:
-        paid = np.minimum(x, 0) * self.boundary.is_reflecting
+        paid = np.minimum(x, 0) * self.boundary.injects
         if self.barrier is not None and not self._system.chooses_payments:
             paid = paid + np.maximum(x - self.barrier, 0)
-        if self.boundary.is_reflecting and self.boundary.absorbing is not None and (x < 0).any():
+        if self.boundary.injects and self.boundary.absorbing is not None and (x < 0).any():
             paid = np.where(self.anywhere(x, t)[0] > 0, paid, np.maximum(paid, 0))
         for regime, inside, places in self._places(x, t) if self._system.chooses_payments else ():
             chosen = self._solves[self._only or self._home][1].payment(regime, places, (self.horizon or 0.0) - t)

@@ -41,7 +41,7 @@ def solve_stationary(facts: Facts, tolerance: float) -> ValueFunction:
         return nothing
     if certain and problem.boundary.penalty is None:
         reason = "under no policy does the surplus escape to infinity, so"
-        if problem.boundary.is_reflecting:
+        if problem.boundary.injects:
             raise RuinlabError(f"{reason} the capital injections are infinite. Give a discount.")
         rules = {name: lambda x, i=i: equation.chooser.plain(x)[i] for i, name in enumerate(equation.chooser.names)}
         return ConstantValue(
