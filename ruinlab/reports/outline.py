@@ -10,7 +10,7 @@ from derive.algebra.nodes import Named, NamedMatrix
 from derive.errors import RuinlabError
 from derive.model.facts import Facts
 from derive.model.structure import TIME
-from derive.record.steps import Extremum, Result, equation
+from derive.record.steps import Result, equation
 from ruinlab.cases import Case
 from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
@@ -100,16 +100,14 @@ def _answer_names(derivation: Quantities) -> list[str]:
     return [name for pattern in patterns for name in derivation if re.fullmatch(pattern, name)]
 
 
-def _as_statement(derivation: Quantities, result: Result) -> sp.Basic:
+def _as_statement(result: Result) -> sp.Basic:
     """The result as an equation, with the usual symbol on its left."""
+    if result.statement is not None:
+        return result.statement
     variables, shown = arguments_and_body(result.shown)
     kind, _, rest = result.name.partition(".")
     if shown in result.branch.names and not rest:
         return equation(shown, result.branch.names[shown])
-    if kind == "hjb" and isinstance(shown, sp.Expr):
-        steps = (step for section in derivation.sections for step in section.steps)
-        displayed = (part for step in steps for part in step.output.atoms(sp.Eq))
-        return next((one for one in displayed if one.has(Extremum) and one.has(shown)), equation(shown))
     if not isinstance(shown, sp.Expr) or not (name := {"value": "V" + f"_{rest}" * bool(rest)}.get(kind, rest)):
         return shown
     return equation(sp.Function(name)(*variables) if variables else sp.Symbol(name), shown)
@@ -121,11 +119,7 @@ def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter
         yield Words(f"For the value, {derivation.refusals['value']}")
     found = [derivation.result(name) for name in names]
     for result in found:
-<<<<<<< HEAD
-        statement = _as_statement(derivation, result)
-=======
-        statement = as_statement(result)
->>>>>>> e170f25 (Make conditions data, and print every model's equations in one place)
+        statement = _as_statement(result)
         yield Heading(title(result), 3)
         if isinstance(statement, sp.Eq) and typesetter.defined.get(statement.lhs) == statement.rhs:
             statement = statement.lhs
@@ -179,11 +173,7 @@ def cases(derivation: Quantities, name: str, found: Sequence[Case], tried: int) 
         typesetter, result = Typesetter(derivation.model.facts()), case.result
         at = ", ".join(f"{parameter} = {value:g}" for parameter, value in case.parameters.items())
         yield Heading(f"Case {number}, as at {at or 'the values given'}", 3, derivation.model.facts().structure.names)
-<<<<<<< HEAD
-        statement = _as_statement(derivation, result)
-=======
-        statement = as_statement(result)
->>>>>>> e170f25 (Make conditions data, and print every model's equations in one place)
+        statement = _as_statement(result)
         typesetter.expect(statement, result.branch.names)
         yield from typesetter.blocks(statement, result.branch.names, tag=f"{name}:case")
         for i, conditions in enumerate(case.alternatives):
