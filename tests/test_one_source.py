@@ -95,7 +95,7 @@ def test_the_report_shows_an_added_term(term, add_term):
 @pytest.mark.parametrize("term", FOREIGN)
 def test_a_closed_form_that_ignores_a_term_fails_its_proof(term, add_term, monkeypatch):
     add_term(term)
-    (rule,) = (rule for rule in rules.RULES if rule.name == "a sum of exponentials")
+    (rule,) = (rule for rule in rules.RULES if rule.name == "linear equations, pasted")
     monkeypatch.setattr(rule, "objection", lambda features: None)
     assert "does not satisfy the equation" in ruinlab.derive(surplus("1.5*dt - Y*dN")).refusals["value"]
 

@@ -8,7 +8,8 @@ import sympy as sp
 from helpers import INF, LOMAX, injections, surplus, utility
 
 import ruinlab
-from derive.closed import rules, transforms
+from derive.closed import rules
+from derive.closed.pasting import residues
 from derive.closed.rules import closed_form
 from derive.errors import UnsupportedError
 from derive.laws.continuous import Lomax
@@ -20,20 +21,20 @@ from numeric.operators.equation import NumericEquation
 
 ERLANG = "Gamma(shape=2, rate=2)"
 PAID_AT_A_RATE = {"kind": "reward", "running": "l", "at_ruin": 0, "discount": 0.1}
-# For each closed-form rule, a model that it solves.
+# For each closed-form rule, a model that it solves. A remark may follow the name of the rule.
 MODELS = {
     "Settled": lambda: ruinlab.load("classical", loading=-0.1),
     "NoRisk": lambda: surplus("(b + 0.1)*dt - b*Y*dN", None, None, {"b": [0, 1]}),
     "SingleExponential": lambda: ruinlab.load("browne"),
     "PowerOfDistance": lambda: ruinlab.load("eisenberg-schmidli-diffusion"),
-    "SpecialFunctions": lambda: surplus("(1 + x/10)*dt + dW", None, injections(0.1)),
+    "Pasted, a normal tail": lambda: surplus("(1 + x/10)*dt + dW", None, injections(0.1)),
     "Ratio": lambda: surplus("(1 + x/10)*dt + dW1 + x/5*dW2"),
-    "ExponentialSum": lambda: ruinlab.load("classical", Y=ERLANG, discount=0.1),
-    "IncompleteGamma": lambda: surplus("(1.2 + x/10)*dt - Y*dN"),
+    "Pasted, by residues": lambda: ruinlab.load("classical", Y=ERLANG, discount=0.1),
+    "Pasted, with interest": lambda: surplus("(1.2 + x/10)*dt - Y*dN"),
     "ExponentialUtility": lambda: surplus("(1.7*b - 0.2)*dt - b*Y*dN", None, utility("-exp(-x/2)"), {"b": [0, 1]}),
     "PowerUtility": lambda: surplus("(x/20 + 1 + A/10)*dt + A/4*dW", None, utility("-1/x"), {"A": [-INF, INF]}),
     "WienerHopf": lambda: ruinlab.load("renewal", Y=ERLANG),
-    "BelowBarrier": lambda: ruinlab.load("dividends"),
+    "Payouts, without a cost": lambda: ruinlab.load("dividends"),
     "PowerThenBarrier": lambda: ruinlab.load("dividends-reinsurance"),
     "FirstPassage": lambda: surplus("0.3*dt + dW", None, {"kind": "ruin", "horizon": 4}),
     "Pasted": lambda: surplus("(2 if x < 3 else 1.4)*dt - Y*dN"),
@@ -50,7 +51,7 @@ def fresh_memory(monkeypatch):
 
 
 def spoil_rule(monkeypatch, name, change):
-    (rule,) = (rule for rule in rules.RULES if type(rule).__name__ == name)
+    (rule,) = (rule for rule in rules.RULES if type(rule).__name__ == name.partition(",")[0])
     honest = rule.apply
     monkeypatch.setattr(rule, "apply", lambda *given: [change(part) for part in honest(*given)])
     monkeypatch.setattr(rules, "RULES", (rule,))
@@ -62,7 +63,7 @@ def refusal(model):
 
 
 def test_every_rule_has_a_model():
-    assert {type(rule).__name__ for rule in rules.RULES} == MODELS.keys()
+    assert {type(rule).__name__ for rule in rules.RULES} == {name.partition(",")[0] for name in MODELS}
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -108,16 +109,16 @@ def test_the_value_of_a_policy_that_is_not_optimal_is_not_published(monkeypatch)
 
 
 def test_a_spoiled_laplace_inversion_is_not_published(monkeypatch):
-    honest = transforms._inverted
-    monkeypatch.setattr(transforms, "_inverted", lambda *given: honest(*given) * (1 + SLIGHTLY))
-    spoil_rule(monkeypatch, "ExponentialSum", lambda part: part)
+    honest = residues._inverted
+    monkeypatch.setattr(residues, "_inverted", lambda *given: honest(*given) * (1 + SLIGHTLY))
+    spoil_rule(monkeypatch, "Pasted, by residues", lambda part: part)
     model = ruinlab.load("classical")
     assert "does not satisfy the equation" in refusal(model)
     assert not ruinlab.solve(model).method.startswith("closed")
 
 
 def test_a_formula_that_holds_only_for_round_values_is_not_published(monkeypatch):
-    spoil_rule(monkeypatch, "IncompleteGamma", lambda part: replace(part, value=part.value * sp.Symbol("k")))
+    spoil_rule(monkeypatch, "Pasted, with interest", lambda part: replace(part, value=part.value * sp.Symbol("k")))
     assert "does not satisfy" in refusal(surplus("(1.2 + x/10)*dt - k*Y*dN", {"k": 1}))
 
 
@@ -126,7 +127,7 @@ def test_a_proof_says_what_was_not_shown_by_algebra():
         return next(step.note for step in ruinlab.derive(MODELS[name]()).steps if step.rule == "Substitution")
 
     assert "exact algebra: the equation" in note("SingleExponential")
-    assert "high precision, to 14 digits at sample points: the equation" in note("IncompleteGamma")
+    assert "high precision, to 14 digits at sample points: the equation" in note("Pasted, by residues")
 
 
 def correlated(**objective):

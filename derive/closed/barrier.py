@@ -1,8 +1,7 @@
-"""Dividends under a barrier, where the equation below it is solved by two exponentials.
+"""Dividends from a diffusion, with a control that scales all the risk.
 
-So it is for a diffusion, and for exponential claims, with constant coefficients. The slope is then convex, which makes
-the best barrier optimal (Loeffen, On Optimality of the Barrier Strategy in de Finetti's Dividend Problem for Spectrally
-Negative Lévy Processes). A control that scales all the risk puts a power before the exponentials.
+The value starts as a power of the surplus. From the level at which the control meets its bound, the coefficients are
+constant, and it is a sum of two exponentials up to the barrier.
 """
 
 from collections.abc import Sequence
@@ -15,25 +14,24 @@ from derive.algebra.nodes import Named
 from derive.algebra.special import WrightOmega
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.closed.pasting.payouts import Family, barrier_strategy
 from derive.closed.ratio import is_explicit_diffusion
 from derive.closed.switching import bound_gaps, solutions
-from derive.closed.transforms import jump_transform
 from derive.equations.method import Feature
 from derive.equations.problem import Problem
 from derive.model.roots import closed_roots
 from derive.passes.active_sets import active_sets, admissible, holds_at, less
-from derive.process.surplus import Surplus
 from derive.record.steps import Record, equation
 
 
-def _under_a_barrier(
-    record: Record, problem: Problem, process: Surplus, start: sp.Expr, ratio: sp.Expr
+def _on_its_bound(
+    record: Record, problem: Problem, held: dict[sp.Symbol, sp.Expr], start: sp.Expr, ratio: sp.Expr
 ) -> tuple[list[Interval], sp.Expr]:
     """From `start` on, where V/V' is `ratio`. Returns the intervals, and V' at `start`."""
     facts, x, s = record.facts, problem.x, record.unused("s")
-    jumps = jump_transform(facts, process, s)
-    exponent = replace(process, jumps=()).exponent(facts, -s) + (jumps or 0) - problem.discount
-    if jumps is None or len(roots := closed_roots(facts, exponent, s) or []) != 2:
+    exponent = problem.process.diffusion.xreplace(held) * s**2 + problem.process.drift.xreplace(held) * s
+    exponent -= problem.discount
+    if len(roots := closed_roots(facts, exponent, s) or []) != 2:
         raise NoClosedFormError("below the barrier the value is not a sum of two exponentials.")
     roots = roots if holds_at(facts, {}, less(0, roots[0])) else roots[::-1]
     rise, fall = record.let("r_1", roots[0]), record.let("r_2", -roots[1])
@@ -44,40 +42,8 @@ def _under_a_barrier(
         sp.Tuple(record.definition(rise), record.definition(fall), equation(sp.Symbol("W"), shape)),
         f"The rates solve the characteristic equation, and the weights give W/W' its value at {start}.",
     )
-    barrier = problem.barrier
-    if barrier is None:
-        balance = record.let("q", fall**2 * (1 - rise * ratio) / (rise**2 * (1 + fall * ratio)))
-        record.provisos.append(
-            sp.Gt(balance, 1) if (inside := holds_at(facts, {}, less(1, balance))) else sp.Le(balance, 1)
-        )
-        if not inside and start != 0:
-            raise NoClosedFormError("the barrier lies below the level at which the control meets its bound.")
-        barrier = record.let("B", start + sp.log(balance) / (rise + fall)) if inside else sp.S.Zero
-        shown = record.definition(barrier) if inside else equation(sp.Symbol("B"))
-        record.step("The optimal barrier", equation(sp.Symbol("W''")), shown, "Where the slope is least.")
-        record.result("barrier", barrier)
-    assert problem.boundary.payout is not None
-    share = problem.boundary.payout.received
-    scale = record.let("N", shape.diff(x).subs(x, barrier) / share)
-    top = record.let("V_B", shape.subs(x, barrier) / scale)
-    record.step("The slope at the barrier", shape, sp.Tuple(record.definition(scale), record.definition(top)))
-    below = [Interval(start, barrier, shape / scale)] if barrier != 0 else []
-    return [*below, Interval(barrier, sp.oo, top + share * (x - barrier))], (rise + fall) / scale
-
-
-class BelowBarrier(Rule):
-    name = "two exponentials below a barrier"
-    handles = {Feature.DIVIDENDS, Feature.DISCOUNT, Feature.BARRIER, Feature.JUMPS, Feature.DIFFUSION, Feature.TAX}
-
-    def matches(self, record: Record, problem: Problem) -> bool:
-        return problem.process.variance != 0 or record.facts.holds(problem.process.drift > 0)
-
-    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
-        process = problem.process
-        # At zero the value vanishes under diffusion; otherwise the equation there gives V/V'.
-        leaving = problem.discount + sp.Add(*(jump.rate for jump in process.jumps))
-        ratio = sp.S.Zero if process.variance != 0 else process.drift / leaving
-        return _under_a_barrier(record, problem, process, sp.S.Zero, ratio)[0]
+    intervals = barrier_strategy(record, problem, Family(sp.S.Zero, shape), start)
+    return [replace(part, policy=held) for part in intervals], tidy(intervals[0].value.diff(x).subs(x, start))
 
 
 class PowerThenBarrier(Rule):
@@ -115,10 +81,9 @@ class PowerThenBarrier(Rule):
         meeting = sp.Tuple(*(equation(policy[u], bound) for u, bound in held.items()))
         record.step("Switch level", meeting, record.definition(switch), "From here on the control is on its bound.")
         record.result("switch_level", switch)
-        fixed = Surplus(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
-        intervals, slope = _under_a_barrier(record, problem, fixed, switch, switch / power)
+        intervals, slope = _on_its_bound(record, problem, held, switch, switch / power)
         start = Interval(sp.S.Zero, switch, slope * switch / power * (x / switch) ** power, policy)
-        return [start, *(Interval(s.low, s.high, s.value, held) for s in intervals)]
+        return [start, *intervals]
 
 
 def _with_a_cost(record: Record, problem: Problem, gain: sp.Expr, cost: sp.Expr) -> list[Interval]:
@@ -138,7 +103,6 @@ def _with_a_cost(record: Record, problem: Problem, gain: sp.Expr, cost: sp.Expr)
     if not facts.holds(cost > 0) or len(ends) != 2:
         raise NoClosedFormError("the control does not rise to one of its bounds.")
     last, held = ends[holds_at(facts, {}, less(ends[0][0], ends[1][0]))]
-    fixed = Surplus(x, problem.process.drift.xreplace(held), problem.process.variance.xreplace(held), ())
     if not facts.holds(last > 0):
         record.step(
             "No free control",
@@ -146,9 +110,7 @@ def _with_a_cost(record: Record, problem: Problem, gain: sp.Expr, cost: sp.Expr)
             equation(control, held[control]),
             "It is on its bound from zero on.",
         )
-        return [
-            replace(part, policy=held) for part in _under_a_barrier(record, problem, fixed, sp.S.Zero, sp.S.Zero)[0]
-        ]
+        return _on_its_bound(record, problem, held, sp.S.Zero, sp.S.Zero)[0]
     power, shift = (
         record.let("gamma", tidy(discount / (discount + gain))),
         record.let("k", tidy(cost / (discount + gain))),
@@ -166,8 +128,8 @@ def _with_a_cost(record: Record, problem: Problem, gain: sp.Expr, cost: sp.Expr)
         "Switch level", equation(policy[control], held[control]), levels, "From here on the control is on its bound."
     )
     record.result("switch_level", switch)
-    intervals, slope = _under_a_barrier(record, problem, fixed, switch, meeting)
+    intervals, slope = _on_its_bound(record, problem, held, switch, meeting)
     named = Named(Str(ratio.name), sp.Lambda(bound := sp.Dummy(x.name), inverse.xreplace({x: bound})), x)
     value = slope * named * ((named + shift) / (meeting + shift)) ** (power - 1)
     start = Interval(sp.S.Zero, switch, value, {control: policy[control].xreplace({ratio: named})})
-    return [start, *(replace(part, policy=held) for part in intervals)]
+    return [start, *intervals]

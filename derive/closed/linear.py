@@ -3,20 +3,16 @@
 For a constant a and a linear b it is solved by exponentials or by Hh, the repeated integral of the normal tail.
 """
 
-from collections.abc import Sequence
-
 import sympy as sp
 
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Hh
 from derive.algebra.tidy import tidy
-from derive.closed.form import Interval, NoClosedFormError, Rule
-from derive.closed.ratio import is_explicit_diffusion, normalised
-from derive.equations.method import COSTS, Feature
-from derive.equations.problem import Problem, problem_of
+from derive.closed.form import NoClosedFormError
+from derive.equations.problem import problem_of
 from derive.model.facts import Facts
 from derive.model.roots import upward_root
-from derive.passes.active_sets import ActiveSet, active_sets
+from derive.passes.active_sets import ActiveSet
 from derive.record.steps import Record, equation
 
 
@@ -85,22 +81,3 @@ def power_series(record: Record, a: sp.Expr, m: sp.Expr, c: sp.Expr, value: sp.E
     record.result("series_ratio", sp.Lambda(k, ratio))
     record.result("constant.even", even)
     record.result("constant.odd", odd)
-
-
-class SpecialFunctions(Rule):
-    name = "a linear equation"
-    handles = COSTS | {Feature.DIFFUSION, Feature.VARYING}
-
-    def matches(self, record: Record, problem: Problem) -> bool:
-        facts = record.facts
-        if not is_explicit_diffusion(facts):
-            return False
-        return linear_coefficients(facts, active_sets(facts)[0]) is not None and not problem.is_homogeneous
-
-    def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
-        coefficients = linear_coefficients(record.facts, active_sets(record.facts)[0])
-        assert coefficients is not None
-        shape = basis(record, *coefficients)[0]
-        (interval,) = normalised(record, [Interval(sp.S.Zero, sp.oo, shape)], -shape.diff(problem.x).subs(problem.x, 0))
-        power_series(record, *coefficients, interval.value)
-        return [interval]

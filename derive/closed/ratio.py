@@ -15,6 +15,7 @@ from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Named
 from derive.algebra.tidy import hoist_constants
 from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.closed.linear import linear_coefficients
 from derive.closed.switching import best_by_interval, bound_gaps, solutions
 from derive.control.safe import safety
 from derive.equations.method import Feature
@@ -198,7 +199,11 @@ class Ratio(Rule):
     handles = {Feature.RUIN, Feature.INJECTIONS, Feature.CONTROLS, Feature.DIFFUSION, Feature.VARYING}
 
     def matches(self, record: Record, problem: Problem) -> bool:
-        return is_explicit_diffusion(record.facts) and safety(record.facts).safe is None
+        facts = record.facts
+        if not is_explicit_diffusion(facts) or safety(facts).safe is not None:
+            return False
+        # A fixed policy with a linear drift and a constant variance needs no quadrature, and is left to a later rule.
+        return bool(problem.bounds) or linear_coefficients(facts, active_sets(facts)[0]) is None
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         return normalised(record, *quadratures(record, sp.oo, sp.S.Zero, sp.S.One))

@@ -16,7 +16,7 @@ from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Entry, Inverse, NamedMatrix, Root
 from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError
-from derive.closed.transforms import jump_transform
+from derive.closed.pasting.claims import jump_transform
 from derive.equations.building import is_ruin_at_zero, system_of
 from derive.equations.system import Equation
 from derive.errors import UnsupportedError

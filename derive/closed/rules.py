@@ -8,11 +8,9 @@ import sympy as sp
 from derive.algebra.budget import within_seconds
 from derive.algebra.tidy import tidy
 from derive.algebra.walk import UndefinedError
-from derive.closed.barrier import BelowBarrier, PowerThenBarrier
+from derive.closed.barrier import PowerThenBarrier
 from derive.closed.elementary import NoRisk, Settled, SingleExponential
 from derive.closed.form import Interval, NoClosedFormError, Rule, piecewise
-from derive.closed.interest import IncompleteGamma
-from derive.closed.linear import SpecialFunctions
 from derive.closed.passage import FirstPassage
 from derive.closed.pasting.payouts import Payouts
 from derive.closed.pasting.rules import Pasted, Threshold
@@ -20,7 +18,6 @@ from derive.closed.power import PowerOfDistance
 from derive.closed.proof.substitution import prove
 from derive.closed.ratio import Ratio
 from derive.closed.separable import ExponentialUtility, PowerUtility
-from derive.closed.transforms import ExponentialSum
 from derive.closed.wiener_hopf import WienerHopf
 from derive.equations import building
 from derive.equations.method import Feature
@@ -38,14 +35,10 @@ RULES: tuple[Rule, ...] = (
     NoRisk(),
     SingleExponential(),
     PowerOfDistance(),
-    SpecialFunctions(),
     Ratio(),
-    ExponentialSum(),
-    IncompleteGamma(),
     ExponentialUtility(),
     PowerUtility(),
     WienerHopf(),
-    BelowBarrier(),
     PowerThenBarrier(),
     FirstPassage(),
     Pasted(),

@@ -12,7 +12,7 @@ import sympy as sp
 from derive.algebra.nodes import OtherRoots, OverRoots
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
-from derive.closed.transforms import jump_transform
+from derive.closed.pasting.claims import jump_transform
 from derive.equations.method import Feature
 from derive.equations.problem import Problem
 from derive.fixed.renewal import renewal_lundberg

@@ -132,6 +132,7 @@ def test_the_reinsurers_formula_takes_the_insurers_share():
     assert float(formula.subs(values)) == pytest.approx(0.2 / 0.09 + 0.5 * share / 0.3)
 
 
+# By words from the name of the method, which a remark may follow.
 UNSEEN = {
     "a power": surplus(
         "(0.02*x + 0.04*q - 1)*dt + 0.2*q*dW", None, {"kind": "ruin", "discount": 0.04}, {"q": [-INF, INF]}
@@ -141,9 +142,16 @@ UNSEEN = {
         "(0.4*u + 0.6*v - 0.5)*dt + u*dW1 + 2*v*dW2", None, injections(0.05), {"u": [0, 1], "v": [0, 1]}
     ),
     "ratio": surplus("(1 + 0.03*x + 0.05*q)*dt + dW1 + 0.2*q*dW2", controls={"q": [0, 2]}),
-    "a linear equation": surplus("(1 - 0.1*x)*dt + dW", None, injections(0.05)),
-    "a sum": surplus("3*dt + dW - Y*dN - Z*dM", None, injections(0.1), M="Poisson(rate=0.5)", Z="Exponential(mean=2)"),
-    "incomplete gamma": surplus("(1.3 + 0.03*x)*dt - Y*dN", None, injections(0)),
+    "pasted: a diffusion": surplus("(1 - 0.1*x)*dt + dW", None, injections(0.05)),
+    "pasted: two kinds of claims": surplus(
+        "3*dt + dW - Y*dN - Z*dM", None, injections(0.1), M="Poisson(rate=0.5)", Z="Exponential(mean=2)"
+    ),
+    "pasted: interest": surplus("(1.3 + 0.03*x)*dt - Y*dN", None, injections(0)),
+    "pasted: a drift that starts downward": surplus("(0.3*x - 0.5 if x < 4 else 0.4*x)*dt - Y*dN"),
+    "pasted: a deductible": surplus("(0.7 + 0.05*x)*dt - max(Y - 1, 0)*dN"),
+    "pasted: eight poles": surplus(
+        "1.3*dt - Y*dN", None, {"kind": "ruin", "penalty": "deficit^2"}, Y="Gamma(shape=8, rate=8)"
+    ),
     "exponential utility": surplus(
         "(0.05*x + 0.5*b - 0.2)*dt + b*dW", None, utility("-exp(-0.4*x)", 10), {"b": [0, 1]}
     ),
@@ -155,7 +163,7 @@ UNSEEN = {
 @pytest.mark.parametrize("rule", UNSEEN)
 def test_a_model_from_no_paper_is_solved_checked_and_exported(rule):
     solution, points = ruinlab.solve(UNSEEN[rule]), np.array([0.5, 3])
-    assert rule in solution.method
+    assert rule.partition(":")[0] in solution.method
     check = ruinlab.check(solution, points)
     assert check.passed, (check.rows, check.conditions)
     module = {}

@@ -54,7 +54,9 @@ def carried(
     """What is continuous across a level: the value, its slope if the surplus diffuses, and each z_j."""
     x = problem.x
     found = [value] if piece.diffusion == 0 else [value, value.diff(x)]
-    drift = sp.S.Zero if level == 0 and kernel.order == 1 and facts.vanishes(piece.drift.subs(x, 0)) else piece.drift
+    # Where the drift vanishes, the slope may be infinite.
+    is_still = piece.is_first and level == piece.low and facts.vanishes(tidy(piece.drift.subs(x, level)))
+    drift = sp.S.Zero if is_still and kernel.order == 1 and piece.diffusion == 0 else piece.drift
     # By the equation itself, z_0 is minus all its other terms.
     integral = (kernel.rate + problem.discount) * value - piece.running - drift * value.diff(x)
     integral -= piece.diffusion * value.diff(x, 2)
@@ -64,27 +66,29 @@ def carried(
     return [at(part, x, level) for part in found]
 
 
+def below_zero(problem: Problem, start: sp.Expr, is_rescued: bool) -> sp.Expr:
+    """The value at the surplus -LOSS, given that at zero."""
+    boundary = problem.boundary
+    if is_rescued:
+        assert boundary.injection is not None
+        return start + boundary.injection.worth * LOSS
+    assert boundary.absorbing is not None
+    if boundary.absorbing.payoff.has(SURPLUS_BEFORE, problem.x) and problem.process.jumps:
+        raise NoClosedFormError("the penalty depends on the surplus before ruin.")
+    return boundary.absorbing.charged(sp.S.Zero, LOSS)
+
+
 def at_zero(
     facts: Facts, problem: Problem, kernel: Kernel, piece: Piece, value: sp.Expr, is_rescued: bool
 ) -> Iterator[sp.Expr]:
-    boundary, (start, *rest) = problem.boundary, carried(facts, problem, kernel, piece, value, sp.S.Zero)
-    if is_rescued:
-        assert boundary.injection is not None
-        worth = boundary.injection.worth
-        below = [
-            start * mass + worth * mean
-            for mass, mean in zip(*(kernel.against(facts, y) for y in (1, LOSS)), strict=True)
-        ]
-        edge = rest[0] + worth if piece.diffusion != 0 else None
-    else:
-        assert boundary.absorbing is not None
-        if boundary.absorbing.payoff.has(SURPLUS_BEFORE, problem.x) and kernel.order:
-            raise NoClosedFormError("the penalty depends on the surplus before ruin.")
-        below = kernel.against(facts, boundary.absorbing.charged(sp.S.Zero, LOSS))
-        edge = start - creeping_penalty(facts).subs(problem.x, 0) if piece.diffusion != 0 else None
-    if edge is not None:
-        yield edge
-    yield from (integral - known for integral, known in zip(rest[len(rest) - kernel.order :], below, strict=True))
+    start, *rest = carried(facts, problem, kernel, piece, value, piece.low)
+    name = sp.Dummy()
+    below = below_zero(problem, name, is_rescued)
+    if piece.diffusion != 0:
+        slope, *rest = rest
+        yield slope + below.diff(LOSS) if is_rescued else start - creeping_penalty(facts).subs(problem.x, 0)
+    for integral, known in zip(rest, kernel.against(facts, below), strict=True):
+        yield integral - known.xreplace({name: start})
 
 
 def solution_of(conditions: Sequence[sp.Expr], constants: Sequence[sp.Symbol], names: tuple[str, str]) -> list[sp.Expr]:
@@ -106,6 +110,8 @@ def solution_of(conditions: Sequence[sp.Expr], constants: Sequence[sp.Symbol], n
 
 
 def _tidied(expression: sp.Expr) -> sp.Expr:
+    complete = {part: sp.gamma(part.args[0]) for part in expression.atoms(sp.uppergamma) if part.args[1] == 0}
+    expression = expression.xreplace(complete)
     return tidy(expression) if sp.count_ops(expression) < 60 and not expression.has(sp.uppergamma) else expression
 
 

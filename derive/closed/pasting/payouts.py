@@ -11,16 +11,20 @@ the variational inequality as well.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import permutations
 
 import sympy as sp
 
 from derive.algebra.nodes import Argmin, Root
+from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.pasting.claims import LOSS, Kernel, kernel_of
 from derive.closed.pasting.conditions import carried, general_solution, matrix_names, solution_of
 from derive.closed.pasting.pieces import Piece, pieces_of, solved
 from derive.equations.method import DIVIDEND_COSTS, SPECTRALLY_NEGATIVE, Feature
 from derive.equations.problem import Problem
+from derive.model.expect import power_and_tilt, terms_in
+from derive.model.facts import Facts
 from derive.passes.active_sets import holds_at, less
 from derive.record.steps import Record, equation, spelled
 
@@ -56,7 +60,7 @@ class Payouts(Rule):
         if problem.boundary.injects:
             if (rescued := self._with_injections(record, problem, kernel, piece)) is not None:
                 return rescued
-        return _strategy(record, problem, _family(record, problem, kernel, piece, False))
+        return barrier_strategy(record, problem, _family(record, problem, kernel, piece, False))
 
     def _with_injections(self, record: Record, problem: Problem, kernel: Kernel, piece: Piece) -> list[Interval] | None:
         """None where ruin is the better choice."""
@@ -64,14 +68,15 @@ class Payouts(Rule):
             return _with_partial_rescue(record, problem, kernel, piece)
         trial = Record(record.facts, "")
         trial.names.update(record.names)
-        start = _strategy(trial, problem, _family(trial, problem, kernel, piece, True))[0].value.subs(problem.x, 0)
+        first, *_ = barrier_strategy(trial, problem, _family(trial, problem, kernel, piece, True))
+        start = first.value.subs(problem.x, 0)
         own_names = {name: meaning for name, meaning in trial.names.items() if name not in record.names}
         name = record.let("V_0", spelled(start, own_names))
         note = "The value at zero if capital is always injected. That is best if it is not negative, and else ruin is."
         record.step("Rescue or ruin", sp.Tuple(), record.definition(name), note)
         pays = holds_at(record.facts, {}, less(0, name))
         record.provisos.append(less(0, name) if pays else less(0, name).negated)
-        return _strategy(record, problem, _family(record, problem, kernel, piece, True)) if pays else None
+        return barrier_strategy(record, problem, _family(record, problem, kernel, piece, True)) if pays else None
 
 
 def _family(record: Record, problem: Problem, kernel: Kernel, piece: Piece, is_rescued: bool) -> Family:
@@ -92,23 +97,15 @@ def _family(record: Record, problem: Problem, kernel: Kernel, piece: Piece, is_r
     return Family(*parts)
 
 
-def _strategy(record: Record, problem: Problem, family: Family) -> list[Interval]:
+def barrier_strategy(record: Record, problem: Problem, family: Family, start: sp.Expr = sp.S.Zero) -> list[Interval]:
+    """The value from `start` on."""
     x, payout = problem.x, problem.boundary.payout
     assert payout is not None
     share, cost, level = payout.received, payout.fixed_cost, sp.Dummy("B")
     shape = family.particular + family.with_slope(x, level, share) * family.free
     barrier = landing = payout.level
     if barrier is None:
-        # It has the sign of V'' at the level, and a value even where W' vanishes.
-        slopes, bends = ([part.diff(x, n).subs(x, level) for part in (family.particular, family.free)] for n in (1, 2))
-        curvature = bends[0] * slopes[1] + (share - slopes[0]) * bends[1]
-        is_inside = holds_at(record.facts, {level: sp.S.Zero}, less(curvature, 0))
-        best = Root(sp.Lambda(level, curvature), sp.S.Zero, sp.oo) if is_inside else sp.S.Zero
-        barrier = landing = record.let("B" if cost == 0 else "B_0", best) if is_inside else best
-        note = "Where the slope is least." if is_inside else "The slope rises from the start, so all is paid at once."
-        record.step(
-            "Smooth fit", equation(sp.Symbol("V''(B)")), equation(sp.Symbol("B") if best == 0 else barrier, best), note
-        )
+        barrier = landing = _least_slope(record, problem, family, share, start, "B" if cost == 0 else "B_0")
         if cost != 0:
             barrier, landing = _lump_sums(record, problem, shape, level, barrier)
         record.result("barrier", barrier)
@@ -120,8 +117,48 @@ def _strategy(record: Record, problem: Problem, family: Family) -> list[Interval
         equation(sp.Symbol("V'(B)"), share),
         sp.Tuple(*map(record.definition, (constant, top))),
     )
-    below = [Interval(sp.S.Zero, barrier, value)] if barrier != 0 else []
+    below = [Interval(start, barrier, value)] if barrier != 0 else []
     return [*below, Interval(barrier, sp.oo, top + share * (x - barrier), landing=landing)]
+
+
+def _least_slope(
+    record: Record, problem: Problem, family: Family, share: sp.Expr, start: sp.Expr, wish: str
+) -> sp.Expr:
+    x, level, fit = problem.x, sp.Dummy("B"), equation(sp.Symbol("V''(B)"))
+    slopes, bends = (
+        [part.diff(x, n).subs(x, start + level) for part in (family.particular, family.free)] for n in (1, 2)
+    )
+    # It has the sign of V'' at this distance from the start, and a value even where W' vanishes.
+    curvature = bends[0] * slopes[1] + (share - slopes[0]) * bends[1]
+    distance, falls = Root(sp.Lambda(level, curvature), sp.S.Zero, sp.oo), less(curvature, 0)
+    pair = _two_exponentials(record.facts, curvature, level)
+    if pair is not None:
+        balance = record.let("q", pair[0])
+        distance, falls = sp.log(balance) / pair[1], sp.Gt(balance, 1)
+    is_inside = holds_at(record.facts, {level: sp.S.Zero}, falls)
+    if pair is not None:
+        record.provisos.append(falls if is_inside else falls.negated)
+    if is_inside:
+        best = record.let(wish, start + distance)
+        record.step("Smooth fit", fit, record.definition(best), "Where the slope is least.")
+        return best
+    if start != 0:
+        raise NoClosedFormError("the barrier lies below the level at which the control meets its bound.")
+    record.step("Smooth fit", fit, equation(sp.Symbol("B")), "The slope rises from the start, so all is paid at once.")
+    return sp.S.Zero
+
+
+def _two_exponentials(facts: Facts, function: sp.Expr, z: sp.Symbol) -> tuple[sp.Expr, sp.Expr] | None:
+    """(q, r), with r > 0, if the function is a positive factor times exp(r z) - q."""
+    terms = terms_in(function, z)
+    shapes = [power_and_tilt(factor, z) for factor in terms]
+    tilts = [shape[1] for shape in shapes if shape is not None and shape[0] == 0]
+    if not len(terms) == len(tilts) == 2:
+        return None
+    for (rising, falling), (front, back) in zip(permutations(tilts), permutations(terms.values()), strict=True):
+        if holds_at(facts, {}, less(falling, rising), less(0, front)):
+            return tidy(-back / front), rising - falling
+    return None
 
 
 def _lump_sums(

@@ -28,6 +28,8 @@ from derive.passes.active_sets import holds_at, less
 from derive.record.steps import Record, equation
 
 MOST_PIECES = 5
+# Of the claims' transform. Each pole adds a constant to each piece.
+MOST_POLES = 6
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,8 @@ class Piece:
     drift: sp.Expr
     running: sp.Expr
     policy: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    # Whether the value below it is known, so that the conditions at zero apply at its lower end.
+    is_first: bool = False
     # The value far from everything; the solutions without a running term; and those of them that do not stay bounded.
     particular: sp.Expr = sp.S.Zero
     solutions: tuple[sp.Expr, ...] = ()
@@ -61,29 +65,50 @@ def pieces_of(facts: Facts, problem: Problem, policy: Mapping[sp.Symbol, sp.Expr
     for low, high in ((low, high) for low, high in pairwise(ends) if high == sp.oo or order(low, high)):
         inside = {x: 2 * low + 1 if high == sp.oo else (low + high) / 2}
         diffusion, drift, running = choose_branches(parts, lambda test, at=inside: holds_at(facts, at, test))  # type: ignore[misc]
-        pieces.append(Piece(low, high, sp.S.Zero if facts.vanishes(diffusion) else diffusion, drift, running, policy))
+        diffusion = sp.S.Zero if facts.vanishes(diffusion) else diffusion
+        pieces.append(Piece(low, high, diffusion, drift, running, policy, is_first=low == 0))
     if len(pieces) > MOST_PIECES:
         raise NoClosedFormError(f"the coefficients have more than {MOST_PIECES} pieces.")
     return pieces
 
 
+def above_certain_ruin(facts: Facts, problem: Problem, pieces: Sequence[Piece]) -> list[Piece]:
+    """Without diffusion, the surplus cannot rise past a zero of its drift. So ruin is certain up to there."""
+    x = problem.x
+    for index, piece in enumerate(pieces):
+        line = linear_parts(piece.drift, x)
+        if piece.diffusion != 0 or line is None or facts.holds(tidy(piece.drift.subs(x, piece.low)) >= 0):
+            break
+        if facts.holds(line[1] > 0):
+            zero = tidy(-line[0] / line[1])
+            if piece.high == sp.oo or facts.holds(zero < piece.high):
+                return [replace(piece, low=zero, is_first=True), *pieces[index + 1 :]]
+    return list(pieces)
+
+
+def with_particular(problem: Problem, piece: Piece) -> Piece:
+    if piece.running == 0:
+        return piece
+    if problem.discount == 0:
+        raise NoClosedFormError("a running term needs a discount here.")
+    return replace(piece, particular=piece.running / problem.discount)
+
+
 def solved(record: Record, problem: Problem, kernel: Kernel, piece: Piece) -> Piece:
     """With its solutions."""
     facts, x = record.facts, problem.x
+    if kernel.order > MOST_POLES:
+        raise NoClosedFormError(f"the claims' transform has more than {MOST_POLES} poles.")
     line = linear_split(piece.drift, [x])
     if line is None or sp.Tuple(piece.diffusion, piece.running).has(x):
         raise NoClosedFormError(
             "the variance and the running term must be constant on each piece, and the drift linear."
         )
     slope, level = line.get(x, sp.S.Zero), line.get(sp.S.One, sp.S.Zero)
-    if piece.running != 0:
-        if problem.discount == 0:
-            raise NoClosedFormError("a running term needs a discount here.")
-        piece = replace(piece, particular=piece.running / problem.discount)
-    is_constant = facts.vanishes(slope)
+    piece, is_constant = with_particular(problem, piece), facts.vanishes(slope)
     if piece.diffusion == 0:
         start = tidy(piece.drift.subs(x, piece.low))
-        if not (facts.holds(start > 0) or (piece.low == 0 and not is_constant and facts.vanishes(start))):
+        if not (facts.holds(start > 0) or (piece.is_first and not is_constant and facts.vanishes(start))):
             raise NoClosedFormError("without diffusion, the surplus must drift upward.")
     if is_constant:
         bounded, unbounded = _exponentials(record, problem, kernel, replace(piece, drift=level))
@@ -103,7 +128,8 @@ def _exponentials(
     """Each is 1 at the end of the piece at which it is largest."""
     facts, s, x = record.facts, record.unused("s"), problem.x
     local = piece.diffusion * S**2 + piece.drift * S - kernel.rate - problem.discount
-    coefficients = coefficients_in(local * kernel.denominator + kernel.numerator, S)
+    numerator, denominator = kernel.fraction
+    coefficients = coefficients_in(local * denominator + numerator, S)
     bounded: list[sp.Expr] = []
     unbounded: list[sp.Expr] = []
     if problem.discount == 0:
@@ -120,7 +146,7 @@ def _exponentials(
             names.append(frequency := record.let(f"omega_{_count(record, 'omega') + 1}", imaginary))
             waves = [sp.cos(frequency * (x - piece.low)), sp.sin(frequency * (x - piece.low))]
         (bounded if falls else unbounded).extend(sp.exp((-rate if falls else rate) * distance) * w for w in waves)
-    lundberg = equation(local.xreplace({S: s}) + (kernel.numerator / kernel.denominator).xreplace({S: s}))
+    lundberg = equation(local.xreplace({S: s}) + (numerator / denominator).xreplace({S: s}))
     note = f"exp({s} {x}) solves the equation{_where(x, piece)} if {s} solves this one."
     record.step("Lundberg's equation", sp.exp(s * x), sp.Tuple(lundberg, *map(record.definition, names)), note)
     return bounded, unbounded
@@ -154,18 +180,19 @@ def _confluent(
     record: Record, problem: Problem, kernel: Kernel, drift: sp.Expr, interest: sp.Expr
 ) -> tuple[list[sp.Expr], list[sp.Expr]]:
     """In z = decay b/interest, the equation without its integral is Kummer's."""
-    lead, constant = coefficients_in(kernel.denominator, S)
+    lead, constant = coefficients_in(kernel.fraction[1], S)
     decay, discount, z = tidy(constant / lead), problem.discount, record.unused("z")
-    power = record.let("nu", tidy((kernel.rate + discount) / interest))
+    power = tidy((kernel.rate + discount) / interest)
     if discount == 0:
         pair = sp.uppergamma(power, z, evaluate=False), sp.S.One
     else:
+        power = record.let("nu", power)
         first, second = (kind(1 + discount / interest, 1 + power, z) for kind in (KummerU, KummerM))
         pair = sp.exp(-z) * z**power * first, sp.exp(-z) * z**power * second
     value = sp.Function("V")(z)
     kummer = equation(z * value.diff(z, 2) + (1 - power + z) * value.diff(z) - discount / interest * value)
-    argument = decay * problem.x + tidy(decay * drift.xreplace({problem.x: 0}) / interest)
+    argument = decay * (interest * problem.x + record.short("B", drift.xreplace({problem.x: 0}))) / interest
     note = f"Applying d/d{problem.x} + {decay} removes the integral. One solution decays, and the other does not."
-    shown = sp.Tuple(equation(z, argument), record.definition(power), kummer, *pair)
+    shown = sp.Tuple(equation(z, argument), *([record.definition(power)] if discount != 0 else []), kummer, *pair)
     record.step("Kummer's equation", sp.Tuple(), shown, note)
     return [pair[0].xreplace({z: argument})], [pair[1].xreplace({z: argument})]

@@ -7,12 +7,15 @@ import sympy as sp
 
 from derive.algebra.nodes import Root
 from derive.closed.form import Interval, NoClosedFormError, Rule
+from derive.closed.linear import power_series
 from derive.closed.pasting.claims import kernel_of
 from derive.closed.pasting.conditions import General, general_solution, matrix_names, named_constants, solution_of
-from derive.closed.pasting.pieces import Piece, pieces_of, solved
+from derive.closed.pasting.pieces import Piece, above_certain_ruin, pieces_of, solved
+from derive.closed.pasting.residues import by_residues
 from derive.closed.proof.obligations import at
 from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, STOPPED_TOTAL, Feature
-from derive.equations.problem import Problem
+from derive.equations.problem import Problem, asks_for_ruin_ever
+from derive.model.pieces import linear_parts
 from derive.passes.active_sets import holds_at
 from derive.record.steps import Record, equation
 
@@ -48,9 +51,23 @@ class Pasted(Rule):
         return problem.boundary.has_floor and kernel_of(record.facts, problem.process) is not None
 
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
-        return _intervals(
-            record, _bounded(record, problem, _solved(record, problem, pieces_of(record.facts, problem, {})))
-        )
+        facts, x, kernel = record.facts, problem.x, kernel_of(record.facts, problem.process)
+        assert kernel is not None
+        pieces = pieces_of(facts, problem, {})
+        if asks_for_ruin_ever(facts):
+            pieces = above_certain_ruin(facts, problem, pieces)
+        first, *others = pieces
+        if problem.process.jumps and not others and not sp.Tuple(first.diffusion, first.drift, first.running).has(x):
+            return [Interval(sp.S.Zero, sp.oo, by_residues(record, problem, kernel, first))]
+        intervals = _intervals(record, _bounded(record, problem, _solved(record, problem, pieces)))
+        if first.low != 0:
+            note = "The surplus cannot pass the zero of the drift, so ruin is certain up to there."
+            record.step("Certain ruin", equation(first.drift), equation(x, first.low), note)
+            return [Interval(sp.S.Zero, first.low, sp.S.One), *intervals]
+        if intervals[0].is_special and first.diffusion != 0 and first.running == 0 and not others:
+            level, slope = linear_parts(first.drift, x) or (0, 0)
+            power_series(record, first.diffusion, slope, level, intervals[0].value)
+        return intervals
 
 
 class Threshold(Rule):
@@ -82,7 +99,7 @@ class Threshold(Rule):
         if len(inner) + len(outer) > 2:
             raise NoClosedFormError("the coefficients change their formulas at levels of their own.")
         level = record.unused("b" if "b" not in facts.structure.names else f"{x}_s")
-        (above,) = _solved(record, problem, [replace(outer[0], low=level)])
+        (above,) = _solved(record, problem, [replace(outer[0], low=level, is_first=False)])
 
         def at_level(general: General, point: sp.Expr) -> sp.Expr:
             meanings = solution_of(general.conditions, general.constants, matrix_names(record))
