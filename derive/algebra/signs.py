@@ -12,18 +12,20 @@ case by case. Otherwise each function becomes a variable, with the bounds that a
 import math
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from itertools import combinations
 
 import sympy as sp
 
+from derive.algebra.exact import substitute
 from derive.algebra.identity import Fractions, Steps, TooLongError, Variables, is_zero
 from derive.algebra.inequalities import Inequalities, Sign
 from derive.algebra.nodes import Argmin, Hh, Named, Root
+from derive.algebra.normal import normal_form
 from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 
-__all__ = ["Assumptions", "Sign"]
+__all__ = ["Assumptions", "Sign", "between"]
 
 # An expression, and the signs that it may have.
 Fact = tuple[sp.Expr, Sign]
@@ -61,11 +63,19 @@ class Assumptions:
         return Assumptions([*self.conditions, *conditions]) if conditions else self
 
     def is_zero(self, expression: sp.Expr) -> bool:
-        expression = sp.S(expression)
-        if is_zero(expression) or self._solved and is_zero(expression.xreplace(self._solved)):
+        written, expression = sp.S(expression), _put_in(sp.S(expression), self._solved)
+        if is_zero(written) or expression != written and is_zero(expression):
+            return True
+        if _is_undefined(expression):
+            return False
+        normal = normal_form(expression, _Question(self, Steps()).sign)
+        if normal != expression and is_zero(normal):
+            return True
+        roots = (part for part in _parts(expression) if type(part) is Root)
+        if any(is_zero(expression + side * root.function(root)) for root in set(roots) for side in (1, -1)):
             return True
         # Without a tie or a switch, inequalities leave room in every direction, and so make nothing vanish.
-        may_vanish = any(sign is Sign.ZERO for sign in self._facts.values()) or expression.has(Root, *_SWITCHES)
+        may_vanish = Sign.ZERO in self._facts.values() or expression.has(*_SWITCHES)
         return may_vanish and self._signs(expression) is Sign.ZERO
 
     def sign(self, expression: sp.Expr) -> Sign:
@@ -92,7 +102,7 @@ class Assumptions:
         if expression not in self._answers:
             if len(self._answers) > MOST_REMEMBERED:
                 self._answers.clear()
-            self._answers[expression] = _Question(self, Steps()).sign(expression.xreplace(self._solved))
+            self._answers[expression] = _Question(self, Steps()).sign(_put_in(expression, self._solved))
         return self._answers[expression]
 
     @cached_property
@@ -106,19 +116,39 @@ class Assumptions:
         """The symbols that equations determine, as a = 2 b does. Two opposite weak inequalities are an equation."""
         solved: dict[sp.Symbol, sp.Expr] = {}
         for gap in [gap for gap, sign in _merged(self._stated).items() if sign is Sign.ZERO]:
-            gap = gap.xreplace(solved)
+            gap = _put_in(gap, solved)
             for term in sp.ordered(sp.Add.make_args(gap)):
                 slope, symbol = term.as_coeff_Mul()
                 if symbol.is_Symbol and symbol not in symbols_of(gap - term):
                     value = {symbol: (term - gap) / slope}
-                    solved = {other: earlier.xreplace(value) for other, earlier in solved.items()} | value
+                    solved = {other: _put_in(earlier, value) for other, earlier in solved.items()} | value
                     break
         return solved
 
     @cached_property
     def _facts(self) -> dict[sp.Expr, Sign]:
         facts = self._stated + [(symbol, _declared(symbol)) for symbol in self._solved]
-        return _merged((gap.xreplace(self._solved), sign) for gap, sign in facts)
+        return _merged((_put_in(gap, self._solved), sign) for gap, sign in facts)
+
+
+def between(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr) -> sp.Basic:
+    """The condition that a symbol is inside a range, whose ends may be infinite or the same."""
+    if low == high:
+        return sp.Eq(symbol, low, evaluate=False)
+    return sp.And(sp.Gt(symbol, low, evaluate=False), sp.Lt(symbol, high, evaluate=False))
+
+
+def _put_in(expression: sp.Expr, values: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+    """The expression stays as it is where the values cannot be put in, as for the variable of an integral."""
+    if not values or symbols_of(expression).isdisjoint(values):
+        return expression
+    binders = expression.atoms(sp.Integral, sp.Sum, sp.Lambda, sp.Derivative, sp.Subs)
+    if any(sp.Tuple(*values, *values.values()).has(*binder.variables) for binder in binders):
+        return expression
+    try:
+        return substitute(expression, values)
+    except RuinlabError:
+        return expression
 
 
 def _merged(facts: Iterable[Fact]) -> dict[sp.Expr, Sign]:
@@ -145,7 +175,7 @@ class _Question:
         if expression not in self._found:
             # The entry is made first, as the argument may come back to this expression.
             sign = self._found[expression] = self._facts.get(expression) or -self._facts.get(-expression, Sign.UNKNOWN)
-            for method in (self._by_form, self._by_cases, self._by_polynomials):
+            for method in (self._by_form, self._by_cases, self._by_polynomials, self._by_tangents):
                 if sign.is_strict or sign in Sign.ZERO:
                     break
                 # SymPy raises the last two where a case makes a comparison meaningless.
@@ -187,7 +217,7 @@ class _Question:
 
     def _of_sum(self, terms: tuple[sp.Expr, ...]) -> Sign:
         infinite = [term for term in terms if term in (sp.oo, -sp.oo)]
-        if infinite and not any(_may_be_infinite(term) for term in terms if term not in infinite):
+        if infinite and all(_is_elementary(term) for term in terms if term not in infinite):
             return Sign.of(infinite[0])
         total = Sign.ZERO
         for term in terms:
@@ -226,17 +256,49 @@ class _Question:
     def _within(self, conditions: list[sp.Basic], expression: sp.Expr) -> Sign:
         self._steps.spend(STEPS_PER_CASE)
         narrower = self._assumptions.given(*conditions)
-        return _Question(narrower, self._steps).sign(expression.xreplace(narrower._solved))
+        return _Question(narrower, self._steps).sign(_put_in(expression, narrower._solved))
 
     def _by_polynomials(self, expression: sp.Expr) -> Sign:
-        if _is_undefined(expression):
+        """With powers split as far as they go, so that those which are related share their variables."""
+        if _is_undefined(expression) or expression.is_Symbol and not self._bearing_on(expression):
             return Sign.UNKNOWN
+
+        def is_positive(base: sp.Expr) -> bool:
+            return self.sign(base) is Sign.POSITIVE
+
+        sign = self._in_variables(expression, Variables(is_positive), [])
+        if expression.is_Add and not (sign.is_strict or sign in Sign.ZERO):
+            if (normal := normal_form(expression, self.sign)) != expression:
+                sign &= self._in_variables(normal, Variables(is_positive), [])
+        return sign
+
+    def _by_tangents(self, expression: sp.Expr) -> Sign:
+        """With each power and logarithm left whole, and compared with its tangent."""
+        if not expression.is_Add or _is_undefined(expression):
+            return Sign.UNKNOWN
+        tangents = [fact for part in dict.fromkeys(_parts(expression)) for fact in self._tangents(part)]
+        return self._in_variables(expression, Variables(lambda base: False), tangents) if tangents else Sign.UNKNOWN
+
+    def _tangents(self, part: sp.Expr) -> Iterator[Fact]:
+        if isinstance(part, sp.exp):
+            z = part.exp
+            yield part - 1 - z, self.sign(z) ** 2
+            yield 1 - part * (1 - z), self.sign(z) ** 2
+            yield part - 1 - z - z**2 / 2, self.sign(z)
+        elif isinstance(part, sp.log) and self.sign(u := part.args[0]) is Sign.POSITIVE:
+            yield u - 1 - part, self.sign(u - 1) ** 2
+            yield part - 1 + 1 / u, self.sign(u - 1) ** 2
+        elif _is_power(part) and self.sign(u := part.base) is Sign.POSITIVE:
+            p = part.exp
+            yield part - 1 - p * (u - 1), self.sign(p) * self.sign(p - 1) * self.sign(u - 1) ** 2
+
+    def _in_variables(self, expression: sp.Expr, variables: Variables, more: list[Fact]) -> Sign:
         self._steps.spend(STEPS_PER_CASE)
         facts = self._bearing_on(expression)
         parts = dict.fromkeys(part for whole in (expression, *(gap for gap, _ in facts)) for part in _parts(whole))
         facts += [fact for part in parts for fact in self._bounds(part)]
         facts += self._comparisons([part for part in _parts(expression) if _is_power(part)])
-        variables = Variables(lambda base: self.sign(base) is Sign.POSITIVE)
+        facts = [(gap, sign) for gap, sign in facts + more if sign is not Sign.UNKNOWN]
         rational, *gaps = variables.rational([expression, *(gap for gap, _ in facts)])
         known = [(gap, sign) for gap, (_, sign) in zip(gaps, facts, strict=True)]
         known += [(piece, Sign.POSITIVE) for piece in variables.pieces_of_powers()]
@@ -250,15 +312,17 @@ class _Question:
         for gap, sign in known:
             top, bottom = fractions.of(gap)
             odd = [factor for factor, power in bottom.items() if power % 2]
-            polynomials.append((math.prod(odd, start=top), sign))
+            polynomials.append((reduce(self._steps.times, odd, top), sign))
             polynomials += [(factor, Sign.NONZERO) for factor in bottom]
-        inequalities = Inequalities(polynomials, squares, self._steps)
         top, bottom = fractions.of(rational)
-        sign = inequalities.sign(top)
-        for factor, power in bottom.items():
-            if sign not in (Sign.UNKNOWN, Sign.ZERO):
-                sign *= inequalities.sign(factor) ** -power
-        return sign
+        polynomials += [(factor, Sign.NONZERO) for factor in bottom]
+        inequalities = Inequalities(polynomials, squares, self._steps)
+        odd = [factor for factor, power in bottom.items() if power % 2]
+        signs = [inequalities.sign(factor) ** -1 for factor in odd]
+        if all(sign.is_strict for sign in signs):
+            return math.prod(signs, start=inequalities.sign(top))
+        # A factor whose sign is open may divide the numerator too, and the product has the sign of the quotient.
+        return inequalities.sign(reduce(self._steps.times, odd, top))
 
     def _bearing_on(self, expression: sp.Expr) -> list[Fact]:
         """The assumptions that share a symbol with the expression, or with another that does."""
@@ -365,6 +429,12 @@ def _is_undefined(expression: sp.Basic) -> bool:
     if isinstance(expression, Root | sp.Integral | sp.Sum):
         return _is_undefined(expression.function)
     return expression in (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I) or any(map(_is_undefined, expression.args))
+
+
+def _is_elementary(expression: sp.Expr) -> bool:
+    """Whether its form alone makes it finite wherever it has a value."""
+    kinds = (sp.Atom, sp.Add, sp.Mul, sp.Pow, sp.exp, sp.log, sp.Min, sp.Max, sp.Abs)
+    return not _is_undefined(expression) and all(isinstance(part, kinds) for part in _parts(expression))
 
 
 def _may_be_infinite(expression: sp.Basic) -> bool:

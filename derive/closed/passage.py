@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from derive.algebra.identity import is_zero
 from derive.algebra.tidy import tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.equations.method import Feature
@@ -42,7 +43,7 @@ def _standardised(facts: Facts, problem: Problem) -> tuple[sp.Expr, sp.Expr] | N
             * (sp.log(ratio) if facts.vanishes(power - 1) else (ratio ** (1 - power) - 1) / (1 - power))
         )
     drift = z.diff(x) * (problem.process.drift - variance * relative / 2)
-    if not facts.vanishes(sp.simplify(drift.diff(x))):
+    if not (is_zero(drift.diff(x)) or facts.vanishes(tidy(drift.diff(x)))):
         return None
     return z, tidy(drift.subs(x, 0))
 

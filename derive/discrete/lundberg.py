@@ -10,13 +10,14 @@ import sympy as sp
 
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Root
+from derive.algebra.signs import Assumptions, between
 from derive.discrete.period import Period, affine, period
 from derive.equations.building import ruin_function
 from derive.errors import UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour, Verdict
 from derive.language.expectation import is_unspecified
 from derive.model.expect import expectation, mgf_limit, support
-from derive.model.facts import Facts, remembered, sweeping
+from derive.model.facts import Facts, remembered
 from derive.model.pieces import smooth_pieces
 from derive.passes.active_sets import holds_at, less
 from derive.record.steps import Record, Section, equation
@@ -34,12 +35,10 @@ def surely(facts: Facts, one: Period, tests: list[sp.Basic]) -> bool:
     """Whether each test holds for every value of the continuous variables."""
     if not one.continuous:
         return holds_at(facts, {}, *tests)
-    ranges = {y: sweeping(*(facts.pin(end) for end in support(facts, facts.structure.laws[y]))) for y in one.continuous}
+    ends = {y: support(facts, facts.structure.laws[y]) for y in one.continuous}
+    ranges = Assumptions(between(y, facts.pin(low), facts.pin(high)) for y, (low, high) in ends.items())
     return all(
-        holds_at(facts, {}, t)
-        if not t.has(*ranges)
-        else t.func(facts.pin(t.lhs - t.rhs).xreplace(ranges), 0) is sp.true
-        for t in tests
+        ranges.proves(t.func(facts.pin(t.lhs - t.rhs), 0)) if t.has(*ends) else holds_at(facts, {}, t) for t in tests
     )
 
 

@@ -15,7 +15,8 @@ from derive.algebra.estimate import Node, compiled
 from derive.algebra.evaluate import Evaluator, Points, as_float
 from derive.algebra.exact import substitute
 from derive.algebra.floats import in_floats
-from derive.algebra.tidy import algebraically
+from derive.algebra.identity import is_zero
+from derive.algebra.signs import Assumptions, between
 from derive.algebra.walk import UndefinedError, symbols_of
 from derive.errors import shortened
 from derive.language.unparse import unparse
@@ -140,7 +141,7 @@ class Facts:
         if self._decide(question):
             # "sigma = 0" makes a better condition than "sigma**2*x**2/2 = 0".
             zeros = sorted((s for s in expression.free_symbols if self.values.get(s) == 0), key=str)
-            if zeros and sp.expand(expression.xreplace(dict.fromkeys(zeros, sp.S.Zero))) == 0:
+            if zeros and is_zero(expression.xreplace(dict.fromkeys(zeros, sp.S.Zero))):
                 return all(self.holds(sp.Eq(parameter, 0)) for parameter in zeros)
         return self.holds(question)
 
@@ -186,14 +187,13 @@ class Facts:
         difference = self.at_values(condition.lhs - condition.rhs)
         if difference.is_number:
             return self._test(condition.func(difference, 0, evaluate=False))
+        assumptions = Assumptions(self._ranges(difference))
         if isinstance(condition, sp.Eq | sp.Ne):
-            return (sp.numer(sp.together(difference)).expand() == 0) == isinstance(condition, sp.Eq)
-        ranged = difference.xreplace(self._ranges())
-        verdict = condition.func(ranged, 0)
-        # Factoring looks for primes as large as the coefficients, and may never find them.
-        if isinstance(verdict, sp.Rel) and ranged.is_rational_function() and _is_modest(ranged):
-            verdict = condition.func(algebraically(sp.factor, ranged), 0)
-        return None if isinstance(verdict, sp.Rel) else bool(verdict)
+            return assumptions.is_zero(difference) == isinstance(condition, sp.Eq)
+        question = condition.func(difference, 0, evaluate=False)
+        if assumptions.proves(question):
+            return True
+        return False if assumptions.proves(question.negated) else None
 
     def _test(self, condition: sp.Basic, points: Points = ()) -> bool | None:
         try:
@@ -201,28 +201,17 @@ class Facts:
         except UndefinedError:
             return None
 
-    def _ranges(self) -> dict[sp.Symbol, sp.Expr]:
-        """The state and each control, as expressions in positive symbols that sweep out their open ranges."""
-        ranges = {self.structure.state: sp.Dummy(positive=True), TIME: sp.Dummy(positive=True)}
+    def _ranges(self, expression: sp.Expr) -> list[sp.Basic]:
+        """The open ranges of the time, the states and the expression's controls."""
+        ranges = {self.structure.state: (sp.S.Zero, sp.oo), TIME: (sp.S.Zero, sp.oo)}
         for state in self.structure.further:
             if not sp.Tuple(low := self.at_values(state.low), high := self.at_values(state.high)).free_symbols:
-                ranges[state.symbol] = sweeping(low, high)
-        for control, bounds in self.structure.controls.items():
-            low, high = (self.at_values(bound).xreplace(ranges) for bound in bounds)
-            ranges[control] = sweeping(low, high)
-        return ranges
-
-
-def _is_modest(expression: sp.Expr) -> bool:
-    return not expression.has(sp.Float) and all(max(abs(n.p), n.q) < 10**80 for n in expression.atoms(sp.Rational))
-
-
-def sweeping(low: sp.Expr, high: sp.Expr) -> sp.Expr:
-    """An expression in one new symbol whose assumptions confine it to the open interval (low, high)."""
-    gap = sp.Dummy(positive=True)
-    if low == -sp.oo:
-        return sp.Dummy(real=True) if high == sp.oo else high - gap
-    return low + gap if high == sp.oo else (low + high * gap) / (1 + gap)
+                ranges[state.symbol] = low, high
+        # The range of another control could be empty at some states, and would then exclude them.
+        for control, (low, high) in reversed(list(self.structure.controls.items())):
+            if sp.Tuple(expression, *ranges.values()).has(control):
+                ranges[control] = self.at_values(low), self.at_values(high)
+        return [between(symbol, *ends) for symbol, ends in ranges.items()]
 
 
 def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatenate[Facts, P], T]:

@@ -7,6 +7,7 @@ from itertools import pairwise
 import sympy as sp
 
 from derive.algebra.exact import finite_at
+from derive.algebra.identity import is_zero
 from derive.algebra.tidy import tidy
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
@@ -156,7 +157,7 @@ def _with_ties(
     """The branches and the cuts between them, such that a claim equal to the cut gets the branch `tie`."""
 
     def agrees(side: sp.Expr) -> bool:
-        return side == tie or sp.expand((side - tie).subs(variable, cut)) == 0
+        return side == tie or is_zero((side - tie).subs(variable, cut))
 
     if agrees(below) and agrees(above):
         return [below, above], [cut]
@@ -173,7 +174,7 @@ def on_side(expression: sp.Expr, switch: sp.Expr, value: sp.Expr) -> sp.Expr:
 
     def decide(test: sp.Rel) -> bool | None:
         for orientation in (1, -1):
-            if sp.expand(test.lhs - test.rhs - orientation * switch) == 0:
+            if is_zero(test.lhs - test.rhs - orientation * switch):
                 verdict = test.func(orientation * value, 0)
                 if verdict not in (sp.true, sp.false):
                     raise UnsupportedError(f"the sign of {shortened(unparse(switch))} is undecided.")

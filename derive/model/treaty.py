@@ -15,6 +15,7 @@ from dataclasses import replace
 
 import sympy as sp
 
+from derive.algebra.identity import is_zero
 from derive.algebra.special import WrightOmega
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.language.expectation import Expectation
@@ -87,7 +88,7 @@ def _with_jumps(
     payoff = objective.utility if objective.utility is not None else objective.terminal
     is_concave = not objective.stops_at_zero
     marginal = sp.expand(price.diff(control))
-    is_exponential = payoff is not None and payoff.has(x) and not sp.simplify(payoff.diff(x, 2) / payoff.diff(x)).has(x)
+    is_exponential = payoff is not None and payoff.has(x) and is_zero((payoff.diff(x, 2) / payoff.diff(x)).diff(x))
     if is_concave and is_exponential and objective.aversion is None and all(change == -control for _, change in jumps):
         rate = sp.Add(*(rate for rate, _ in jumps))
         gain = price - rate * index * (sp.exp(control / index) - 1)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import sympy as sp
 
+from derive.algebra.identity import is_zero
 from derive.errors import UnsupportedError, shortened
 from derive.language.unparse import unparse
 from derive.laws import Law
@@ -88,7 +89,7 @@ class Loss:
         """P(loss > z), for z >= 0."""
         pieces, reached = [], sp.S.Zero
         for segment in self.segments:
-            if sp.expand(segment.bottom - reached) != 0:
+            if not is_zero(segment.bottom - reached):
                 pieces.append((self._exceeds(segment.low, segment), z < segment.bottom))
             if segment.slope != 0:
                 pieces.append((self._exceeds(segment.claim(z), segment), segment.top == sp.oo or z < segment.top))
@@ -99,7 +100,7 @@ class Loss:
         """E min(loss, z), for z >= 0."""
         total = reached = sp.S.Zero
         for segment in self.segments:
-            if sp.expand(segment.bottom - reached) != 0:
+            if not is_zero(segment.bottom - reached):
                 total += (_clip(z, reached, segment.bottom) - reached) * self._exceeds(segment.low, segment)
             if self.law is not None and segment.slope != 0:
                 claim = segment.claim(_clip(z, segment.bottom, segment.top))
@@ -111,7 +112,7 @@ class Loss:
         """E max(loss - z, 0), for z >= 0."""
         total = reached = sp.S.Zero
         for segment in self.segments:
-            if sp.expand(segment.bottom - reached) != 0:
+            if not is_zero(segment.bottom - reached):
                 total += (segment.bottom - _clip(z, reached, segment.bottom)) * self._exceeds(segment.low, segment)
             if self.law is not None and segment.slope != 0:
                 claim = segment.claim(_clip(z, segment.bottom, segment.top))

@@ -50,6 +50,15 @@ KNOWN = [
     ([a > 1], a - sp.log(2), POSITIVE),
     ([a > 0], a + Root(sp.Lambda(y, sp.exp(y) - 2 - a * y), sp.S.Zero, sp.oo), POSITIVE),
     ([a > 0], sp.Integral(sp.exp(-(y**3)) * y, (y, 0, a)), POSITIVE),
+    ([], sp.exp(x) - 1 - x, NONNEGATIVE),
+    ([r > 0, t < T], -((1 - sp.exp(-r * (T - t))) / r).diff(r), POSITIVE),
+    ([x > 0], x - sp.log(1 + x), POSITIVE),
+    ([x > 0, p > 1], (1 + x) ** p - 1 - p * x, POSITIVE),
+    ([a > 0, b > 0], sp.log(a * b**2) - sp.log(a) - 2 * sp.log(b), ZERO),
+    ([a > 0, x > 0], (a * x) ** (p / (p - 1)) - a * x * a ** (1 / (p - 1)) / x ** (1 / (1 - p)), ZERO),
+    ([a > b], sp.sqrt(a**2 - 2 * a * b + b**2) - a + b, ZERO),
+    ([], sp.sqrt(a**2) - a, NONNEGATIVE),
+    ([], (a**3 - a**2 * b) / (a - b), NONNEGATIVE),
     ([], sp.Symbol("s", positive=True) + a**2, POSITIVE),
 ]
 

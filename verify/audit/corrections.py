@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 import sympy as sp
 
 from derive.algebra.changes import changes, size
+from derive.algebra.identity import is_zero
 from derive.algebra.tidy import algebraically, tidy
 from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
@@ -64,7 +65,7 @@ def differing_terms(facts: Facts, printed: sp.Basic, derived: sp.Basic) -> Itera
         return
     for key in sp.ordered(first.keys() | second.keys()):
         said, true = tidy(first.get(key, sp.S.Zero)), tidy(scale[0] * second.get(key, sp.S.Zero))
-        if sp.expand(said - true) != 0 and size(said) + size(true) <= LONGEST:
+        if not is_zero(said - true) and size(said) + size(true) <= LONGEST:
             what = "The constant term" if key == 1 else f"The coefficient of {_text(key)}"
             yield f"{what} is {_text(said)}, and should be {_text(true)}."
 

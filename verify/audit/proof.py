@@ -6,17 +6,16 @@ from functools import cache
 
 import sympy as sp
 
-from derive.algebra.identity import is_zero
-from derive.algebra.nodes import Implicit, Root
+from derive.algebra.signs import Assumptions
 from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
-from derive.model.assumptions import implied, parametrisation
-from derive.model.pieces import choose_branches, linear_parts
+from derive.model.assumptions import ranges, required
+from derive.model.pieces import choose_branches
 from derive.model.structure import Structure
 from derive.record.steps import spelled
 from verify.audit.case import rebuilt
-from verify.audit.points import Point, distinct_parts
-from verify.audit.symbols import Printed, Unknown
+from verify.audit.points import Point
+from verify.audit.symbols import Printed
 
 
 @dataclass(frozen=True)
@@ -102,20 +101,15 @@ def unexplored(
             if any(path[: i + 1] == turned for path in paths) or prover.follows(switch, [*given, *region]):
                 continue
             beyond = [*given, switch.negated, *region]
-            if not (_ties(beyond) and prover.shows(prover.plain(leaf.whole), beyond)):
+            if not (_has_tie(beyond) and prover.shows(prover.plain(leaf.whole), beyond)):
                 unseen.append(Unseen(tied, given, switch))
     return unseen if generic else None
 
 
-def _ties(given: list[sp.Rel]) -> dict[sp.Symbol, sp.Expr]:
-    """A symbol's value, from an equation or from a >= b together with a <= b."""
-    weak, found = [_gap(c) for c in given if isinstance(c, sp.Le | sp.Ge)], {}
-    for gap in (*(_gap(c) for c in given if isinstance(c, sp.Eq)), *(g for g in weak if -g in weak)):
-        for symbol in sp.ordered(term.as_coeff_Mul()[1] for term in sp.Add.make_args(gap)):
-            if symbol.is_Symbol and (line := linear_parts(gap, symbol)) is not None and line[1].is_number:
-                found[symbol] = -line[0] / line[1]
-                break
-    return found
+def _has_tie(given: list[sp.Rel]) -> bool:
+    """Whether there is an equation, or a >= b together with a <= b."""
+    weak = [_gap(c) for c in given if isinstance(c, sp.Le | sp.Ge)]
+    return any(isinstance(c, sp.Eq) for c in given) or any(-gap in weak for gap in weak)
 
 
 def _gap(relation: sp.Rel) -> sp.Expr:
@@ -142,84 +136,21 @@ class _Prover:
         return spelled(relation, {**self.fixed, **{s: s.exact for s in symbols_of(relation) if isinstance(s, Printed)}})
 
     def shows(self, relation: sp.Rel, given: list[sp.Rel]) -> bool:
-        if relation.has(sp.Min, sp.Max, sp.Piecewise):
-            sides = (choose_branches(side, lambda test: self._decide(test, given)) for side in relation.args)
-            relation = rebuilt(relation, tuple(sides))
-        ties = _ties(given)
-        if isinstance(relation, sp.Eq):
-            return self._vanishes(_gap(relation)) or bool(ties) and self._vanishes(_gap(relation).xreplace(ties))
-        return self.follows(relation, given)
+        assumptions = self._assuming(given)
 
-    def _decide(self, test: sp.Rel, given: list[sp.Rel]) -> bool | None:
-        return True if self.follows(test, given) else False if self.follows(test.negated, given) else None
+        def decide(test: sp.Rel) -> bool | None:
+            return True if assumptions.proves(test) else False if assumptions.proves(test.negated) else None
+
+        if relation.has(sp.Min, sp.Max, sp.Piecewise):
+            relation = rebuilt(relation, tuple(choose_branches(side, decide) for side in relation.args))
+        return assumptions.proves(relation)
 
     def follows(self, condition: sp.Rel, given: list[sp.Rel]) -> bool:
-        gap = _gap(condition)
-        if isinstance(condition, sp.Eq):
-            return gap == 0 or any(isinstance(c, sp.Eq) and _gap(c) in (gap, -gap) for c in given)
-        strict = isinstance(condition, sp.Lt | sp.Gt | sp.Ne)
-        known = [_gap(c) for c in given if isinstance(c, sp.Lt | sp.Gt) or not strict and isinstance(c, sp.Le | sp.Ge)]
-        if gap in known or not strict and gap == 0 or self._is_positive(gap, strict):
-            return True
-        return any(self._is_positive(gap - other, False) or self._is_positive(gap / other, True) for other in known)
+        return self._assuming(given).proves(condition)
 
-    def _is_positive(self, expression: sp.Expr, strictly: bool) -> bool:
-        if expression.has(sp.nan, sp.zoo):
-            return False
-        state = {self.structure.state: sp.Dummy(real=True)} if self.structure.objective.utility is not None else {}
-        return implied(self.structure, (sp.Gt if strictly else sp.Ge)(expression.xreplace(state), 0, evaluate=False))
-
-    def _vanishes(self, gap: sp.Expr) -> bool:
-        if gap == 0:
-            return True
-        parts = distinct_parts(gap)
-        integrals = {part: _canonical(part) for part in parts if isinstance(part, sp.Integral)}
-        gap = gap.xreplace(integrals)
-        gap = gap.xreplace(
-            {part: sp.Dummy() for part in distinct_parts(gap) if isinstance(part, Unknown) and not integrals}
-        )
-        for root in (part for part in parts if isinstance(part, Root) and type(part) is Root):
-            if any(is_zero(gap + sign * root.function(root)) for sign in (1, -1)):
-                return True
-        if is_zero(gap := _with_plain_powers(gap)):
-            return True
-        signed = gap.xreplace({p: sp.Dummy() for p in parts if isinstance(p, Implicit)}).xreplace(
-            parametrisation(self.structure)
-        )
-        return is_zero(
-            signed.replace(
-                lambda p: p.is_Pow and p.exp.is_Rational and p.exp.q == 2, lambda p: sp.factor(p.base) ** p.exp
-            )
-        )
-
-
-def _with_plain_powers(expression: sp.Expr) -> sp.Expr:
-    """a^(k + 1) as a times a symbol for a^k."""
-    names: dict[tuple[sp.Expr, sp.Expr], sp.Dummy] = {}
-
-    def split(power: sp.Pow) -> sp.Expr:
-        (whole, rest), base = sp.expand(power.exp).as_coeff_Add(), sp.factor(power.base)
-        for (known, exponent), name in names.items():
-            if known == base and (ratio := sp.factor_terms(rest) / sp.factor_terms(exponent)).is_Rational:
-                return name**ratio * power.base**whole
-        return names.setdefault((base, rest), sp.Dummy()) * power.base**whole
-
-    return expression.xreplace(
-        {
-            p: split(p)
-            for p in distinct_parts(expression)
-            if p.is_Pow and not p.exp.is_number and not expression.has(sp.Integral)
-        }
-    )
-
-
-def _canonical(integral: sp.Integral) -> sp.Expr:
-    """With one name for the variable, and constant factors outside."""
-    if len(integral.limits) > 1 or integral.function.has(sp.Integral):
-        return integral
-    (variable, low, high), y = integral.limits[0], sp.Symbol("_y")
-    terms = (
-        t.as_independent(y, as_Add=False)
-        for t in sp.Add.make_args(sp.expand(integral.function.xreplace({variable: y})))
-    )
-    return sp.Add(*(constant * sp.Integral(rest, (y, low, high)) for constant, rest in terms))
+    def _assuming(self, given: list[sp.Rel]) -> Assumptions:
+        """The usual ranges give way to a branch that lies outside them: from a contradiction anything would follow."""
+        assumptions, usual = required(self.structure).given(*given), ranges(self.structure)
+        if self.structure.objective.utility is not None:
+            usual = [one for one in usual if one.lhs != self.structure.state]
+        return assumptions.given(*(one for one in usual if not assumptions.proves(one.negated)))

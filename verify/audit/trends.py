@@ -9,7 +9,7 @@ import sympy as sp
 
 from derive.algebra.budget import within_steps
 from derive.errors import RuinlabError, UnsupportedError
-from derive.model.assumptions import implied
+from derive.model.assumptions import allowed
 from verify.audit.branches import PROOF_STEPS
 from verify.audit.case import AbsentError
 from verify.audit.comparison import AGREEMENT, Comparison, compare, is_printed
@@ -159,7 +159,8 @@ def equivalence(region: Region, derived: sp.Basic, claimed: sp.Basic) -> Finding
             return False
         ratio = ((one.gts - one.lts) / (other.gts - other.lts)).xreplace(fixed)
         ratio = sp.factor(with_exact_decimals(ratio))
-        return not ratio.has(sp.nan, sp.zoo) and implied(facts.structure, sp.Gt(ratio, 0, evaluate=False))
+        # A sign is proved only where there is a value, so a denominator that may vanish shows in the inverse.
+        return all(allowed(facts.structure).proves(sp.Gt(one, 0, evaluate=False)) for one in (ratio, 1 / ratio))
 
     if within_steps(PROOF_STEPS, lambda: all(alike(*form) for form in forms)):
         return Finding("proved", "One condition is the other times a positive factor.")
