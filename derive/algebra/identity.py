@@ -38,6 +38,10 @@ class Steps:
     def __init__(self, products: int = MOST_PRODUCTS) -> None:
         self._left = products
 
+    @property
+    def are_spent(self) -> bool:
+        return self._left <= 0
+
     def spend(self, products: int) -> None:
         self._left -= products
         if self._left < 0:

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import Flag
 from functools import lru_cache
-from itertools import product
+from itertools import groupby, product
 from typing import NamedTuple
 
 from sympy.polys.rings import PolyElement
@@ -23,7 +23,9 @@ from derive.algebra.identity import Steps, TooLongError, without_square
 MOST_TERMS, HIGHEST_DEGREE, LARGEST_COEFFICIENT = 150, 24, 10**80
 # What an attempt at a polynomial is charged for each of its terms, in products of two terms.
 STEPS_PER_TERM = 40
-SAMPLES = 24
+SAMPLES = 32
+# A sum of floats counts as zero within this share of its terms.
+ROUNDING = 1e-14
 
 
 class Sign(Flag):
@@ -111,9 +113,11 @@ class Inequalities:
         self._points: list[list[float]] = []
         self._region: Region = ()
         # The simple ones come first, as they may give the signs of factors of the others.
-        for polynomial, sign in sorted(known, key=lambda pair: (_degree(pair[0]), len(pair[0]))):
-            self._assume(polynomial, sign)
-        self._points = _sample(self._region)
+        ordered = sorted(known, key=lambda pair: (_degree(pair[0]), len(pair[0])))
+        for _, group in groupby(ordered, lambda pair: pair[0].is_linear):
+            for polynomial, sign in group:
+                self._assume(polynomial, sign)
+            self._points = _sample(self._region, tuple(squares.items()))
 
     def sign(self, polynomial: PolyElement) -> Sign:
         return self._sign(polynomial, self._region)
@@ -121,7 +125,7 @@ class Inequalities:
     def _assume(self, polynomial: PolyElement, sign: Sign) -> None:
         if polynomial.is_ground:
             return
-        constant, factors = _factors(polynomial)
+        constant, factors = self._factored(polynomial)
         if Sign.ZERO not in sign:
             self._nonzero.update(factor.monic() for factor, _ in factors)
         gap, sign = polynomial.ring.one, sign * Sign.of(constant)
@@ -161,29 +165,40 @@ class Inequalities:
 
     def _attempts(self, gap: PolyElement, strict: bool, region: Region) -> Iterator[bool]:
         variables = _variables(gap)
-        roots = [v for v in self._squares if v in variables]
-        is_hopeless = any(_fails(Inequality(gap, strict), point) for point in self._points)
-        # The points take a root for a variable like any other, so they say nothing against the last attempt.
-        if is_hopeless and not roots:
+        if any(_fails(Inequality(gap, strict), point) for point in self._points):
             return
         wanted = Sign.POSITIVE if strict else Sign.NONNEGATIVE
-        constant, factors = _factors(gap)
+        constant, factors = self._factored(gap)
         if len(factors) > 1 or factors[0][1] > 1:
             signs = (self._sign(factor, region) ** power for factor, power in factors)
             yield math.prod(signs, start=Sign.of(constant)) in wanted
-        if not is_hopeless:
-            if len(variables) == 1 and _is_modest(gap) and not (gap.is_linear and _is_polyhedron(region)):
-                yield _by_counting_roots(gap, region) in wanted
-            for known in region:
-                if not known.gap.is_linear or gap.monic() == known.gap.monic():
-                    yield self._by_division(gap, strict, known, region)
-            for v in variables:
-                yield from self._by_bounds(gap, strict, v, region)
-            for v in variables:
-                if gap.degree(v) == 2:
-                    yield self._by_discriminant(gap, strict, v, region)
-        if roots:
+        if len(variables) == 1 and _is_modest(gap) and not (gap.is_linear and _is_polyhedron(region)):
+            yield _by_counting_roots(gap, region) in wanted
+        for known in region:
+            if not known.gap.is_linear or gap.monic() == known.gap.monic():
+                yield self._by_division(gap, strict, known, region)
+        if roots := [v for v in self._squares if v in variables]:
             yield self._by_squaring(gap, strict, roots[-1], region)
+        for v in variables:
+            yield from self._by_bounds(gap, strict, v, region)
+        for v in variables:
+            if gap.degree(v) == 2:
+                yield self._by_discriminant(gap, strict, v, region)
+
+    def _factored(self, polynomial: PolyElement) -> tuple[int, list[tuple[PolyElement, int]]]:
+        """A constant, and the factors with their powers. Most polynomials need only their common powers taken out."""
+        ring = polynomial.ring
+        common = tuple(map(min, zip(*polynomial, strict=True)))
+        rest = polynomial.quo_term((common, ring.domain.one))
+        factors = [(variable, power) for variable, power in zip(ring.gens, common, strict=True) if power]
+        if rest.is_ground:
+            return rest.LC, factors
+        # If some variable stands in one term only, and to the first power, nothing else divides all terms.
+        if any(sum(powers) == 1 for powers in zip(*rest, strict=True)) or not _is_modest(rest):
+            return 1, [*factors, (rest, 1)]
+        self._steps.spend(STEPS_PER_TERM * len(rest) * len(_variables(rest)))
+        constant, others = _factors(rest)
+        return constant, factors + others
 
     def _by_division(self, gap: PolyElement, strict: bool, known: Inequality, region: Region) -> bool:
         """gap = quotient * known + remainder."""
@@ -301,8 +316,6 @@ def _is_modest(polynomial: PolyElement) -> bool:
 
 @lru_cache(maxsize=1024)
 def _factors(polynomial: PolyElement) -> tuple[int, list[tuple[PolyElement, int]]]:
-    if polynomial.is_linear or not _is_modest(polynomial):
-        return 1, [(polynomial, 1)]
     return polynomial.factor_list()
 
 
@@ -369,31 +382,45 @@ def _terms_at(polynomial: PolyElement, point: list[float]) -> list[float]:
 
 def _fails(inequality: Inequality, point: list[float]) -> bool:
     terms = _terms_at(inequality.gap, point)
-    total, rounding = sum(terms), 1e-12 * sum(map(abs, terms))
-    return total < -rounding or inequality.strict and rounding == 0
+    total, rounding = sum(terms), ROUNDING * sum(map(abs, terms))
+    return total <= rounding if inequality.strict else total < -rounding
 
 
 @lru_cache(maxsize=256)
-def _sample(region: Region) -> list[list[float]]:
-    """Each variable in turn moves to a random place between the bounds that the others set."""
+def _sample(region: Region, squares: tuple[tuple[int, tuple[PolyElement, PolyElement]], ...]) -> list[list[float]]:
+    """Each variable in turn moves to a random place between the bounds that the others set. Roots follow suit."""
     if not region:
         return []
     draw, points = random.Random(0), []
     point = [1.0] * region[0].gap.ring.ngens
-    linear = [[known.gap for known in region if known.gap.degree(v) == 1] for v in range(len(point))]
-    lines = [[(gap.coeff_wrt(v, 0), gap.coeff_wrt(v, 1)) for gap in gaps] for v, gaps in enumerate(linear)]
+    lines = {
+        v: [(gap.coeff_wrt(v, 0), gap.coeff_wrt(v, 1), strict) for gap, strict in region if gap.degree(v) == 1]
+        for v in range(len(point))
+        if v not in dict(squares)
+    }
+
+    def value(polynomial: PolyElement) -> float:
+        return sum(_terms_at(polynomial, point))
+
     for _ in range(SAMPLES):
-        for v in range(len(point)):
-            values = [(sum(_terms_at(a, point)), sum(_terms_at(b, point))) for a, b in lines[v]]
-            low = max((-a / b for a, b in values if b > 0), default=-math.inf)
-            high = min((-a / b for a, b in values if b < 0), default=math.inf)
-            step = math.exp(draw.gauss(0, 3))
-            if math.isinf(low) and math.isinf(high):
-                point[v] = draw.choice((step, -step))
-            elif low < high < math.inf:
-                point[v] = high - step if math.isinf(low) else (low + high * step) / (1 + step)
-            else:
-                point[v] = low + step
-        if all(sum(_terms_at(known.gap, point)) > 0 for known in region):
+        for v, own in lines.items():
+            point[v] = _place_above([(value(constant), value(slope), strict) for constant, slope, strict in own], draw)
+            for root, (top, bottom) in squares:
+                square = value(top) / (value(bottom) or math.nan)
+                point[root] = math.sqrt(square) if square >= 0 else math.nan
+        if all(map(math.isfinite, point)) and not any(_fails(known, point) for known in region):
             points.append(point.copy())
     return points
+
+
+def _place_above(lines: list[tuple[float, float, bool]], draw: random.Random) -> float:
+    """A random v at which each line a + b v is positive, if there is any. One that is not strict may be zero."""
+    low = max((-a / b for a, b, _ in lines if b > 0 and math.isfinite(a)), default=-math.inf)
+    high = min((-a / b for a, b, _ in lines if b < 0 and math.isfinite(a)), default=math.inf)
+    ends = [-a / b for a, b, strict in lines if b and not strict and -a / b in (low, high)]
+    if ends and draw.random() < 1 / 4:
+        return draw.choice(ends)
+    step = math.exp(draw.gauss(0, 2))
+    if math.isinf(low):
+        return draw.choice((step, -step)) if math.isinf(high) else high - step
+    return (low + high * step) / (1 + step) if low < high < math.inf else low + step

@@ -10,7 +10,7 @@ case by case. Otherwise each function becomes a variable, with the bounds that a
 """
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cached_property, lru_cache, reduce
 from itertools import combinations
@@ -175,13 +175,22 @@ class _Question:
         if expression not in self._found:
             # The entry is made first, as the argument may come back to this expression.
             sign = self._found[expression] = self._facts.get(expression) or -self._facts.get(-expression, Sign.UNKNOWN)
-            for method in (self._by_form, self._by_cases, self._by_polynomials, self._by_tangents):
+            for method in self._methods(expression):
                 if sign.is_strict or sign in Sign.ZERO:
                     break
                 # SymPy raises the last two where a case makes a comparison meaningless.
                 with suppress(TooLongError, ZeroDivisionError, TypeError, ValueError):
                     sign = self._found[expression] = sign & method(expression)
         return self._found[expression]
+
+    def _methods(self, expression: sp.Expr) -> list[Callable[[sp.Expr], Sign]]:
+        if self._steps.are_spent:
+            return [self._by_form]
+        if not expression.is_Add:
+            return [self._by_form, self._by_cases, self._by_polynomials]
+        # The terms of a sum get only a glance at first, lest they use up the steps that the whole needs.
+        glance = _Question(self._assumptions, Steps(0)).sign
+        return [glance, self._by_cases, self._by_polynomials, self._by_normal_form, self._by_tangents, self._by_form]
 
     def _by_form(self, e: sp.Expr) -> Sign:
         if e.is_Symbol or e.is_NumberSymbol:
@@ -262,19 +271,17 @@ class _Question:
         """With powers split as far as they go, so that those which are related share their variables."""
         if _is_undefined(expression) or expression.is_Symbol and not self._bearing_on(expression):
             return Sign.UNKNOWN
+        return self._in_variables(expression, Variables(lambda base: self.sign(base) is Sign.POSITIVE), [])
 
-        def is_positive(base: sp.Expr) -> bool:
-            return self.sign(base) is Sign.POSITIVE
-
-        sign = self._in_variables(expression, Variables(is_positive), [])
-        if expression.is_Add and not (sign.is_strict or sign in Sign.ZERO):
-            if (normal := normal_form(expression, self.sign)) != expression:
-                sign &= self._in_variables(normal, Variables(is_positive), [])
-        return sign
+    def _by_normal_form(self, expression: sp.Expr) -> Sign:
+        if _is_undefined(expression) or expression.is_rational_function():
+            return Sign.UNKNOWN
+        normal = normal_form(expression, self.sign)
+        return Sign.UNKNOWN if normal == expression else self._by_polynomials(normal)
 
     def _by_tangents(self, expression: sp.Expr) -> Sign:
         """With each power and logarithm left whole, and compared with its tangent."""
-        if not expression.is_Add or _is_undefined(expression):
+        if _is_undefined(expression):
             return Sign.UNKNOWN
         tangents = [fact for part in dict.fromkeys(_parts(expression)) for fact in self._tangents(part)]
         return self._in_variables(expression, Variables(lambda base: False), tangents) if tangents else Sign.UNKNOWN
@@ -335,7 +342,7 @@ class _Question:
 
     def _bounds(self, part: sp.Expr) -> Iterator[Fact]:
         """What is known of a part that becomes a variable."""
-        if part.is_Add or part.is_Mul or part.is_Rational or part.is_Pow and part.exp.is_Integer:
+        if part.is_Add or part.is_Mul or part.is_Rational or part.is_Pow and not _is_power(part):
             return
         yield part, Sign.of(part) if part.is_Number else self._by_form(part)
         if part.is_number:

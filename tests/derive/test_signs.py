@@ -5,9 +5,11 @@ import mpmath as mp
 import pytest
 import sympy as sp
 
+import ruinlab
 from derive.algebra.nodes import Root
 from derive.algebra.signs import Assumptions, Sign
 from derive.algebra.walk import UndefinedError, accurate_value, real
+from derive.model.assumptions import assumptions_of
 
 a, b, c, p, r, t, T, x, y = sp.symbols("a b c p r t T x y")
 POSITIVE, NONNEGATIVE, ZERO, UNKNOWN = Sign.POSITIVE, Sign.NONNEGATIVE, Sign.ZERO, Sign.UNKNOWN
@@ -77,6 +79,21 @@ def test_conditions():
     assert positive.proves((x > 0) | (x < a)) and not positive.proves((x < 0) | (x > a))
     assert positive.proves(1 / a < sp.oo)
     assert not positive.proves(sp.Lt(sp.Integral(y**-a, (y, 1, sp.oo)), sp.oo, evaluate=False))
+
+
+def test_the_larger_root_of_a_quadratic_moves_one_way_with_each_coefficient():
+    root = (a + b + c + sp.sqrt((a + b + c) ** 2 - 4 * a * b)) / (2 * b)
+    positive = Assumptions([a > 0, b > 0, c > 0])
+    assert [positive.sign(root.diff(symbol)) for symbol in (a, b, c)] == [POSITIVE, -POSITIVE, POSITIVE]
+    assert positive.proves(root > 1)
+
+
+def test_a_model_s_assumptions_hold_what_its_derivation_has_asked():
+    facts = ruinlab.load("eisenberg-schmidli-diffusion").facts.branch()
+    eta, theta, delta, m = sp.symbols("eta theta delta m")
+    assert assumptions_of(facts).proves(theta**2 > eta**2) and not assumptions_of(facts).proves(delta > m)
+    assert not facts.holds(delta <= m)
+    assert assumptions_of(facts).proves(delta > m / 2)
 
 
 def test_a_question_too_long_for_its_steps_is_left_open():
