@@ -89,7 +89,7 @@ def test_the_larger_root_of_a_quadratic_moves_one_way_with_each_coefficient():
 
 
 def test_a_model_s_assumptions_hold_what_its_derivation_has_asked():
-    facts = ruinlab.load("eisenberg-schmidli-diffusion").facts.branch()
+    facts = ruinlab.load("eisenberg-schmidli-diffusion").facts()
     eta, theta, delta, m = sp.symbols("eta theta delta m")
     assert assumptions_of(facts).proves(theta**2 > eta**2) and not assumptions_of(facts).proves(delta > m)
     assert not facts.holds(delta <= m)
