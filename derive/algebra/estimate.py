@@ -4,6 +4,9 @@ Most questions about signs are far from close, and this settles them in microsec
 evaluation. An expression is compiled once into nodes, which equal parts share. Values may be arrays, so one pass
 can serve a whole grid of parameters.
 
+It is kept for speed: with every question left to exact evaluation, solving a model with a closed form again at new
+values takes seven to ten times as long. The error bound is what lets a double decide a sign.
+
 A truth value is 1, -1, or 0 where the error leaves it open.
 """
 

@@ -1,6 +1,7 @@
 """Evaluate a closed form on an array, with every number held as mantissa * exp(scale), and a running error bound.
 
-So a ratio of two functions that each overflow comes out right, and cancellation shows in the error.
+So a ratio of two functions that each overflow comes out right, and cancellation shows in the error. No other
+evaluator of arrays does both: a lambdified function and `derive.algebra.estimate` give NaN for such a ratio.
 """
 
 from dataclasses import dataclass
