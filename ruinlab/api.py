@@ -3,20 +3,19 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
 from derive.accuracy import collected_warnings
 from derive.calls import entry_point
-from derive.equations.method import DIVIDEND_COSTS, GENERAL_FORM
-from derive.equations.problem import features_of
+from derive.closed.rules import closed_form
 from derive.errors import RuinlabError
 from derive.model.model import Model, require_model
 from derive.record.steps import Result
 from numeric.progress import showing_progress
 from numeric.solvers.options import Options
-from numeric.solvers.several.value import SeveralStates, Unsolved
+from numeric.solvers.several.value import SeveralStates
 from ruinlab.derivation import Derivation
 from ruinlab.difference import Difference
 from ruinlab.inputs import Given, as_numbers, one_each
@@ -120,14 +119,15 @@ def solve(
     return solved(model, Options(tol, method, step, upper))
 
 
-def _results(model: Model) -> dict[str, Result]:
-    derivation = Derivation(model)
-    return {name: derivation.result(name) for name in derivation}
-
-
-def _is_beyond_one_state_checks(model: Model) -> bool:
-    facts = model.facts()
-    return facts.structure.step is None and not features_of(facts).isdisjoint(GENERAL_FORM | DIVIDEND_COSTS)
+def _formulas(solution: Solution) -> Mapping[str, Result]:
+    """The derived results that a solution's numbers can be held to."""
+    function, facts = solution._function, solution.model.facts()
+    if function.is_on_grid:
+        return {}
+    if isinstance(function, SeveralStates):
+        derivation = Derivation(solution.model)
+        return {name: derivation.result(name) for name in derivation}
+    return closed_form(facts).section.results
 
 
 def as_claimed(
@@ -143,30 +143,27 @@ def as_claimed(
     if not 0 < points.size <= MOST_CHECKED_POINTS or not all(lowest <= x < float("inf") for x in points):
         raise RuinlabError(f"give 1 to {MOST_CHECKED_POINTS} surplus values, finite and not negative.")
     solution.sketch(points[:1], t, given)  # refuses a time that makes no sense
-    given_too: dict[str, Any] = {"given": further} if further else {}
     function, near = solution._function, solution._focused(points, float(t), given)
-    value, error = (partial(method, **given_too) for method in (near.value, near.error))
-    policy = partial(near.policy, **given_too)
-    has_formulas = isinstance(function, SeveralStates) and not (function.is_on_grid or isinstance(function, Unsolved))
-    formulas = partial(_results, solution.model) if has_formulas else None
+    ends = (end for region in near._function.at(one_each(given)).regions(t) for end in (region.low, region.high))
     claimed = Claimed(
         solution.model,
         float(t),
-        value,
-        error,
-        policy,
+        near.value,
+        near.error,
+        near.policy,
+        near.payment,
         solution.allowed_error,
         solution.tol,
         extent=float(spread[-1]),
+        switches=tuple(sorted({level for level in (*solution.switches, *ends) if 0 < level < float("inf")})),
         barrier=solution.barrier,
         status=solution.status,
         further=further,
-        formulas=formulas,
+        formulas=partial(_formulas, solution),
         player=solution._player,
         quantities=near._other_quantities(t, further),
-        is_general=not has_formulas and (function.is_on_grid or _is_beyond_one_state_checks(solution.model)),
+        is_on_grid=function.is_on_grid,
         lowest=function.edge,
-        _payment=near.payment,
     )
     return claimed, points.tolist()
 

@@ -7,7 +7,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any
 
-import verify.simulation.paths
+import verify.simulation.result
 from derive.accuracy import collected_warnings
 from derive.algebra.exact import is_number
 from derive.calls import entry_point
@@ -23,13 +23,12 @@ from ruinlab.plots.axes import Axes
 from ruinlab.plots.studies import plot_paths
 from ruinlab.solution import Solution
 from verify.checks.discrete import simulated
-from verify.checks.simulated import Simulator
-from verify.simulation.states import simulate_states
+from verify.simulation.simulator import Simulator
 
 MOST_PATHS, BATCH = 10_000_000, 20_000
 
 
-class Simulation(verify.simulation.paths.Simulation):
+class Simulation(verify.simulation.result.Simulation):
     """The outcome of `simulate`.
 
     Attributes
@@ -38,7 +37,7 @@ class Simulation(verify.simulation.paths.Simulation):
         What the paths had accrued when they were stopped.
     bias : float
         A bound on what they had yet to accrue. It is found from the dynamics and the policy alone.
-        With several states it is an estimate of that and of the time step's error, in either direction.
+        With several states or a running term it is an estimate, which may err either way.
     total_error : float
         The standard error of estimate + bias.
     samples : tuple
@@ -145,11 +144,9 @@ def _batch(
     given: Given,
     batch: tuple[int, int, int],
     progress: Callable[[str], None] = lambda _: None,
-) -> verify.simulation.paths.Simulation:
+) -> verify.simulation.result.Simulation:
     with collected_warnings():
         claimed, points = as_claimed(solution, x, t, given)
-        if claimed.is_general or claimed.formulas is not None:
-            return simulate_states(claimed, points[0], *batch, progress).simulation
         if claimed.model.facts().structure.step is not None:
             return simulated(claimed, points[0], *batch, progress)
-        return Simulator.of(claimed, points).run(points[0], *batch, progress)
+        return Simulator(claimed, points).run(*batch, progress)[0].simulation

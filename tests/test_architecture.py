@@ -17,7 +17,7 @@ PARTS = {
         control verification discrete closed trial questions plan""",
     "numeric": """quadrature.integrals quadrature.primitive compile table progress quadrature laws spaces operators
         solvers search""",
-    "verify": "reference stated motions variables claimed simulation residuals references checks audit",
+    "verify": "reference stated variables coefficients claimed simulation residuals references checks audit",
     "ruinlab": """shadowing inputs io plots evaluation drawing solution quantities cases reports model io.files
         derivation difference api scenarios sweeping simulating fitting treaties manuscripts auditing __init__ cli
         __main__""",
@@ -121,19 +121,25 @@ def test_the_plots_know_no_model_and_no_result():
     assert used <= {"derive.errors", "numeric.compile.lambdify", "numeric.solvers.regions"}
 
 
-def test_the_checks_take_no_equation_and_no_quadrature_from_the_solvers():
-    shared = {
-        "numeric.compile.lambdify",
-        "numeric.table",
-        "numeric.solvers.value",
-        "derive.closed.form",
-        "derive.closed.rules",
+def test_the_checks_share_only_the_parser_and_the_laws_with_the_engine():
+    """They also take the means to evaluate an expression, the form of a result, and E(...), which they test."""
+    whole = ("derive.errors", "derive.algebra", "derive.language", "derive.laws", "derive.model.structure")
+    named = {
+        "derive.model.model": {"Model"},
+        "derive.model.facts": {"Facts"},
+        "derive.model.expect": {"spelled_out", "sampled_claims"},
+        "derive.model.roots": {"is_rational_in"},
+        "derive.record.steps": {"Result", "spelled"},
+        "numeric.compile.lambdify": {"Array", "Function", "vectorised", "precise", "precise_number"},
+        "numeric.table": {"Table", "Tabular"},
+        "numeric.solvers.value": {"NEGLIGIBLE", "RELATIVE_FACTOR"},
     }
-    shared |= {"derive.process.surplus"}
-    for name in FILES:
+    for name, file in FILES.items():
         if name.startswith("verify") and not name.startswith("verify.audit"):
-            derived = {used for used in IMPORTS[name] if rank("derive.process") <= rank(used) < rank("verify")}
-            assert derived <= shared, name
+            assert {used for used in IMPORTS[name] if not used.startswith((*whole, "verify"))} <= named.keys(), name
+            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+                if isinstance(node, ast.ImportFrom) and node.module in named:
+                    assert {alias.name for alias in node.names} <= named[node.module], name
 
 
 def test_only_the_criteria_and_the_checks_know_an_objective_by_its_name():

@@ -6,7 +6,7 @@ from grid_models import INF, QUOTA, RUIN, SEASONS, model, utility
 from scipy.linalg import solve_banded
 
 import ruinlab
-from verify.simulation.states import Estimate
+from verify.simulation.result import Estimate
 
 REFLECTED = {"y": {"dynamics": "0.3*dt + dW", "start": 1.5, "range": [-INF, 2]}}
 ROOTS = -0.3 + np.array([1, -1]) * np.sqrt(0.29)
@@ -140,7 +140,7 @@ def test_a_simulation_cannot_refute_a_ruin_that_comes_very_late():
 
 @pytest.mark.parametrize(("payoff", "verdict"), [("1 if x >= 1 else 0", "inconclusive"), ("min(x, 1)", "failed")])
 def test_only_a_jump_of_the_payoff_excuses_a_simulation_that_differs(payoff, verdict, monkeypatch):
-    monkeypatch.setattr("verify.checks.numerical.estimates_from", lambda *_: [{"value": Estimate(0, 1e-3, 0, 0)}])
+    monkeypatch.setattr(Estimate, "of", lambda *_: Estimate(0, 1e-3))
     goal = {"kind": "reward", "terminal": payoff, "at_ruin": 0, "horizon": 1}
     solution = ruinlab.solve(model("0.3*q*dt + dW", goal, controls=QUOTA), 1e-3)
     assert ruinlab.check(solution, [0.5]).verdict == verdict

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from helpers import CLASSICAL, LOMAX, surplus
@@ -6,7 +8,7 @@ import ruinlab
 from ruinlab.api import as_claimed
 from verify.reference import Goal
 from verify.references.spectral import spectral_reference
-from verify.residuals.hamiltonian import Hamiltonian
+from verify.residuals.numbers import Equation
 
 
 @pytest.mark.parametrize(
@@ -65,9 +67,10 @@ def test_an_error_estimate_that_is_too_small_fails():
 
 def test_the_residual_rejects_another_models_solution():
     model = ruinlab.load("kasumo", sigma1=1, Y=LOMAX)
-    jets = (as_claimed(ruinlab.solve(solved), [2], 0)[0].local_value(2.0) for solved in (model, model.replace(k=0.81)))
-    right, wrong = (Hamiltonian(model.facts()).residual(local_value, {}) for local_value in jets)
-    assert right.relative < 1e-9 and wrong.relative > max(1e-4, 100 * wrong.relative_error)
+    answers = (as_claimed(ruinlab.solve(solved), [2], 0)[0] for solved in (model, model.replace(k=0.81)))
+    equations = (Equation(replace(claimed, model=model), np.array([[2.0]]), 0) for claimed in answers)
+    right, wrong = (equation.terms("", np.zeros((0, 1, 1))) for equation in equations)
+    assert abs(right.total) < 1e-9 * right.size and abs(wrong.total) > max(1e-4 * wrong.size, 100 * wrong.error)
 
 
 @pytest.mark.parametrize("law", ["Pareto(shape=3, min=1)", "Weibull(shape=0.6, scale=1)"])

@@ -2,14 +2,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import sympy as sp
 from helpers import INF, LOMAX, injections, surplus, utility
 
 import ruinlab
-from derive.closed.rules import closed_form
 from ruinlab.api import as_claimed
 from ruinlab.reports.numbers import check_text
-from verify.checks.routes import check_formula
-from verify.checks.simulated import Simulator
+from verify.checks.formula import check_formulas
+from verify.simulation.simulator import Simulator
 
 
 @pytest.mark.parametrize(
@@ -48,10 +48,14 @@ def test_a_utility_without_a_closed_form_passes():
     assert ruinlab.check(ruinlab.solve(model), [1]).passed
 
 
+def failing(check):
+    return " ".join(condition.name for condition in check.conditions if not condition.holds)
+
+
 def test_a_spoiled_policy_is_caught(solution):
     honest = solution.policy
     solution.policy = lambda x, t=0: {"b": 0.95 * honest(x)["b"]}
-    assert not ruinlab.check(solution, [2]).conditions[0].holds
+    assert "optimality against other controls" in failing(ruinlab.check(solution, [2]))
 
 
 @pytest.mark.parametrize(("factor", "shift", "fault"), [(1.15, 0, "the simulation"), (1, 0.02, "the equation")])
@@ -61,20 +65,21 @@ def test_a_spoiled_value_is_caught(solution, factor, shift, fault):
     assert any(fault in found for found in ruinlab.check(solution, [1]).rows[0].faults)
 
 
-def failures(spoil):
-    model = ruinlab.load("eisenberg-schmidli-diffusion")
-    form, (claimed, points) = closed_form(model.facts()), as_claimed(ruinlab.solve(model), [0.2, 3], 0)
-    check = check_formula(
-        claimed, replace(form, intervals=tuple(map(spoil, range(3), form.intervals))), points, lambda _: None
-    )
-    return " ".join(condition.name for condition in check.conditions if not condition.holds)
+def failures(name, spoil):
+    """With each piece of one derived formula changed."""
+    claimed, points = as_claimed(ruinlab.solve(ruinlab.load("eisenberg-schmidli-diffusion")), [0.2, 3], 0)
+    results = dict(claimed.formulas())
+    variables, pieces = results[name].shown.args
+    spoiled = sp.Piecewise(*((spoil(i, part), test) for i, (part, test) in enumerate(pieces.args)), evaluate=False)
+    results[name] = replace(results[name], shown=sp.Lambda(variables, spoiled))
+    return failing(check_formulas(replace(claimed, formulas=lambda: results), points, lambda _: None))
 
 
 def test_a_spoiled_closed_form_is_caught():
-    assert failures(lambda i, s: s) == ""
-    assert "boundary condition" in failures(lambda i, s: replace(s, value=s.value * (1 + 1e-10)))
-    assert "pasting" in failures(lambda i, s: replace(s, value=s.value * (1 + 1e-10 * i)))
-    spoiled = failures(lambda i, s: replace(s, policy={u: 0.9 * rule for u, rule in s.policy.items()}))
+    assert failures("value", lambda i, part: part) == ""
+    assert "boundary condition" in failures("value", lambda i, part: part * (1 + 1e-10))
+    assert "pasting" in failures("value", lambda i, part: part * (1 + 1e-10 * i))
+    spoiled = failures("policy.b", lambda i, part: 0.9 * part)
     assert "the equation" in spoiled and "optimality" in spoiled
 
 
@@ -91,12 +96,12 @@ def test_the_bound_on_what_is_left_out_is_a_bound(dynamics, law, truth):
     solution = ruinlab.solve(surplus(dynamics, Y=law))
     claimed, points = as_claimed(solution, [1], 0)
     x = claimed.extent * np.array([0, 0.1, 0.5, 1, 2, 3])
-    bound, value = Simulator.of(claimed, points).remainder(x), (truth or solution.value)(x)
+    bound, value = Simulator(claimed, points).remainder(x), (truth or solution.value)(x)
     assert np.all(value <= bound) and bound[3] < 10 * value[3]
 
 
 def test_a_tail_too_heavy_to_simulate_is_inconclusive(monkeypatch):
-    monkeypatch.setattr("verify.simulation.paths.MOST_STEPS", 400)
+    monkeypatch.setattr("verify.simulation.simulator.MOST_STEPS", 400)
     check = ruinlab.check(ruinlab.solve(ruinlab.load("schmidli", Z="Lomax(shape=1.5, scale=1)")), [1])
     assert check.verdict == "inconclusive" and not check.passed and "INCONCLUSIVE" in check_text(check, "x")
 

@@ -8,14 +8,14 @@ from state_models import merton
 import ruinlab
 from derive.process.terms import Spread
 from derive.trial import controls, game, moments, stages
-from verify.checks import states
+from verify.checks import formula
 
 SLIGHTLY = sp.Rational(101, 100)
 
 
 @pytest.fixture(autouse=True)
 def few_paths(monkeypatch):
-    monkeypatch.setattr(states, "PATHS", 2000)
+    monkeypatch.setattr(formula, "PATHS", 2000)
 
 
 @pytest.mark.parametrize("name", MODELS)

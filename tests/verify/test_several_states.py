@@ -12,12 +12,12 @@ from derive.closed import regimes
 from derive.equations import building
 from derive.process.terms import Derivative
 from ruinlab.api import as_claimed
-from verify.checks import states
+from verify.checks import formula
 
 
 @pytest.fixture(autouse=True)
 def few_paths(monkeypatch):
-    monkeypatch.setattr(states, "PATHS", 2000)
+    monkeypatch.setattr(formula, "PATHS", 2000)
 
 
 @pytest.mark.parametrize("name", MODELS)
@@ -50,8 +50,8 @@ def test_a_lost_cross_term_is_caught(monkeypatch):
 
 def test_a_wrong_number_is_caught_by_the_formula_and_by_the_paths():
     claimed, points = as_claimed(ruinlab.solve(model("Vasicek")), [1], 0)
-    wrong = dataclasses.replace(claimed, _value=lambda x: 1.2 * claimed.value(x))
-    found = failures(states.check_states(wrong, points, lambda _: None))
+    wrong = dataclasses.replace(claimed, _value=lambda *at, **given: 1.2 * claimed._value(*at, **given))
+    found = failures(formula.check_formulas(wrong, points, lambda _: None))
     assert "exceeds the tolerance" in found and "the simulation" in found
 
 
@@ -60,7 +60,7 @@ def test_a_wrong_policy_is_caught():
     wrong = dataclasses.replace(
         claimed, _policy=lambda *at, **given: {"pi": 1.001 * claimed._policy(*at, **given)["pi"]}
     )
-    assert "policy's agreement" in failures(states.check_states(wrong, points, lambda _: None))
+    assert "policy's agreement" in failures(formula.check_formulas(wrong, points, lambda _: None))
 
 
 def test_a_wrong_terminal_value_is_caught(monkeypatch):

@@ -13,14 +13,15 @@ from scipy import sparse
 from derive.algebra.exact import exact
 from derive.algebra.walk import Walk, real
 from derive.laws import Composite, MarkovChain
-from derive.model.expect import law_formula, spelled_out
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Function, vectorised
 from verify.checks.result import Check, Row, simulated_row
 from verify.claimed import Claimed
 from verify.reference import DIGITS, Progress
-from verify.simulation.paths import SPENT, Simulation
 from verify.simulation.remainder import SAFETY, Bound, expected_cost, graded_nodes, spread
+from verify.simulation.result import Simulation
+from verify.simulation.simulator import SPENT
+from verify.stated import number, written_out
 from verify.variables import Variable, joint_rule
 
 MOST_MOVES = 150_000
@@ -41,8 +42,8 @@ def _chain(facts: Facts, step: sp.Expr) -> MarkovChain | None:
 def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
     """None if a law is not discrete, or if the paths are too many."""
     structure = facts.structure
-    step = spelled_out(facts, structure.step)
-    ruined = spelled_out(facts, structure.objective.ruined)
+    step = written_out(facts, structure.step)
+    ruined = written_out(facts, structure.objective.ruined)
     laws = [law for y, law in structure.laws.items() if step.has(y)]
     chain = _chain(facts, step)
     if math.isinf(periods) or not all(isinstance(law, Composite) and law.is_finite for law in laws):
@@ -58,9 +59,9 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
             options = [enumerate(chain.after(state) if chain and law is chain else law.components()) for law in laws]  # type: ignore[attr-defined]
             for draw in product(*options):
                 values = {
-                    law.variable: base(law_formula(facts, v)) for law, (_, (_, v)) in zip(laws, draw, strict=True)
+                    law.variable: base(written_out(facts, v)) for law, (_, (_, v)) in zip(laws, draw, strict=True)
                 }
-                weight = mass * mp.fprod(real(base(law_formula(facts, p))) for _, (p, _) in draw)
+                weight = mass * mp.fprod(real(base(written_out(facts, p))) for _, (p, _) in draw)
                 after = Walk({structure.state: surplus, **values}, base)(step)
                 key = draw[laws.index(chain)][0] if chain else 0, after
                 if Walk({structure.state: after}, base)(ruined):
@@ -74,14 +75,14 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
 def _remainder_bound(facts: Facts, scale: float) -> Bound:
     """From the step's coarse chain, as in `verify.simulation.remainder`, and from the worst state of a MarkovChain."""
     structure = facts.structure
-    step, x = spelled_out(facts, structure.step), graded_nodes(scale, SPACING, LENGTH)
+    step, x = written_out(facts, structure.step), graded_nodes(scale, SPACING, LENGTH)
     chain = _chain(facts, step)
     variables = [y for y, law in structure.laws.items() if step.has(y) and law is not chain]
     values, chances = joint_rule([Variable(facts, y) for y in variables], PANELS if len(variables) < 3 else 3)
     transition, regimes = np.ones((1, 1)), [step]
     if chain is not None:
-        transition = np.array([[facts.number(law_formula(facts, p)) for p in row] for row in chain.transition])
-        regimes = [step.xreplace({chain.variable: law_formula(facts, value)}) for _, value in chain.components()]
+        transition = np.array([[number(facts, p) for p in row] for row in chain.transition])
+        regimes = [step.xreplace({chain.variable: written_out(facts, value)}) for _, value in chain.components()]
     moves, ruin = [], []
     for regime in regimes:
         ends = vectorised(facts, regime, structure.state, *variables)(x[:, None], *values)
@@ -95,16 +96,16 @@ def _remainder_bound(facts: Facts, scale: float) -> Bound:
 
 
 def _ruin_test(facts: Facts) -> Function:
-    ruined = spelled_out(facts, facts.structure.objective.ruined)
+    ruined = written_out(facts, facts.structure.objective.ruined)
     return vectorised(facts, sp.Piecewise((1, ruined), (0, True)), facts.structure.state)
 
 
 def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, progress: Progress) -> Simulation:
-    facts = claimed.model.facts()
+    facts = claimed.facts
     generator = np.random.default_rng(seed)
     periods = _periods(claimed)
     structure = facts.structure
-    step, state = spelled_out(facts, structure.step), structure.state
+    step, state = written_out(facts, structure.step), structure.state
     chain = _chain(facts, step)
     variables = [y for y in structure.laws if step.has(y)]
     move = vectorised(facts, step, state, *variables)
@@ -123,11 +124,9 @@ def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, prog
         progress(f"simulating from {x:g}: {alive.size:,} paths left")
         values = {y: draws[y].draws(generator, alive.size) for y in variables}
         if chain:
-            rows = np.cumsum([[facts.number(law_formula(facts, p)) for p in row] for row in chain.transition], axis=1)
+            rows = np.cumsum([[number(facts, p) for p in row] for row in chain.transition], axis=1)
             states = np.sum(generator.random(alive.size)[:, None] >= rows[states, :-1], axis=1)
-            values[chain.variable] = np.array([facts.number(law_formula(facts, v)) for _, v in chain.components()])[
-                states
-            ]
+            values[chain.variable] = np.array([number(facts, v) for _, v in chain.components()])[states]
         # Rounding to twelve digits lets a surplus of exactly zero be seen as that.
         surplus = np.round(move(surplus, *values.values()), 12 - math.ceil(math.log10(claimed.extent)))
         count = count + 1
@@ -146,12 +145,14 @@ def simulated(claimed: Claimed, x: float, paths: int, seed: int, kept: int, prog
     return Simulation(x, share, error, left_out / paths, error, paths, claimed.t + count, samples)
 
 
-def check_in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
+def check_in_steps(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
+    if claimed.facts.structure.step is None:
+        return None
     rows, methods = [], set()
     for x in points:
         progress(f"listing the paths from {x:g}")
         value, error = float(claimed.value(np.array(x))), float(claimed.error(np.array(x)))
-        if (reference := enumerated(claimed.model.facts(), x, _periods(claimed))) is None:
+        if (reference := enumerated(claimed.facts, x, _periods(claimed))) is None:
             run = simulated(claimed, x, PATHS, 0, 0, progress)
             # A rare event may not show at all, which leaves the standard error at zero.
             rows.append(simulated_row(claimed, run, 4 * run.standard_error + 10 / PATHS))

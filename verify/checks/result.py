@@ -1,17 +1,23 @@
 """The outcome of a check."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
 import mpmath as mp
 import numpy as np
 
 from numeric.table import Table, Tabular
 from verify.claimed import Claimed
-from verify.reference import Condition
-from verify.simulation.paths import Simulation
+from verify.reference import Condition, Reference
+from verify.simulation.result import Simulation
 
 # A simulation that may leave out more than this share of its estimate, and more than its noise, confirms too little.
 MOST_LEFT_OUT = 0.05
+# How much more accurate a reference in mpmath must be than the tolerance that it checks.
+MARGIN = 100
+# A residual is shown unless it would have passed at this size, and so says little.
+VAGUE_RESIDUAL = 0.01
 
 
 @dataclass(frozen=True)
@@ -36,32 +42,68 @@ class Row:
     def findings(self) -> str:
         return " and ".join(self.faults + self.doubts)
 
+    def with_residual(self, residual: float, allowed: float) -> "Row":
+        if residual > allowed:
+            return replace(self, residual=float(residual), faults=(*self.faults, "the equation is not satisfied"))
+        return replace(self, residual=float(residual)) if allowed < VAGUE_RESIDUAL else self
 
-def simulated_row(
-    claimed: Claimed,
-    run: Simulation,
-    noise: float,
-    may_be_negative: bool = False,
-    residual: float | None = None,
-    faults: tuple[str, ...] = (),
-) -> Row:
+
+def precise_rows(claimed: Claimed, points: Sequence[float], reference: Reference) -> list[Row]:
+    rows, xs = [], np.array(points, float)
+    given = xs.tolist(), claimed.value(xs).tolist(), claimed.error(xs).tolist()
+    for x, value, error, true, slack in zip(*given, reference.values, map(float, reference.errors), strict=True):
+        difference, allowed = (
+            float(mp.fsub(value, true, exact=True)),
+            float(claimed.allowed_error(np.array(float(true)))),
+        )
+        is_vague = slack > allowed / MARGIN
+        tests = {
+            "the difference exceeds the tolerance": abs(difference) <= allowed + (slack if is_vague else 0),
+            "the difference exceeds the stated error": abs(difference) <= error + slack + math.ulp(value),
+        }
+        faults = tuple(fault for fault, passed in tests.items() if not passed)
+        doubts = ("the reference is not accurate enough to tell",) if is_vague else ()
+        accuracy = abs(difference) + slack + math.ulp(value)
+        rows.append(Row(x, value, error, true, slack, difference, None, faults, doubts=doubts, accuracy=accuracy))
+    return rows
+
+
+def unconfirmed_row(claimed: Claimed, x: float, *doubts: str) -> Row:
+    value, error = float(claimed.value(x)), float(claimed.error(x))
+    faults = ("the stated error exceeds the tolerance",) if error > claimed.allowed_error(np.array(value)) else ()
+    return Row(x, value, error, mp.nan, np.nan, np.nan, None, faults, doubts=doubts, accuracy=np.inf)
+
+
+def simulated_row(claimed: Claimed, run: Simulation, noise: float) -> Row:
     """The truth lies between the estimate and the estimate plus the bias, up to the `noise` of the simulation."""
-    value = float(claimed.value(np.array(run.x)))
-    error = float(claimed.error(np.array(run.x)))
-    low = run.estimate - may_be_negative * run.bias - noise
-    high = run.estimate + run.bias + noise
-    if not low - error <= value <= high + error:
-        faults += ("the simulation of the policy gives another value",)
-    if error > claimed.allowed_error(np.array(value)):
-        faults += ("the stated error exceeds the tolerance",)
-    doubts: tuple[str, ...] = ()
+    row, charge = unconfirmed_row(claimed, run.x), 1 if claimed.facts.structure.step is not None else claimed.aim.charge
+    low, high = run.estimate - noise, run.estimate + noise + run.bias
+    if not run.is_bounded:
+        low, high = low - 3 * run.bias, high + 2 * run.bias
+    elif charge not in (None, 0, 1):
+        # A penalty may have either sign.
+        low -= run.bias
+    if not low - row.error <= row.value <= high + row.error:
+        row = replace(row, faults=(*row.faults, "the simulation of the policy gives another value"))
     if not run.bias <= max(noise, MOST_LEFT_OUT * abs(run.estimate)):
-        doubts = (f"the paths had to be stopped while up to {run.bias:.1g} could still accrue",)
-    reference, accuracy = mp.mpf(run.estimate), max(value - low, high - value)
-    difference = value - run.estimate
-    return Row(
-        run.x, value, error, reference, run.standard_error, difference, residual, faults, run.bias, doubts, accuracy
+        row = replace(row, doubts=(f"the paths had to be stopped while up to {run.bias:.1g} could still accrue",))
+    return replace(
+        row,
+        reference=mp.mpf(run.estimate),
+        reference_error=run.standard_error,
+        difference=row.value - run.estimate,
+        left_out=run.bias,
+        accuracy=max(row.value - low, high - row.value),
     )
+
+
+def worst_of(conditions: Iterable[Condition]) -> tuple[Condition, ...]:
+    """One for each name, in the order in which the names first occur."""
+    worst: dict[str, Condition] = {}
+    for condition in conditions:
+        rival = worst.setdefault(condition.name, condition)
+        worst[condition.name] = max(rival, condition, key=lambda one: (not one.holds, one.miss))
+    return tuple(worst.values())
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import mpmath as mp
 import sympy as sp
 
 from derive.algebra.special import Special
+from derive.errors import UnsupportedError
 from derive.model.facts import Facts
-from derive.model.pieces import switches
-from derive.process.surplus import integrated_jump_tail, jump_tail, loss_of
 from numeric.compile.lambdify import precise, precise_number, vectorised
-from verify.stated import stated
+from verify.references.surplus import Z, surplus_of
+from verify.stated import switches, written_out
 
 FAR = 16
 
@@ -20,16 +20,18 @@ class Coefficients:
     """a: half the variance; b: the drift; tail(x, z): the rate of jumps above z; outflow(x): their capped mean."""
 
     def __init__(self, facts: Facts) -> None:
-        process, z = stated(facts).process, sp.Dummy("z")
-        x, tail = process.state, jump_tail(facts, process, z)
+        process, x = surplus_of(facts), facts.structure.state
+        breaks = [size for loss in process.losses for size in loss.breaks]
+        if sp.Tuple(*breaks).has(x):
+            raise UnsupportedError("there is no reference for a loss whose kinks move with the surplus.")
+        parts = [[loss.rate * written_out(facts, part) for part in loss.tail_and_area()] for loss in process.losses]
+        tail, area = sp.Add(*(tail for tail, _ in parts)), sp.Add(*(area for _, area in parts))
         self.a = precise(facts, process.diffusion, x)
         self.b = precise(facts, process.drift, x)
-        self.tail, self.tail_varies = precise(facts, tail, x, z), tail.has(x)
-        self.outflow = precise(facts, integrated_jump_tail(facts, process, x), x)
-        self.has_jumps = bool(process.jumps)
-        self.breaks = sorted(
-            precise_number(facts, size) for jump in process.jumps for size in loss_of(facts, jump).breaks
-        )
+        self.tail, self.tail_varies = precise(facts, tail, x, Z), tail.has(x)
+        self.outflow = precise(facts, area.xreplace({Z: x}), x)
+        self.has_jumps = bool(process.losses)
+        self.breaks = sorted(precise_number(facts, size) for size in breaks)
         sizes = [mp.ldexp(1, n) for n in range(-200, 200)]
         if self.has_jumps:
             passed = (size for size in sizes if 0 < self.tail(size, 0) >= 2 * self.tail(size, size))
@@ -40,14 +42,14 @@ class Coefficients:
             self.scale = mp.mpf(1)  # the model has no size of its own
         decades = [*mp.linspace(-12, -1, 100), *mp.linspace(-1, 3, 300)[1:], *mp.linspace(3, FAR, 150)[1:]]
         self.grid = [self.scale * mp.mpf(10) ** decade for decade in decades]
-        state_only = [s for s in switches(process.coefficients, x) if not s.free_symbols & facts.structure.laws.keys()]
+        state_only = [s for s in switches(process.coefficients) if s.free_symbols - facts.values.keys() == {x}]
         self.switches = sorted(zero for switch in state_only for zero in self._zeros(precise(facts, switch, x)))
         self.grid = sorted(
             self.grid + [point * (1 + side * mp.mpf("1e-9")) for point in self.switches for side in (-1, 1)]
         )
         self.falling = [point for point in self.grid if self.b(point) < self.outflow(point)]
-        costly = tail.has(Special) or any(loss_of(facts, jump).breaks for jump in process.jumps)
-        rounded = vectorised(facts, tail, x, z)
+        costly = tail.has(Special) or bool(breaks)
+        rounded = vectorised(facts, tail, x, Z)
         self._tail = (lambda *at: mp.mpf(float(rounded(*map(float, at))))) if tail.has(Special) else self.tail
         self.smooth_width = lru_cache(maxsize=256)(self._smooth_width)
         singular = self.has_jumps and self.smooth_width(self.scale, mp.mpf(0)) < self.scale / 1000

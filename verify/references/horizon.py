@@ -15,7 +15,8 @@ from derive.model.facts import Facts
 from numeric.compile.lambdify import precise, precise_number
 from verify.reference import DIGITS, Goal, Progress, Reference
 from verify.references.laplace import S, exponent_and_drift
-from verify.stated import stated
+from verify.references.surplus import surplus_of
+from verify.stated import written_out
 
 METHOD = "inversion of the transform in the surplus and in time"
 TERMS = (15, 19, 28, 42)
@@ -32,18 +33,18 @@ def horizon_reference(
     facts: Facts, points: Sequence[float], t: float, goal: Goal, progress: Progress
 ) -> Reference | None:
     """None if the transform is not known, or the inversion falls short."""
-    process, aim = stated(facts).process, stated(facts).aim
-    if (left := precise_number(facts, aim.horizon) - t) <= 0:
+    process, horizon = surplus_of(facts), written_out(facts, facts.structure.objective.horizon)
+    if (left := precise_number(facts, horizon) - t) <= 0:
         return None
     if (parts := exponent_and_drift(facts, process)) is None or not (
-        process.variance != 0 or facts.holds(process.drift > 0)
+        process.diffusion != 0 or facts.holds(process.drift > 0)
     ):
         return None
 
     def inverted(terms: int) -> list[mp.mpf]:
         kappa = precise(facts, parts[0], S)
         rule = _euler(terms)
-        discount = precise_number(facts, aim.discount)
+        discount = precise_number(facts, process.discount)
         rates, roots = [node / left + discount for node, _ in rule], list[mp.mpc]()
         first = crossing(lambda s: kappa(s) - rates[0].real, mp.mpf(0), mp.inf)
         for q in rates:
@@ -55,7 +56,7 @@ def horizon_reference(
         for x in points:
             progress(f"{METHOD} at {x:g}, {terms} terms")
             if x == 0:
-                creeps = process.variance != 0
+                creeps = process.diffusion != 0
                 inner = [
                     1 if creeps else 1 - q / (precise_number(facts, process.drift) * root)
                     for q, root in zip(rates, roots, strict=True)

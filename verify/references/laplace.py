@@ -11,13 +11,12 @@ import sympy as sp
 
 from derive.algebra.mpsolve import polynomial_roots
 from derive.algebra.special import Special
-from derive.model.expect import law_formula
 from derive.model.facts import Facts
 from derive.model.roots import is_rational_in
-from derive.process.surplus import Surplus, loss_of
 from numeric.compile.lambdify import precise, precise_number
 from verify.reference import DIGITS, Goal, Progress, Reference, flat
-from verify.stated import stated
+from verify.references.surplus import Surplus, surplus_of
+from verify.stated import written_out
 
 MOST_DIGITS = 50
 MOST_INVERSIONS = 20
@@ -26,12 +25,12 @@ S = sp.Dummy("s")
 
 def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progress: Progress) -> Reference | None:
     """None if the coefficients vary, a transform is not known in the cut plane, or the inversion falls short."""
-    process = stated(facts).process
+    process = surplus_of(facts)
     if (parts := exponent_and_drift(facts, process)) is None:
         return None
     exponent, net = parts
     with mp.workdps(DIGITS):
-        if not process.jumps and process.variance == 0:
+        if not process.losses and process.diffusion == 0:
             return flat(points, int(precise_number(facts, net) < 0), "the sign of the drift")
         if precise_number(facts, net) <= 0:
             return flat(points, 1, "the net profit condition, from the transform")
@@ -43,7 +42,7 @@ def laplace_reference(facts: Facts, points: Sequence[float], goal: Goal, progres
 
     def at_precision(digits: int) -> list[mp.mpf]:
         with mp.workdps(digits):
-            start = 1 - precise_number(facts, net / process.drift) if process.variance == 0 else mp.mpf(1)
+            start = 1 - precise_number(facts, net / process.drift) if process.diffusion == 0 else mp.mpf(1)
             invert = (_by_residues if rational else _by_talbot)(facts, exponent, net)
             values = []
             for x in points:
@@ -68,13 +67,13 @@ def exponent_and_drift(facts: Facts, process: Surplus) -> tuple[sp.Expr, sp.Expr
     if process.coefficients.has(process.state):
         return None
     exponent, net = process.diffusion * S**2 + process.drift * S, process.drift
-    for jump in process.jumps:
-        loss = loss_of(facts, jump)
-        if loss.law is None or loss.proportion is None or loss.breaks:
+    for loss in process.losses:
+        if loss.law is None or len(loss.pieces) > 1 or loss.breaks:
             return None
-        exponent += jump.rate * (law_formula(facts, loss.law.laplace(loss.proportion * S)) - 1)
-        mean = law_formula(facts, loss.law.moment(1))
-        net = -sp.oo if sp.oo in (mean, -net) else net - jump.rate * loss.proportion * mean
+        share = loss.pieces[0].slope
+        exponent += loss.rate * (written_out(facts, loss.law.laplace(share * S)) - 1)
+        mean = written_out(facts, loss.law.moment(1))
+        net = -sp.oo if sp.oo in (mean, -net) else net - loss.rate * share * mean
     return None if exponent.has(sp.Integral, Special) else (exponent, net)
 
 

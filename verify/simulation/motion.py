@@ -1,95 +1,144 @@
-"""The coefficients of the surplus under a policy, as the simulation reads them."""
+"""The states under a solution's policy: the controls at many paths at once, and how long a step may be."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
-from derive.model.facts import Facts
-from numeric.compile.lambdify import Array, vectorised
-from verify.stated import stated
-from verify.variables import Variable, joint_rule
+from derive.errors import UnsupportedError
+from derive.model.structure import TIME
+from numeric.compile.lambdify import Array
+from verify.claimed import Claimed
 
-# The coefficients may change by this share over a step.
+# The coefficients of a plain surplus may change by this share over a step.
 CHANGE = 0.12
-# An infinite control, such as no cap at all, in units of the grid's length.
-HUGE = 1e12
-TIMES = 33
-
-PolicyRule = Callable[[Array, float], Mapping[str, Array]]
+# Any other state may move by this share of its size.
+STRIDE = 0.15
+# The time up to a horizon is cut into this many spans. Within each the policy is that of its middle.
+SPANS = 40
+# The most by which a step may discount, with a floor and without one.
+DISCOUNT_A_STEP = {True: 0.025, False: 0.1}
 
 
 class Motion:
-    """The policy is tabulated over the states in `grid` and over time. Beyond the grid it stays as it is."""
+    """The policy of one state is read from a table that ends at `reach` times the range of interest."""
 
-    def __init__(self, facts: Facts, policy: PolicyRule, grid: Array, shortest: float, barrier: float | None) -> None:
-        model = stated(facts)
-        process, horizon = model.process, model.aim.horizon
-        variables, sources = (process.state, *model.bounds), process.signed_jumps
-        self.grid, self._shortest = grid, shortest
-        self.barrier = np.inf if barrier is None else barrier
-        self.reach = grid[-1] if model.bounds else np.inf
-        self.wait = None if model.wait is None else Variable(facts, model.wait)
-        self._times = np.zeros(1)
-        if model.bounds and horizon is not None and facts.number(horizon) > 0:
-            self._times = np.linspace(0, facts.number(horizon), TIMES)
-        tables = [policy(grid, float(t)) for t in self._times]
-        huge = HUGE * max(grid[-1], 1)
-        self._tables = [np.clip([table[u.name] for table in tables], -huge, huge) for u in model.bounds]
-        self.drift, self.variance = (vectorised(facts, c, *variables) for c in (process.drift, process.variance))
-        self.rates = [vectorised(facts, jump.rate, *variables) for jump in sources]
-        claims = [[y for y in facts.structure.laws if jump.loss.has(y)] for jump in sources]
-        self._losses = [vectorised(facts, j.loss, *variables, *ys) for j, ys in zip(sources, claims, strict=True)]
-        self._claims = [[Variable(facts, y) for y in ys] for ys in claims]
-        at_zero = (zero := np.zeros(1), *self.controls(zero, zero))
-        # A variance that fades at zero, as under optimal investment, lets the surplus touch zero but not cross it.
-        self.rebounds = bool(self.variance(*at_zero)[0] == 0 and self.drift(*at_zero)[0] > 0)
+    def __init__(self, claimed: Claimed, starts: Array, reach: float) -> None:
+        self.claimed, self.text, self.starts = claimed, claimed.text, starts
+        text, aim = self.text, claimed.aim
+        # The size of each state.
+        self.extents = np.abs(starts).max(axis=1)
+        self.extents[0] = max(self.extents[0], claimed.extent)
+        self.extents[self.extents == 0] = 1
+        # Under renewal arrivals a policy depends on the time since the last claim.
+        self.age = claimed.facts.structure.fresh_name("age") if text.waits and (text.controls or aim.pays) else None
+        self.is_one_state = text.count == 1 and text.has_floor and self.age is None
+        self.is_steady = not any(rows.whole.has(TIME) for rows in text.terms)
+        # Whether all that accrues does so at ruin or by an action, so that steps may be long elsewhere.
+        self.is_plain = len(text.normals) == 1 and text.running.is_zero and not text.discount.vary
+        self.grid = np.unique(np.r_[np.geomspace(1e-6, reach, 600), np.linspace(0, 1, 1000)]) * self.extents[0]
+        self._tables: dict[float, Array] = {}
+        # The coefficients are taken within these. One may be singular at the very end of a range.
+        inset = 1e-12 * self.extents
+        self._low, self._high = text.low + inset, text.high - inset
+        if claimed.facts.structure.state in text.margins.whole.args:
+            self._low[0] = 0
 
-    def controls(self, x: Array, t: Array) -> list[Array]:
-        if self._times.size == 1:
-            return [np.interp(x, self.grid, table[0]) for table in self._tables]
-        row, column = (np.interp(at, axis, np.arange(axis.size)) for at, axis in ((t, self._times), (x, self.grid)))
-        i = np.minimum(row.astype(int), self._times.size - 2)
-        j = np.minimum(column.astype(int), self.grid.size - 2)
-        p, q = row - i, column - j
-        return [
-            (1 - p) * ((1 - q) * u[i, j] + q * u[i, j + 1]) + p * ((1 - q) * u[i + 1, j] + q * u[i + 1, j + 1])
-            for u in self._tables
-        ]
+    def spans(self) -> list[tuple[float, float]]:
+        claimed = self.claimed
+        if claimed.horizon is None:
+            return [(0.0, np.inf)]
+        is_cut = self.text.controls or claimed.aim.pays or not (self.is_steady and self.text.has_floor)
+        return list(pairwise(np.linspace(claimed.t, claimed.horizon, SPANS + 1 if is_cut else 2).tolist()))
+
+    def remembered_at_start(self) -> dict[str, Array]:
+        """What the policy needs beside the states, for each start."""
+        claimed, remembered = self.claimed, {}
+        if claimed.target is not None:
+            remembered[claimed.target.name] = claimed.quantity("target", self.starts, claimed.t)
+        if self.age is not None:
+            remembered[self.age] = np.zeros(self.starts.shape[1])
+        return remembered
+
+    def table(self, states: Array, times: Array | float, t: float, remembered: Mapping[str, Array]) -> Array:
+        """At the paths' own `times`, with the policy of the time t."""
+        count = self.text.count
+        table = np.empty((count + 1 + len(self.text.controls), *states.shape[1:]))
+        for row, state, low, high in zip(table, states, self._low, self._high, strict=False):
+            np.clip(state, low, high, out=row)
+        table[count] = times
+        if not self.is_one_state:
+            table[count + 1 :] = self.claimed.controls(table[:count], t, remembered)
+        elif self.text.controls:
+            if t not in self._tables:
+                self._tables[t] = self.claimed.controls(self.grid[None], t)
+            table[count + 1 :] = [np.interp(table[0], self.grid, control) for control in self._tables[t]]
+        return table
+
+    def along_surplus(self, x: Array) -> Array:
+        """The table of a model of one state, at the start."""
+        return self.table(x[None], self.claimed.t, self.claimed.t, {})
 
     @cached_property
-    def _radius(self) -> Array:
-        """Around each state of the grid, how far the coefficients stay within CHANGE of themselves."""
-        x, now = self.grid, np.zeros(self.grid.size)
+    def rebounds(self) -> bool:
+        """A variance that fades at zero, as under optimal investment, lets the surplus touch zero but not cross it."""
+        if not (self.is_one_state and self.text.brownians):
+            return False
+        at_zero = self.along_surplus(np.zeros(1))
+        return bool(self.text.volatilities(at_zero).item() == 0 and self.text.drifts(at_zero).item() > 0)
 
-        def coefficients(at: Array) -> Array:
-            controls = self.controls(at, now)
-            return np.array([c(at, *controls) for c in (self.drift, self.variance, *self.rates)])
+    def longest_step(self, table: Array, drifts: Array, variances: Array) -> Array:
+        text = self.text
+        longest = DISCOUNT_A_STEP[text.has_floor] / np.abs(text.discount(table)).max(axis=0)
+        for i in text.continuous:
+            if (radius := self._radius(i, table[i])) is not None:
+                longest = np.fmin(longest, np.fmin(radius / np.abs(drifts[i]), radius**2 / variances[i]))
+        return longest if text.has_floor else np.minimum(longest, self._relaxation)
 
+    def _radius(self, index: int, values: Array) -> Array | float | None:
+        """How far a state may move in a step, or None if it does not matter."""
+        text, width = self.text, self.text.high[index] - self.text.low[index]
+        if not text.has_floor:
+            return STRIDE * width if np.isfinite(width) else None
+        if self.is_plain and self.is_one_state and self.is_steady:
+            return np.interp(values, self.grid, self._radii)
+        if self.is_plain and not self.claimed.aim.pays and not any(rows.vary for rows in text.terms):
+            return None
+        return STRIDE * np.minimum(np.abs(values) + self.extents[index] / 10, width)
+
+    @cached_property
+    def _radii(self) -> Array:
+        """Around each node of the grid, how far the coefficients stay within CHANGE of themselves."""
+        x, text, shortest = self.grid, self.text, self.extents[0] / 400
+        table = self.along_surplus(x)
+        here = np.vstack([text.drifts(table), np.sum(text.volatilities(table) ** 2, axis=1), text.rates(table)])
         # A surplus that rebounds from zero lingers there, where its coefficients change like a square root.
-        shortest = np.clip(x / 2, self._shortest / 10, self._shortest) if self.rebounds else self._shortest
-        here = coefficients(x)
-        radius = np.maximum(np.gradient(x), shortest)
-        steady = np.ones(x.size, bool)
+        radius = np.maximum(np.gradient(x), np.clip(x / 2, shortest / 10, shortest) if self.rebounds else shortest)
+        is_steady = np.ones(x.size, bool)
         for _ in range(30):
             for side in (-2, 2):
-                change = np.abs(coefficients(np.maximum(x + side * radius, x[0])) - here)
-                steady &= np.all(change <= CHANGE * np.abs(here), axis=0)
-            radius = np.where(steady, 2 * radius, radius)
+                there = np.array([np.interp(x + side * radius, x, row) for row in here])
+                is_steady &= np.all(np.abs(there - here) <= CHANGE * np.abs(here), axis=0)
+            radius = np.where(is_steady, 2 * radius, radius)
+        if self.claimed.aim.pays:
+            # One step must not cross two of the levels at which something happens.
+            gaps = np.diff(np.unique([0, *self.claimed.switches]))
+            radius = np.minimum(radius, max(gaps.min(initial=self.extents[0]) / 5, shortest))
         return radius
 
-    def longest_step(self, x: Array, drift: Array, variance: Array) -> Array:
-        radius = np.interp(x, self.grid, self._radius)
-        # One step must not reach both zero and the barrier.
-        across = np.maximum(x, self.barrier - x) ** 2 / (25 * variance) if self.barrier else np.inf
-        return np.fmin(np.minimum(radius / np.abs(drift), radius**2 / variance), across)
-
-    def losses(self, source: int, x: Array, t: Array, generator: np.random.Generator) -> Array:
-        claims = [claim.draws(generator, x.size) for claim in self._claims[source]]
-        return self._losses[source](x, *self.controls(x, t), *claims)
-
-    def loss_rule(self, source: int, x: Array, panels: int) -> tuple[Array, Array]:
-        """The losses from each state and their rates, shaped (state, node)."""
-        claims, chances = joint_rule(self._claims[source], panels)
-        at = [part[:, None] for part in (x, *self.controls(x, 0 * x))]
-        return self._losses[source](*at, *claims), self.rates[source](*at) * chances
+    @cached_property
+    def _relaxation(self) -> float:
+        """A step is unstable unless it is short beside the time in which a state's own size changes its motion."""
+        text, t, pace = self.text, self.claimed.t, 0.0
+        remembered = self.remembered_at_start()
+        here = self.table(self.starts, t, t, remembered)
+        if self.claimed.horizon is None and not text.discount(here).min() > 0:
+            raise UnsupportedError("without a horizon or a discount, the paths have no time at which to stop.")
+        for i in text.continuous:
+            shift = STRIDE * self.extents[i]
+            there = self.table(self.starts + shift * np.eye(text.count)[:, [i]], t, t, remembered)
+            pull = np.abs(text.drifts(there)[i] - text.drifts(here)[i]) / shift
+            spread = np.sum((text.volatilities(there)[i] - text.volatilities(here)[i]) ** 2, axis=0) / shift**2
+            pace = max(pace, np.nan_to_num(pull + spread).max())
+        return 2 * CHANGE / pace if pace else np.inf

@@ -1,222 +1,217 @@
-"""Monte Carlo, built from the dynamics and never from an equation for the value.
+"""Paths of any model in continuous time, built from its dynamics and never from an equation for the value.
 
-Jumps fall at their exact times. Between them a step is as long as the coefficients allow, and the least surplus on the
-way is drawn from the Brownian bridge, so no crossing of zero is missed. The policy is read from a fine table.
+Each path takes its own steps. A step ends at the next jump, or once the coefficients may have changed. Whether a path
+touched a floor or a barrier within a step is drawn from the Brownian bridge, so no crossing is missed.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-import sympy as sp
 
-from derive.errors import UnsupportedError
-from derive.model.facts import Facts
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE
-from numeric.compile.lambdify import Array, vectorised
-from numeric.table import Table, Tabular
-from verify.reference import Progress
+from numeric.compile.lambdify import Array
+from verify.coefficients import ROUNDING
 from verify.simulation.motion import Motion
-from verify.simulation.remainder import Bound
-from verify.stated import stated
+from verify.simulation.step import Step
 
-# For up to FEW_PATHS paths; more paths get fewer steps, down to a quarter of these.
-MOST_STEPS, FEW_PATHS = 24_000, 2500
 # In standard deviations of a step, the distance from zero within which a step might cross it.
 CLOSE = 2
-# A path is dropped once the bound on what it may still add is below this share of what a path has accrued on average.
-SPENT = 2e-3
+# Where nothing will ever happen, one step of this length is the last.
+FOR_EVER = 1e30
 
 
-@dataclass(frozen=True)
-class Simulation(Tabular):
-    """What the paths from one start have accrued. `ruinlab.Simulation` describes its fields."""
+@dataclass
+class Alive:
+    """Some paths that go on. Each array has a column for each."""
 
-    x: float
-    estimate: float
-    standard_error: float
-    bias: float
-    total_error: float
-    paths: int
-    stopped_by: float
-    samples: tuple[tuple[Array, Array], ...]
-    # False where the bias is an estimate, which may err either way.
-    is_bounded: bool = True
+    index: Array
+    states: Array
+    time: Array
+    # The discount factor for each player, times the weight that a path has gained as others were dropped.
+    factor: Array
+    # For each kind of event, how much of its rate must still accrue before it happens.
+    clocks: Array
+    # What the policy needs beside the states.
+    memory: Array
 
-    def __repr__(self) -> str:
-        bias = "left out by stopping: at most" if self.is_bounded else "bias from the step and from stopping: about"
-        return (
-            f"<Simulation {self.estimate:.5g} ± {self.standard_error:.1e} from {self.paths:,} paths; "
-            f"{bias} {self.bias:.1e}>"
-        )
-
-    def _table(self) -> Table:
-        keys = ("x", "estimate", "standard_error", "bias", "total_error", "paths")
-        note = "the bias is a bound on what the paths had yet to accrue when they were stopped."
-        if not self.is_bounded:
-            note = "the bias is an estimate of the errors from the time step and from stopping."
-        return Table({key: [getattr(self, key)] for key in keys}, "simulation", ([note] if self.bias else []))
+    def kept(self, chosen: Array) -> Self:
+        places = np.flatnonzero(chosen)
+        return type(self)(*(part.take(places, axis=-1) for part in vars(self).values()))
 
     @classmethod
-    def pooled(cls, runs: Sequence["Simulation"]) -> Self:
-        """Independent runs from one start, as one."""
-        paths = sum(run.paths for run in runs)
-        shares = np.array([run.paths / paths for run in runs])
-        estimate, bias = (shares @ [(run.estimate, run.bias) for run in runs]).tolist()
-        errors = np.sqrt(shares**2 @ np.square([(run.standard_error, run.total_error) for run in runs])).tolist()
-        latest = max(run.stopped_by for run in runs)
-        return cls(runs[0].x, estimate, errors[0], bias, errors[1], paths, latest, runs[0].samples, runs[0].is_bounded)
+    def joined(cls, groups: list[Self]) -> Self:
+        return cls(*(np.concatenate(parts, axis=-1) for parts in zip(*(vars(g).values() for g in groups), strict=True)))
 
 
 class Paths:
-    """The paths that are still going, from the surplus and the time in `start`, and what all have accrued."""
+    """`count` paths from each of the motion's starts, and what they have accrued. Steps are shortened by `care`."""
 
-    def __init__(
-        self, facts: Facts, motion: Motion, start: tuple[float, float], count: int, seed: int, kept: int
-    ) -> None:
-        self.motion, self.start, self.generator = motion, start, np.random.default_rng(seed)
-        self.aim = aim = stated(facts).aim
-        self.discount = facts.number(aim.discount)
-        self.horizon = np.inf if aim.horizon is None else facts.number(aim.horizon)
-        self.has_floor = aim.utility is None
-        self.charge = vectorised(facts, aim.charge or sp.S.Zero, SURPLUS_BEFORE, DEFICIT)
-        self.utility = vectorised(facts, aim.utility or sp.S.Zero, facts.structure.state)
-        self.longest = min(
-            0.01 / self.discount if self.discount and self.has_floor else np.inf,
-            self.horizon / 32 if facts.structure.controls else np.inf,
+    def __init__(self, motion: Motion, count: int, seed: int, keep: int, care: float = 1) -> None:
+        self.motion, self._text, self._claimed, self._care = motion, motion.text, motion.claimed, care
+        self.generator = np.random.default_rng(seed)
+        states, remembered = np.repeat(motion.starts, count, axis=1), motion.remembered_at_start()
+        size, events = states.shape[1], range(len(self._text.regimes[0].events))
+        self._names = list(remembered)
+        self.totals = np.zeros((len(self._text.aims), size))
+        self.start = Alive(
+            np.arange(size),
+            states,
+            np.full(size, self._claimed.t),
+            np.ones(self.totals.shape),
+            np.array([self._wound(event, size) for event in events]).reshape(-1, size),
+            np.repeat(np.reshape(list(remembered.values()), (-1, motion.starts.shape[1])), count, axis=1),
         )
-        self.x = np.full(count, min(start[0], motion.barrier))
-        self.t = np.full(count, start[1])
-        self.alive, self.accrued = np.arange(count), start[0] - self.x
-        self.tracks: list[list[tuple[float, float]]] = [[(start[1], start[0])] for _ in range(min(kept, count))]
+        # The times and the surplus of the first few.
+        self.tracks: list[list[tuple[float, float]]] = [[] for _ in range(min(keep, count))]
+        self._record(self.start)
 
-    def weight(self, time: Array) -> Array:
-        return np.exp(-self.discount * (time - self.start[1]))
+    def _wound(self, event: int, size: int) -> Array:
+        wait = self._text.waits.get(event)
+        return self.generator.exponential(size=size) if wait is None else wait.draws(self.generator, size)
 
-    def _note(self) -> None:
-        for i in np.flatnonzero(self.alive[: len(self.tracks)] < len(self.tracks)):
-            self.tracks[self.alive[i]].append((float(self.t[i]), float(self.x[i])))
+    def _remembered(self, alive: Alive) -> dict[str, Array]:
+        return dict(zip(self._names, alive.memory, strict=True))
 
-    def advance(self) -> Array:
-        """One step, which may end in a jump. Returns which paths it ruined."""
-        motion, x, generator = self.motion, self.x, self.generator
-        controls = motion.controls(x, self.t)
-        drift, variance = motion.drift(x, *controls), motion.variance(x, *controls)
-        rates = np.cumsum([np.zeros(x.size), *(rate(x, *controls) for rate in motion.rates)], axis=0)
-        if motion.wait is None:
-            wait, total = generator.exponential(size=x.size) / rates[-1], rates[-1]
-            dt = np.minimum(motion.longest_step(x, drift, variance), self.longest)
-        else:
-            wait, total = motion.wait.draws(generator, x.size), 1
-            dt = wait
-        dt = np.minimum(np.minimum(wait, self.horizon - self.t), np.minimum(dt, 1e30))
-        ruined = self._glide(drift, variance, dt)
-        return ruined | self._jump((dt == wait) & ~ruined, generator.random(x.size) * total, rates)
+    def table(self, alive: Alive, t: float) -> Array:
+        return self.motion.table(alive.states, alive.time, t, self._remembered(alive))
 
-    def _moved(self, drift: Array, variance: Array, dt: Array) -> tuple[Array, Array]:
-        """The surplus after dt without a jump, and the variance of that move.
+    def add(self, alive: Alive, amounts: Array) -> None:
+        for total, factor, amount in zip(self.totals, alive.factor, amounts, strict=True):
+            total[alive.index] += factor * amount
 
-        The coefficients are read half way through the step, on either side of the mean path. Their averages and their
-        slopes give the move's first three moments to second order in dt.
+    def _record(self, alive: Alive) -> None:
+        for i in np.flatnonzero(alive.index < len(self.tracks)) if self.tracks else ():
+            self.tracks[alive.index[i]].append((float(alive.time[i]), float(alive.states[0, i])))
+
+    def step(self, alive: Alive, t: float, end: float) -> Array:
+        """One step under the policy of the time t, which may end in a jump. It returns which paths go on."""
+        text, table = self._text, self.table(alive, t)
+        drifts, volatilities, rates = text.drifts(table), text.volatilities(table), text.rates(table)
+        waits = np.where(rates > 0, np.maximum(alive.clocks, 0) / rates, np.inf)
+        longest = self.motion.longest_step(table, drifts, np.sum(volatilities**2, axis=1)) / self._care
+        left = end - alive.time
+        step = np.fmin(np.minimum(waits.min(axis=0, initial=FOR_EVER), left), longest)
+
+        def halfway(states: Array) -> Array:
+            return self.motion.table(states, alive.time + step / 2, t, self._remembered(alive))
+
+        ruined = self._glide(
+            alive, t, table, Step(text, alive.states, drifts, volatilities, step, halfway, self.generator)
+        )
+        alive.time = np.where(step == left, end, alive.time + step)
+        self._record(alive)
+        for event, wait in enumerate(waits):
+            if (is_due := (wait == step) & ~ruined).any():
+                ruined[is_due] = self._jump(event, alive, is_due, t)
+        return ~ruined & (step < FOR_EVER)
+
+    def _glide(self, alive: Alive, t: float, table: Array, step: Step) -> Array:
+        """The move between two jumps. It returns which paths it ruined."""
+        text, aim, x = self._text, self._claimed.aim, alive.states[0]
+        moved, share, ruined = table.copy(), np.ones(x.size), np.zeros(x.size, bool)
+        moved[: text.count] = alive.states + step.move
+        discounts, running = step.integral(text.discount), step.integral(text.running)
+        # What the rates' change within the step adds or leaves is carried over to the next event.
+        alive.clocks -= step.mean(text.rates) * step.length
+        if self.motion.age is not None:
+            alive.memory[self._names.index(self.motion.age)] += step.length
+        due = np.zeros(alive.factor.shape)
+        if self.motion.rebounds:
+            moved[0] = self._rebounded(moved[0], x + step.mean(text.drifts)[0] * step.length, step.spread(text.normals))
+        elif text.has_floor:
+            before, after = text.margins(table), text.margins(moved)
+            least = self._least(before, after, step.spread(text.normals))
+            touched = np.any(least < -ROUNDING * np.abs(before), axis=0)
+            ruined = touched & ~self._is_rescued(alive, np.full(x.size, -ROUNDING * self.motion.extents[0]), t)
+            if aim.injects:
+                injected = np.where(touched & ~ruined, -least[0], 0)
+                due, moved[0] = text.amount(table, injected), moved[0] + injected
+            if ruined.any():
+                # A path that crosses a floor does so the sooner, the closer it started.
+                gaps, is_crossed = before[:, ruined], least[:, ruined] < 0
+                shares = np.where(is_crossed, gaps / (gaps + np.abs(after[:, ruined]) + np.finfo(float).tiny), 1)
+                share[ruined], at_floor = shares.min(axis=0), table[:, ruined]
+                at_floor[: text.count] -= text.normals.T @ (gaps * is_crossed)
+                moved[:, ruined] = at_floor
+                due[:, ruined] = text.charge(at_floor, at_floor) * np.exp(-discounts[:, ruined] * share[ruined] / 2)
+        if aim.pays:
+            highest = -self._least(-x, -moved[0], step.spread(text.normals)[0])
+            paid = self._dividend(alive, highest, t) * ~ruined
+            due, moved[0] = due + text.amount(table, -paid), np.maximum(moved[0] - paid, 0)
+        self.add(alive, np.exp(-discounts * share / 2) * (running * share + due))
+        alive.factor, alive.states = alive.factor * np.exp(-discounts), self._within_ranges(moved)
+        return ruined
+
+    def _least(self, start: Array, end: Array, variance: Array) -> Array:
+        """The lowest point of a Brownian bridge."""
+        if not self._text.brownians:
+            return np.minimum(start, end)
+        # In this form nothing cancels, however long the step.
+        rise, swing = np.abs(end - start), variance * self.generator.exponential(size=end.shape)
+        return np.minimum(start, end) - swing / (np.sqrt(rise**2 + 2 * swing) + rise + np.finfo(float).tiny)
+
+    def _rebounded(self, moved: Array, mean: Array, variances: Array) -> Array:
+        """Reflecting a move at zero would raise its mean. A gamma law keeps the mean and the variance."""
+        (variance,) = variances
+        is_close = (mean > 0) & (mean**2 < CLOSE**2 * variance)
+        mean, variance = mean[is_close], variance[is_close]
+        moved[is_close] = self.generator.gamma(mean**2 / variance, variance / mean)
+        return np.maximum(moved, 0)
+
+    def _within_ranges(self, table: Array) -> Array:
+        """The states after a step. One that diffuses across an end of its range is mirrored, and one that drifts
+        across is put back. One that the dynamics bring back by themselves, as a variance at zero, is left alone.
         """
-        motion, floor = self.motion, 0 if self.has_floor else -np.inf
-        halfway = np.clip(self.x + drift * dt / 2, floor, motion.barrier)
-        aside = np.minimum(np.sqrt(variance * dt / 2), halfway - floor)
-        sides = [(at, *motion.controls(at, self.t + dt / 2)) for at in (halfway - aside, halfway + aside)]
-        drifts, variances = (
-            np.array([coefficient(*at) for at in sides]) for coefficient in (motion.drift, motion.variance)
-        )
-        drift_slope, variance_slope = (
-            np.where(aside > 0, (pair[1] - pair[0]) / (2 * aside), 0) for pair in (drifts, variances)
-        )
-        mean = self.x + drifts.mean(axis=0) * dt
-        spread = variances.mean(axis=0) * dt * np.exp(np.clip(drift_slope * dt, -1, 1))
-        # Milstein's term skews the move. It takes its share of the variance, and never more than half.
-        skew = np.clip(variance_slope * dt / 4, -np.sqrt(spread) / 2, np.sqrt(spread) / 2)
-        noise = self.generator.standard_normal(self.x.size)
-        moved = mean + np.sqrt(spread - 2 * skew**2) * noise + skew * (noise**2 - 1)
-        if motion.rebounds and self.has_floor:
-            # Reflecting the move would raise its mean. A gamma law keeps the mean and the variance.
-            is_close = (mean > 0) & (mean**2 < CLOSE**2 * spread)
-            moved[is_close] = self.generator.gamma((mean**2 / spread)[is_close], (spread / mean)[is_close])
-            moved = np.maximum(moved, 0)
-        return moved, spread
+        text, states = self._text, table[: self._text.count]
+        if text.count == 1:
+            return states
+        ends = np.clip(states, text.low[:, None], text.high[:, None])
+        if (crossed := np.flatnonzero((states != ends).any(axis=0))).size:
+            beyond, ends = states[:, crossed], ends[:, crossed]
+            there = np.vstack([ends, table[text.count :, crossed]])
+            volatilities = text.volatilities(there)
+            diffuses = volatilities.any(axis=1) & np.isfinite(volatilities).all(axis=(0, 1))
+            returns = text.drifts(there) * (ends - beyond) > 0
+            states[:, crossed] = np.where(diffuses, 2 * ends - beyond, np.where(returns, beyond, ends))
+        return states
 
-    def _glide(self, drift: Array, variance: Array, dt: Array) -> Array:
-        motion, x, generator = self.motion, self.x, self.generator
-        moved, spread = self._moved(drift, variance, dt)
-        rebounds = motion.rebounds and self.has_floor
+    def _jump(self, event: int, alive: Alive, is_due: Array, t: float) -> Array:
+        """It returns which of the paths that are due it ruined."""
+        text, jumping = self._text, alive.kept(is_due)
+        before = self.table(jumping, t)
+        for jump, inside in text.jumps(event, before):
+            claims = [claim.draws(self.generator, inside.size) for claim in jump.claims]
+            jumping.states[:, inside] += jump.changes(before[:, inside], *claims)
+        alive.clocks[event, is_due] += self._wound(event, jumping.index.size)
+        if event in text.waits and self.motion.age is not None:
+            jumping.memory[self._names.index(self.motion.age)] = 0
+        self._record(jumping)
+        after = np.vstack([jumping.states, before[text.count :]])
+        ruined = is_short = text.is_short(before, after)
+        if is_short.any():
+            ruined = is_short & ~self._is_rescued(jumping, after[0], t)
+            due = np.where(ruined, text.charge(before, after), text.amount(after, -after[0]))
+            self.add(jumping, np.where(is_short, due, 0))
+            jumping.states[0, is_short & ~ruined] = 0
+        self.pay(jumping, t)
+        alive.states[:, is_due], alive.memory[:, is_due] = jumping.states, jumping.memory
+        return ruined
 
-        def swing() -> Array:
-            return np.sqrt((moved - x) ** 2 - 2 * spread * np.log(1 - generator.random(x.size)))
+    def _move(self, alive: Alive, x: Array, t: float) -> Array:
+        """That of the policy's action, if the surplus were x."""
+        states = np.clip([x, *alive.states[1:]], self._text.low[:, None], self._text.high[:, None])
+        return self._claimed.move(states, t, self._remembered(alive))
 
-        least = np.zeros(x.size) if rebounds else (x + moved - swing()) / 2
-        middle = self.weight(self.t + dt / 2)
-        # A path that crosses zero does so sooner the closer it started.
-        at_crossing = self.weight(self.t + dt * x / (x + np.abs(moved) + np.finfo(float).tiny))
-        self.t = self.t + dt
-        crossed = (least < -1e-12 * np.abs(x)) & (self.aim.charge is not None)
-        if self.aim.injects_capital:
-            self.accrued[self.alive] += middle * np.maximum(-least, 0)
-            moved = moved + np.maximum(-least, 0)
-        elif self.aim.pays_dividends:
-            paid = np.maximum((x + moved + swing()) / 2 - motion.barrier, 0) * ~crossed
-            self.accrued[self.alive] += middle * paid
-            moved = moved - paid
-        elif crossed.any():
-            self.accrued[self.alive[crossed]] = at_crossing[crossed] * self.charge(0.0, 0.0)
-        self.x = np.where(crossed, 0, moved)
-        self._note()
-        return crossed
+    def _is_rescued(self, alive: Alive, x: Array, t: float) -> Array:
+        aim = self._claimed.aim
+        return self._move(alive, x, t) > 0 if aim.injects and aim.charge is not None else np.array(aim.injects)
 
-    def _jump(self, due: Array, pick: Array, rates: Array) -> Array:
-        before = self.x.copy()
-        for source in range(len(self.motion.rates)):
-            hit = np.flatnonzero(due & (pick >= rates[source]) & (pick < rates[source + 1]))
-            self.x[hit] -= self.motion.losses(source, before[hit], self.t[hit], self.generator)
-        self._note()
-        if not self.has_floor:
-            return np.zeros(due.size, bool)
-        # A cap set at the surplus itself leaves exactly zero, which rounding must not turn into ruin.
-        short = self.x < -1e-9 * np.abs(before)
-        cost = -self.x[short] if self.aim.injects_capital else self.charge(before[short], -self.x[short])
-        self.accrued[self.alive[short]] += self.weight(self.t[short]) * cost
-        self.x = np.maximum(self.x, 0)
-        return short & (not self.aim.injects_capital)
+    def _dividend(self, alive: Alive, x: Array, t: float) -> Array:
+        return np.maximum(-self._move(alive, x, t), 0)
 
-    def keep(self, going: Array) -> None:
-        self.x, self.t, self.alive = self.x[going], self.t[going], self.alive[going]
-
-
-def simulate(paths: Paths, remainder: Bound | None, progress: Progress) -> Simulation:
-    """Without a horizon, `remainder` bounds what a path may still add, and so decides when to stop it."""
-    count, (x, latest), endless = paths.alive.size, paths.start, np.isinf(paths.horizon)
-    left_out = np.zeros(count)
-    most = int(MOST_STEPS * np.clip(FEW_PATHS / count, 0.25, 1)) if endless else 2 * MOST_STEPS
-    # Until something has accrued, the yardstick is what a single path could.
-    least = 0.0 if remainder is None else float(remainder(np.zeros(1))[0]) / count
-    for step in range(1, most + 1):
-        if not paths.alive.size:
-            break
-        progress(f"simulating from {x:g}: {paths.alive.size:,} paths left")
-        stopped = ruined = paths.advance()
-        if remainder is not None:
-            remaining = paths.weight(paths.t) * remainder(paths.x)
-            spent = SPENT * max(np.abs(paths.accrued).mean(), 10 * least)
-            is_over = step == most or remaining[~ruined].sum() <= 2 * spent * count
-            # Beyond its table the policy is not known.
-            stopped = ruined | (remaining <= spent) | (paths.x > paths.motion.reach) | is_over
-            left_out[paths.alive[stopped & ~ruined]] = remaining[stopped & ~ruined]
-        else:
-            ended = ~ruined & (paths.t >= paths.horizon)
-            paths.accrued[paths.alive[ended]] += paths.weight(paths.t[ended]) * paths.utility(paths.x[ended])
-            stopped = ruined | ended
-        latest = max(latest, float(paths.t.max()))
-        paths.keep(~stopped)
-    if paths.alive.size:
-        raise UnsupportedError(f"the simulation needs more than {most:,} steps to reach the horizon.")
-    errors = (float(np.std(part, ddof=1) / np.sqrt(count)) for part in (paths.accrued, paths.accrued + left_out))
-    samples = tuple((np.array(track)[:, 0], np.array(track)[:, 1]) for track in paths.tracks)
-    mean, bias = float(paths.accrued.mean()), float(left_out.mean())
-    return Simulation(x, mean, next(errors), bias, next(errors), count, latest, samples)
+    def pay(self, alive: Alive, t: float) -> None:
+        """What the policy pays at once."""
+        if self._claimed.aim.pays and alive.index.size:
+            paid = self._dividend(alive, alive.states[0], t)
+            self.add(alive, self._text.amount(np.vstack([alive.states, alive.time]), -paid))
+            alive.states[0] -= paid

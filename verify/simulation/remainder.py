@@ -11,11 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from derive.model.facts import Facts
-from derive.model.structure import DEFICIT, SURPLUS_BEFORE
-from numeric.compile.lambdify import Array, vectorised
+from numeric.compile.lambdify import Array
 from verify.simulation.motion import Motion
-from verify.stated import stated
+from verify.variables import joint_rule
 
 SAFETY = 3
 # The grid's spacing, as a share of the distance from zero, and its length in units of its first nodes' scale.
@@ -52,52 +50,62 @@ def expected_cost(moves: sparse.csr_array, leaving: Array, cost: Array) -> Array
     return np.abs(spsolve((sparse.eye_array(cost.size) * (1 + 1e-14) - steps).tocsc(), cost / leaving))
 
 
-def remainder_bound(facts: Facts, motion: Motion, scale: float) -> Bound:
-    """As a function of the surplus at which the path is stopped."""
-    aim = stated(facts).aim
-    discount = facts.number(aim.discount)
-    if aim.pays_dividends:
-        # No more can be paid than the surplus and all future income.
-        x = np.linspace(0, motion.barrier, 1000)
-        income = max(motion.drift(x, *motion.controls(x, 0 * x)).max(), 0)
-        return lambda surplus: surplus + income / discount
-    x = graded_nodes(scale, SPACING, LENGTH)
-    ends, rates = _moves(motion, x)
-    is_short = ends < -1e-9 * x[:, None]
-    shortfall = np.maximum(-ends, 0)
+def remainder_bound(motion: Motion) -> Bound:
+    """For a plain model of one state, as a function of the surplus at which the path is stopped."""
+    text, aim = motion.text, motion.claimed.aim
+    x = graded_nodes(motion.extents[0] / 20, SPACING, LENGTH)
+    table = motion.along_surplus(x)
+    discount = text.discount(table)[0]
+    if aim.pays:
+        # No more can be paid than the surplus and all future income, which is earned below the last level.
+        is_kept = x <= max([x[1], *motion.claimed.switches])
+        drift, _, jumps = _local(motion, table[:, is_kept])
+        income = np.maximum(drift, 0) + sum(np.sum(r * np.maximum(changes, 0), axis=1) for changes, r in jumps)
+        return lambda surplus: surplus + income.max() / discount[0]
+    ends, rates = _moves(motion, table)
+    before = np.repeat(table[:, :, None], ends.shape[1], axis=2)
+    after = np.concatenate([ends[None], before[1:]])
+    is_short = text.is_short(before, after)
     if aim.charge is None:
-        charges, staying = shortfall, rates
+        charges, staying = text.amount(after, -ends)[0], rates
     else:
-        charge = vectorised(facts, aim.charge, SURPLUS_BEFORE, DEFICIT)
-        charges = np.abs(charge(x[:, None], shortfall))
-        staying = np.where(is_short, 0, rates)
-    cost = np.sum(np.where(is_short & (rates > 0), rates * charges, 0), axis=1)
+        charges, staying = text.charge(before, after)[0], np.where(is_short, 0, rates)
+    cost = np.sum(np.where(is_short & (rates > 0), rates * np.abs(charges), 0), axis=1)
     bound = SAFETY * expected_cost(spread(x, ends, staying), rates.sum(axis=1) + discount, cost)
     bound = np.minimum(np.nan_to_num(bound, nan=np.inf), 1 if aim.charge == 1 else np.inf)
     return lambda surplus: np.interp(surplus, x, bound)
 
 
-def _moves(motion: Motion, x: Array) -> tuple[Array, Array]:
+def _local(motion: Motion, table: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:
+    """The drift, the variance, and for each event its changes and their rates, shaped (node, move)."""
+    text, jumps = motion.text, []
+    drift, variance = text.drifts(table)[0], np.sum(text.volatilities(table)[0] ** 2, axis=0)
+    for event, rate in enumerate(text.rates(table)):
+        if event in text.waits:
+            # Claims come at the same mean rate, and the spread of the waits acts as a further diffusion.
+            waits, chances = text.waits[event].rule(PANELS)
+            mean = chances @ waits
+            rate = rate / mean
+            variance = variance + drift**2 / mean * (chances @ np.minimum((waits - mean) ** 2, 400 * mean**2))
+        for jump, _ in text.jumps(event, table):
+            claims, chances = joint_rule(jump.claims, PANELS if len(jump.claims) < 2 else 3)
+            changes = jump.changes(np.repeat(table[:, :, None], chances.size, axis=2), *claims)[0]
+            jumps.append((changes, rate[:, None] * chances))
+    return drift, variance, jumps
+
+
+def _moves(motion: Motion, table: Array) -> tuple[Array, Array]:
     """The ends and the rates of the chain's moves, shaped (node, move)."""
-    controls = motion.controls(x, 0 * x)
-    drift, variance = motion.drift(x, *controls), motion.variance(x, *controls)
-    pace = 1.0
-    if motion.wait is not None:
-        # Claims come at the same mean rate, and the spread of the waits acts as a further diffusion.
-        waits, chances = motion.wait.rule(PANELS)
-        pace = 1 / (chances @ waits)
-        variance = variance + drift**2 * pace * (chances @ np.minimum((waits - 1 / pace) ** 2, 400 / pace**2))
+    x, (drift, variance, jumps) = table[0], _local(motion, table)
     up = np.diff(x, append=2 * x[-1] - x[-2])
     down = np.r_[up[0], up[:-1]]
     ends, rates = [], []
-    for source in range(len(motion.rates)):
-        losses, chances = motion.loss_rule(source, x, PANELS)
+    for changes, own in jumps:
         # A jump that is shorter than a cell enters by its mean and its variance.
-        is_small = np.abs(losses) < down[:, None]
-        drift = drift - pace * np.sum(chances * losses * is_small, axis=1)
-        variance = variance + pace * np.sum(chances * np.where(is_small, losses, 0) ** 2, axis=1)
-        ends.append(x[:, None] - losses)
-        rates.append(pace * chances * ~is_small)
+        small = np.where(is_small := np.abs(changes) < down[:, None], changes, 0)
+        drift, variance = drift + np.sum(own * small, axis=1), variance + np.sum(own * small**2, axis=1)
+        ends.append(x[:, None] + changes)
+        rates.append(own * ~is_small)
     ends.append(np.column_stack([x + up, x - down]))
     diffusing = variance / (up + down)
     rates.append(np.column_stack([(diffusing + np.maximum(drift, 0)) / up, (diffusing + np.maximum(-drift, 0)) / down]))

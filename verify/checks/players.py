@@ -12,10 +12,9 @@ import sympy as sp
 
 from derive.algebra.walk import Value, Walk, real
 from derive.errors import RuinlabError, UnsupportedError
-from derive.model.pieces import bases_of_roots
 from derive.model.structure import VALUE, Party, derived_name
-from verify.residuals.states import Controls, PreciseFormulas, States
-from verify.stated import Aim
+from verify.residuals.formula import Controls, PreciseFormulas, States
+from verify.stated import Aim, bases_of_roots
 
 # A rival lies at these multiples of a control's size from it, on either side.
 DISTANCES = (mp.mpf("1e-4"), mp.mpf("0.3"))
@@ -54,7 +53,7 @@ class Situation:
     def parts(self, party: Party) -> list[tuple[sp.Expr, sp.Expr]]:
         """Each function that has an equation, with what it must be at the horizon."""
         aim, formulas = self.aim(party), self.formulas
-        due = sp.S.Zero if aim.utility is None else aim.utility
+        due = sp.S.Zero if aim.terminal is None else aim.terminal
         if self.target is not None:
             return [(formulas["embedded.value"], (due - self.target) ** 2)]
         value = formulas[derived_name("value", party.name)]
@@ -68,10 +67,10 @@ class Situation:
         aim, functions = self.aim(party), [function for function, _ in self.parts(party)]
         if aim.aversion is not None and aim.running == 0:
             functions = functions[:2]
-        found = [self.formulas.change(function, aim.charge, self.states, self.t, controls) for function in functions]
+        found = [self.formulas.change(function, aim, self.states, self.t, controls) for function in functions]
         value = self.at(self.formulas[derived_name("value", party.name)])
         chosen = Walk({**controls, VALUE: value}, self.formulas.walk(self.states, self.t))
-        found[-1] += [real(chosen(aim.running)), -self.at(aim.discount) * value]
+        found[-1] += [real(chosen(aim.running)), -real(chosen(aim.discount)) * value]
         return found
 
     def reward(self, party: Party, controls: Controls) -> list[mp.mpf]:
