@@ -35,6 +35,7 @@ from derive.fixed.slope import slope_equation
 from derive.fixed.volterra import volterra_section
 from derive.model.facts import Facts
 from derive.model.model import Model
+from derive.passes.elimination import hedged
 from derive.questions.asymptotes import asymptote_section
 from derive.questions.dividends import dividend_section
 from derive.record.steps import Result, Section
@@ -166,22 +167,35 @@ def plan_of(facts: Facts) -> Plan:
     return EQUATION_ONLY if features.isdisjoint(GENERAL_FORM) else BY_TRIAL
 
 
+def _is_a_utility_of_one_state(facts: Facts) -> bool:
+    return features_of(facts) <= TERMINAL_UTILITY | EITHER_WAY and not unspecified_laws(facts)
+
+
 def needs_a_trial(facts: Facts) -> bool:
-    """Whether a trial solution is the only way to a formula. In one state the rules go first, as they say more."""
+    """Whether the model is left to a trial solution. One of the one-state form is so only if that finds a formula."""
     if is_general(facts):
         return plan_of(facts) is BY_TRIAL
-    is_open = features_of(facts) <= TERMINAL_UTILITY | SPECTRALLY_NEGATIVE | {Feature.UPWARD}
-    is_open = is_open and not unspecified_laws(facts) and not closed_form(facts).intervals
-    return is_open and bool(trial_solution(facts).stages)
+    if not _is_a_utility_of_one_state(facts):
+        return False
+    hedged(facts)  # an ill-posed problem is refused before any trial
+    return bool(trial_solution(facts).stages)
+
+
+def planned_sections(facts: Facts) -> tuple[Derive, ...]:
+    planned = plan_of(facts).sections
+    if facts.structure.step is not None:
+        return planned
+    if by_trial := needs_a_trial(facts) or _is_a_utility_of_one_state(facts):
+        planned = tuple(derive for derive in planned if derive is not _closed_form)
+    # The user's trial solution is shown for any model.
+    if by_trial or facts.structure.trial:
+        planned += tuple(derive for derive in TRIAL if derive not in planned)
+    return planned
 
 
 def sections(model: Model) -> Iterator[Section]:
     with located(model.source):
-        facts = model.facts()
-        planned = plan_of(facts).sections
-        # The user's trial solution is shown for any model.
-        if facts.structure.step is None and (facts.structure.trial or needs_a_trial(facts)):
-            planned += tuple(derive for derive in TRIAL if derive not in planned)
+        planned = planned_sections(facts := model.facts())
         if not facts.structure.treaties:
             yield from (derive(model.facts()) for derive in planned)
             return

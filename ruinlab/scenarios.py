@@ -1,7 +1,7 @@
 """What a sweep computes for its scenarios: one at a time, or many at once where there are formulas."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,8 +15,9 @@ from derive.model.expect import spelled_out
 from derive.model.model import Model
 from derive.model.structure import TIME
 from derive.model.validate import validate
-from derive.plan import plan_of
+from derive.plan import needs_a_trial, planned_sections
 from derive.record.steps import Result
+from derive.trial.results import trial_solution
 from numeric.compile.broadcast import ACCURACY, broadcast
 from numeric.compile.lambdify import Array
 from ruinlab.api import derive, solve
@@ -84,7 +85,7 @@ class Request:
             return None
         model = self.model.replace(**scenario)
         validate(facts := model.facts())
-        results = {name: r for derive in plan_of(facts).sections for name, r in derive(facts).results.items()}
+        results = {name: r for derive in planned_sections(facts) for name, r in derive(facts).results.items()}
         names = [*self.derived]
         if self.at is not None:
             plain = (self.at >= 0).all() and (self.tol or 1) >= ACCURACY and not facts.structure.frozen_controls
@@ -97,7 +98,13 @@ class Request:
             return None
         columns = {sp.Symbol(name): grid[name] for name in grid}
         x = np.zeros(1) if self.at is None else self.at
-        served, found = broadcast(facts, {name: results[name] for name in names}, columns, x, self.t)
+        wanted = {name: results[name] for name in names}
+        # A trial solution holds only where its wealth is positive.
+        wealths = trial_solution(facts).wealths if self.at is not None and needs_a_trial(facts) else ()
+        inside = {f"wealth {i}": replace(results["value"], shown=wealth) for i, wealth in enumerate(wealths)}
+        served, found = broadcast(facts, wanted | inside, columns, x, self.t)
+        for name in inside if served.any() else ():
+            served &= (found.pop(name)[0] > 0).all(axis=1)
         if not served.any():
             return None
         outcome = {name: value[served] for name, (value, _) in found.items()} | {"status": "exact", "note": ""}

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import sympy as sp
-from helpers import INF, LOMAX, injections, surplus, utility
+from helpers import LOMAX, injections, surplus
 
 import ruinlab
 from derive.closed import rules
@@ -31,8 +31,6 @@ MODELS = {
     "Ratio": lambda: surplus("(1 + x/10)*dt + dW1 + x/5*dW2"),
     "Pasted, by residues": lambda: ruinlab.load("classical", Y=ERLANG, discount=0.1),
     "Pasted, with interest": lambda: surplus("(1.2 + x/10)*dt - Y*dN"),
-    "ExponentialUtility": lambda: surplus("(1.7*b - 0.2)*dt - b*Y*dN", None, utility("-exp(-x/2)"), {"b": [0, 1]}),
-    "PowerUtility": lambda: surplus("(x/20 + 1 + A/10)*dt + A/4*dW", None, utility("-1/x"), {"A": [-INF, INF]}),
     "WienerHopf": lambda: ruinlab.load("renewal", Y=ERLANG),
     "Payouts, without a cost": lambda: ruinlab.load("dividends"),
     "PowerThenBarrier": lambda: ruinlab.load("dividends-reinsurance"),
@@ -58,7 +56,6 @@ def spoil_rule(monkeypatch, name, change):
 
 
 def refusal(model):
-    """That of the rules. A utility may still get its value from a trial solution."""
     return closed_form(model.facts()).section.refusals.get("value", "")
 
 
@@ -92,9 +89,7 @@ def test_a_wrong_constant_is_not_published(name, spoiled, monkeypatch):
     assert "the candidate does not satisfy" in refusal(model)
 
 
-@pytest.mark.parametrize(
-    "name", ["SingleExponential", "PowerOfDistance", "ExponentialUtility", "PowerUtility", "PowerThenBarrier"]
-)
+@pytest.mark.parametrize("name", ["SingleExponential", "PowerOfDistance", "PowerThenBarrier"])
 def test_a_wrong_policy_is_not_published(name, monkeypatch):
     spoil_rule(monkeypatch, name, lambda p: replace(p, policy={u: rule * 9999 / 10000 for u, rule in p.policy.items()}))
     assert "the candidate does not satisfy" in refusal(MODELS[name]())

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import sympy as sp
 
 from derive.algebra.budget import within_seconds
-from derive.algebra.tidy import tidy
 from derive.algebra.walk import UndefinedError
 from derive.closed.barrier import PowerThenBarrier
 from derive.closed.elementary import NoRisk, Settled, SingleExponential
@@ -17,8 +16,8 @@ from derive.closed.pasting.rules import Pasted, Threshold
 from derive.closed.power import PowerOfDistance
 from derive.closed.proof.substitution import prove
 from derive.closed.ratio import Ratio
-from derive.closed.separable import ExponentialUtility, PowerUtility
 from derive.closed.wiener_hopf import WienerHopf
+from derive.control.controlled import publish_surplus
 from derive.equations import building
 from derive.equations.method import Feature
 from derive.equations.poles import require_no_poles
@@ -36,8 +35,6 @@ RULES: tuple[Rule, ...] = (
     SingleExponential(),
     PowerOfDistance(),
     Ratio(),
-    ExponentialUtility(),
-    PowerUtility(),
     WienerHopf(),
     PowerThenBarrier(),
     FirstPassage(),
@@ -47,7 +44,6 @@ RULES: tuple[Rule, ...] = (
 )
 # The last resort. No known model comes near it.
 SECONDS = 60
-LONGEST_TIDIED = 40
 TITLE = "The closed form"
 
 
@@ -106,11 +102,6 @@ def _refused(record: Record, problem: Problem, reason: str) -> ClosedForm:
     )
 
 
-def _under(coefficient: sp.Expr, interval: Interval) -> sp.Expr:
-    under = coefficient.xreplace(interval.policy)
-    return tidy(under) if sp.count_ops(under) <= LONGEST_TIDIED else under
-
-
 def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[Interval]) -> ClosedForm:
     arguments = (problem.x,) if problem.horizon is None else (problem.x, TIME)
 
@@ -125,18 +116,7 @@ def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[In
     )
     prove(record, building.system_of(record.facts), intervals, equation(sp.Symbol("V"), value.expr), int(is_certain))
     record.result("value", value)
-    policy = []
     for u in problem.bounds:
-        record.result(f"policy.{u}", rule_of_u := function([interval.policy[u] for interval in intervals]))
-        policy.append(equation(u, rule_of_u.expr))
-    if problem.bounds and problem.running == 0 and hedged(record.facts).system is None:
-        coefficients = problem.process
-        drift, variance = (
-            function([_under(coefficient, interval) for interval in intervals])
-            for coefficient in (coefficients.drift, 2 * coefficients.diffusion)
-        )
-        shown = sp.Tuple(equation(sp.Symbol("drift"), drift.expr), equation(sp.Symbol("variance"), variance.expr))
-        record.step("The surplus under the optimal policy", sp.Tuple(*policy), shown)
-        record.result("optimal_drift", drift)
-        record.result("optimal_variance", variance)
+        record.result(f"policy.{u}", function([interval.policy[u] for interval in intervals]))
+    publish_surplus(record, [interval.policy for interval in intervals], function)
     return ClosedForm(record.section, rule.name, tuple(intervals), record.names, rule.notes)

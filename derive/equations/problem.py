@@ -52,12 +52,6 @@ class Problem:
         return None if self.boundary.terminal is None else self.boundary.terminal.horizon
 
     @property
-    def utility(self) -> sp.Expr:
-        """The payoff at the horizon."""
-        assert self.boundary.terminal is not None
-        return self.boundary.terminal.payoff
-
-    @property
     def barrier(self) -> sp.Expr | None:
         """The level of a given barrier."""
         return None if self.boundary.payout is None else self.boundary.payout.level

@@ -5,6 +5,7 @@ depend on the states, up to a positive factor. Such a choice is a level: a funct
 which may meet a bound.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -23,9 +24,11 @@ from derive.criteria.criterion import Bounds
 from derive.model.expect import expectation
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
+from derive.model.roots import root_between
+from derive.passes.active_sets import MOST_ACTIVE_SETS, holds_at, less
 
-# The most controls that may interact: without bounds, and with them.
-MOST_FREE, MOST_BOUNDED = 6, 3
+# The most controls that may interact. With bounds, there is also a limit on the ways in which they can meet them.
+MOST_INTERACTING = 6
 
 Rules = dict[sp.Symbol, sp.Expr]
 
@@ -81,7 +84,7 @@ class Choice:
         """One control, perhaps in terms of the others; or a few whose bounds tie them together."""
         for u in slopes:
             if self._bounds[u] == (-sp.oo, sp.oo) and self._is_linear(slopes, [u]):
-                self._require_few(slopes, u, MOST_FREE)
+                self._require_few(slopes, u)
                 return {u: self._vertex(slopes[u], u)}
         for u, slope in slopes.items():
             if not slope.has(*(other for other in slopes if other != u)):
@@ -90,7 +93,7 @@ class Choice:
             if not slope.is_polynomial(u) and (root := self._closed_root(slope, u)) is not None:
                 if self._sides(u, root := self._expander.expanded(root)) == (1, 1):
                     return {u: root}
-        group = self._require_few(slopes, next(iter(slopes)), MOST_BOUNDED)
+        group = self._require_few(slopes, next(iter(slopes)))
         return self._within_box({u: slopes[u] for u in group})
 
     def _is_linear(self, slopes: Mapping[sp.Symbol, sp.Expr], controls: Sequence[sp.Symbol]) -> bool:
@@ -99,10 +102,10 @@ class Choice:
         hessian = sp.Matrix([[self._slope(slopes[u], v) for v in controls] for u in controls])
         return not hessian.has(*slopes) and all(hessian.diagonal())
 
-    def _require_few(self, slopes: Mapping[sp.Symbol, sp.Expr], control: sp.Symbol, most: int) -> list[sp.Symbol]:
+    def _require_few(self, slopes: Mapping[sp.Symbol, sp.Expr], control: sp.Symbol) -> list[sp.Symbol]:
         """The controls whose conditions are tied to this one's, directly or through others."""
         group = reached([control], slopes, lambda one, other: slopes[one].has(other) or slopes[other].has(one))
-        if len(group) > most:
+        if len(group) > MOST_INTERACTING:
             raise NoClosedFormError(f"{len(group)} controls interact, which is too many for a formula.")
         return group
 
@@ -184,7 +187,9 @@ class Choice:
             return self.sign(base.xreplace({control: 0})) or 1
 
         if (root := isolated(slope, sp.S.Zero, control, sign)) is not None:
-            return root
+            # The root of a fraction reads better above the line.
+            inverted = (p for p in root.atoms(sp.Pow) if p.exp == -sp.S.Half and sp.denom(p.base) != 1)
+            return root.xreplace({power: sp.sqrt(1 / power.base) for power in inverted})
         # The slope in a cap has the claims' tail as a factor, which does not vanish.
         factors = [factor.as_base_exp() for factor in sp.Mul.make_args(algebraically(sp.factor, slope))]
         vanishing = [base for base, power in factors if base.is_Add and base.has(control) and power.is_positive]
@@ -195,6 +200,8 @@ class Choice:
         if (parts := self._without_states(slope)) is None or sp.Tuple(low, high).has(*self._states):
             raise NoClosedFormError(f"the best {control} is the root of an equation that depends on the states.")
         slope, (floors, ceilings) = parts[1], self._domain(control)
+        if (scaled := self._by_scaled_root(control, slope, floors, ceilings)) is not None:
+            return scaled
         pieces = []
         if low != -sp.oo and (at_low := finite_at(slope, control, low)) is not None:
             pieces.append((low, sp.And(at_low >= 0, *(low > floor for floor in floors))))
@@ -202,6 +209,30 @@ class Choice:
             pieces.append((high, sp.And(at_high <= 0, *(high < ceiling for ceiling in ceilings))))
         root = Argmin(sp.Lambda(control, slope), sp.Max(low, *floors), sp.Min(high, *ceilings))
         return self._level(control, sp.Piecewise(*pieces, (root, True), evaluate=False) if pieces else root)
+
+    def _by_scaled_root(
+        self, control: sp.Symbol, slope: sp.Expr, floors: Sequence[sp.Expr], ceilings: Sequence[sp.Expr]
+    ) -> sp.Expr | None:
+        """Where the condition depends only on the control's product with one coefficient, that product is constant.
+
+        So it is for the share of a claim that is kept under an exponential utility, and the aversion to risk.
+        """
+        expander, (low, high) = self._expander, self._bounds[control]
+        scales = slope.free_symbols & expander.variables - {control}
+        if len(scales) != 1 or not scales <= expander.positive or floors or not self._facts.holds(low >= 0):
+            return None
+        (scale,) = scales
+        parts = expander.collected(slope.xreplace({control: control / scale}), [scale])
+        ceiling = sp.Min(sp.oo, *(expander.expanded(end * scale) for end in ceilings))
+        if len(parts) != 1 or product_of(next(iter(parts))).has(control) or ceiling.has(scale):
+            return None
+        unknown = self._facts.structure.fresh("delta", "xi")
+        condition = tidy(next(iter(parts.values())).xreplace({control: unknown}))
+        root = root_between(self._facts, condition, unknown, sp.S.Zero, ceiling)
+        if not holds_at(self._facts, {}, less(0, root)):
+            return None
+        level = root / scale if low == 0 else sp.Max(low, root / scale, evaluate=False)
+        return self._level(control, level if high == sp.oo else sp.Min(high, level, evaluate=False))
 
     def _domain(self, control: sp.Symbol) -> tuple[list[sp.Expr], list[sp.Expr]]:
         """The levels below and above which a mean does not exist."""
@@ -218,13 +249,18 @@ class Choice:
         controls = list(conditions)
         slopes = {u: parts[1] for u, slope in conditions.items() if (parts := self._without_states(slope))}
         is_fixed = not sp.Tuple(*(self._bounds[u] for u in controls)).has(*self._states)
-        if len(slopes) < len(controls) or not is_fixed or not self._is_linear(slopes, controls):
+        # One control may enter its own condition in any way. It is found last, and meets its bounds by itself.
+        linear = [u for u in slopes if self._is_linear(slopes, [u])]
+        is_solvable = len(linear) >= len(controls) - 1 and self._is_linear(slopes, linear)
+        if len(slopes) < len(controls) or not is_fixed or not is_solvable:
             names = " and ".join(map(str, controls))
             raise NoClosedFormError(
                 f"{names} interact, and their conditions are not the same linear ones in all states."
             )
-        choices = [[None, *(end for end in self._bounds[u] if end not in (-sp.oo, sp.oo))] for u in controls]
-        cases = [self._active_set(slopes, dict(zip(controls, ends, strict=True))) for ends in product(*choices)]
+        choices = [[None, *(end for end in self._bounds[u] if end not in (-sp.oo, sp.oo))] for u in linear]
+        if math.prod(map(len, choices)) > MOST_ACTIVE_SETS:
+            raise NoClosedFormError(f"{len(controls)} controls interact, which is too many for a formula.")
+        cases = [self._active_set(slopes, dict(zip(linear, ends, strict=True))) for ends in product(*choices)]
         # Some set always applies, unless rounding decides against all.
         cases.append((cases[-1][0], sp.true))
         return {
@@ -242,6 +278,10 @@ class Choice:
             if not any(end is not None for end in ends.values()):
                 self.curvatures[control] = curvature
             rules = {u: tidy(other.xreplace({control: rule})) for u, other in rules.items()} | {control: rule}
+        for control in (u for u in slopes if u not in ends):
+            rule = self._alone(self._expander.expanded(slopes[control].xreplace(rules)), control)
+            rule = self.levels.pop(rule, rule)
+            rules = {u: other.xreplace({control: rule}) for u, other in rules.items()} | {control: rule}
         tests = []
         for u, (low, high) in ((u, self._bounds[u]) for u in ends):
             if ends[u] is None:

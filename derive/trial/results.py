@@ -10,8 +10,9 @@ from derive.algebra.budget import within_seconds
 from derive.algebra.nodes import Named
 from derive.closed.form import Interval, NoClosedFormError, piecewise
 from derive.closed.rules import SECONDS
+from derive.control.controlled import publish_surplus
 from derive.equations.building import system_of
-from derive.equations.problem import unspecified_laws
+from derive.equations.problem import is_general, unspecified_laws
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME, derived_name
 from derive.record.regimes import by_regime, in_regime, publish
@@ -19,6 +20,7 @@ from derive.record.steps import Record, Section, equation
 from derive.trial.attempt import DEAD_ENDS, STOPPED, trial_attempt
 from derive.trial.odes import Formulas
 from derive.trial.reduction import TrialReduction
+from derive.trial.reuse import is_reusable
 from derive.trial.stages import Stage, stages_in_time, stationary_stage
 from derive.trial.trajectory import Trajectory
 
@@ -32,6 +34,7 @@ class TrialSolution:
     # The earliest first.
     stages: tuple[Stage, ...] = ()
     names: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    # Kept only where the solution holds for the present values alone.
     trajectory: Trajectory | None = None
     notes: tuple[str, ...] = ()
     # For each regime, in the states, the coefficients and the levels: the values and their parts, and the controls.
@@ -41,6 +44,12 @@ class TrialSolution:
     meanings: Formulas = field(default_factory=dict)
     provisos: tuple[sp.Basic, ...] = ()
 
+    @property
+    def wealths(self) -> list[sp.Expr]:
+        """The functions of the states and the time that must be positive for the formulas to hold."""
+        regimes = () if self.reduction is None else self.reduction.regimes
+        return [wealth.xreplace(self.meanings) for regime in regimes for wealth in regime.domain]
+
 
 @remembered
 def trial_solution(facts: Facts) -> TrialSolution:
@@ -49,8 +58,6 @@ def trial_solution(facts: Facts) -> TrialSolution:
     if attempt.reduction is not None and unspecified_laws(facts):
         reason = "the law of the claims is left open."
     elif (reduction := attempt.reduction) is not None:
-        # The switches are found along a numerical trajectory, which holds for these values alone.
-        facts.tie()
         record.reserved.update(map(str, (*reduction.rates, *reduction.levels)))
         try:
             found = within_seconds(SECONDS, lambda: _solved(record, reduction, attempt.notes))
@@ -60,6 +67,8 @@ def trial_solution(facts: Facts) -> TrialSolution:
             if found is not None:
                 return found
             reason = STOPPED
+        # The failure may belong to these values alone.
+        facts.tie()
     names = [derived_name("value", party.name) for party in facts.structure.parties]
     names += [f"policy.{u}" for u in facts.structure.controls]
     return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason, attempt.reduction)
@@ -75,7 +84,11 @@ def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -
         trajectory = Trajectory(facts, reduction, facts.number(terminal.horizon))
         stages = stages_in_time(record, reduction, trajectory, terminal.horizon)
     found = TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, notes)
-    return _published(record, reduction, found)
+    found = _published(record, reduction, found)
+    if trajectory is not None and is_reusable(record, reduction, trajectory, stages):
+        return replace(found, trajectory=None)
+    facts.tie()
+    return found
 
 
 def _over_time(stages: Sequence[Stage], part: Callable[[Stage], sp.Expr]) -> sp.Expr:
@@ -111,7 +124,7 @@ def _published(record: Record, reduction: TrialReduction, found: TrialSolution) 
     for name in reduction.rates:
         if timed:
             function = sp.Lambda(TIME, _over_time(stages, lambda stage: stage.coefficients[name]))  # noqa: B023
-            meanings[name] = Named(Str(name.name), function, TIME)
+            meanings[name] = function.expr if function.expr.is_Number else Named(Str(name.name), function, TIME)
         record.result(f"coefficient.{name}", function if timed else name)
     for name in reduction.levels:
         meanings[name] = _over_time(stages, lambda stage: stage.levels[name].xreplace(meanings))  # noqa: B023
@@ -126,6 +139,8 @@ def _published(record: Record, reduction: TrialReduction, found: TrialSolution) 
     in_time = [{u: rule.xreplace(meanings) for u, rule in policy.items()} for policy in policies]
     for u in facts.structure.controls:
         record.result(f"policy.{u}", by_regime(facts, [policy[u] for policy in in_time]))
+    if not is_general(facts):
+        publish_surplus(record, [in_time[0]], lambda parts: by_regime(facts, parts))
     if any(party.adversary for party in facts.structure.parties):
         _worst_case(record, in_time)
     return replace(found, quantities=quantities, policies=policies, meanings=meanings, provisos=tuple(record.provisos))

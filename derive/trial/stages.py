@@ -31,10 +31,17 @@ class Stage:
     levels: Formulas
 
 
+def _with_named_roots(record: Record, expression: sp.Basic) -> sp.Basic:
+    roots = [root for root in sp.ordered(expression.atoms(Root)) if root.free_symbols <= record.facts.values.keys()]
+    return expression.xreplace({root: record.short(root.function.variables[0].name, root) for root in roots})
+
+
 def _resolved(record: Record, levels: Formulas, rates: Formulas) -> tuple[Formulas, Formulas]:
-    """The rates with the levels put in. A level that is a constant root gets a name, so that it is found once."""
+    """The rates with the levels put in. A constant root in a level gets a name, so that it is found once."""
     levels = {
-        name: record.let(f"{name}_1", rule) if rule.has(Implicit) and not rule.has(TIME, *rates) else rule
+        name: record.let(f"{name}_1", rule)
+        if rule.has(Implicit) and not rule.has(TIME, *rates)
+        else _with_named_roots(record, rule)
         for name, rule in levels.items()
     }
     return levels, {name: rate.xreplace(levels) for name, rate in rates.items()}
@@ -84,7 +91,8 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
 def _state_branches(record: Record, tests: list[sp.Basic], stage: Stage, time: sp.Expr) -> None:
     """Which side of its bounds each control is on, at one end of the time, becomes a condition of the result."""
     for test in (test for test in tests if isinstance(test, sp.Rel)):
-        sides = [side.xreplace(stage.levels).xreplace(stage.coefficients).xreplace({TIME: time}) for side in test.args]
+        sides = [_with_named_roots(record, side).xreplace(stage.levels) for side in test.args]
+        sides = [side.xreplace(stage.coefficients).xreplace({TIME: time}) for side in sides]
         if sp.Tuple(*sides).free_symbols and (stated := test.func(*sides, evaluate=False)) not in record.provisos:
             record.provisos.append(stated)
 
@@ -102,7 +110,7 @@ def _blow_up(record: Record, solved: Backward, end: sp.Expr, failure: BlowUpErro
 
 def _switch(record: Record, solved: Backward, span: Span, earlier: Span, number: int) -> sp.Symbol:
     assert span.switch is not None
-    gap, facts = span.switch.xreplace(span.levels), record.facts
+    gap, facts = _with_named_roots(record, span.switch.xreplace(span.levels)), record.facts
     time = solved.closed_root(gap)
     if time is None or not math.isclose(_number(facts.given(record.names), time), span.start, abs_tol=1e-6 * span.end):
         reach = min(span.end - span.start, earlier.end - earlier.start) / 10

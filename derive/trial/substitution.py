@@ -4,7 +4,8 @@ Each equation is written in the wealth, and divided by its trial's positive fact
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
@@ -13,11 +14,13 @@ from derive.algebra.exact import has_infinity
 from derive.algebra.monomials import Expander, Monomial, product_of
 from derive.closed.form import NoClosedFormError
 from derive.equations.building import system_of
+from derive.equations.problem import is_general, problem_of
 from derive.model.expect import expectation, law_formula, power_and_tilt, support, terms_in
 from derive.model.facts import Facts
 from derive.model.pieces import bases_of_roots, smooth_pieces
 from derive.model.structure import TIME
-from derive.process.terms import Source
+from derive.passes.vector import MatrixSystem, matrix_system
+from derive.process.terms import Derivative, Source, applied
 from derive.trial.controls import Mean, Setting, taken
 from derive.trial.forms import Form, positive_states
 from derive.trial.game import Game
@@ -66,6 +69,10 @@ class Substitution:
         sources = (term.amount for k in self.surplus for term in system.equations[k].terms if isinstance(term, Source))
         consumed = (base for amount in sources for base in bases_of_roots(amount) if base.is_Add and base.has(*bounds))
         self.margins += [self.expander.expanded(self.wealth.rewritten(base)) for base in consumed]
+        self._matrices = self._matrix_system(facts)
+        in_matrices = () if self._matrices is None else self._matrices.controls
+        bounds = {u: ends for u, ends in bounds.items() if u not in in_matrices}
+        chosen = [replace(one, bounds={u: bounds[u] for u in one.bounds if u in bounds}) for one in chosen]
         sides = {k: self._left_side(facts, k) for k in self.surplus}
         self.bounds = {u: (self._bound(u, low), self._bound(u, high)) for u, (low, high) in bounds.items()}
         # A square has a mean wherever the wealth goes, so there the margins do not confine the controls.
@@ -78,12 +85,35 @@ class Substitution:
             for k, side in sides.items()
         }
 
+    def _matrix_system(self, facts: Facts) -> MatrixSystem | None:
+        """Many unbounded controls are eliminated in matrices, where the trial is plainly concave in the one state."""
+        if is_general(facts) or (system := matrix_system(facts)) is None:
+            return None
+        terms = self.expander.terms(self.wealth.rewritten(self._form.values[0].diff(facts.structure.state, 2)))
+        is_concave = all(self.expander.is_positive(factors) and facts.holds(c < 0) for factors, c in terms.items())
+        return system if terms and is_concave else None
+
+    def _with_aversion(self, expression: sp.Expr) -> sp.Expr:
+        """With the trial's -V''/V' put in."""
+        problem, value = problem_of(self._facts), self._form.values[0]
+        slope = value.diff(problem.x)
+        slope, curvature = (self.expander.expanded(self.wealth.rewritten(d)) for d in (slope, slope.diff(problem.x)))
+        return expression.xreplace({problem.aversion: self.wealth.restored(self.expander.expanded(-curvature / slope))})
+
     def _left_side(self, facts: Facts, index: int) -> sp.Expr:
         system, form, scale = system_of(facts), self._form, self.scales[index]
         equation, value = system.equations[index], form.values[index]
-        applied = equation.applied(system.trial(equation, form.values, partial(self._mean, scale)))
+        if self._matrices is not None:
+            # Under those controls, the drift and the diffusion together act as this drift alone.
+            (x,) = system.states
+            others = [term for term in equation.terms if not (isinstance(term, Derivative) and x in term.variables)]
+            drift = Derivative(-self._with_aversion(self._matrices.reduced), (x,))
+            terms = (*others, drift)
+        else:
+            terms = equation.terms
+        side = applied(terms, system.trial(equation, form.values, partial(self._mean, scale)))
         ageing = sp.Add(*(value.diff(c) * slope_of(c) for c in form.coefficients if c not in form.constants))
-        return self.expander.expanded(self.wealth.rewritten(applied + ageing) / scale)
+        return self.expander.expanded(self.wealth.rewritten(side + ageing) / scale)
 
     def _bound(self, control: sp.Symbol, end: sp.Expr) -> sp.Expr:
         if end in (sp.oo, -sp.oo):
@@ -133,9 +163,12 @@ class Substitution:
         wealth = self.wealth
         return {u: wealth.restored(wealth.in_amounts(rule) * wealth.amounts.get(u, 1)) for u, rule in rules.items()}
 
-    @property
+    @cached_property
     def policy(self) -> dict[sp.Symbol, sp.Expr]:
-        return self.in_own_units({u: self.game.policy[u] for u in self._facts.structure.controls})
+        rules = self.in_own_units(self.game.policy)
+        if self._matrices is not None:
+            rules |= {u: self._with_aversion(rule).xreplace(rules) for u, rule in self._matrices.policy.items()}
+        return {u: rules[u] for u in self._facts.structure.controls}
 
 
 def _factors(value: sp.Expr, x: sp.Symbol, is_mean: bool) -> Iterator[sp.Expr]:

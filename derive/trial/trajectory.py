@@ -128,7 +128,17 @@ class Field:
         """The levels and the rates on the branches that apply at the point, and the tests that picked those."""
         asked: list[sp.Basic] = []
 
+        def plain(test: sp.Basic) -> sp.Basic:
+            """With the branches within it picked first."""
+            if isinstance(test, sp.And):
+                return sp.And(*map(plain, test.args))
+            if isinstance(test, sp.Rel):
+                return test.func(*(branch(side, holds) for side in test.args), evaluate=False)
+            return test
+
         def holds(test: sp.Basic) -> bool:
+            if test.has(sp.Min, sp.Max):
+                test = plain(test)
             truth = bool(self.function(test)(point))
             if truth and isinstance(test, sp.And):
                 asked.extend(test.args)

@@ -11,7 +11,6 @@ from derive.algebra.exact import exact
 from derive.closed.form import Interval, piecewise
 from derive.closed.rules import ClosedForm
 from derive.equations.problem import problem_of
-from derive.errors import RuinlabError
 from derive.fixed.slope import pure_diffusion
 from derive.model.facts import Facts
 from derive.model.structure import TIME
@@ -34,9 +33,6 @@ class ClosedFormSolution(ValueFunction):
         self.method = f"closed form ({form.rule})"
         self.notes = form.notes
         self._x, self._facts = problem.x, facts.given(form.names)
-
-    def _policy(self, facts: Facts, interval: Interval, x: Array) -> dict[str, Array]:
-        return {u.name: vectorised(facts, spelled(rule, {}), self._x)(x) for u, rule in interval.policy.items()}
 
 
 class OverStates(ClosedFormSolution):
@@ -133,32 +129,27 @@ class OverStates(ClosedFormSolution):
         return self.within_range(value, error)
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
-        rules = [self._policy(self._facts, interval, x) for interval in self.form.intervals]
+        rules = [
+            {u.name: vectorised(self._facts, spelled(rule, {}), self._x)(x) for u, rule in interval.policy.items()}
+            for interval in self.form.intervals
+        ]
         index = np.searchsorted(self._edges, x, "right")
         return {name: np.choose(index, [rule[name] for rule in rules]) for name in rules[0]}
 
 
 class OverTime(ClosedFormSolution):
-    """A formula for each interval of time. Time enters as an exact constant."""
+    """One formula for ruin within a horizon. Time enters as an exact constant."""
 
     def __init__(self, facts: Facts, form: ClosedForm, tolerance: float) -> None:
         super().__init__(facts, form, tolerance)
-        self._edges = [self._facts.number(interval.high) for interval in form.intervals]
-        self.horizon, self.magnitude = self._edges[-1], 1.0 if self.boundary.has_floor else None
+        (self._interval,) = form.intervals
+        self.horizon, self.magnitude = self._facts.number(self._interval.high), 1.0
         self._at = lru_cache(maxsize=64)(self._prepare)
 
-    def _prepare(self, t: float) -> tuple[Facts, Interval, Values]:
-        facts = self._facts.given({TIME: exact(t)})
-        interval = self.form.intervals[np.searchsorted(self._edges[:-1], t, "right")]
-        return facts, interval, stable(facts, interval.value, self._x)
+    def _prepare(self, t: float) -> Values:
+        return stable(self._facts.given({TIME: exact(t)}), self._interval.value, self._x)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
-        if self.boundary.has_floor and t == self.horizon:
+        if t == self.horizon:
             return 1.0 * (x == 0), np.zeros(x.shape)
-        value, error = self._at(t)[2](x)
-        if np.isnan(value).any():
-            raise RuinlabError(f"the utility is not defined from {self._x} = {x[np.isnan(value)][0]:g}.")
-        return self.within_range(value, error)
-
-    def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
-        return self._policy(*self._at(t)[:2], x)
+        return self.within_range(*self._at(t)(x))

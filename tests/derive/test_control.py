@@ -152,11 +152,13 @@ UNSEEN = {
     "pasted: eight poles": surplus(
         "1.3*dt - Y*dN", None, {"kind": "ruin", "penalty": "deficit^2"}, Y="Gamma(shape=8, rate=8)"
     ),
-    "exponential utility": surplus(
+    "exponential trial: utility": surplus(
         "(0.05*x + 0.5*b - 0.2)*dt + b*dW", None, utility("-exp(-0.4*x)", 10), {"b": [0, 1]}
     ),
-    "power utility": surplus("(0.02*x + 1 + 0.04*q)*dt + 0.2*q*dW", None, utility("log(x)"), {"q": [-INF, INF]}),
-    "for power utility": surplus("x*(0.02 + 0.04*q)*dt + 0.2*q*x*dW", None, utility("sqrt(x)"), {"q": [0, 1]}),
+    "logarithmic trial: utility": surplus(
+        "(0.02*x + 1 + 0.04*q)*dt + 0.2*q*dW", None, utility("log(x)"), {"q": [-INF, INF]}
+    ),
+    "power trial: utility": surplus("x*(0.02 + 0.04*q)*dt + 0.2*q*x*dW", None, utility("sqrt(x)"), {"q": [0, 1]}),
 }
 
 

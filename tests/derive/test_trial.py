@@ -22,6 +22,7 @@ from state_models import (
 import ruinlab
 from derive.algebra.flows import Propagated, Solved
 from derive.trial import controls, odes, reduction, stages
+from derive.trial.results import trial_solution
 from ruinlab.reports.formulas import text
 
 t, v, z, r = sp.symbols("t v z r")
@@ -210,3 +211,66 @@ def test_a_wrong_equilibrium_is_not_published(monkeypatch):
     monkeypatch.setattr(stages, "_equilibrium", lambda *at: {name: 2 * root for name, root in found(*at).items()})
     keys = merton({"kind": "reward", "running": CONSUMED, "discount": 0.07}, {"c": [0, INF]}, "- c*dt")
     assert "is not the equilibrium" in ruinlab.derive(built(keys)).refusals["value"]
+
+
+def insurer(horizon=5, bound=2, **changes):
+    """The amount that is invested meets its bound in time, if the horizon is long enough."""
+    return ruinlab.Model(
+        state="x",
+        dynamics="(r*x + 1 + mu*A)*dt + 0.3*A*dW",
+        parameters={"r": 0.05, "mu": 0.1, "T": horizon} | changes,
+        controls={"A": [0, bound]},
+        objective={"kind": "utility", "utility": "-exp(-x/2)", "horizon": "T"},
+    )
+
+
+def test_formulas_serve_other_values_with_the_same_stages():
+    first, second = (trial_solution(insurer(mu=mu).facts()) for mu in (0.1, 0.101))
+    assert first is second and len(first.stages) == 2
+
+
+@pytest.mark.parametrize("changes", [{"mu": 0.105}, {"mu": 0.2}, {"mu": 0.05}, {"mu": -0.1}, {"r": -0.05}, {"T": 1}])
+def test_formulas_do_not_serve_values_with_other_stages(changes):
+    ruinlab.solve(insurer())
+    problem, times = insurer(**changes), np.linspace(0, 1, 11)
+    r, mu, horizon = (float(problem.parameters[name]) for name in ("r", "mu", "T"))
+    want = np.clip(mu / (0.5 * 0.09) * np.exp(-r * horizon * (1 - times)), 0, 2)
+    np.testing.assert_allclose(ruinlab.solve(problem).policy(1, t=horizon * times)["A"], want, rtol=1e-12)
+
+
+def test_formulas_do_not_serve_a_horizon_beyond_a_blow_up():
+    problem = built(premium(POWER, gamma=0.5, k=-1, nu=0.4, rho=0, T=0.5))
+    assert "closed form" in ruinlab.solve(problem).method
+    assert trial_solution(problem.facts()) is trial_solution(problem.replace(T=0.6).facts())
+    assert "blows up" in trial_solution(problem.replace(T=5).facts()).reason
+
+
+def test_many_assets_stay_in_matrices():
+    excess, volatility = np.linspace(0.02, 0.05, 8), 0.2 * np.eye(8) + np.triu(np.full((8, 8), 0.01))
+    problem = ruinlab.Model(
+        state="x",
+        dynamics="x/50*dt + A @ (mu*dt + sigma @ dW)",
+        parameters={"mu": excess.tolist(), "sigma": volatility.tolist()},
+        vectors={"A": "mu", "W": "mu"},
+        controls={"A": FREE},
+        objective={"kind": "utility", "utility": "-1/x", "horizon": 2},
+    )
+    solution = ruinlab.solve(problem)
+    assert solution.method.startswith("closed form")
+    want = 3 / 2 * np.linalg.solve(volatility @ volatility.T, excess)
+    np.testing.assert_allclose(solution.policy(3)["A"], want, rtol=1e-10)
+
+
+def test_a_retention_that_is_a_root_interacts_with_a_bounded_investment():
+    problem = ruinlab.Model(
+        state="x",
+        dynamics="(x/20 + 1.7*b + A/10)*dt + (b/5 + 0.3*A)*dW1 + 0.3*b*dW2 - b*Y*dN",
+        random={"N": "Poisson(rate=1)", "Y": "Exponential(mean=1)"},
+        controls={"b": [0, 1], "A": [0, INF]},
+        objective={"kind": "utility", "utility": "-exp(-x/2)", "horizon": 2},
+    )
+    policy, aversion = ruinlab.solve(problem).policy(1), np.exp(0.1) / 2
+    b, common = policy["b"], policy["b"] / 5 + 0.3 * policy["A"]
+    assert 0.3 * aversion * common == pytest.approx(0.1, rel=1e-10)
+    assert aversion * (common / 5 + 0.09 * b) + 1 / (1 - aversion * b) ** 2 == pytest.approx(1.7, rel=1e-10)
+    assert not ruinlab.derive(problem)["value"].has(sp.Integral, Solved)

@@ -136,3 +136,15 @@ def test_lines_and_heat_maps():
 def test_bad_input(arguments, message):
     with pytest.raises(ruinlab.RuinlabError, match=message):
         ruinlab.sweep(ruinlab.load("classical"), *arguments)
+
+
+def test_a_formula_is_not_broadcast_beyond_its_wealth():
+    model = ruinlab.Model(
+        state="x",
+        dynamics="(c + A/10)*dt + A/4*dW",
+        parameters={"c": 1},
+        controls={"A": [-np.inf, np.inf]},
+        objective={"kind": "utility", "utility": "-1/x", "horizon": 2},
+    )
+    table = ruinlab.sweep(model, {"c": [-2, -1, 0.5, 1, 2, 3]}, [1])
+    assert table["status"].tolist() == ["failed"] * 2 + ["exact"] * 4

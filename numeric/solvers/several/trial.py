@@ -1,6 +1,6 @@
 """A trial solution as a value function: its form is lambdified, and its coefficients are found at each time."""
 
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.algebra.floats import Point
 from derive.algebra.flows import Solved
+from derive.algebra.nodes import Root
+from derive.algebra.walk import symbols_of
 from derive.equations.embedding import is_committed, target_of
 from derive.errors import RuinlabError
 from derive.language.unparse import unparse
@@ -16,9 +18,12 @@ from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
 from derive.model.structure import TIME
 from derive.trial.results import TrialSolution
-from derive.trial.trajectory import Field
+from derive.trial.trajectory import Trajectory
 from numeric.compile.lambdify import Array, vectorised
 from numeric.solvers.several.value import ROUNDING, SeveralStates
+
+# A coefficient in double precision will do if its relative error is below this share of the tolerance.
+SLACK = 1e-5
 
 
 class ByTrial(SeveralStates):
@@ -26,9 +31,9 @@ class ByTrial(SeveralStates):
         super().__init__(facts, tolerance)
         assert solution.reduction is not None
         reduction, self._solution, self._named = solution.reduction, solution, facts.given(solution.names)
-        self._field, self._coefficients = Field(facts, reduction), tuple(reduction.rates)
+        self._reduction, self._coefficients = reduction, tuple(reduction.rates)
         self._edges = [self._named.number(stage.high) for stage in solution.stages]
-        self.horizon = None if solution.trajectory is None else solution.trajectory.horizon
+        self.horizon = None if self.boundary.terminal is None else self._edges[-1]
         self.magnitude = None
         is_implicit = any(formula.has(Solved) for s in solution.stages for formula in s.coefficients.values())
         self.method = f"{'ODEs' if is_implicit else 'closed form'} ({reduction.form.description})"
@@ -59,18 +64,27 @@ class ByTrial(SeveralStates):
     def quantities(self) -> tuple[str, ...]:
         return tuple(self._solution.quantities)
 
+    @cached_property
+    def _trajectory(self) -> Trajectory:
+        assert self.horizon is not None
+        return self._solution.trajectory or Trajectory(self._facts, self._reduction, self.horizon)
+
     def _coefficients_at(self, t: float) -> tuple[Point, Point]:
         """With their errors. An integral in high precision is slow, so the trajectory stands in for it."""
         stage = self._solution.stages[np.searchsorted(self._edges[:-1], t, "right")]
-        facts, trajectory = self._named.given({TIME: exact(t)}), self._solution.trajectory
-        slow = [name for name, formula in stage.coefficients.items() if trajectory and self._is_slow(formula)]
-        integrated, errors = (trajectory.at(t), trajectory.errors(t)) if trajectory and slow else ({}, {})
-        values = [integrated[name] if name in slow else facts.number(f) for name, f in stage.coefficients.items()]
-        return self._field.point(t, values), {name: errors[name] for name in slow}
+        formulas = {**stage.coefficients, **stage.levels}
+        facts = self._named.given({TIME: exact(t), **formulas})
+        slow = [name for name, formula in formulas.items() if self.horizon is not None and self._is_slow(formula)]
+        point, errors = (self._trajectory.at(t), self._trajectory.errors(t)) if slow else ({TIME: t}, {})
+        for name in (name for name in formulas if name not in slow):
+            point[name], errors[name] = facts.estimate(name)
+            if not errors[name] <= SLACK * self.tolerance * abs(point[name]) < np.inf:
+                point[name], errors[name] = facts.number(name), 0.0
+        return point, errors
 
     def _is_slow(self, formula: sp.Expr) -> bool:
-        named = (self._solution.names[name] for name in formula.free_symbols & self._solution.names.keys())
-        return formula.has(sp.Integral, Solved) or any(map(self._is_slow, named))
+        named = (self._solution.names[name] for name in symbols_of(formula) & self._solution.names.keys())
+        return _has_slow_part(formula) or any(map(self._is_slow, named))
 
     def _unchecked(self, index: int, states: list[Array], point: Point) -> list[Any]:
         arguments = [*states, *(point.get(name, 0.0) for name in self._variables[len(states) :])]
@@ -139,3 +153,10 @@ class ByTrial(SeveralStates):
 @lru_cache(maxsize=1024)
 def _slope(formula: sp.Expr, variable: sp.Symbol) -> sp.Expr:
     return formula.diff(variable)
+
+
+@lru_cache(maxsize=1024)
+def _has_slow_part(formula: sp.Expr) -> bool:
+    """One integral or root of constants is quicker than a trajectory. One that holds the time or an integral is not."""
+    parts = formula.atoms(sp.Integral, Root)
+    return formula.has(Solved) or any(part.has(TIME) or part.function.has(sp.Integral) for part in parts)
