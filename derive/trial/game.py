@@ -20,13 +20,15 @@ LONGEST_RULE = 80
 
 
 class Game:
-    def __init__(self, setting: Setting, hamiltonians: Sequence[tuple[Optimisation, sp.Expr]]) -> None:
+    """`known` holds positive multiples of some controls' slopes, which are simpler than the slopes themselves."""
+
+    def __init__(self, setting: Setting, hamiltonians: Sequence[tuple[Optimisation, sp.Expr]], known: Rules) -> None:
         costs = {u: -h if one.maximises else h for one, h in hamiltonians for u in one.bounds}
         self.leading = [u for one, _ in hamiltonians if one.leads for u in one.bounds]
         # What each control is to make least.
         self.costs = {u: taken(setting.facts, cost) for u, cost in costs.items()}
         self.has_rivals = len({one.stake.player for one, _ in hamiltonians}) > 1
-        slopes = {u: setting.slope(cost, u) for u, cost in costs.items() if u not in self.leading}
+        slopes = {u: known.get(u) or setting.slope(cost, u) for u, cost in costs.items() if u not in self.leading}
         # In terms of the leader's controls, if there is a leader.
         self.response = Choice(setting, slopes)
         self.policy, self.levels, self.curvatures = self.response.policy, self.response.levels, self.response.curvatures

@@ -19,7 +19,8 @@ from derive.model.expect import expectation, law_formula, power_and_tilt, suppor
 from derive.model.facts import Facts
 from derive.model.pieces import bases_of_roots, smooth_pieces
 from derive.model.structure import TIME
-from derive.passes.vector import MatrixSystem, matrix_system
+from derive.passes.caps import slope_beyond_cap
+from derive.passes.vector import matrix_system
 from derive.process.terms import Derivative, Source, applied
 from derive.trial.controls import Mean, Setting, taken
 from derive.trial.forms import Form, positive_states
@@ -69,7 +70,9 @@ class Substitution:
         sources = (term.amount for k in self.surplus for term in system.equations[k].terms if isinstance(term, Source))
         consumed = (base for amount in sources for base in bases_of_roots(amount) if base.is_Add and base.has(*bounds))
         self.margins += [self.expander.expanded(self.wealth.rewritten(base)) for base in consumed]
-        self._matrices = self._matrix_system(facts)
+        # Many controls without bounds are eliminated in matrices.
+        matrices = None if is_general(facts) else matrix_system(facts)
+        self._matrices = matrices if matrices is not None and self._is_plainly_concave() else None
         in_matrices = () if self._matrices is None else self._matrices.controls
         bounds = {u: ends for u, ends in bounds.items() if u not in in_matrices}
         chosen = [replace(one, bounds={u: bounds[u] for u in one.bounds if u in bounds}) for one in chosen]
@@ -78,20 +81,29 @@ class Substitution:
         # A square has a mean wherever the wealth goes, so there the margins do not confine the controls.
         setting = Setting(self._facts, self.expander, self.states, self.bounds, () if form.keeps_sign else self.margins)
         aims = [(one, self.expander.expanded(one.stake.combined(sides))) for one in chosen]
-        self.game = Game(setting, aims)
+        self.game = Game(setting, aims, self._slopes_in_caps())
         rules = self.game.policy
         self._optima = {
             k: self.expander.cancelled(taken(self._facts, side).xreplace(rules), self.states)
             for k, side in sides.items()
         }
 
-    def _matrix_system(self, facts: Facts) -> MatrixSystem | None:
-        """Many unbounded controls are eliminated in matrices, where the trial is plainly concave in the one state."""
-        if is_general(facts) or (system := matrix_system(facts)) is None:
-            return None
-        terms = self.expander.terms(self.wealth.rewritten(self._form.values[0].diff(facts.structure.state, 2)))
-        is_concave = all(self.expander.is_positive(factors) and facts.holds(c < 0) for factors, c in terms.items())
-        return system if terms and is_concave else None
+    def _is_plainly_concave(self) -> bool:
+        """Whether the model is of the one-state form, and the trial is concave whatever its coefficients."""
+        if is_general(self._facts):
+            return False
+        terms = self.expander.terms(self.wealth.rewritten(self._form.values[0].diff(self._facts.structure.state, 2)))
+        return bool(terms) and all(self.expander.is_positive(f) and self._facts.holds(c < 0) for f, c in terms.items())
+
+    def _slopes_in_caps(self) -> dict[sp.Symbol, sp.Expr]:
+        """Under a constant aversion to risk, the condition for a cap is the same for every law of the claims."""
+        if is_general(self._facts):
+            return {}
+        rate = problem_of(self._facts).aversion
+        slopes = {u: slope for u in self.bounds if (slope := slope_beyond_cap(self._facts, u, rate)) is not None}
+        if not slopes or not self._is_plainly_concave() or self._with_aversion(rate).has(self._facts.structure.state):
+            return {}
+        return {u: self.expander.expanded(self._with_aversion(slope)) for u, slope in slopes.items()}
 
     def _with_aversion(self, expression: sp.Expr) -> sp.Expr:
         """With the trial's -V''/V' put in."""
