@@ -8,13 +8,26 @@ import sympy as sp
 
 from derive.language.expectation import Expectation
 from derive.laws import Composite
-from derive.model.expect import spelled_out
+from derive.model.expect import spelled_out, support
 from derive.model.facts import Facts
 from derive.model.pieces import on_side, switches
 
 
-def slope_beyond_cap(facts: Facts, control: sp.Symbol, rate: sp.Symbol) -> sp.Expr | None:
-    """The derivative in the cap of the exponent under exp(-rate x), over the tail. None if the control is no cap."""
+def largest_under_cap(facts: Facts, control: sp.Symbol) -> sp.Expr:
+    """The largest claim, if the control is compared with that claim itself. A higher cap retains no more."""
+    structure = facts.structure
+    assert structure.dynamics is not None
+    for claim, law in structure.laws.items():
+        if {claim - control, control - claim} & set(switches(structure.dynamics.written, claim)):
+            return support(facts, law)[1]
+    return sp.oo
+
+
+def slope_beyond_cap(facts: Facts, control: sp.Symbol, rate: sp.Symbol, any_support: bool = False) -> sp.Expr | None:
+    """The derivative in the cap of the exponent under exp(-rate x), over the tail. None if the control is no cap.
+
+    Its root may lie beyond the largest claim. So the claims must take every positive size, unless `any_support` is set.
+    """
     structure, dynamics = facts.structure, facts.structure.dynamics
     assert dynamics is not None
     claims = [(y, switch) for y in structure.laws for switch in switches(dynamics.written, y) if switch.has(control)]
@@ -24,7 +37,9 @@ def slope_beyond_cap(facts: Facts, control: sp.Symbol, rate: sp.Symbol) -> sp.Ex
         return None
     claim, switch = claims[0]
     law, side = structure.laws[claim], facts.sign(switch.diff(claim))
-    if not side or isinstance(law, Composite) or law.sample is not None or law.support() != (0, sp.oo):
+    if not side or isinstance(law, Composite) or law.sample is not None:
+        return None
+    if not any_support and law.support() != (0, sp.oo):
         return None
     names = {mean: sp.Dummy() for mean in dynamics.written.atoms(Expectation) if mean.has(control)}
     volatilities = dynamics.volatilities.items()

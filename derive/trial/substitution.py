@@ -19,7 +19,7 @@ from derive.model.expect import expectation, law_formula, power_and_tilt, suppor
 from derive.model.facts import Facts
 from derive.model.pieces import bases_of_roots, smooth_pieces
 from derive.model.structure import TIME
-from derive.passes.caps import slope_beyond_cap
+from derive.passes.caps import largest_under_cap, slope_beyond_cap
 from derive.passes.vector import matrix_system
 from derive.process.terms import Derivative, Source, applied
 from derive.trial.controls import Mean, Setting, taken
@@ -78,10 +78,14 @@ class Substitution:
         chosen = [replace(one, bounds={u: bounds[u] for u in one.bounds if u in bounds}) for one in chosen]
         sides = {k: self._left_side(facts, k) for k in self.surplus}
         self.bounds = {u: (self._bound(u, low), self._bound(u, high)) for u, (low, high) in bounds.items()}
+        in_caps, useful = self._slopes_in_caps(), dict(self.bounds)
+        for cap in in_caps:
+            low, high = useful[cap]
+            useful[cap] = low, sp.Min(high, sp.Max(low, largest_under_cap(facts, cap)))
         # A square has a mean wherever the wealth goes, so there the margins do not confine the controls.
-        setting = Setting(self._facts, self.expander, self.states, self.bounds, () if form.keeps_sign else self.margins)
+        setting = Setting(self._facts, self.expander, self.states, useful, () if form.keeps_sign else self.margins)
         aims = [(one, self.expander.expanded(one.stake.combined(sides))) for one in chosen]
-        self.game = Game(setting, aims, self._slopes_in_caps())
+        self.game = Game(setting, aims, in_caps)
         rules = self.game.policy
         self._optima = {
             k: self.expander.cancelled(taken(self._facts, side).xreplace(rules), self.states)
@@ -100,7 +104,8 @@ class Substitution:
         if is_general(self._facts):
             return {}
         rate = problem_of(self._facts).aversion
-        slopes = {u: slope for u in self.bounds if (slope := slope_beyond_cap(self._facts, u, rate)) is not None}
+        found = {u: slope_beyond_cap(self._facts, u, rate, any_support=True) for u in self.bounds}
+        slopes = {u: slope for u, slope in found.items() if slope is not None}
         if not slopes or not self._is_plainly_concave() or self._with_aversion(rate).has(self._facts.structure.state):
             return {}
         return {u: self.expander.expanded(self._with_aversion(slope)) for u, slope in slopes.items()}

@@ -202,3 +202,11 @@ def test_a_bound_is_not_taken_for_the_optimum(dynamics, objective, bounds):
     solution = ruinlab.solve(model)
     assert solution.policy(1)["u"] > 0.2
     assert solution.value(1) == pytest.approx(ruinlab.solve(model, method="adaptive").value(1), abs=1e-5)
+
+
+def test_a_cap_under_a_utility_stops_at_the_largest_claim():
+    dynamics = "(1.5 - 1.7*E(max(Y - M, 0)))*dt - min(Y, M)*dN"
+    model = surplus(dynamics, None, utility("-exp(-x/10)"), {"M": [0, INF]}, Y="Uniform(min=0, max=2)")
+    solution = ruinlab.solve(model)
+    assert solution.method.startswith("closed") and solution.policy(1)["M"] == 2
+    assert solution.value(0) == pytest.approx(-np.exp(2 * (np.expm1(0.2) / 0.2 - 1 - 0.15)), rel=1e-12)
