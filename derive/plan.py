@@ -178,7 +178,7 @@ def needs_a_trial(facts: Facts) -> bool:
     if not _is_a_utility_of_one_state(facts):
         return False
     hedged(facts)  # an ill-posed problem is refused before any trial
-    return bool(trial_solution(facts).stages)
+    return bool(trial_solution(facts).stages) or trial_solution(facts).is_infinite
 
 
 def planned_sections(facts: Facts) -> tuple[Derive, ...]:

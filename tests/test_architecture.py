@@ -13,8 +13,8 @@ LAYERS = ["derive", "numeric", "verify", "ruinlab"]
 # Within a package, each part imports only those before it. __init__ is the package's own file, which is first
 # where it is not listed.
 PARTS = {
-    "derive": """errors accuracy calls algebra language laws model record process criteria equations passes fixed
-        control verification discrete closed trial questions plan""",
+    "derive": """errors accuracy calls algebra language laws model verification.findings record process criteria
+        equations passes fixed control verification discrete closed trial questions plan""",
     "numeric": """quadrature.integrals quadrature.primitive compile table progress quadrature laws spaces operators
         solvers search""",
     "verify": "reference stated variables coefficients claimed simulation residuals references checks audit",

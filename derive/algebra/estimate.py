@@ -73,6 +73,15 @@ def compiled(expression: sp.Basic, points: tuple[tuple[sp.Symbol, Any], ...] = (
     return build(expression)
 
 
+def is_estimable(e: sp.Basic) -> bool:
+    """Whether arrays of its arguments give an estimate of it."""
+    return (
+        type(e) in _FUNCTIONS
+        or type(e) in _EXTREMES
+        or isinstance(e, sp.Add | sp.Mul | sp.Pow | sp.Rel | Hh | sp.uppergamma)
+    )
+
+
 def _assembled(e: sp.Basic, build: Callable[[Any], Node]) -> Node:
     if e.is_Symbol:
         return _node(_parameter, e)

@@ -46,9 +46,3 @@ class Rule(Method, ABC):
     @abstractmethod
     def apply(self, record: Record, problem: Problem) -> Sequence[Interval]:
         """The intervals in ascending order, in the record's names."""
-
-
-def piecewise(variable: sp.Symbol, intervals: Sequence[Interval], parts: Sequence[sp.Expr]) -> sp.Expr:
-    pieces = [(part, sp.Lt(variable, s.high, evaluate=False)) for s, part in zip(intervals[:-1], parts, strict=False)]
-    pieces = [piece for piece, following in zip(pieces, parts[1:], strict=True) if piece[0] != following]
-    return sp.Piecewise(*pieces, (parts[-1], True), evaluate=False) if pieces else parts[-1]

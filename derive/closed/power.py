@@ -13,14 +13,13 @@ from derive.algebra.tidy import algebraically, tidy
 from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.linear import basis, linear_coefficients, power_series
 from derive.closed.ratio import is_explicit_diffusion, normalised, quadratures
-from derive.closed.switching import bound_gaps, probes, solutions
+from derive.closed.switching import bound_gaps, solutions
 from derive.control.safe import SafeLevel, safety
 from derive.equations.method import COSTS, Feature
 from derive.equations.problem import Problem, problem_of
 from derive.model.facts import Facts
 from derive.model.roots import closed_roots, root_between
-from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, is_beaten, less
-from derive.passes.elimination import hedged
+from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, less
 from derive.record.steps import Record, equation
 
 
@@ -86,9 +85,6 @@ class PowerOfDistance(Rule):
         for u, rule in policy.items():
             record.result(f"outer_policy.{u}", sp.Lambda(x, rule))
         switch, held = _switch(record, active_set, policy, level)
-        for point in probes(switch or sp.S.Zero, level) if active_set.held else ():
-            if is_beaten(facts, active_set, {x: point, problem.aversion: (power - 1) / (level - point)}):
-                raise NoClosedFormError("the controls do not stay on their bounds below the safe level.")
         _state_active_set(facts, safe)
         beyond = Interval(level, sp.oo, sp.S.Zero, safe.controls)
         if switch is None:
@@ -168,12 +164,4 @@ def _pasted(
         sp.Tuple(record.definition(weight), equation(sp.Symbol("V"), shape)),
         "The value and its slope are continuous at the switch level; by the equation, so is its curvature.",
     )
-    aversion = -shape.diff(x, 2) / shape.diff(x)
-    local = hedged(facts).reduction.local
-    for point in probes(sp.S.Zero, switch):
-        for u, end in held.items():
-            # A control stays on its bound while moving inward would raise g.
-            inward = local.diff(u).xreplace(held) * (1 if end == problem.bounds[u][0] else -1)
-            if not holds_at(facts, {x: point, problem.aversion: aversion}, less(0, inward)):
-                raise NoClosedFormError(f"below the switch level, {u} does not stay on its bound.")
     return [Interval(sp.S.Zero, switch, shape, active_set.policy)], -shape.diff(x).subs(x, 0)

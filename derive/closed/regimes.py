@@ -27,6 +27,9 @@ from derive.process.surplus import Jump, Surplus, loss_of
 from derive.process.terms import Coupling, Derivative, JumpIntegral, Term, Trial
 from derive.record.regimes import by_regime
 from derive.record.steps import Record, Section, equation
+from derive.verification.candidate import Candidate, Piece
+from derive.verification.findings import NotTheValueError
+from derive.verification.prover import verify
 
 MOST_UNKNOWNS = 40
 
@@ -61,19 +64,26 @@ def regime_ruin(facts: Facts) -> RegimeRuin:
         if not is_ruin_at_zero(facts):
             raise NoClosedFormError("ruin is not the surplus falling below zero.")
         if _is_certain(record):
-            record.result("value", by_regime(facts, ones := [sp.S.One] * len(system.equations)))
+            _publish(record, ones := [sp.S.One] * len(system.equations), is_certain=True)
             note = "ruin is certain, as the surplus has no positive drift in the long run."
             return RegimeRuin(record.refuse(note, names[0]), tuple(ones), notes=(note,))
         try:
             _adjustment(record)
         except (NoClosedFormError, UnsupportedError) as reason:
             record.refuse(str(reason), names[0])
-        values = _by_modes(record)
-    except (NoClosedFormError, UnsupportedError) as reason:
+        _publish(record, values := _by_modes(record))
+    except (NoClosedFormError, NotTheValueError, UnsupportedError) as reason:
         missing = [name for name in names if name not in record.section.refusals]
         return RegimeRuin(record.refuse(f"there is no closed form: {reason}", *missing), reason=str(reason))
-    record.result("value", by_regime(facts, values))
     return RegimeRuin(record.section, tuple(values))
+
+
+def _publish(record: Record, values: list[sp.Expr], is_certain: bool = False) -> None:
+    piece = Piece(sp.S.Zero, sp.oo, tuple(values), ({},) * len(values))
+    candidate = Candidate(record.facts.structure.state, (piece,), is_ruin_certain=is_certain)
+    value = by_regime(record.facts, values)
+    verify(record, candidate, equation(sp.Symbol("V"), value.expr))
+    record.result("value", value)
 
 
 def _applied(facts: Facts, shape: sp.Expr) -> list[list[sp.Expr]]:

@@ -1,7 +1,7 @@
 """The closed-form rules in their order of priority, and the section that the first to succeed writes."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
@@ -9,16 +9,14 @@ from derive.algebra.budget import within_seconds
 from derive.algebra.walk import UndefinedError
 from derive.closed.barrier import PowerThenBarrier
 from derive.closed.elementary import NoRisk, Settled, SingleExponential
-from derive.closed.form import Interval, NoClosedFormError, Rule, piecewise
+from derive.closed.form import Interval, NoClosedFormError, Rule
 from derive.closed.passage import FirstPassage
 from derive.closed.pasting.payouts import Payouts
 from derive.closed.pasting.rules import Pasted, Threshold
 from derive.closed.power import PowerOfDistance
-from derive.closed.proof.substitution import prove
 from derive.closed.ratio import Ratio
 from derive.closed.wiener_hopf import WienerHopf
 from derive.control.controlled import publish_surplus
-from derive.equations import building
 from derive.equations.method import Feature
 from derive.equations.poles import require_no_poles
 from derive.equations.problem import Problem, asks_for_ruin_ever, problem_of, unspecified_laws
@@ -28,6 +26,9 @@ from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME
 from derive.passes.elimination import hedged
 from derive.record.steps import Record, Section, equation
+from derive.verification.candidate import Candidate, Piece, piecewise
+from derive.verification.findings import NotTheValueError
+from derive.verification.prover import verify
 
 RULES: tuple[Rule, ...] = (
     Settled(),
@@ -89,6 +90,9 @@ def _first_to_succeed(facts: Facts, problem: Problem) -> ClosedForm:
                 return _stated(record, problem, rule, rule.apply(record, problem))
         except (NoClosedFormError, UndefinedError) as reason:
             failure = failure or _refused(record, problem, str(reason))
+        except NotTheValueError as reason:
+            record.section.withdraw()
+            failure = failure or _refused(record, problem, str(reason))
     if failure is None and (unknown := problem.features - set(Feature)):
         return _refused(Record(facts, TITLE), problem, f"no rule handles {min(unknown)}.")
     open_law = " The law of the claims is left open." if unspecified_laws(facts) else ""
@@ -102,6 +106,15 @@ def _refused(record: Record, problem: Problem, reason: str) -> ClosedForm:
     )
 
 
+def _candidate(facts: Facts, problem: Problem, intervals: Sequence[Interval]) -> Candidate:
+    pieces = [Piece(s.low, s.high, (s.value,), (s.policy,), aversion=s.aversion) for s in intervals]
+    if problem.boundary.payout is not None:
+        paying = intervals[-1]
+        pieces[-1] = replace(pieces[-1], landing=paying.low if paying.landing is None else paying.landing)
+    is_certain = asks_for_ruin_ever(facts) and long_run(facts).verdict.behaviour is LongRunBehaviour.CERTAIN
+    return Candidate(problem.x if problem.horizon is None else TIME, tuple(pieces), is_ruin_certain=is_certain)
+
+
 def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[Interval]) -> ClosedForm:
     arguments = (problem.x,) if problem.horizon is None else (problem.x, TIME)
 
@@ -111,10 +124,7 @@ def _stated(record: Record, problem: Problem, rule: Rule, intervals: Sequence[In
     if not intervals:
         raise NoClosedFormError("no time is left before the horizon.")
     value = function([interval.value for interval in intervals])
-    is_certain = (
-        asks_for_ruin_ever(record.facts) and long_run(record.facts).verdict.behaviour is LongRunBehaviour.CERTAIN
-    )
-    prove(record, building.system_of(record.facts), intervals, equation(sp.Symbol("V"), value.expr), int(is_certain))
+    verify(record, _candidate(record.facts, problem, intervals), equation(sp.Symbol("V"), value.expr))
     record.result("value", value)
     for u in problem.bounds:
         record.result(f"policy.{u}", function([interval.policy[u] for interval in intervals]))

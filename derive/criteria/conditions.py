@@ -39,7 +39,12 @@ class Condition(ABC):
     @property
     @abstractmethod
     def description(self) -> str:
-        """For the message of a method that declines it, or of a candidate that fails it."""
+        """For the message of a method that declines it."""
+
+    @property
+    def title(self) -> str:
+        """For a verification, where its numbers go without saying."""
+        return self.description
 
     @property
     @abstractmethod
@@ -78,6 +83,7 @@ class Absorbing(Condition):
     is_penalty: bool = False
     # Further states whose fall below a level is ruin too, with these levels.
     others: tuple[tuple[sp.Symbol, sp.Expr], ...] = ()
+    title = "the condition at ruin"
 
     @property
     def description(self) -> str:
@@ -135,7 +141,7 @@ class Vanishing(Condition):
 
     @property
     def description(self) -> str:
-        return "the limit at infinity"
+        return "the condition at infinity"
 
     @property
     def edge(self) -> Edge:
@@ -152,6 +158,7 @@ class Vanishing(Condition):
 class Terminal(Condition):
     horizon: sp.Expr
     payoff: sp.Expr
+    title = "the condition at the horizon"
 
     @property
     def description(self) -> str:
@@ -184,6 +191,10 @@ class Obstacle(Condition):
     @property
     def description(self) -> str:
         return f"the {self.name} with the amount {unparse(self.amount.xreplace({self.size: sp.Symbol('size')}))}"
+
+    @property
+    def title(self) -> str:
+        return f"the condition for {self.name}"
 
     @property
     def edge(self) -> Edge | None:

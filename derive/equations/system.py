@@ -15,7 +15,7 @@ from derive.criteria.boundary import Boundary
 from derive.criteria.criterion import Bounds
 from derive.errors import RuinlabError
 from derive.model.states import regime_in_words
-from derive.process.terms import Derivative, Term, Trial, applied
+from derive.process.terms import Derivative, Source, Term, Trial, applied
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,10 @@ class Equation:
     def applied(self, trial: Trial) -> sp.Expr:
         """The left side, with the trial function for the unknown."""
         return applied(self.terms, trial)
+
+    @property
+    def has_source(self) -> bool:
+        return any(isinstance(term, Source) for term in self.terms)
 
     def coefficient(self, *variables: sp.Symbol) -> sp.Expr:
         """Of the derivative in these variables."""

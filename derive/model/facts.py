@@ -11,7 +11,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import sympy as sp
 
 from derive.algebra.budget import timeouts
-from derive.algebra.estimate import Node, compiled
+from derive.algebra.estimate import Estimates, Node, compiled
 from derive.algebra.evaluate import Evaluator, Points, as_float
 from derive.algebra.exact import substitute
 from derive.algebra.floats import in_floats
@@ -35,6 +35,17 @@ class Guard(sp.Basic):
 
     A derivation relies on it but does not state it, as its own result shows as much: a root's range, for one.
     """
+
+
+class Test(sp.Basic):
+    """A question that answers itself by a numerical test. Like a guard, it is relied on but not stated."""
+
+    def passes(self, facts: "Facts") -> bool | None:
+        raise NotImplementedError
+
+    def passes_on_grid(self, parameters: Estimates) -> Any:
+        """Where it surely passes, for columns of values of the parameters."""
+        return False
 
 
 class Facts:
@@ -92,6 +103,16 @@ class Facts:
         """A quick value, and a bound on its error, which is not finite if there is none. Nothing is recorded."""
         return self._evaluator.estimate(expression)
 
+    @property
+    def estimates(self) -> Estimates:
+        """Those of all compiled expressions in the parameters."""
+        return self._evaluator.estimates
+
+    @property
+    def at_these_values(self) -> dict[Any, Any]:
+        """A memory for what holds at the present values only."""
+        return self._evaluator.served
+
     def pin(self, expression: sp.Basic) -> sp.Basic:
         """Put in the values, and record that what follows holds for these values only."""
         for parameter in sorted(expression.free_symbols & self.values.keys(), key=str):
@@ -100,8 +121,15 @@ class Facts:
 
     def tie(self) -> None:
         """Record that what follows holds for the present values only, without stating that as a condition."""
-        for parameter in self.structure.parameters:
-            self.truth(Guard(sp.Eq(parameter, self.values[parameter], evaluate=False)))
+        for question in self._ties():
+            self.truth(question)
+
+    @property
+    def is_tied(self) -> bool:
+        return all(question in self.answers for question in self._ties())
+
+    def _ties(self) -> list[Guard]:
+        return [Guard(sp.Eq(p, self.values[p], evaluate=False)) for p in self.structure.parameters]
 
     def truth(self, condition: sp.Basic) -> bool | None:
         """Whether a condition holds at the values, for every positive state and allowed control; None if unknown."""
@@ -114,7 +142,7 @@ class Facts:
                 if truths[-1] is decisive:
                     return decisive
             return None if None in truths else not decisive
-        if self._names and not symbols_of(condition).isdisjoint(self._names):
+        if self._names and not isinstance(condition, Test) and not symbols_of(condition).isdisjoint(self._names):
             test, *points = condition.args if isinstance(condition, Guard) else (condition,)
             condition = Guard(test, *(sp.Tuple(*pair) for pair in self._names.items()), *points)
         if condition not in self.answers:
@@ -161,6 +189,8 @@ class Facts:
         return compiled(condition, known + sample), {sp.Eq: (-1,), sp.Ne: (1,)}.get(type(condition), ())
 
     def _decide(self, condition: sp.Basic) -> bool | None:
+        if isinstance(condition, Test):
+            return condition.passes(self)
         tests = {} if self._evaluator.points else self.structure.recent(Facts)
         node, conclusive = tests.get(condition) or tests.setdefault(condition, self.quick_test(condition))
         if (truth := self._evaluator.estimates[node][0]) in conclusive:

@@ -13,6 +13,7 @@ from derive.model.assumptions import follows, given_signs, reduced
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 from derive.model.structure import Structure
+from derive.verification.findings import Verification
 
 Output = TypeVar("Output", bound=sp.Basic)
 SHORT, LONGEST_REDUCED = 4, 25
@@ -131,6 +132,15 @@ class Section:
     steps: list[Step] = field(default_factory=list)
     results: dict[str, Result] = field(default_factory=dict)
     refusals: dict[str, str] = field(default_factory=dict)
+    # Of the value, if this section gives it.
+    verification: Verification | None = None
+    # What a reader of its results should know.
+    notes: list[str] = field(default_factory=list)
+
+    def withdraw(self) -> None:
+        """After a candidate has failed. Its steps stand, as they show what was tried, but none of its results does."""
+        self.results.clear()
+        self.notes.clear()
 
 
 class Record:

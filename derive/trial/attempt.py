@@ -14,7 +14,6 @@ from derive.algebra.monomials import product_of
 from derive.algebra.walk import UndefinedError
 from derive.closed.form import NoClosedFormError
 from derive.closed.rules import SECONDS
-from derive.criteria.conditions import Reflecting
 from derive.equations.building import system_of
 from derive.equations.method import Feature
 from derive.equations.problem import features_of
@@ -119,7 +118,7 @@ def _attempt(facts: Facts) -> Attempt:
             record.section, None, f"a first-order condition does not find the optimum under {Feature.STEPS}."
         )
     for one in system_of(facts).equations:
-        for condition in (*one.boundary.foreign, *one.boundary.all_of(Reflecting)):
+        for condition in one.boundary.foreign:
             return Attempt(record.section, None, f"a trial solution does not handle {condition.description}.")
     if is_given:
         reduction, reason = _tried(record, users_form(facts))

@@ -260,7 +260,9 @@ class Choice:
         choices = [[None, *(end for end in self._bounds[u] if end not in (-sp.oo, sp.oo))] for u in linear]
         if math.prod(map(len, choices)) > MOST_ACTIVE_SETS:
             raise NoClosedFormError(f"{len(controls)} controls interact, which is too many for a formula.")
-        cases = [self._active_set(slopes, dict(zip(linear, ends, strict=True))) for ends in product(*choices)]
+        found = (self._active_set(slopes, dict(zip(linear, ends, strict=True))) for ends in product(*choices))
+        if not (cases := [case for case in found if case is not None]):
+            raise NoClosedFormError("the first-order conditions do not determine the controls.")
         # Some set always applies, unless rounding decides against all.
         cases.append((cases[-1][0], sp.true))
         return {
@@ -270,11 +272,14 @@ class Choice:
 
     def _active_set(
         self, slopes: Mapping[sp.Symbol, sp.Expr], ends: Mapping[sp.Symbol, sp.Expr | None]
-    ) -> tuple[dict[sp.Symbol, sp.Expr], sp.Basic]:
+    ) -> tuple[dict[sp.Symbol, sp.Expr], sp.Basic] | None:
+        """None if the conditions of the free controls do not determine them."""
         rules = {u: end for u, end in ends.items() if end is not None}
         for control in (u for u, end in ends.items() if end is None):
             slope = self._expander.expanded(slopes[control].xreplace(rules))
-            rule = tidy(-slope.xreplace({control: 0}) / (curvature := self._slope(slope, control)))
+            if (curvature := self._slope(slope, control)) == 0:
+                return None
+            rule = tidy(-slope.xreplace({control: 0}) / curvature)
             if not any(end is not None for end in ends.values()):
                 self.curvatures[control] = curvature
             rules = {u: tidy(other.xreplace({control: rule})) for u, other in rules.items()} | {control: rule}

@@ -14,7 +14,7 @@ from derive.closed.form import NoClosedFormError
 from derive.criteria.criterion import Bounds
 from derive.equations.system import Optimisation
 from derive.model.pieces import linear_parts
-from derive.trial.controls import Choice, Rules, Setting, level_name, taken
+from derive.trial.controls import Choice, Rules, Setting, level_name
 
 LONGEST_RULE = 80
 
@@ -25,10 +25,11 @@ class Game:
     def __init__(self, setting: Setting, hamiltonians: Sequence[tuple[Optimisation, sp.Expr]], known: Rules) -> None:
         costs = {u: -h if one.maximises else h for one, h in hamiltonians for u in one.bounds}
         self.leading = [u for one, _ in hamiltonians if one.leads for u in one.bounds]
-        # What each control is to make least.
-        self.costs = {u: taken(setting.facts, cost) for u, cost in costs.items()}
-        self.has_rivals = len({one.stake.player for one, _ in hamiltonians}) > 1
         slopes = {u: known.get(u) or setting.slope(cost, u) for u, cost in costs.items() if u not in self.leading}
+        # Those who choose at once, and whose conditions hold another player's controls or stand in another's.
+        owners = {u: one.stake.player for one, _ in hamiltonians for u in one.bounds}
+        pairs = [(u, v) for u in slopes for v in slopes if owners[u] != owners[v] and slopes[u].has(v)]
+        self.interacting = list(dict.fromkeys(control for pair in pairs for control in pair))
         # In terms of the leader's controls, if there is a leader.
         self.response = Choice(setting, slopes)
         self.policy, self.levels, self.curvatures = self.response.policy, self.response.levels, self.response.curvatures

@@ -8,7 +8,7 @@ from sympy.core.symbol import Str
 
 from derive.algebra.budget import within_seconds
 from derive.algebra.nodes import Named
-from derive.closed.form import Interval, NoClosedFormError, piecewise
+from derive.closed.form import NoClosedFormError
 from derive.closed.rules import SECONDS
 from derive.control.controlled import publish_surplus
 from derive.equations.building import system_of
@@ -18,11 +18,15 @@ from derive.model.structure import TIME, derived_name
 from derive.record.regimes import by_regime, in_regime, publish
 from derive.record.steps import Record, Section, equation
 from derive.trial.attempt import DEAD_ENDS, STOPPED, trial_attempt
+from derive.trial.equilibria import uniqueness
 from derive.trial.odes import Formulas
 from derive.trial.reduction import TrialReduction
 from derive.trial.reuse import is_reusable
 from derive.trial.stages import Stage, stages_in_time, stationary_stage
-from derive.trial.trajectory import Trajectory
+from derive.trial.trajectory import Field, Trajectory
+from derive.verification.candidate import Candidate, Piece, piecewise
+from derive.verification.findings import InfiniteValueError, NotTheValueError, Verification
+from derive.verification.prover import verify
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,9 @@ class TrialSolution:
     # Each coefficient and level as a function of time, and what those formulas take for granted.
     meanings: Formulas = field(default_factory=dict)
     provisos: tuple[sp.Basic, ...] = ()
+    verification: Verification | None = None
+    # Whether the reason shows that the value is infinite.
+    is_infinite: bool = False
 
     @property
     def wealths(self) -> list[sp.Expr]:
@@ -54,13 +61,16 @@ class TrialSolution:
 @remembered
 def trial_solution(facts: Facts) -> TrialSolution:
     attempt, record = trial_attempt(facts), Record(facts, "The coefficients")
-    reason = attempt.reason
+    reason, is_infinite = attempt.reason, False
     if attempt.reduction is not None and unspecified_laws(facts):
         reason = "the law of the claims is left open."
     elif (reduction := attempt.reduction) is not None:
         record.reserved.update(map(str, (*reduction.rates, *reduction.levels)))
         try:
             found = within_seconds(SECONDS, lambda: _solved(record, reduction, attempt.notes))
+        except (NotTheValueError, InfiniteValueError) as failure:
+            record.section.withdraw()
+            reason, is_infinite = str(failure), isinstance(failure, InfiniteValueError)
         except DEAD_ENDS as failure:
             reason = str(failure) or "the coefficients' formulas divide by zero."
         else:
@@ -71,7 +81,8 @@ def trial_solution(facts: Facts) -> TrialSolution:
         facts.tie()
     names = [derived_name("value", party.name) for party in facts.structure.parties]
     names += [f"policy.{u}" for u in facts.structure.controls]
-    return TrialSolution(record.refuse(f"there is no closed form: {reason}", *names), reason, attempt.reduction)
+    refusal = record.refuse(reason if is_infinite else f"there is no closed form: {reason}", *names)
+    return TrialSolution(refusal, reason, attempt.reduction, is_infinite=is_infinite)
 
 
 def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -> TrialSolution:
@@ -83,6 +94,8 @@ def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -
     else:
         trajectory = Trajectory(facts, reduction, facts.number(terminal.horizon))
         stages = stages_in_time(record, reduction, trajectory, terminal.horizon)
+    if len(facts.structure.parties) > 1:
+        notes += (_on_uniqueness(record, reduction, trajectory),)
     found = TrialSolution(record.section, "", reduction, tuple(stages), record.names, trajectory, notes)
     found = _published(record, reduction, found)
     if trajectory is not None and is_reusable(record, reduction, trajectory, stages):
@@ -91,8 +104,19 @@ def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -
     return found
 
 
+def _on_uniqueness(record: Record, reduction: TrialReduction, trajectory: Trajectory | None) -> str:
+    if trajectory is None:
+        named = record.facts.given(record.names)
+        points = [Field(record.facts, reduction).point(0.0, [named.number(name) for name in reduction.rates])]
+    else:
+        points = [trajectory.at(time) for time in trajectory.times]
+    note = uniqueness(record.facts, reduction, points, trajectory is not None)
+    record.section.notes.append(note)
+    return note
+
+
 def _over_time(stages: Sequence[Stage], part: Callable[[Stage], sp.Expr]) -> sp.Expr:
-    return piecewise(TIME, [Interval(s.low, s.high, sp.S.Zero) for s in stages], [part(stage) for stage in stages])
+    return piecewise(TIME, stages, [part(stage) for stage in stages])
 
 
 def _quantities(facts: Facts, reduction: TrialReduction) -> dict[str, tuple[sp.Expr, ...]]:
@@ -118,6 +142,22 @@ def _worst_case(record: Record, policies: Sequence[Formulas]) -> None:
     publish(record, "worst_case", models)
 
 
+def _candidate(facts: Facts, reduction: TrialReduction, found: TrialSolution) -> Candidate:
+    regimes, values = reduction.regimes, reduction.form.values
+    policies, first = tuple(regime.policy for regime in regimes), found.stages[0]
+    candidate = Candidate(
+        facts.structure.state,
+        (Piece(-sp.oo, sp.oo, values, policies, levels=first.levels),),
+        domains=tuple(tuple(regime.domain) for regime in regimes),
+        margins=tuple(regime.own_margins for regime in regimes),
+        responses=tuple(regime.response if regime.game.leading else {} for regime in regimes),
+    )
+    if found.trajectory is None:
+        return candidate
+    pieces = tuple(Piece(s.low, s.high, values, policies, s.coefficients, s.rates, s.levels) for s in found.stages)
+    return replace(candidate, variable=TIME, pieces=pieces, trajectory=found.trajectory.at, stand_ins=first.stand_ins)
+
+
 def _published(record: Record, reduction: TrialReduction, found: TrialSolution) -> TrialSolution:
     facts, stages, timed = record.facts, found.stages, found.trajectory is not None
     meanings: Formulas = {}
@@ -132,8 +172,8 @@ def _published(record: Record, reduction: TrialReduction, found: TrialSolution) 
     functions = {name: by_regime(facts, [p.xreplace(meanings) for p in parts]) for name, parts in quantities.items()}
     players = [party.name for party in facts.structure.parties]
     values = (equation(sp.Symbol(f"V_{p}" if p else "V"), functions[derived_name("value", p)].expr) for p in players)
-    note = "The formulas went back into the equations, whose terms cancel to 16 digits. No control gains by moving."
-    record.step("The value", sp.Tuple(), sp.Tuple(*values), note)
+    shown = record.step("The value", sp.Tuple(), sp.Tuple(*values))
+    found = replace(found, verification=verify(record, _candidate(facts, reduction, found), shown))
     for name, function in functions.items():
         record.result(name, function)
     in_time = [{u: rule.xreplace(meanings) for u, rule in policy.items()} for policy in policies]

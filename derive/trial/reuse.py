@@ -1,8 +1,8 @@
 """Shows that a trial solution's formulas hold for other values of the parameters too.
 
 Its stages were found along a numerical trajectory, at one set of values. What they rest on is a list of signs: those
-that pick each control's branch, the second-order conditions, and those that keep the coefficients finite. A sum of two
-exponentials in time changes its sign at most once. So it has one sign throughout a stage if it has that sign at both
+that pick each control's branch, and those that keep the coefficients finite. A sum of two exponentials in time
+changes its sign at most once. So it has one sign throughout a stage if it has that sign at both
 ends, and `Facts` asks that again for each new set of values. Any other function of time is left undecided.
 """
 
@@ -20,15 +20,15 @@ from derive.record.steps import Record
 from derive.trial.odes import LEFT
 from derive.trial.reduction import TrialReduction
 from derive.trial.stages import Stage
-from derive.trial.substitution import Substitution
 from derive.trial.trajectory import Span, Trajectory
 
 
 def is_reusable(record: Record, reduction: TrialReduction, trajectory: Trajectory, stages: Sequence[Stage]) -> bool:
     """Whether the questions that have now been put to the record's facts settle all that the stages rest on."""
-    if trajectory.field.is_timed or any(regime.game.leading for regime in reduction.regimes):
+    if trajectory.field.is_timed or len(record.facts.structure.parties) > 1:
         return False
     spans = trajectory.spans[::-1]
+    positive = {name for regime in reduction.regimes for name in regime.expander.positive}
     for stage, span, later in zip(stages, spans, [*spans[1:], None], strict=True):
         # Such a switch is bracketed by numbers that belong to these values.
         if isinstance(record.names.get(stage.low), Root):
@@ -39,7 +39,7 @@ def is_reusable(record: Record, reduction: TrialReduction, trajectory: Trajector
             and (stage.low == 0 or holds_at(record.facts, {}, less(0, stage.low)))
             and _stays_finite(signs, stage, span)
             and all(map(signs.is_settled, span.tests))
-            and all(_stays_optimal(signs, regime, stage) for regime in reduction.regimes)
+            and all(signs.throughout(name) == 1 for name in stage.coefficients if name in positive)
         ):
             return False
     return True
@@ -59,20 +59,6 @@ def _must_not_vanish(expression: sp.Basic) -> Iterator[sp.Expr]:
         is_whole = part.is_Pow and part.exp.is_Integer and part.exp > 0
         if not is_whole and part.args[0].has(TIME):
             yield part.args[0]
-
-
-def _stays_optimal(signs: "Signs", regime: Substitution, stage: Stage) -> bool:
-    expander, game = regime.expander, regime.game
-
-    def by_states(expression: sp.Expr) -> set[int | None]:
-        parts = expander.collected(expression.xreplace(game.policy), regime.states)
-        return {signs.throughout(part) if expander.is_positive(factors) else None for factors, part in parts.items()}
-
-    return (
-        all(signs.throughout(name) == 1 for name in stage.coefficients if name in expander.positive)
-        and all(by_states(curvature) == {1} for curvature in game.curvatures.values())
-        and all(by_states(margin) <= {0, 1} for margin in regime.margins)
-    )
 
 
 class Signs:

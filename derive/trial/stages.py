@@ -16,7 +16,6 @@ from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.record.steps import Record, equation
 from derive.trial.odes import Backward, Formulas, Odes, in_order
-from derive.trial.proof import require_meets_end, require_optimal, require_solves_odes, require_solves_system
 from derive.trial.reduction import TrialReduction
 from derive.trial.trajectory import BlowUpError, Span, Trajectory, settled_point
 
@@ -29,6 +28,10 @@ class Stage:
     high: sp.Expr
     coefficients: Formulas
     levels: Formulas
+    # The ODEs' right sides on this stage's branches.
+    rates: Formulas
+    # The switches and the coefficients there, as the trajectory gives them. They spare a test the roots.
+    stand_ins: Formulas
 
 
 def _with_named_roots(record: Record, expression: sp.Basic) -> sp.Basic:
@@ -48,18 +51,11 @@ def _resolved(record: Record, levels: Formulas, rates: Formulas) -> tuple[Formul
 
 
 def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajectory, horizon: sp.Expr) -> list[Stage]:
-    facts, positive = record.facts, reduction.regimes[0].expander.positive
-    if not isinstance(trajectory.failure, BlowUpError):
-        # A failed condition explains a trajectory that ends early better than the integrator does.
-        times = trajectory.times[::-1] if trajectory.failure else trajectory.times[-2::-1]
-        points = [trajectory.at(time) for time in times]
-        for regime in reduction.regimes:
-            require_optimal(facts, regime, points)
-        if trajectory.failure is not None:
-            raise trajectory.failure
+    positive = reduction.regimes[0].expander.positive
+    if trajectory.failure is not None and not isinstance(trajectory.failure, BlowUpError):
+        raise trajectory.failure
     stages: list[Stage] = []
     solved: Backward | None = None
-    # The formulas hold from any time and values. So the tests take those at a switch in floats, and spare a root.
     in_floats: dict[sp.Symbol, sp.Expr] = {}
     end, values, spans = horizon, {name: reduction.terminal[name] for name in reduction.rates}, trajectory.spans
     for span, earlier in zip(spans, [*spans[1:], None], strict=True):
@@ -68,15 +64,9 @@ def stages_in_time(record: Record, reduction: TrialReduction, trajectory: Trajec
         if earlier is None and isinstance(trajectory.failure, BlowUpError):
             _blow_up(record, solved, end, trajectory.failure)
         start = sp.S.Zero if earlier is None else _switch(record, solved, span, earlier, len(stages) + 1)
-        stages.insert(0, stage := Stage(start, end, solved.formulas, levels))
+        stages.insert(0, stage := Stage(start, end, solved.formulas, levels, rates, in_floats))
         for time in (time for time in (start, end) if time in (0, horizon)):
             _state_branches(record, span.tests, stage, time)
-        middle = float(f"{span.start + 0.43 * (span.end - span.start):.12g}")
-        at_values = facts.given(record.names | in_floats)
-        require_solves_system(at_values, reduction, levels, trajectory.at(middle))
-        require_solves_odes(at_values, rates, solved.formulas, middle)
-        later = stages[1].coefficients if stages[1:] else {}
-        require_meets_end(at_values, {c: f for c, f in solved.formulas.items() if f != later.get(c)}, end, values)
         if earlier is not None:
             end, known = start, set(record.names)
             values = {
@@ -135,8 +125,6 @@ def _number(facts: Facts, expression: sp.Expr) -> float:
 def stationary_stage(record: Record, reduction: TrialReduction) -> Stage:
     facts = record.facts
     odes, point = settled_point(facts, reduction)
-    for regime in reduction.regimes:
-        require_optimal(facts, regime, [point])
     levels, rates, tests = odes.branches(point)
     levels, rates = _resolved(record, levels, rates)
     positive = reduction.regimes[0].expander.positive
@@ -153,9 +141,7 @@ def stationary_stage(record: Record, reduction: TrialReduction) -> Stage:
             at_values.number(name), point[name], rel_tol=1e-4, abs_tol=1e-12 * max(map(abs, point.values()))
         ):
             raise NoClosedFormError(f"the formula for {name} is not the equilibrium that its equation approaches.")
-    require_solves_system(at_values, reduction, levels, point)
-    require_solves_odes(at_values, rates, formulas, None)
-    _state_branches(record, tests, stage := Stage(sp.S.Zero, sp.oo, formulas, levels), sp.S.Zero)
+    _state_branches(record, tests, stage := Stage(sp.S.Zero, sp.oo, formulas, levels, {}, {}), sp.S.Zero)
     return stage
 
 

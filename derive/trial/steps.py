@@ -31,11 +31,7 @@ def show_reduction(record: Record, reduction: TrialReduction, note: str) -> None
     levels = [equation(*sp.Tuple(*pair).xreplace(functions)) for pair in reduction.levels.items()]
     for view, regime in zip(facts.regimes(), reduction.regimes, strict=True):
         if regime.game.leading:
-            response = regime.game.response
-            rules = regime.in_own_units(
-                {u: rule.xreplace(response.levels) for u, rule in response.policy.items()}
-            ).items()
-            shown = sp.Tuple(*(equation(u, rule.xreplace(functions)) for u, rule in rules))
+            shown = sp.Tuple(*(equation(u, rule.xreplace(functions)) for u, rule in regime.response.items()))
             record.step(in_regime(view, "The response to the leader"), guess, shown, "For any choice of the leader's.")
         if chosen := [equation(u, rule.xreplace(functions)) for u, rule in regime.policy.items()]:
             own = [level for name, level in zip(reduction.levels, levels, strict=True) if name in regime.game.levels]

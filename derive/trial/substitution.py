@@ -180,6 +180,17 @@ class Substitution:
         wealth = self.wealth
         return {u: wealth.restored(wealth.in_amounts(rule) * wealth.amounts.get(u, 1)) for u, rule in rules.items()}
 
+    @property
+    def own_margins(self) -> tuple[sp.Expr, ...]:
+        """In the model's own states and controls."""
+        return tuple(dict.fromkeys(self.wealth.restored(self.wealth.in_amounts(margin)) for margin in self.margins))
+
+    @property
+    def response(self) -> dict[sp.Symbol, sp.Expr]:
+        """The controls of all but the leader, for any choice of the leader's."""
+        response = self.game.response
+        return self.in_own_units({u: rule.xreplace(response.levels) for u, rule in response.policy.items()})
+
     @cached_property
     def policy(self) -> dict[sp.Symbol, sp.Expr]:
         rules = self.in_own_units(self.game.policy)

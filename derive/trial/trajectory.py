@@ -5,7 +5,7 @@ numbers for coefficients whose formulas are too slow to evaluate.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -97,6 +97,26 @@ class Field:
         self._rates = [self.function(rate) for rate in reduction.rates.values()]
         self._rules = sp.Tuple(*reduction.rates.values(), *reduction.levels.values())
         self.is_timed = self._rules.has(TIME)
+        # For each coefficient, the first one that equals it at all times.
+        self._twins = list(range(len(self.names)))
+
+    def tie_twins(self, start: Sequence[float]) -> None:
+        """Coefficients that start alike, and have equal rates while they are alike, stay alike.
+
+        Identical players have such twins. Rounding could otherwise lead them apart, to another equilibrium.
+        """
+        twins, count = [start.index(value) for value in start], len(start)
+        for attempt in range(1, 2 * count):
+            rates = self.rates(0.0, [1 + math.sin(attempt + 7 * twin) / 2 for twin in twins])
+            twins = [
+                next(
+                    k
+                    for k in range(i + 1)
+                    if k == i or twins[k] == twins[i] and math.isclose(rates[k], rates[i], rel_tol=1e-12)
+                )
+                for i in range(count)
+            ]
+        self._twins = twins
 
     def one_time_in_each_window(self, start: float, end: float) -> list[float]:
         """Between the times at which the model itself changes a coefficient's formula."""
@@ -121,8 +141,8 @@ class Field:
         return point
 
     def rates(self, time: float, values: Any) -> list[float]:
-        point = self.point(time, values)
-        return [rate(point) for rate in self._rates]
+        point = self.point(time, [values[twin] for twin in self._twins])
+        return [self._rates[twin](point) for twin in self._twins]
 
     def branches(self, point: Point) -> tuple[dict[sp.Symbol, sp.Expr], dict[sp.Symbol, sp.Expr], list[sp.Basic]]:
         """The levels and the rates on the branches that apply at the point, and the tests that picked those."""
@@ -167,6 +187,8 @@ class Field:
             return min((margin(here) / room for margin, room in rooms if room > 0), default=1.0) - NEAR_A_POLE
 
         rooms = [(margin, margin(self.point(span[0], start))) for margin in self._margins]
+        if any(room < 0 for _, room in rooms):
+            raise NoClosedFormError("the value after a jump has no finite mean.")
         overflows.terminal = nears_a_pole.terminal = True  # type: ignore[attr-defined]
         if not np.isfinite(self.rates(span[0], start)).all():
             raise NoClosedFormError("the equations for the coefficients have no value at their start.")
@@ -305,6 +327,8 @@ def settled_point(facts: Facts, reduction: TrialReduction) -> tuple[Field, Point
     """The coefficients' limit as a horizon recedes. Its existence stands in for the transversality condition."""
     field = Field(facts, reduction)
     start = [float(name in reduction.regimes[0].expander.positive) for name in field.names]
+    if len(facts.structure.parties) > 1:
+        field.tie_twins(start)
     run = field.integrated((0.0, -REMOTE), start, ("LSODA", "Radau"), rtol=1e-9, atol=1e-30)
     last = run.y[:, -1]
     if run.status != 0 or not np.allclose(last, run.sol(-REMOTE / 10), rtol=1e-6, atol=1e-20):

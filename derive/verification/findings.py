@@ -4,7 +4,10 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import sympy as sp
+
 from derive.errors import RuinlabError
+from derive.model.structure import TIME, Structure
 
 Outcome = Literal["proved", "tested", "open"]
 # From the strongest to the weakest.
@@ -39,6 +42,14 @@ def together(findings: Iterable[Finding]) -> Finding:
     outcome = max((part.outcome for part in parts), key=OUTCOMES.index)
     stated = [part for part in parts if outcome != "open" or part.outcome == "open"]
     return Finding(outcome, " ".join(part.statement for part in stated))
+
+
+def point_in_words(structure: Structure, point: Mapping[sp.Symbol, float]) -> str:
+    """The opening of a sentence about where a condition fails; empty if it fails everywhere alike."""
+    named = [f"{symbol} = {point[symbol]:.4g}" for symbol in (*structure.continuous, TIME) if symbol in point]
+    rivals = [f"{symbol.name} = {value:.4g}" for symbol, value in point.items() if symbol.name.startswith("another ")]
+    against = f"against {', '.join(rivals).replace('another ', '')}, " if rivals else ""
+    return (f"at {', '.join(named)}, " if named else "") + against
 
 
 class NotTheValueError(Exception):

@@ -11,7 +11,7 @@ import sympy as sp
 
 from derive.algebra.estimate import Estimates, compiled
 from derive.algebra.walk import symbols_of
-from derive.model.facts import Facts, Guard
+from derive.model.facts import Facts, Guard, Test
 from derive.model.structure import TIME
 from derive.record.steps import Result
 from numeric.compile.lambdify import Array
@@ -34,6 +34,9 @@ def broadcast(
     served = np.ones(shape, bool)
     with np.errstate(all="ignore"):
         for question, answer in facts.answers.items():
+            if isinstance(question, Test):
+                served &= answer is True and question.passes_on_grid(estimates)
+                continue
             # What was derived without knowing a sign holds whatever it is.
             generic = answer is None and not isinstance(question, Guard) and facts.sampled(question)
             if not (generic or symbols_of(question).isdisjoint(grid)):

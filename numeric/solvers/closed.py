@@ -8,13 +8,14 @@ import numpy as np
 import sympy as sp
 
 from derive.algebra.exact import exact
-from derive.closed.form import Interval, piecewise
+from derive.closed.form import Interval
 from derive.closed.rules import ClosedForm
 from derive.equations.problem import problem_of
 from derive.fixed.slope import pure_diffusion
 from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.record.steps import spelled
+from derive.verification.candidate import piecewise
 from numeric.compile.lambdify import Array, Values, vectorised
 from numeric.compile.proxy import interpolated
 from numeric.compile.stable import stable

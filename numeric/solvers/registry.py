@@ -34,6 +34,7 @@ from derive.model.model import Model
 from derive.model.pieces import switches
 from derive.passes.slope_form import jump_terms
 from derive.plan import needs_a_trial
+from derive.verification.findings import InfiniteValueError
 from numeric.solvers.closed import OverStates, OverTime
 from numeric.solvers.fixed.adaptive import Adaptive
 from numeric.solvers.fixed.graded import solve_graded
@@ -171,7 +172,9 @@ def _by_trial(task: Task) -> ValueFunction | None:
 
     if not needs_a_trial(task.facts):
         return None
-    if not (found := with_moments(task.facts)).stages:
+    if (found := with_moments(task.facts)).is_infinite:
+        raise InfiniteValueError(found.reason)
+    if not found.stages:
         raise UnsupportedError(f"there is no formula, as {found.reason}")
     return ByTrial(task.facts, found, task.tolerance)
 

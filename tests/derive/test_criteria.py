@@ -97,10 +97,9 @@ def test_ambiguity_under_ruin_gets_its_saddle():
     assert ruinlab.solve(robust).policy(1)["q"] == pytest.approx(0.4, rel=1e-3)
 
 
-def test_responses_that_never_meet_are_reported():
+def test_steep_responses_may_have_several_equilibria():
     steep = duel(utility("-exp(-(x - 3*y))"), utility("-exp(-(y - 3*x))"))
-    with pytest.raises(ruinlab.RuinlabError, match="need not be the only one"):
-        ruinlab.solve(built(steep), method="closed-form")
+    assert "may be several equilibria" in " ".join(ruinlab.solve(built(steep), method="closed-form").notes)
 
 
 def test_the_leader_gains_from_knowing_the_response():

@@ -128,7 +128,7 @@ def test_a_wrong_trial_shows_its_term():
     [
         (heston("+ dt - Y*dN", random=CLAIMS, m=1.9), "no finite mean"),
         (heston("+ dt - Y*dN", random=CLAIMS | {"Y": "Lomax(shape=3, scale=1)"}, m=0.5), "no finite mean"),
-        (heston("", EXPONENTIAL | {"utility": "exp(x)"}), "second-order condition"),
+        (heston("", EXPONENTIAL | {"utility": "exp(x)"}), "grows without bound"),
         (heston("", {"kind": "reward", "terminal": "x", "horizon": 1}), "linear in pi"),
         (
             merton({"kind": "reward", "running": CONSUMED, "discount": 0.001}, {"c": [0, INF]}, "- c*dt", gamma=0.5),
@@ -146,7 +146,7 @@ def test_a_spoiled_formula_is_not_published(monkeypatch):
     monkeypatch.setattr(
         odes.Backward, "_exactly", lambda *at: exactly(*at) and exactly(*at) * sp.Rational(1000001, 10**6)
     )
-    assert "substitution" in ruinlab.derive(built(heston("+ 0.11*dt", m=0.5))).refusals["value"]
+    assert "does not satisfy the equation" in ruinlab.derive(built(heston("+ 0.11*dt", m=0.5))).refusals["value"]
 
 
 def test_a_spoiled_ode_is_not_published(monkeypatch):
@@ -159,7 +159,7 @@ def test_a_spoiled_ode_is_not_published(monkeypatch):
         )
 
     monkeypatch.setattr(reduction, "_solved_for_rates", spoiled)
-    assert "substitution" in ruinlab.derive(built(heston("+ 0.12*dt", m=0.5))).refusals["value"]
+    assert "does not satisfy the equation" in ruinlab.derive(built(heston("+ 0.12*dt", m=0.5))).refusals["value"]
 
 
 def test_equal_regimes_are_the_classical_model():
@@ -197,13 +197,13 @@ def test_a_wrong_constant_of_integration_is_not_published(monkeypatch):
         return linear(self, rate, source, start + sp.Rational(1, 10**6))
 
     monkeypatch.setattr(odes.Backward, "_linear", shifted)
-    assert "terminal condition" in ruinlab.derive(built(heston("+ 0.15*dt", m=0.5))).refusals["value"]
+    assert "the condition at the horizon" in ruinlab.derive(built(heston("+ 0.15*dt", m=0.5))).refusals["value"]
 
 
 def test_a_control_that_is_beaten_is_not_published(monkeypatch):
     vertex = controls.Choice._vertex
     monkeypatch.setattr(controls.Choice, "_vertex", lambda *at: vertex(*at) * sp.Rational(101, 100))
-    assert "is beaten by" in ruinlab.derive(built(heston("+ 0.16*dt", m=0.5))).refusals["value"]
+    assert "the optimality of the controls" in ruinlab.derive(built(heston("+ 0.16*dt", m=0.5))).refusals["value"]
 
 
 def test_a_wrong_equilibrium_is_not_published(monkeypatch):

@@ -15,11 +15,11 @@ import sympy as sp
 
 from derive.algebra.tidy import hoist_constants, tidy
 from derive.closed.form import NoClosedFormError
-from derive.closed.proof.means import elementary_density, integral_against
 from derive.model.expect import law_formula, power_and_tilt, terms_in
 from derive.model.facts import Facts, remembered
 from derive.model.roots import coefficients_in, is_rational_in
 from derive.process.surplus import Surplus, jump_tail, loss_of
+from derive.verification.means import elementary_density, integral_against
 
 LOSS, S = sp.Dummy("y"), sp.Dummy("s")
 

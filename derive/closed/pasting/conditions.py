@@ -11,12 +11,12 @@ from derive.algebra.tidy import tidy
 from derive.closed.form import NoClosedFormError
 from derive.closed.pasting.claims import LOSS, Kernel
 from derive.closed.pasting.pieces import Piece
-from derive.closed.proof.obligations import at
 from derive.equations.problem import Problem
 from derive.model.facts import Facts
 from derive.model.structure import SURPLUS_BEFORE
 from derive.passes.penalty import creeping_penalty
 from derive.record.steps import Record, equation
+from derive.verification.extent import at
 
 
 @dataclass(frozen=True)

@@ -12,12 +12,12 @@ from derive.closed.pasting.claims import kernel_of
 from derive.closed.pasting.conditions import General, general_solution, matrix_names, named_constants, solution_of
 from derive.closed.pasting.pieces import Piece, above_certain_ruin, pieces_of, solved
 from derive.closed.pasting.residues import by_residues
-from derive.closed.proof.obligations import at
 from derive.equations.method import COSTS, SPECTRALLY_NEGATIVE, STOPPED_TOTAL, Feature
 from derive.equations.problem import Problem, asks_for_ruin_ever
 from derive.model.pieces import linear_parts
 from derive.passes.active_sets import holds_at
 from derive.record.steps import Record, equation
+from derive.verification.extent import at
 
 CONDITIONS = (
     "They follow from the conditions at zero, from the equation's integral there, and from the continuity of the value "

@@ -1,0 +1,133 @@
+"""Where one piece of a candidate holds, in one regime: as conditions for the algebra, and as a cube for the tests."""
+
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+
+from derive.algebra.flows import Solved
+from derive.algebra.walk import UndefinedError
+from derive.equations.system import Equation
+from derive.model.expect import spelled_out
+from derive.model.facts import Facts
+from derive.model.pieces import linear_parts
+from derive.model.structure import TIME
+from derive.process.process import process_of
+from derive.verification.candidate import Candidate, Piece
+
+# With this power of the odds, a grid of shares spans sixteen orders of magnitude, and is still dense about the middle.
+STRETCH = 4
+
+
+@dataclass(frozen=True)
+class Span:
+    """The range of one variable. An infinite one is measured in the `unit`, from its finite end or its `centre`."""
+
+    low: sp.Expr
+    high: sp.Expr
+    unit: sp.Expr = sp.S.One
+    centre: sp.Expr = sp.S.Zero
+
+    def at(self, share: sp.Expr) -> sp.Expr:
+        odds = (share / (1 - share)) ** STRETCH
+        if self.low == -sp.oo:
+            return self.centre + self.unit * (odds - 1 / odds) if self.high == sp.oo else self.high - self.unit / odds
+        return self.low + (self.unit * odds if self.high == sp.oo else (self.high - self.low) * share)
+
+    def conditions(self, variable: sp.Symbol) -> list[sp.Basic]:
+        ends = [(self.low, variable), (variable, self.high)]
+        return [sp.Lt(*pair, evaluate=False) for pair in ends if not sp.Tuple(*pair).has(sp.oo, -sp.oo)]
+
+
+@dataclass(frozen=True)
+class Extent:
+    piece: Piece
+    regime: int
+    spans: Mapping[sp.Symbol, Span]
+    # The variables that are held at an edge, or that are given in terms of others.
+    held: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+    # Each expression that must be positive, with the variable that stands for it.
+    wealths: Mapping[sp.Expr, sp.Symbol] = field(default_factory=dict)
+
+    @property
+    def policy(self) -> Mapping[sp.Symbol, sp.Expr]:
+        return self.piece.policies[self.regime]
+
+    @property
+    def conditions(self) -> list[sp.Basic]:
+        return [part for variable, span in self.spans.items() for part in span.conditions(variable)]
+
+    def on_edge(self, variable: sp.Symbol, level: sp.Expr) -> "Extent":
+        spans = {other: span for other, span in self.spans.items() if other != variable}
+        return replace(self, spans=spans, held={**self.held, variable: level})
+
+    def with_spans(self, spans: Mapping[sp.Symbol, Span]) -> "Extent":
+        return replace(self, spans={**self.spans, **spans})
+
+    def inside(self, expression: sp.Basic) -> sp.Basic:
+        """In the variables that have a span."""
+        expression = expression.xreplace(self.wealths)
+        for variable, level in self.held.items():
+            expression = at(expression, variable, level)
+        return expression
+
+
+def extent_of(facts: Facts, candidate: Candidate, piece: Piece, regime: int, equation: Equation) -> Extent:
+    structure = facts.regimes()[regime].structure
+    x, spans = structure.state, {structure.state: Span(-sp.oo, sp.oo)}
+    for state in (state for state in structure.further if not state.values):
+        low, high, start = (spelled_out(facts, part) for part in (state.low, state.high, state.start or sp.S.Zero))
+        spans[state.symbol] = Span(low, high, _unit(facts, [start]), start)
+    # The model itself has no meaning where a volatility is the root of a negative state.
+    for power in sp.Tuple(*sp.flatten(process_of(structure).volatilities)).atoms(sp.Pow):
+        if power.base in spans and spans[power.base].low == -sp.oo and not power.exp.is_Integer:
+            spans[power.base] = replace(spans[power.base], low=sp.S.Zero)
+    if equation.boundary.has_floor:
+        low, high = (piece.low, piece.high) if candidate.variable == x else (sp.S.Zero, sp.oo)
+        spans[x] = Span(low, high, _unit(facts, _lengths(piece, x, low, equation)) if high == sp.oo else sp.S.One)
+    if candidate.variable == TIME:
+        spans[TIME] = Span(piece.low, piece.high)
+    extent = Extent(piece, regime, spans)
+    for wealth in candidate.domains[regime] if candidate.domains else ():
+        extent = _in_wealth(extent, wealth)
+    return extent
+
+
+def _lengths(piece: Piece, x: sp.Symbol, low: sp.Expr, equation: Equation) -> list[sp.Expr]:
+    """Distances over which the value may change, the most telling first."""
+    if (terminal := equation.boundary.terminal) is not None:
+        return [sp.sqrt(equation.coefficient(x, x).xreplace({x: low}) * terminal.horizon)]
+    value = piece.values[0]
+    if piece.aversion is not None:
+        return [low, at(1 / piece.aversion, x, low)]
+    slope, bend = value.diff(x), value.diff(x, 2)
+    return [low, *(at(top / bottom, x, low) for top, bottom in ((value, slope), (slope, bend)) if bottom != 0)]
+
+
+def _unit(facts: Facts, choices: Iterable[sp.Expr]) -> sp.Expr:
+    for choice in choices:
+        with suppress(UndefinedError, TypeError):
+            if 0 < abs(facts.number(choice)) < float("inf"):
+                return sp.Abs(choice, evaluate=False)
+    return sp.S.One
+
+
+def _in_wealth(extent: Extent, wealth: sp.Expr) -> Extent:
+    """The wealth takes the place of the first state in which it is linear."""
+    for state in (state for state in extent.spans if state != TIME and wealth.has(state)):
+        if wealth == state:
+            return extent.with_spans({state: replace(extent.spans[state], low=sp.S.Zero)})
+        if (line := linear_parts(wealth, state)) is not None:
+            name = sp.Dummy("wealth", positive=True)
+            moved = extent.on_edge(state, (name - line[0]) / line[1]).with_spans({name: Span(sp.S.Zero, sp.oo)})
+            return replace(moved, wealths={**extent.wealths, wealth: name})
+    return extent
+
+
+def at(expression: sp.Expr, variable: sp.Symbol, point: sp.Expr) -> sp.Expr:
+    """The expression at the point, without the integrals and the flows whose range is then empty."""
+    moved = expression.subs(variable, point)
+    empty = {part: sp.S.Zero for part in moved.atoms(sp.Integral) if part.limits[0][1] == part.limits[0][2]}
+    empty |= {flow: flow.args[3][flow.args[0]] for flow in moved.atoms(Solved) if flow.args[2] == flow.args[4]}
+    return moved.xreplace(empty)
