@@ -19,7 +19,7 @@ from derive.model.structure import TIME
 from derive.record.steps import Record
 from derive.verification.candidate import Candidate
 from derive.verification.extent import Extent, at
-from derive.verification.precise import Sampler, own_integrals, quick_names
+from derive.verification.precise import Sampler, nested_integrals, own_integrals
 from derive.verification.proofs import Proofs, under_policy, with_powers_split, without_positive_factor
 from derive.verification.scan import Scan
 
@@ -65,7 +65,8 @@ class Judge:
         self._record, self._candidate, self.sampler = record, candidate, Sampler(record, candidate)
         # Its questions govern the reuse of the result, but are no conditions of it.
         self.facts = record.facts.branch().knowing(record.names)
-        self.names = quick_names(record)
+        nested = nested_integrals(record)
+        self.names = {name: meaning.xreplace(nested) for name, meaning in record.names.items()}
         self._proofs = Proofs(record, candidate)
 
     def vanishes(self, terms: Sequence[sp.Expr], extent: Extent, is_local: bool = False) -> Verdict:

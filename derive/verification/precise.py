@@ -59,7 +59,7 @@ class Sampler:
 
     @cached_property
     def _exact(self) -> Walk:
-        return Walk({**self._nearby, **quick_names(self._record)})
+        return Walk({**self._nearby, **self._record.names, **nested_integrals(self._record)})
 
     @cached_property
     def _rough(self) -> Walk:
@@ -101,11 +101,10 @@ class Sampler:
         return points
 
 
-def quick_names(record: Record) -> dict[sp.Symbol, sp.Expr]:
+def nested_integrals(record: Record) -> dict[sp.Expr, sp.Expr]:
     """A constant that is an integral of an integral would take minutes. It only scales the value."""
     integrals = (part for meaning in record.names.values() for part in meaning.atoms(sp.Integral))
-    nested = {outer: ARBITRARY for outer in integrals if outer.function.has(sp.Integral)}
-    return {name: meaning.xreplace(nested) for name, meaning in record.names.items()}
+    return {outer: ARBITRARY for outer in integrals if outer.function.has(sp.Integral)}
 
 
 def own_integrals(extent: Extent) -> dict[sp.Expr, sp.Expr]:
