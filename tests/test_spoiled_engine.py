@@ -121,8 +121,8 @@ def test_a_proof_says_what_was_not_shown_by_algebra():
     def note(name):
         return next(step.note for step in ruinlab.derive(MODELS[name]()).steps if step.rule == "Substitution")
 
-    assert "exact algebra: the equation" in note("SingleExponential")
-    assert "high precision, to 14 digits at sample points: the equation" in note("Pasted, by residues")
+    assert "By algebra: the formula solves" in note("SingleExponential")
+    assert "to 14 digits at irregular points: the formula solves" in note("Pasted, by residues")
 
 
 def correlated(**objective):

@@ -7,7 +7,7 @@ zero. A scan is a question to `Facts`, so a remembered derivation repeats it for
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cache, cached_property, partial
+from functools import cache, cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -56,8 +56,8 @@ class Scan(Test):
     def counterexample(self, facts: Facts, tables: Tables | None = None) -> Point | None:
         """The variables at a point where the expression is positive. UndefinedError if it has no value anywhere."""
         split, constants = self._split, {}
-        for part, node in split.constants.items():
-            value, error = facts.estimates[node]
+        for part, (source, node) in split.constants.items():
+            value, error = facts.estimates[source]
             if not error <= SLOW_ERROR * abs(value):
                 value = facts.given(split.names).number(part)
                 error = np.spacing(abs(value)) if np.isfinite(value) else 0.0
@@ -87,7 +87,7 @@ class Scan(Test):
         split = self._split
         if len(split.shares) != 1 or split.slow:
             return False
-        constants = {node: parameters[node] for node in split.constants.values()}
+        constants = {node: parameters[source] for source, node in split.constants.values()}
         shares = [split.grid[0][None]]
         excess = split.excess(split.estimated(shares, constants, {}), shares)
         is_clear = (excess <= 0).all(axis=1) & ~_near_zero(excess, 1).any(axis=1)
@@ -120,15 +120,17 @@ class _Split:
 
     def __init__(self, expression: sp.Expr, shares: tuple[sp.Symbol, ...], meanings: Formulas, names: Formulas) -> None:
         self.shares, self._given, self.names = shares, meanings, names
-        self._constants: set[sp.Expr] = set()
+        self._constants: dict[sp.Expr, sp.Symbol] = {}
         # Each with the symbol that stands for it, and with what stands for each of its own symbols.
         self.slow: dict[sp.Expr, tuple[sp.Symbol, dict[sp.Symbol, sp.Expr]]] = {}
         self.meanings: dict[sp.Symbol, sp.Expr] = {}
         self._shares_in, self._layered = cache(self._shares_of), cache(self._in_layers)
         whole = self._layered(expression)
-        self._node = cache(partial(compiled, points=(*names.items(), *self.meanings.items())))
+        self._node = cache(partial(compiled, points=tuple(self.meanings.items())))
         self._whole = self._node(whole)
-        self.constants = {part: self._node(part) for part in self._constants}
+        # For each constant, the node that estimates it from the parameters, and the one that takes that estimate.
+        named = partial(compiled, points=tuple(names.items()))
+        self.constants = {part: (named(part), self._node(symbol)) for part, symbol in self._constants.items()}
 
     def _shares_of(self, part: sp.Basic) -> frozenset[sp.Symbol]:
         symbols = symbols_of(part)
@@ -142,8 +144,7 @@ class _Split:
         if part in self.shares or part.is_Atom and not part.is_Symbol:
             return part
         if isinstance(part, sp.Expr) and symbols_of(part).isdisjoint([*self.shares, *self._given]):
-            self._constants.add(part)
-            return part
+            return self._constants.setdefault(part, _stand_in(part, tuple(self.names.items())))
         if part.is_Add or part.is_Mul:
             # All that is constant goes into one number, as each operation on arrays costs more than many on numbers.
             constant, varying = part.as_independent(*self.shares, *self._given, as_Add=part.is_Add)
@@ -191,6 +192,12 @@ class _Split:
         place = tuple(places[np.argmin(np.abs(places - np.median(places, axis=0)).sum(axis=1))])
         values = {symbol: estimates[self._node(symbol)][0] for symbol in (*self.shares, *self.meanings)}
         return {symbol: float(np.broadcast_to(value, excess.shape)[place]) for symbol, value in values.items()}
+
+
+@lru_cache(maxsize=5000)
+def _stand_in(constant: sp.Expr, names: tuple[tuple[sp.Symbol, sp.Expr], ...]) -> sp.Symbol:
+    """The same in every scan, so that they can share their work."""
+    return sp.Dummy()
 
 
 def _point_by_point(part: sp.Expr, symbols: list[sp.Symbol], tables: Tables) -> Callable[..., Array]:
