@@ -42,6 +42,7 @@ from derive.record.steps import Result, Section
 from derive.trial.attempt import trial_attempt
 from derive.trial.moments import embedding_section, with_moments
 from derive.trial.results import trial_solution
+from derive.verification.finite import why_infinite
 
 Derive = Callable[[Facts], Section]
 
@@ -72,6 +73,9 @@ def _adjustment(facts: Facts) -> Section:
 
 
 def _closed_form(facts: Facts) -> Section:
+    if reason := why_infinite(facts):
+        names = ("value", *(f"policy.{u}" for u in facts.structure.controls))
+        return Section("The closed form", refusals=dict.fromkeys(names, reason))
     return closed_form(facts).section
 
 

@@ -5,24 +5,17 @@ value is W(x)/W'(B) up to B and rises one for one beyond, so the best barrier is
 strategy only if the variational inequality holds above it too.
 """
 
-from contextlib import suppress
-from itertools import product
-
 import sympy as sp
 
-from derive.algebra.exact import has_infinity
 from derive.algebra.nodes import Argmin
 from derive.closed.rules import closed_form
 from derive.control.hjb import hjb_section
 from derive.control.reduced import value_symbol
 from derive.equations.method import Feature
 from derive.equations.problem import problem_of
-from derive.errors import RuinlabError, UnsupportedError
-from derive.language.unparse import unparse
-from derive.model.expect import expectation
 from derive.model.facts import Facts, remembered
-from derive.model.limits import End, compare
 from derive.record.steps import Record, Section, Where, equation
+from derive.verification.finite import why_infinite
 
 
 def scale_function(facts: Facts) -> sp.FunctionClass:
@@ -30,32 +23,7 @@ def scale_function(facts: Facts) -> sp.FunctionClass:
 
 
 @remembered
-def require_finite_dividends(facts: Facts) -> None:
-    """They are infinite if the mean of a large surplus grows faster than the discount, with the controls on bounds."""
-    problem, far = problem_of(facts), End(facts, sp.oo)
-    if problem.barrier is not None or problem.horizon is not None:
-        return
-    growth = problem.process.drift
-    for jump in problem.process.signed_jumps:
-        if (jump.rate * jump.loss).has(problem.x, *problem.bounds):
-            growth -= jump.rate * jump.loss
-    for ends in product(*([end for end in ends if not end.is_infinite] for ends in problem.bounds.values())):
-        policy = dict(zip(problem.bounds, ends, strict=True))
-        with suppress(UnsupportedError):
-            excess = expectation(facts, growth.xreplace(policy)) / problem.x - problem.discount
-            # A limit that is not that of a rational function can be slow, and each bound would ask for one.
-            if has_infinity(excess) or (policy and far.leading(excess) is None):
-                continue
-            if compare(facts, far.limit(excess), 0) == 1:
-                under = f"with {', '.join(f'{u} = {unparse(end)}' for u, end in policy.items())}, " if policy else ""
-                raise RuinlabError(
-                    f"{under}the surplus earns more than the discount, so waiting always pays: the value is infinite."
-                )
-
-
-@remembered
 def dividend_section(facts: Facts) -> Section:
-    require_finite_dividends(facts)
     problem = problem_of(facts)
     record = Record(facts, "Dividends")
     value = value_symbol(facts)
@@ -64,6 +32,8 @@ def dividend_section(facts: Facts) -> Section:
     inequality = hjb_section(facts).results["variational_inequality"].shown
     payout = problem.boundary.payout
     assert payout is not None
+    if problem.barrier is None and (reason := why_infinite(facts)):
+        return record.refuse(reason, "barrier", *(["pay_down_to"] if payout.fixed_cost != 0 else []))
     if not problem.features.isdisjoint({Feature.FIXED_COST, Feature.RESCUE, Feature.UPWARD, Feature.HORIZON}):
         if problem.barrier is not None:
             record.result("barrier", problem.barrier)

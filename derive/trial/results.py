@@ -23,9 +23,11 @@ from derive.trial.odes import Formulas
 from derive.trial.reduction import TrialReduction
 from derive.trial.reuse import is_reusable
 from derive.trial.stages import Stage, stages_in_time, stationary_stage
-from derive.trial.trajectory import Field, Trajectory
+from derive.trial.trajectory import Field, Trajectory, UnboundedError
+from derive.trial.unbounded import is_unbounded
 from derive.verification.candidate import Candidate, Piece, piecewise
 from derive.verification.findings import InfiniteValueError, NotTheValueError, Verification
+from derive.verification.finite import why_infinite
 from derive.verification.prover import verify
 
 
@@ -61,6 +63,8 @@ class TrialSolution:
 @remembered
 def trial_solution(facts: Facts) -> TrialSolution:
     attempt, record = trial_attempt(facts), Record(facts, "The coefficients")
+    if reason := why_infinite(facts):
+        return TrialSolution(record.refuse(reason, *_answers(facts)), reason, attempt.reduction, is_infinite=True)
     reason, is_infinite = attempt.reason, False
     if attempt.reduction is not None and unspecified_laws(facts):
         reason = "the law of the claims is left open."
@@ -71,6 +75,11 @@ def trial_solution(facts: Facts) -> TrialSolution:
         except (NotTheValueError, InfiniteValueError) as failure:
             record.section.withdraw()
             reason, is_infinite = str(failure), isinstance(failure, InfiniteValueError)
+        except UnboundedError as failure:
+            reason, is_infinite = str(failure), is_unbounded(facts, reduction, failure.points)
+            if is_infinite:
+                advice = "" if reduction.terminal else " A larger discount may make it finite."
+                reason = f"the value is infinite, as {reason}{advice}"
         except DEAD_ENDS as failure:
             reason = str(failure) or "the coefficients' formulas divide by zero."
         else:
@@ -79,10 +88,13 @@ def trial_solution(facts: Facts) -> TrialSolution:
             reason = STOPPED
         # The failure may belong to these values alone.
         facts.tie()
-    names = [derived_name("value", party.name) for party in facts.structure.parties]
-    names += [f"policy.{u}" for u in facts.structure.controls]
-    refusal = record.refuse(reason if is_infinite else f"there is no closed form: {reason}", *names)
+    refusal = record.refuse(reason if is_infinite else f"there is no closed form: {reason}", *_answers(facts))
     return TrialSolution(refusal, reason, attempt.reduction, is_infinite=is_infinite)
+
+
+def _answers(facts: Facts) -> list[str]:
+    names = [derived_name("value", party.name) for party in facts.structure.parties]
+    return names + [f"policy.{u}" for u in facts.structure.controls]
 
 
 def _solved(record: Record, reduction: TrialReduction, notes: tuple[str, ...]) -> TrialSolution:

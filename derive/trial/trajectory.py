@@ -37,11 +37,20 @@ NEAR_A_POLE = 1e-5
 Test = Callable[[sp.Basic], bool]
 
 
-class BlowUpError(NoClosedFormError):
-    def __init__(self, coefficient: sp.Symbol, time: float, horizon: float) -> None:
+class UnboundedError(NoClosedFormError):
+    """A coefficient grows without bound, as the `points` show, each further on than the last."""
+
+    def __init__(self, message: str, points: list[Point]) -> None:
+        super().__init__(message)
+        self.points = points
+
+
+class BlowUpError(UnboundedError):
+    def __init__(self, coefficient: sp.Symbol, time: float, horizon: float, points: list[Point]) -> None:
         super().__init__(
             f"the coefficient {coefficient} blows up at t = {time:.6g}, which is {horizon - time:.6g} before the "
-            "horizon. The solution exists only after that time."
+            "horizon. The solution exists only after that time.",
+            points,
         )
         self.coefficient, self.time = coefficient, time
 
@@ -258,7 +267,8 @@ class Trajectory:
         sizes, halfway = np.abs(self._coarse.y[:, -1]), np.abs(self._coarse.sol((self.start + self.horizon) / 2))
         growth = sizes / np.maximum(halfway, 1e-300)
         if growth.max() > 1e6:
-            return BlowUpError(self.field.names[int(np.argmax(growth > 1e6))], self.start, self.horizon)
+            name = self.field.names[int(np.argmax(growth > 1e6))]
+            return BlowUpError(name, self.start, self.horizon, _last_points(self.field, self._coarse))
         return NoClosedFormError(f"the equations for the coefficients have no solution before t = {self.start:.6g}.")
 
     def at(self, time: float) -> Point:
@@ -323,8 +333,15 @@ def _joined(runs: list[Any]) -> Any:
     return OdeSolution(times, [piece for run in runs for piece in run.sol.interpolants])
 
 
+def _last_points(field: Field, run: Any) -> list[Point]:
+    """Towards the end of a run. One that broke off has met a pole, where everything happens at the very last."""
+    shares = (0.25, 0.5, 1.0) if run.status >= 0 else (1 - 1e-2, 1 - 1e-4, 1 - 1e-6)
+    times = (run.t[0] + share * (run.t[-1] - run.t[0]) for share in shares)
+    return [field.point(time, run.sol(time)) for time in times]
+
+
 def settled_point(facts: Facts, reduction: TrialReduction) -> tuple[Field, Point]:
-    """The coefficients' limit as a horizon recedes. Its existence stands in for the transversality condition."""
+    """The coefficients' limit as a horizon recedes."""
     field = Field(facts, reduction)
     start = [float(name in reduction.regimes[0].expander.positive) for name in field.names]
     if len(facts.structure.parties) > 1:
@@ -333,10 +350,8 @@ def settled_point(facts: Facts, reduction: TrialReduction) -> tuple[Field, Point
     last = run.y[:, -1]
     if run.status != 0 or not np.allclose(last, run.sol(-REMOTE / 10), rtol=1e-6, atol=1e-20):
         name = field.names[int(np.argmax(np.nan_to_num(np.abs(last), nan=math.inf)))]
-        raise NoClosedFormError(
-            f"the coefficient {name} has no limit as the horizon recedes, so the value is not finite. "
-            "A larger discount may make it so."
-        )
+        message = f"the coefficient {name} has no limit as the horizon recedes."
+        raise UnboundedError(message, _last_points(field, run))
     if any(rate == 0 for rate in reduction.rates.values()):
         raise NoClosedFormError("the equation leaves a coefficient undetermined.")
     return field, field.point(0.0, last)

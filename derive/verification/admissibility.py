@@ -14,8 +14,13 @@ from derive.verification.findings import Finding, together
 from derive.verification.motion import Limits, Motion, UnknownTermError, motions_of
 
 
-def admissibility(facts: Facts, candidate: Candidate | None, limits: Limits | None = None) -> Finding:
-    """Without a candidate it speaks of all policies within the controls' bounds, or within the narrower `limits`."""
+def admissibility(
+    facts: Facts, candidate: Candidate | None, limits: Limits | None = None, is_confined: bool = False
+) -> Finding:
+    """Without a candidate it speaks of all policies within the controls' bounds, or within the narrower `limits`.
+
+    `is_confined` says that the surplus is known to stay in the domain of the payoffs.
+    """
     try:
         if candidate is not None and _has_bounded_controls(facts):
             # What holds for every policy is the simpler statement, and owes nothing to the solution's constants.
@@ -23,7 +28,7 @@ def admissibility(facts: Facts, candidate: Candidate | None, limits: Limits | No
             if not any(motion.wealth for own in motions for motion in own) and not any(candidate.domains):
                 if (found := together(map(_of_one_unknown, motions))).outcome == "proved":
                     return found
-        return together(map(_of_one_unknown, motions_of(facts, candidate, limits)))
+        return together(_of_one_unknown(own, is_confined) for own in motions_of(facts, candidate, limits))
     except UnknownTermError as term:
         return Finding("open", f"It remains to show that the process does not explode, given {term}.")
 
@@ -32,10 +37,10 @@ def _has_bounded_controls(facts: Facts) -> bool:
     return not any(end.is_infinite for ends in facts.structure.controls.values() for end in ends)
 
 
-def _of_one_unknown(motions: Sequence[Motion]) -> Finding:
+def _of_one_unknown(motions: Sequence[Motion], is_confined: bool = False) -> Finding:
     first = motions[0]
     under = "" if not first.region.facts.structure.controls else "under the policy "
-    if gap := may_explode(motions) or _may_leave_a_range(motions) or unbounded_at_the_horizon(motions):
+    if gap := may_explode(motions, is_confined) or _may_leave_a_range(motions) or unbounded_at_the_horizon(motions):
         return Finding("open", f"It remains to show that {under}{gap}.")
     if under and first.value is None:
         under = "under any policy "
@@ -45,7 +50,7 @@ def _of_one_unknown(motions: Sequence[Motion]) -> Finding:
         sentences = [f"{under}the outward drift grows at most linearly, so the surplus does not explode."]
     else:
         sentences = [f"{under}each state's outward drift grows at most linearly in that state, so none explodes."]
-    if wealth := " and ".join(dict.fromkeys(unparse(one) for motion in motions[:1] for one in motion.wealth.values())):
+    if (wealth := " and ".join(map(unparse, first.wealth.values()))) and not is_confined:
         name = wealth if len(wealth) <= 40 else "the wealth"
         sentences.append(f"Near zero the changes of {name} are at most in proportion to it, so it stays positive.")
     text = " ".join(sentences)

@@ -27,8 +27,8 @@ def groups_of(motions: Sequence[Motion]) -> list[Group]:
     return strongly_connected_components((states, edges))
 
 
-def may_explode(motions: Sequence[Motion]) -> str:
-    """What is not shown, as the end of a sentence; nothing if there is no explosion."""
+def may_explode(motions: Sequence[Motion], is_confined: bool = False) -> str:
+    """What is not shown, as the end of a sentence; or nothing. A wealth may be known to stay positive."""
     for group in groups_of(motions):
         for motion in motions:
             if not (_alone(motion, group[0]) if len(group) == 1 else _grows_linearly(motion, group)):
@@ -36,6 +36,8 @@ def may_explode(motions: Sequence[Motion]) -> str:
                 return f"{names} {'does' if len(group) == 1 else 'do'} not reach infinity in a finite time"
     for motion in motions:
         for state in (*motion.wealth, *_poles(motion)):
+            if is_confined and state in motion.wealth:
+                continue
             if not all(stays_positive(one, state) for one in motions):
                 if state in motion.wealth:
                     return f"{unparse(motion.wealth[state])} stays positive"

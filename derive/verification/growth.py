@@ -20,12 +20,14 @@ from derive.model.structure import DEFICIT, SURPLUS_BEFORE, VALUE
 from derive.process.terms import Spread
 from derive.verification.admissibility import unbounded_at_the_horizon
 from derive.verification.candidate import Candidate
-from derive.verification.divergence import outgrows
+from derive.verification.explosion import may_explode
 from derive.verification.findings import Finding, NotTheValueError, together
+from derive.verification.finite import sign_of_payoffs
 from derive.verification.limits import upper_limit
 from derive.verification.lyapunov import die_away, gauges, have_means, pace_of
 from derive.verification.motion import Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
 from derive.verification.orders import ANY_DEGREE, LINEAR, End, Order, Size, growing, is_bounded, mean_sizes, sizes
+from derive.verification.outgrowing import far_behaviour, outgrows
 from derive.verification.region import EVERYWHERE
 from derive.verification.resting import can_always_fall, riskless_rest
 from derive.verification.tilting import escape, is_a_martingale
@@ -43,6 +45,17 @@ def growth(facts: Facts, candidate: Candidate | None, limits: Limits | None = No
     findings = [_of_one_unknown(_with_squares(motions, unknowns)) for motions in unknowns]
     # A mean and its variance are one player's, and one statement serves them both.
     return together(findings if any(f.outcome == "open" for f in findings) else _longest_first(facts, findings))
+
+
+def holds_over_finite_times(facts: Facts, candidate: Candidate) -> bool:
+    """Whether a solution in time is the mean of the payoffs under its policy, from any time to any later one."""
+    try:
+        (motions,) = motions_of(facts, candidate)
+    except UnknownTermError:
+        return False
+    if may_explode(motions) or not _never_compounds(motions):
+        return False
+    return is_a_martingale(motions, False) or ((wanted := _wanted(motions)) is not None and have_means(motions, wanted))
 
 
 def _longest_first(facts: Facts, findings: list[Finding]) -> list[Finding]:
@@ -73,7 +86,7 @@ def _of_one_unknown(motions: Motions) -> Finding:
 
 
 def _is_discounted(motions: Motions) -> bool:
-    return all(motion.region.side(motion.region.extent(motion.discount)[0]) == 1 for motion in motions)
+    return all(motion.is_discounted for motion in motions)
 
 
 def _never_compounds(motions: Motions) -> bool:
@@ -282,7 +295,10 @@ def _by_moments(motions: Motions) -> str:
     if _is_discounted(motions):
         if not die_away(motions, wanted):
             return ""
-        return f"{start} Its mean grows more slowly than the discount{under}, so nothing is left at infinity.{among}"
+        return (
+            f"{start} That grows more slowly in the mean than the discount{under}, so nothing is left at "
+            f"infinity.{among}"
+        )
     if _ends_soon(motions, wanted):
         return (
             f"{start} Far out the surplus falls in the mean{under}, so ruin comes soon enough to leave nothing.{among}"
@@ -337,10 +353,16 @@ def _by_logarithms(motions: Motions) -> str:
 
 
 def _reject(motions: Motions) -> None:
-    if (end := escape(motions)) is not None:
+    for end, _, side in far_behaviour(motions, [sp.S(motion.value) for motion in motions]):
+        if len(motions[0].states) == 1 and side == -sign_of_payoffs(motions[0].facts):
+            raise NotTheValueError(
+                f"the formula fails the condition of growth: as {end.variable} goes to {unparse(end.point)}, it has a "
+                "sign that no payoff has."
+            )
+    if (reached := escape(motions)) is not None:
         raise NotTheValueError(
             f"the formula fails the condition of growth: along the process it is a strict local martingale, as the "
-            f"tilted {end.variable} reaches {unparse(end.point)} in a finite time."
+            f"tilted {reached.variable} reaches {unparse(reached.point)} in a finite time."
         )
     if motions[0].boundary.terminal is None and not any(motion.is_left for motion in motions):
         if (found := outgrows(motions, [sp.S(motion.value) for motion in motions])) is not None:

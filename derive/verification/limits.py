@@ -4,8 +4,8 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from derive.algebra.monomials import Expander, product_of
 from derive.algebra.signs import Sign
+from derive.model.expect import terms_in
 from derive.model.pieces import choose_branches, linear_parts
 from derive.verification.orders import BOUNDED, LINEAR, End, Order, Size, compare, growing, largest, sizes
 from derive.verification.region import LARGE, Region
@@ -107,18 +107,15 @@ def _highest(far: Region, terms: list[Term]) -> list[Term] | None:
     return top
 
 
-def far_terms(far: Region, e: sp.Expr) -> list[Term] | None:
+def far_terms(far: Region, e: sp.Expr) -> list[Term]:
     """The terms of an expression in FAR and other variables."""
     found = []
-    try:
-        expanded = Expander([FAR], [FAR], lambda coefficient: coefficient == 0).terms(e)
-    except ZeroDivisionError:
-        return None
-    for factors, coefficient in expanded.items():
-        factor = product_of(factors)
+    for factor, coefficient in terms_in(e, FAR).items():
+        if coefficient == 0:
+            continue
         if (exact := leading(far, factor)) is not None:
             # Unless it is a plain power or exponential, it has lower terms too.
-            is_plain = all(base in (FAR, sp.exp(FAR)) for base, _ in factors)
+            is_plain = all(part.as_base_exp()[0] in (FAR, sp.E) for part in sp.Mul.make_args(factor))
             found.append(Term(coefficient * exact.coefficient, exact.order))
             found += [] if is_plain or compare(far, exact.order) != 1 else [_remainder(coefficient, factor, exact)]
             continue
@@ -138,8 +135,6 @@ def upper_limit(region: Region, expression: sp.Expr, end: End, is_local: bool = 
     """Whatever the other variables are or, if `is_local`, while the other states stay bounded."""
     far, e = towards(region, expression, end)
     terms = far_terms(far, e)
-    if terms is None:
-        return Limit(sp.oo)
     free = [u for u in region.facts.structure.controls if u in region.ranges]
     spills: list[tuple[Size, Order]] = []
     lasting = []

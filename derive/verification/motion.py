@@ -79,6 +79,10 @@ class Motion:
             return tuple(state for state, _ in self.boundary.absorbing.floors)
         return self.states[:1] if self.boundary.has_floor else ()
 
+    @property
+    def is_discounted(self) -> bool:
+        return self.region.side(self.region.extent(self.discount)[0]) == 1
+
     def variance(self, state: sp.Symbol) -> sp.Expr:
         return self.covariances.get((state, state), sp.S.Zero)
 
@@ -154,7 +158,7 @@ def motions_of(facts: Facts, candidate: Candidate | None, limits: Limits | None 
             if piece is None:
                 motions.append(_with_controls(motion, system, limits or {}))
             else:
-                motions.append(_under(motion, system, piece))
+                motions.append(_under(motion, system, piece, candidate is not None and candidate.variable == TIME))
         for name in found:
             own = [motion for motion in motions if system.equations[motion.index].name == name]
             found[name] += _in_wealth(own, system, candidate)
@@ -242,21 +246,23 @@ def _with_controls(motion: Motion, system: System, limits: Limits) -> Motion:
     bounds = {u: ends for one in system.optimisations if one.stake.regime == regime for u, ends in one.bounds.items()}
     ranges, meanings = {}, {}
     for u, (low, high) in {**bounds, **limits}.items():
-        if region.is_constant(sp.Tuple(low, high)):
+        if low == high:
+            meanings[u] = low
+        elif region.is_constant(sp.Tuple(low, high)):
             ranges[u] = low, high
         elif low.is_infinite or high.is_infinite:
             ranges[u], meanings[u] = (sp.S.Zero, sp.oo), high - u if low.is_infinite else low + u
         else:
-            ranges[u], meanings[u] = (sp.S.Zero, sp.S.One), low + (high - low) * u
+            ranges[u], meanings[u] = (sp.S.Zero, sp.S.One), sp.factor_terms(low + sp.factor_terms(high - low) * u)
     return replace(motion.mapped(lambda e: e.xreplace(meanings)), region=region.where(ranges))
 
 
-def _under(motion: Motion, system: System, piece: Piece) -> Motion:
+def _under(motion: Motion, system: System, piece: Piece, is_timed: bool) -> Motion:
     regime = system.stake_of(motion.index).regime
     policy = {u: sp.S(rule).xreplace(piece.levels) for u, rule in piece.policies[regime].items()}
     value, region = sp.S(piece.values[motion.index]).xreplace(piece.levels), motion.region
     whole, rates = system.stake_of(motion.index).combined(piece.values).xreplace(piece.levels), {}
-    if motion.boundary.terminal is not None:
+    if is_timed:
         # A formula that is defined by its equations says nothing of its sign.
         plain = {name: name if formula.has(Implicit) else formula for name, formula in piece.coefficients.items()}
         region = replace(region, timed={TIME: TIME, **plain})
@@ -296,9 +302,9 @@ def _wealth_of(motion: Motion, given: tuple[sp.Expr, ...]) -> dict[sp.Symbol, sp
     roots = [power.base for power in payoffs.atoms(sp.Pow) if not (power.exp.is_Integer and power.exp > 0)]
     found: dict[sp.Symbol, sp.Expr] = {}
     for inside in (*sp.ordered([*roots, *(log.args[0] for log in payoffs.atoms(sp.log))]), *given):
-        if not inside.has(*motion.states) or inside.has(*motion.region.facts.structure.controls):
-            continue
         scale, line = inside.as_independent(*motion.states, as_Add=False)
+        if not line.has(*motion.states) or line.has(*motion.region.facts.structure.controls):
+            continue
         line = -line if motion.region.side(scale) == -1 else line
         state = next(state for state in motion.states if line.has(state))
         parts = linear_parts(line, state)

@@ -74,6 +74,14 @@ class Region:
                 return side
         return None
 
+    def has_sign(self, constant: sp.Expr, relation: type[sp.Rel]) -> bool:
+        """Whether a constant stands in that relation to zero, which is then all that is relied on."""
+        known = len(self.relied_on)
+        side = self.side(constant)
+        holds, was_asked = side is not None and bool(relation(side, 0)), len(self.relied_on) > known
+        self.relied_on[known:] = [relation(constant, 0, evaluate=False)] if holds and was_asked else []
+        return holds
+
     def proves(self, expression: sp.Expr, wanted: Sign, inside: tuple[sp.Symbol, ...] = ()) -> bool:
         """Whether the expression has such a sign throughout. The variables `inside` keep off their ranges' ends."""
         expression = sp.S(expression)

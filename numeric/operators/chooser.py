@@ -17,6 +17,7 @@ from derive.model.facts import Facts
 from derive.passes.slope_form import choice, jump_terms
 from numeric.compile.lambdify import Array, Function, vectorised
 from numeric.operators.ranges import Ranges
+from numeric.operators.shapes import FINE_MULTIPLES, FINE_SHARES, is_shaped
 
 # The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls,
 # which are shaped (control, trial, state).
@@ -61,6 +62,7 @@ class Chooser:
             for u, found in how.kinks.items()
         }
         self.has_caps = any(size.has(*controls) for size in jump_terms(facts).breaks)
+        self._is_shaped = [is_shaped(facts, problem.process.terms, u) for u in controls]
         self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
 
     def _with_limits(self, function: Function, limits: dict[tuple[int, int], Function]) -> Function:
@@ -146,17 +148,18 @@ class Chooser:
         unit, infinity = self.ranges.units[i].size, self.ranges.infinity(i)
         origin = np.clip(0, low, high)
         # An infinite bound at which the dynamics have no limit is no candidate. The search goes out step by step.
-        reach = np.maximum(4 * OCTAVES[-1] * unit, 4 * np.abs(controls[i] - origin))
+        octaves = FINE_MULTIPLES if self._is_shaped[i] else OCTAVES
+        reach = np.maximum(4 * octaves[-1] * unit, 4 * np.abs(controls[i] - origin))
         if not self.ranges.may_be_infinite(i, -1):
             low = np.where(low <= -infinity, np.maximum(origin - reach, -infinity / 2), low)
         if not self.ranges.may_be_infinite(i, 1):
             high = np.where(high >= infinity, np.minimum(origin + reach, infinity / 2), high)
         spread, width = [], (high - low).max()
         if width < infinity / 2:
-            spread += [*(low + np.outer(SHARES, high - low))]
+            spread += [*(low + np.outer(np.r_[SHARES, FINE_SHARES] if self._is_shaped[i] else SHARES, high - low))]
         if width > NARROW * unit:
             sides = [side for side, end in ((1, high), (-1, low)) if np.any(end != origin)]
-            spread += [*(origin + unit * np.r_[0, np.outer(sides, OCTAVES).ravel()][:, None])]
+            spread += [*(origin + unit * np.r_[0, np.outer(sides, octaves).ravel()][:, None])]
         # Close to a bound the valley may be far narrower than the grid.
         nearer = np.where(controls[i] - low < high - controls[i], low, high)
         nearer = np.where(np.abs(nearer) < infinity / 2, nearer, 0)

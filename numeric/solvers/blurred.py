@@ -4,17 +4,19 @@ Each claim is multiplied by a uniform factor around 1. That keeps the mean, and 
 factor's spread, so a second solve at twice the spread shows how far.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from derive.errors import UnsupportedError
 from derive.model.model import Model
 from derive.passes.slope_form import jump_terms
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
 from numeric.laws.blurring import with_blurred_samples
 from numeric.operators.chooser import Chooser
 from numeric.operators.jumps import Kernel
+from numeric.solvers.far_policy import Nodes
 from numeric.solvers.value import ValueFunction
 
 BLURRED_TOLERANCE = 2e-3
@@ -68,6 +70,12 @@ class Blurred(ValueFunction):
         around = np.outer(x, np.linspace(0.8, 1.2, 9)).ravel()
         gaps = np.abs(self._fine.sketch(around, t)[0] - self._coarse.sketch(around, t)[0]).reshape(x.size, 9)
         return value, error + gaps.max(axis=1)
+
+    def findings(self) -> Mapping[str, Finding]:
+        return self._fine.findings()
+
+    def policy_at_nodes(self) -> Nodes | None:
+        return self._fine.policy_at_nodes()
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         return self._fine.policy(x, t)

@@ -12,7 +12,8 @@ import sympy as sp
 
 from derive.algebra.walk import UndefinedError
 from derive.closed.rules import closed_form
-from derive.equations.embedding import is_committed
+from derive.equations.building import system_of
+from derive.equations.embedding import embedded, is_committed
 from derive.equations.method import (
     COSTS,
     GENERAL_FORM,
@@ -35,7 +36,9 @@ from derive.model.pieces import switches
 from derive.passes.slope_form import jump_terms
 from derive.plan import needs_a_trial
 from derive.verification.findings import InfiniteValueError
+from derive.verification.growth import growth
 from numeric.solvers.closed import OverStates, OverTime
+from numeric.solvers.fallback import FAILURES
 from numeric.solvers.fixed.adaptive import Adaptive
 from numeric.solvers.fixed.graded import solve_graded
 from numeric.solvers.options import METHODS, Options
@@ -188,11 +191,23 @@ def _by_modes(task: Task) -> ValueFunction:
     return ByModes(task.facts, found, task.tolerance)
 
 
+def _require_no_blow_up(facts: Facts) -> None:
+    """A grid is finite, and may give a number where a trial solution shows the value to be infinite."""
+    from derive.trial.results import trial_solution
+
+    if system_of(facts).equations[0].boundary.has_floor or len(facts.structure.parties) > 1:
+        return
+    with suppress(*FAILURES):
+        if growth(facts, None).outcome == "open" and (found := trial_solution(embedded(facts))).is_infinite:
+            raise InfiniteValueError(found.reason)
+
+
 def on_grid(facts: Facts, tolerance: float | None) -> ValueFunction:
     from numeric.solvers.grid.committed import Committed
     from numeric.solvers.grid.far_field import CertainRuin, CertainRuinError
     from numeric.solvers.grid.value import OnGrid
 
+    _require_no_blow_up(facts)
     try:
         return (Committed if is_committed(facts) else OnGrid)(facts, tolerance)
     except CertainRuinError as reason:

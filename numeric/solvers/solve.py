@@ -1,7 +1,7 @@
 """Solve a model by the first solver that accepts it, test the answer, and fall back on the general solver."""
 
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -13,13 +13,13 @@ from derive.equations.poles import require_no_poles
 from derive.equations.problem import (
     asks_for_ultimate_ruin,
     features_of,
-    is_general,
     problem_of,
     unspecified_laws,
 )
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.model import Model
-from derive.questions.dividends import require_finite_dividends
+from derive.verification.findings import InfiniteValueError
+from derive.verification.finite import require_finite
 from numeric.solvers.closed import ClosedFormSolution
 from numeric.solvers.fallback import FAILURES, misses
 from numeric.solvers.options import Options
@@ -27,6 +27,7 @@ from numeric.solvers.registry import GRID, SOLVERS, answer, first_solution, on_g
 from numeric.solvers.sanity import examine
 from numeric.solvers.several.value import SeveralStates
 from numeric.solvers.value import ConstantValue, ValueFunction
+from numeric.solvers.verification import verification_of
 
 # For dividends whose best barrier is not optimal. With nothing else to choose, the grid reaches it quickly.
 BANDS_TOLERANCE = 1e-6
@@ -47,6 +48,7 @@ def solve(model: Model, options: Options) -> ValueFunction:
         function.notes += tuple(
             f"{index} is a number in the shape of {kept}; see treaty.{kept}." for index in treaty.indices
         )
+    function.verify = cache(partial(verification_of, facts, function))
     if timeouts() != timed_out:
         function.notes += (f"the search for a closed form was stopped after {rules.SECONDS} seconds.",)
     return function
@@ -66,8 +68,7 @@ def _backed(model: Model, options: Options) -> ValueFunction:
     features = features_of(facts)
     if not facts.structure.further:
         require_no_poles(facts)
-    if Feature.DIVIDENDS in features and not is_general(facts):
-        require_finite_dividends(facts)
+    require_finite(facts)
     if options.method not in GRID.methods or not features <= GRID.handles:
         return first_solution(SOLVERS, model, features, options)
 
@@ -82,6 +83,8 @@ def _backed(model: Model, options: Options) -> ValueFunction:
     except FAILURES as failure:
         try:
             return on_grid(facts, options.tol)
+        except InfiniteValueError:
+            raise
         except RuinlabError as refusal:
             if not isinstance(failure, RuinlabError):
                 raise

@@ -14,7 +14,9 @@ from derive.criteria.criterion import players_of
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from derive.record.steps import Status
+from derive.verification.findings import CONDITIONS, Finding, Outcome, Verification
 from numeric.compile.lambdify import Array, Function
+from numeric.solvers.far_policy import Nodes
 from numeric.solvers.regions import Region
 
 DEFAULT_TOLERANCE = 1e-8
@@ -78,6 +80,33 @@ class ValueFunction(ABC):
     fallback: "Callable[[], ValueFunction | None] | None" = None
     # The least surplus at which the value is defined at time zero, if it is known.
     edge: float = -np.inf
+    # What it was compared with to find its error, in the words of a finding.
+    compared_with: str = "a second solve"
+    # Settles the five conditions. It is set once the answer is accepted, and shared by the answer's views.
+    verify: Callable[[], Verification] | None = None
+
+    @property
+    def verification(self) -> Verification:
+        """How each condition of the verification theorem is settled. It is worked out when it is first asked for."""
+        if self.verify is None:
+            return {name: Finding("open", f"The condition of {name} has not been examined.") for name in CONDITIONS}
+        return self.verify()
+
+    def findings(self) -> Mapping[str, Finding]:
+        """What the solver itself establishes: the equation, the boundary and optimality, and perhaps the others."""
+        return {
+            "equation": Finding(
+                "tested",
+                f"It is solved numerically from zero to beyond each surplus that is asked for, and "
+                f"{self.compared_with} agrees to within the stated error.",
+            ),
+            "boundary": Finding("tested", "The conditions are part of the discretised equations."),
+            "optimality": Finding("open", "It remains to show that no other policy does better."),
+        }
+
+    def policy_at_nodes(self) -> Nodes | None:
+        """For the test of its growth far out."""
+        return None
 
     @abstractmethod
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
@@ -202,6 +231,19 @@ class ValueFunction(ABC):
         return float(x[large[-1] + 1]) / 8 if large[-1] + 1 < x.size else 1.0
 
 
+def constant_findings(reason: Finding, is_riskless: bool = False) -> dict[str, Finding]:
+    """The reason gives the value directly, so no limit has to be taken."""
+    reason = Finding(reason.outcome, reason.statement[0].upper() + reason.statement[1:])
+    found = dict.fromkeys(("optimality", "growth"), reason)
+    found["equation"] = Finding("proved", "The value is found directly, so it needs no equation.")
+    found["boundary"] = Finding("proved", "The value is found directly, so it needs no boundary condition.")
+    if is_riskless:
+        found["admissibility"] = Finding(
+            "proved", "Under the policy the surplus has no risk, and never falls below zero."
+        )
+    return found
+
+
 class ConstantValue(ValueFunction):
     """A value that the derivation settles by itself, such as certain ruin."""
 
@@ -214,7 +256,10 @@ class ConstantValue(ValueFunction):
         tolerance: float,
         boundary: Boundary = PLAIN_RUIN,
         rules: Mapping[str, Function] | None = None,
+        shown: Outcome = "proved",
     ) -> None:
+        """`shown` says whether the reason is proved, or rests on a numerical survey."""
+        self._shown = shown
         self.value = value
         self.notes = (reason,)
         self.tolerance = tolerance
@@ -223,6 +268,9 @@ class ConstantValue(ValueFunction):
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         return np.full(x.shape, self.value), np.zeros(x.shape)
+
+    def findings(self) -> Mapping[str, Finding]:
+        return constant_findings(Finding(self._shown, self.notes[0]), bool(self._rules) and self.value == 0)
 
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         return {name: rule(x) for name, rule in self._rules.items()}

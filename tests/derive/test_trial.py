@@ -132,7 +132,7 @@ def test_a_wrong_trial_shows_its_term():
         (heston("", {"kind": "reward", "terminal": "x", "horizon": 1}), "linear in pi"),
         (
             merton({"kind": "reward", "running": CONSUMED, "discount": 0.001}, {"c": [0, INF]}, "- c*dt", gamma=0.5),
-            "not finite",
+            "infinite, as the coefficient g has no limit",
         ),
     ],
 )

@@ -18,6 +18,7 @@ from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
 from numeric.operators.grid.marks import marks_of
 from numeric.operators.grid.search import Objective, Range, followed, polished, searched
+from numeric.operators.shapes import is_quadratic, is_shaped
 
 MOST_TURNS = 40
 # Relative to a control's size, the move below which a turn has changed nothing.
@@ -48,10 +49,12 @@ class Chooser:
         boundary = system.equations[0].boundary
         moves = sp.Tuple(*(change for term in terms if isinstance(term, JumpIntegral) for _, change in term.moves))
         local = [part for term in terms if not isinstance(term, JumpIntegral) for part in term.expressions]
+        self._is_shaped = [is_shaped(facts, terms, u) for u in optimisation.bounds]
+        self.is_shaped = any(self._is_shaped)
         # For each control, whether the objective may have several peaks. A quadratic has one, or its ends.
         self.has_peaks = [
-            (boundary.has_floor and moves.has(u)) or not all(_is_quadratic(part, u) for part in local)
-            for u in optimisation.bounds
+            shaped or (boundary.has_floor and moves.has(u)) or not all(is_quadratic(part, u) for part in local)
+            for u, shaped in zip(optimisation.bounds, self._is_shaped, strict=True)
         ]
         self._marks = [
             [Formula(facts, mark) for mark in marks_of(facts, terms, boundary, u)] for u in optimisation.bounds
@@ -68,12 +71,8 @@ class Chooser:
             ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
             is_narrow = bool(np.all(high - low <= widest / 10))
             marks = [mark(point) for mark in self._marks[k]]
-            found.append(Range(row, *ends, units[row], marks, is_narrow, self.has_peaks[k]))
+            found.append(Range(row, *ends, units[row], marks, is_narrow, self.has_peaks[k], self._is_shaped[k]))
         return found
-
-
-def _is_quadratic(coefficient: sp.Expr, control: sp.Symbol) -> bool:
-    return bool(coefficient.is_polynomial(control)) and not coefficient.diff(control, 2).has(control)
 
 
 @dataclass(frozen=True)
@@ -94,6 +93,16 @@ class Choice:
             controls = self._equilibrium(controls, effort)
             controls = self._search(leader, self._of_leader(leader), controls, effort)
         return self._equilibrium(controls, effort)
+
+    def gains_alone(self, controls: Array) -> dict[Chooser, Array]:
+        """What each player who does not lead could gain at each node, while the others' controls stay."""
+        found = {}
+        for player in (one for one in self.ranges if not one.optimisation.is_adversary and not one.optimisation.leads):
+            objective = self._of_player(player)
+            best = self._search(player, objective, controls.copy(), Effort.THOROUGH)
+            after, before = objective(np.stack([best, controls], axis=1)) + np.zeros((2, controls.shape[-1]))
+            found[player] = after - before
+        return found
 
     def _search(self, chooser: Chooser, objective: Objective, controls: Array, effort: Effort | None) -> Array:
         """With no effort given it is an answer to a trial, which may lie far from the last one."""
@@ -137,7 +146,7 @@ class Choice:
             effort = effort and Effort.QUICK
         for adversary in adversaries:
             controls = self._search(adversary, self._plain(adversary), controls, None)
-            if effort is Effort.THOROUGH:
+            if effort is Effort.THOROUGH or (effort is Effort.NEAR and adversary.is_shaped):
                 controls = self._search(adversary, self._plain(adversary), controls, effort)
                 controls = polished(self._plain(adversary), controls, self.ranges[adversary], [FINEST_RADIUS])
         return controls

@@ -11,6 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from numeric.compile.lambdify import Array
+from numeric.operators.shapes import FINE_MULTIPLES, FINE_SHARES
 
 # The controls run along the first axis, and the nodes along the last. It is to be made largest.
 Objective = Callable[[Array], Array]
@@ -46,6 +47,8 @@ class Range:
     is_narrow: bool
     # Whether the objective may have several peaks, as where the control shapes a jump.
     has_peaks: bool
+    # Whether it may have them anywhere, so that the scan must be a fine one.
+    is_shaped: bool = False
 
     def size(self, control: Array) -> Array:
         return np.minimum(self.high - self.low, np.maximum(np.abs(control), self.units.min() * 1e-2))
@@ -53,9 +56,10 @@ class Range:
     def candidates(self, control: Array) -> Iterator[Array]:
         width, unit = self.high - self.low, self.units.max()
         if self.is_narrow:
-            yield from (self.low + share * width for share in SHARES_OF_RANGE)
+            yield from (self.low + share * width for share in (FINE_SHARES if self.is_shaped else SHARES_OF_RANGE))
         if np.any(width > 2 * unit) or self.units.size > 1:
-            sizes = np.unique(np.outer(self.units, ALL_MULTIPLES if self.units.size > 1 else MULTIPLES_OF_UNIT))
+            multiples = FINE_MULTIPLES if self.is_shaped else MULTIPLES_OF_UNIT
+            sizes = np.unique(np.outer(self.units, ALL_MULTIPLES if self.units.size > 1 else multiples))
             nearest = np.clip(0, self.low, self.high)
             for sign, end in ((1, self.high), (-1, self.low)):
                 if np.any(end != nearest):

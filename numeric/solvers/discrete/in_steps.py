@@ -1,7 +1,7 @@
 """The ruin probability in discrete time: exact where it can be, and else by collocation or between two bounds."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from derive.discrete.period import period
 from derive.errors import RuinlabError, UnsupportedError
 from derive.fixed.long_run import LongRunBehaviour
 from derive.model.facts import Facts
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
 from numeric.solvers.discrete.bracket import Bracket, Side
 from numeric.solvers.discrete.exact import Moves, by_thresholds, fraction, over_reachable_states
@@ -19,7 +20,7 @@ from numeric.solvers.discrete.formula import WalkFormula
 from numeric.solvers.discrete.sizes import Sizes
 from numeric.solvers.discrete.smooth import Collocation, smooth_moves
 from numeric.solvers.discrete.totals import with_totals_listed
-from numeric.solvers.value import DEFAULT_TOLERANCE, ConstantValue, ValueFunction
+from numeric.solvers.value import DEFAULT_TOLERANCE, ConstantValue, ValueFunction, constant_findings
 
 BRACKET = 1e-3
 LONGEST_HORIZON = 100_000
@@ -104,6 +105,33 @@ class InSteps(ValueFunction):
             return np.array(values)
 
         return None if ruin(self._sizes.scale) is None else count
+
+    def findings(self) -> Mapping[str, Finding]:
+        if self._impossible:
+            return constant_findings(Finding("proved", self.notes[0]))
+        limit = Finding("proved", "There are finitely many periods, so no limit is taken.")
+        if self._counted(self._periods(0)) is not None:
+            recursion = Finding(
+                "tested", "The recursion over one period is evaluated at every state that can be reached."
+            )
+            if self.horizon is None:
+                limit = Finding(
+                    "tested", "Only finitely many states can be reached, and ruin is counted over all of them."
+                )
+        elif self._collocation is not None:
+            recursion = Finding(
+                "tested", "The recursion holds at the nodes, and finer ones agree to within the stated error."
+            )
+            if self.horizon is None:
+                limit = Finding("proved", "Ruin becomes unlikely as the surplus grows, so nothing is left at infinity.")
+        else:
+            recursion = Finding(
+                "tested", "The recursion is solved with the surplus rounded down and up, which gives bounds."
+            )
+            if self.horizon is None:
+                limit = Finding("tested", "Both bounds allow for what may happen beyond their lattice.")
+        at_ruin = Finding("proved", "Ruin counts as 1 in the recursion itself.")
+        return {"equation": recursion, "boundary": at_ruin, "growth": limit}
 
     def allowed_error(self, value: Array) -> Array:
         """The tolerance is the bracket's whole width, and the error half of that."""

@@ -1,9 +1,11 @@
 """What the solvers for dividends share: the value above the barrier, and the verdict on its optimality."""
 
 from abc import abstractmethod
+from collections.abc import Mapping
 
 import numpy as np
 
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
 from numeric.solvers.value import ValueFunction
 
@@ -22,6 +24,12 @@ class UnderBarrier(ValueFunction):
         value, error = self._below(np.minimum(x, self.barrier))
         value = value + np.maximum(x - self.barrier, 0)
         return value, error + 1e-15 * value
+
+    def findings(self) -> Mapping[str, Finding]:
+        statement = f"Waiting was compared with paying at {ABOVE.size} surpluses above the barrier, out to very far."
+        if self.policy(np.array([self.barrier])):
+            statement += " Below it, the whole range of each control was searched at every step."
+        return {**super().findings(), "optimality": Finding("tested", statement)}
 
     def _judge(self, x: Array, gain: Array, discount: float) -> None:
         """`gain` is what waiting earns per unit time over paying at once, at the surpluses x above the barrier."""

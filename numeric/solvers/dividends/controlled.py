@@ -26,6 +26,7 @@ class ControlledDividends(UnderBarrier):
     """The error is the gap to a run at a looser tolerance, from a later start."""
 
     method = "an equation for the ratio V/V'"
+    compared_with = "a run at a looser tolerance"
 
     def __init__(self, facts: Facts, tolerance: float | None) -> None:
         equation = NumericEquation(facts, 1e-8)

@@ -67,6 +67,7 @@ class FixedPolicyDividends(UnderBarrier):
     """The error is the gap to a second march, of lower degree on its own panels."""
 
     method = "adaptive"
+    compared_with = "a second march of lower degree"
 
     def __init__(self, facts: Facts, tolerance: float) -> None:
         asked = problem_of(facts)

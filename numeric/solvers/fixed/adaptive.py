@@ -18,6 +18,7 @@ PROBES = np.array([0.1, 0.45, 0.8])
 
 class Adaptive(ValueFunction):
     method = "adaptive"
+    compared_with = "a second march of lower degree"
 
     def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float) -> None:
         problem = SlopeProblem(facts, equation)

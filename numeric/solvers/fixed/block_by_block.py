@@ -55,6 +55,7 @@ class BlockByBlock(ValueFunction):
     """The method on a uniform grid up to `upper`. A second run at twice the step gives the error."""
 
     method = "block-by-block"
+    compared_with = "a run at twice the step"
 
     def __init__(self, facts: Facts, tolerance: float, step: float | None, upper: float | None) -> None:
         section, names = volterra_section(facts), Notation.of(facts)

@@ -168,6 +168,7 @@ class Graded(ValueFunction):
     """The error is the gap to a solve of lower degree, on other panels, with the drift nudged by a few roundings."""
 
     method = Adaptive.method
+    compared_with = "a solve of lower degree on other panels"
 
     def __init__(
         self, c: LinearCoefficients, stage: Stage, tolerance: float, successor: Callable[[], ValueFunction]

@@ -184,6 +184,7 @@ class Rough(ValueFunction):
 
     method = "even grid"
     keeps_tail = False
+    compared_with = "a coarser grid"
 
     def __init__(self, facts: Facts, equation: SlopeEquation, tolerance: float) -> None:
         coefficients, self.tolerance = SampleEquation(facts, equation), tolerance

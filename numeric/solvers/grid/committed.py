@@ -16,7 +16,9 @@ from derive.equations.embedding import embedded, target_of
 from derive.errors import UnsupportedError
 from derive.model.facts import Facts
 from derive.model.structure import Structure
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
+from numeric.solvers.far_policy import Nodes
 from numeric.solvers.grid.value import TOLERANCE, TOLERANCE_FOR_TWO, OnGrid
 from numeric.solvers.several.value import SeveralStates
 
@@ -88,6 +90,12 @@ class Committed(SeveralStates):
         view = copy.copy(self)
         view._inner = self._inner.focused(x, t, {**given, self._target: self.at(given)._best_target(x, t)})
         return view
+
+    def findings(self) -> Mapping[str, Finding]:
+        return self._inner.findings()
+
+    def policy_at_nodes(self) -> Nodes:
+        return self._inner.policy_at_nodes()
 
     def default_points(self) -> Array:
         return self._inner.default_points()

@@ -8,11 +8,14 @@ for the generator A. It escapes if m stays positive. The chance of falling back 
 the integral of m/a. A grid ends where that has become negligible, and does not see if I falls again further out.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from derive.errors import UnsupportedError
 from derive.model.facts import Facts
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point, by_claim
 from numeric.operators.grid.system import CompiledSystem
@@ -20,6 +23,7 @@ from numeric.operators.grid.terms import Terms
 from numeric.solvers.grid.layout import Layout
 from numeric.solvers.grid.survey import Motion, corners
 from numeric.solvers.several.value import SeveralStates
+from numeric.solvers.value import constant_findings
 
 # In scales.
 PLACES, SHIFT = np.geomspace(0.1, 1e9, 480), 1e3
@@ -38,6 +42,9 @@ class CertainRuin(SeveralStates):
     def __init__(self, facts: Facts, reason: str, tolerance: float) -> None:
         super().__init__(facts, tolerance)
         self.notes = (reason,)
+
+    def findings(self) -> Mapping[str, Finding]:
+        return constant_findings(Finding("tested", self.notes[0]))
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         return np.ones(x.shape), np.zeros(x.shape)

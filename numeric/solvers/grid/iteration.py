@@ -34,7 +34,7 @@ LINEAR_ACCURACY, CONFIRMING_ACCURACY = 1e-4, 0.1
 UNSEEN = 0.01
 # A stationary problem that does not settle is approached by ever longer implicit steps in time.
 FIRST_STEP, STEP_GROWTH, APPROACH_STEPS = 1e-2, 2, 24
-UNSETTLED = "policy iteration on the grid does not settle. The value may be infinite, or the optimum not attained."
+UNSETTLED = "policy iteration on the grid finds no solution."
 
 
 class UnsettledError(UnsupportedError):

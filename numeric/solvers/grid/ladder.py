@@ -13,7 +13,6 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy.ndimage import maximum_filter
 
-from derive.errors import UnsupportedError
 from numeric.compile.lambdify import Array
 from numeric.solvers.grid.cost import is_affordable
 from numeric.solvers.grid.iteration import UnsettledError
@@ -135,9 +134,7 @@ class Ladder:
         if not sum(pair.error for pair in self.pairs.values()) <= max(LARGEST_ERROR, self._tolerance):
             worst = max(self.pairs, key=lambda direction: self.pairs[direction].error)
             cause = "its far boundary recedes" if worst.kind is Kind.ENDS else "it is refined"
-            raise UnsupportedError(
-                f"the value on the grid does not settle as {cause}. It may be infinite, or its optimum not attained."
-            )
+            raise UnsettledError(f"the value on the grid keeps changing as {cause}.")
 
     def _reach_out(self, aim: float) -> bool:
         """Extend each axis until that hardly matters. It returns whether any was extended."""

@@ -23,6 +23,8 @@ from numeric.spaces.grid import Grid
 
 # However dear they are, a pilot may take this many Newton steps.
 LEAST_UPDATES = 200
+# For a look at the controls alone: the nodes of an axis, and the Gauss points in a panel of claims.
+FEW_NODES, FEW_POINTS = 9, 3
 
 
 class Runner:
@@ -84,6 +86,12 @@ class Runner:
             durations, iterates = np.array(steps.durations), steps.iterates
         return Run(resolution, durations, iterates, iteration.is_monotone, iteration.updates, iteration.tie)
 
+    def at_the_horizon(self) -> tuple[Resolution, Iterate]:
+        """The payoffs on a few nodes across the box, with controls for them."""
+        axes = [span.few_nodes(tier, FEW_NODES) for span, tier in zip(self.spans, self.tiers, strict=True)]
+        resolution = Resolution(Grid(axes), 1, FEW_POINTS)
+        return resolution, self._first_iterate(resolution)
+
     def _first_iterate(self, resolution: Resolution) -> Iterate:
         """The controls that are best for a value of a plausible shape. Their sizes serve as units from then on."""
         system, grid = self.system, resolution.grid
@@ -104,7 +112,11 @@ class Runner:
         )
         for row, (low, high) in enumerate(system.bounds(0, centre)):
             sizes = np.abs(iterate.controls[:, row, self.inside(grid, True)])
-            sizes = sizes[(sizes > 0) & (sizes < WIDEST * self.units[row].max() / 10)]
+            # What a search leaves of a control that should be zero is no unit: it would shut out most of the range.
+            sizes = sizes[
+                (sizes > min(float(high - low), amount, 1.0) / WIDEST**2)
+                & (sizes < WIDEST * self.units[row].max() / 10)
+            ]
             choices = (np.median(sizes) if sizes.size else 0, min(float(high - low), amount), 1.0)
             unit = next(float(choice) for choice in choices if choice > 0)
             self.units[row] = np.array([high - low if 0 < high - low <= 1e3 * unit else unit])

@@ -17,13 +17,23 @@ from derive.equations.ageing import age_of, with_age
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
 from derive.model.structure import TIME, derived_name
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array, vectorised
 from numeric.operators.grid.claims import Claim, Growth
 from numeric.operators.grid.formula import Point
 from numeric.operators.grid.gauge import AMOUNT
 from numeric.operators.grid.system import CompiledSystem
 from numeric.progress import showing_progress
+from numeric.solvers.far_policy import Nodes
+from numeric.solvers.grid.diagnosis import (
+    findings_of,
+    policy_at_nodes,
+    require_equilibrium,
+    require_sign,
+    with_its_cause,
+)
 from numeric.solvers.grid.far_field import require_escape
+from numeric.solvers.grid.iteration import UnsettledError
 from numeric.solvers.grid.ladder import Ladder
 from numeric.solvers.grid.layout import MOST_TIERS, Layout
 from numeric.solvers.grid.pilot import pilot
@@ -99,13 +109,26 @@ class OnGrid(SeveralStates):
             duration = None if self.horizon is None else self.horizon * TIME_SHARE ** tier[-1]
             with showing_progress("Solving") as report:
                 runner = Runner(self._system, self._layout, tier[:-1], duration, report)
-                first = pilot(runner)
-                has_two = len(runner.spans) - len(runner.straight) > 1
-                if not self._solves and not self._asked and has_two and (self._system.controls or self._system.jumps):
-                    self.tolerance = TOLERANCE_FOR_TWO
-                ladder = Ladder(runner, first, self.tolerance)
+                try:
+                    ladder = self._refined(runner)
+                except UnsettledError as failure:
+                    raise with_its_cause(self._facts, failure) from None
             self._solves[tier] = ladder, GridPolicy(ladder)
         return self._solves[tier]
+
+    def _refined(self, runner: Runner) -> Ladder:
+        has_rivals = len(self._facts.structure.parties) > 1
+        if has_rivals and self.horizon is not None and not self._solves and not self.boundary.has_floor:
+            # At the horizon the values are known, so the controls can be judged before any step is taken.
+            require_equilibrium(runner, *runner.at_the_horizon(), 0.0)
+        first = pilot(runner)
+        has_two = len(runner.spans) - len(runner.straight) > 1
+        if not self._solves and not self._asked and has_two and (self._system.controls or self._system.jumps):
+            self.tolerance = TOLERANCE_FOR_TWO
+        ladder = Ladder(runner, first, self.tolerance)
+        if has_rivals:
+            require_equilibrium(runner, ladder.base.resolution, ladder.base.iterates[-1], ladder.base.durations[-1])
+        return ladder
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -119,8 +142,10 @@ class OnGrid(SeveralStates):
         inside = ladder.runner.inside(ladder.grid, True)
         places = [part[inside] for part in ladder.grid.places]
         regimes = range(len(self._system.choosers))
-        values = np.concatenate([self._on_ladder(ladder, regime, places, 0.0)[0] for regime in regimes])
-        values = values[np.isfinite(values)]
+        values, errors = np.concatenate([self._on_ladder(ladder, regime, places, 0.0) for regime in regimes], axis=1)
+        values, errors = values[np.isfinite(values)], errors[np.isfinite(values)]
+        if not self._system.is_gauged and not self.boundary.is_probability:
+            require_sign(self._facts, values, errors)
         sizes = np.abs(values)
         self._least = float(sizes.max() if self.boundary.vanishes else max(np.median(sizes), sizes.max() / 4))
         if self.boundary.is_probability and values.min() > -1:
@@ -284,6 +309,12 @@ class OnGrid(SeveralStates):
                     x[is_safe]
                 )
         return {u.name: rule for u, rule in zip(self._system.controls, controls, strict=True)} | super().policy(x, t)
+
+    def findings(self) -> Mapping[str, Finding]:
+        return findings_of(self._solves[self._home][0])
+
+    def policy_at_nodes(self) -> Nodes:
+        return policy_at_nodes(self._solves[self._home][0])
 
     def default_points(self) -> Array:
         span = self._solves[self._home][0].runner.spans[0]

@@ -11,6 +11,7 @@ from fractions import Fraction
 import numpy as np
 
 from derive.errors import UnsupportedError
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
 from numeric.solvers.discrete.exact import fraction
 from numeric.solvers.value import ValueFunction
@@ -42,6 +43,10 @@ class ClaimsOnly(ValueFunction):
             for size in self._rates:
                 heapq.heappush(waiting, total + size)
         return law
+
+    def findings(self) -> Mapping[str, Finding]:
+        direct = Finding("proved", "Ruin is a total of claims beyond the surplus, whose law Panjer's recursion gives.")
+        return dict.fromkeys(("equation", "boundary"), direct)
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         law = self._law(self._end - t, fraction(float(x.max(initial=0))))

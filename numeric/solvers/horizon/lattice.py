@@ -73,6 +73,7 @@ class OnLattices(ValueFunction):
 
     method, keeps_tail = "Seal's formula on a lattice", False
     horizon: float
+    compared_with = "a lattice twice as coarse"
 
     def __init__(self, equation: NumericEquation, horizon: float, other: Callable[[], ValueFunction]) -> None:
         self._equation, self._make_other = equation, other

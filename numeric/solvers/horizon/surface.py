@@ -76,6 +76,7 @@ class WithinHorizon(ValueFunction):
     method, keeps_tail = "the method of lines", False
     horizon: float
     magnitude: float
+    compared_with = "a solve of lower degree with other steps in time"
 
     def __init__(self, equation: NumericEquation, horizon: float, kinks: Array, descent: Descent | None) -> None:
         self.boundary, self.horizon = equation.boundary, horizon

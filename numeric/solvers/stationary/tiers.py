@@ -1,5 +1,6 @@
 """The value and the policy of a stationary control problem, from meshes that reach further only when asked."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import cached_property
 
@@ -8,13 +9,15 @@ import numpy as np
 from derive.accuracy import warn_of_accuracy
 from derive.control.safe import safety
 from derive.equations.problem import problem_of
-from derive.errors import RuinlabError, UnsupportedError
+from derive.errors import UnsupportedError
 from derive.model.facts import Facts
+from derive.verification.findings import Finding, InfiniteValueError
 from numeric.compile.lambdify import Array, vectorised
 from numeric.compile.survey import SURVEY
 from numeric.operators.equation import NumericEquation
 from numeric.operators.improvement import Policy, View, improved_policy
 from numeric.operators.renewal import RenewalEquation
+from numeric.solvers.far_policy import Nodes
 from numeric.solvers.stationary.adapt import Adapter, Resolved
 from numeric.solvers.stationary.switches import find_switches
 from numeric.solvers.value import RELATIVE_FACTOR, ConstantValue, ValueFunction
@@ -35,14 +38,14 @@ def solve_stationary(facts: Facts, tolerance: float) -> ValueFunction:
     certain = safe is None and problem.discount == 0 and problem.wait is None and not _can_escape(equation)
     if not problem.bounds and equation.is_ruin and not _can_cost(equation):
         nothing = ConstantValue(
-            0.0, "no way to ruin carries any cost, so the value is zero.", tolerance, problem.boundary
+            0.0, "no way to ruin carries any cost, so the value is zero.", tolerance, problem.boundary, shown="tested"
         )
         nothing.penalty = equation.penalty
         return nothing
     if certain and problem.boundary.penalty is None:
         reason = "under no policy does the surplus escape to infinity, so"
         if problem.boundary.injects:
-            raise RuinlabError(f"{reason} the capital injections are infinite. Give a discount.")
+            raise InfiniteValueError(f"{reason} the capital injections are infinite. Give a discount.")
         rules = {name: lambda x, i=i: equation.chooser.plain(x)[i] for i, name in enumerate(equation.chooser.names)}
         return ConstantValue(
             1.0,
@@ -50,9 +53,12 @@ def solve_stationary(facts: Facts, tolerance: float) -> ValueFunction:
             tolerance,
             problem.boundary,
             rules,
+            "tested",
         )
     if problem.boundary.penalty is not None and problem.discount == 0 and not certain and _penalty_diverges(equation):
-        raise RuinlabError("objective.penalty: its mean is infinite for these claims, without a discount or a horizon.")
+        raise InfiniteValueError(
+            "objective.penalty: its mean is infinite for these claims, without a discount or a horizon."
+        )
     return Stationary(facts, equation, levels_off=certain)
 
 
@@ -86,6 +92,7 @@ def _can_escape(equation: NumericEquation) -> bool:
 
 class Stationary(ValueFunction):
     method = "policy iteration"
+    compared_with = "a solve of another degree"
 
     def __init__(self, facts: Facts, equation: NumericEquation, levels_off: bool) -> None:
         problem, safe = problem_of(facts), safety(facts).safe
@@ -93,6 +100,7 @@ class Stationary(ValueFunction):
         self.tolerance = equation.tolerance
         self.scale = equation.scale
         self._equation, self.penalty = equation, equation.penalty
+        self._x, self._controls_named = problem.x, list(problem.bounds)
         self.keeps_tail = not problem.bounds
         if not problem.bounds:
             self.method = "collocation"
@@ -115,6 +123,23 @@ class Stationary(ValueFunction):
                 "the discretised equation is singular: the surplus can come to rest with nothing at stake."
             ) from None
         self.magnitude = 1.0 if self.boundary.is_probability else float(self._tiers[0].iterate.field.sizes[0])
+
+    def findings(self) -> Mapping[str, Finding]:
+        statement = (
+            "At every node, each control was found from its linear first-order condition and its bounds, or by a scan "
+            "of its whole range."
+        )
+        return {**super().findings(), "optimality": Finding("tested", statement)}
+
+    def policy_at_nodes(self) -> Nodes:
+        tier = self._tiers[0]
+        places = tier.iterate.field.mesh.nodes
+        places, controls = places[places <= tier.reach], tier.iterate.policy.controls[:, places <= tier.reach]
+        if self._domain.riskless:
+            # The riskless controls hold from the safe level on.
+            beyond = max(self._domain.safe, self.scale) * np.geomspace(1, 1e3, 20)
+            places, controls = np.r_[places, beyond], np.c_[controls, [rule(beyond) for rule in self._domain.riskless]]
+        return Nodes({self._x: places}, dict(zip(self._controls_named, controls, strict=True)))
 
     def _tier_for(self, x: float) -> None:
         while (

@@ -1,0 +1,77 @@
+"""The five conditions for a numerical answer.
+
+The solver says what it tested of the equation, the boundary and the choice of controls. Admissibility and growth are
+argued from the model for all policies at once or, if a control has no bound, from a test of the policy far out.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from itertools import islice, product
+
+from derive.equations.building import system_of
+from derive.model.facts import Facts
+from derive.verification.admissibility import admissibility
+from derive.verification.findings import CONDITIONS, Finding, Verification
+from derive.verification.growth import growth
+from derive.verification.motion import Limits
+from numeric.solvers.far_policy import Nodes, envelopes
+from numeric.solvers.value import ValueFunction
+
+NO_CHOICE = Finding("proved", "Nothing is chosen.")
+NO_EXPLOSION = Finding("proved", "In finitely many periods the surplus stays finite.")
+SEEN = "A test at the solver's far nodes shows that the policy grows at most linearly."
+CONFINED = (
+    "A test at the nodes next to the edge of the utility's domain shows that the policy keeps the surplus inside."
+)
+# Of the envelopes that hold the controls, so many combinations are tried.
+MOST_TRIES = 4
+
+
+def verification_of(facts: Facts, function: ValueFunction) -> Verification:
+    found = dict(function.findings())
+    if not _has_a_choice(facts):
+        found["optimality"] = NO_CHOICE
+    if function.status == "bound":
+        found["optimality"] = Finding("open", f"It remains to find the best policy: {function.notes[0]}")
+    if facts.structure.step is not None:
+        found["admissibility"] = NO_EXPLOSION
+    nodes = cache(function.policy_at_nodes)
+    if "admissibility" not in found:
+        found["admissibility"] = _admissibility(facts, nodes, function.edge > -float("inf"))
+    if "growth" not in found:
+        found["growth"] = _for_the_policy(facts, nodes, lambda limits: growth(facts, None, limits))
+    return {name: found[name] for name in CONDITIONS}
+
+
+def _has_a_choice(facts: Facts) -> bool:
+    if facts.structure.step is not None:
+        return bool(facts.structure.controls)
+    system = system_of(facts)
+    boundary = system.equations[0].boundary
+    may_rescue = boundary.injects and boundary.absorbing is not None
+    return bool(system.optimisations) or may_rescue or (boundary.payout is not None and boundary.payout.level is None)
+
+
+def _admissibility(facts: Facts, nodes: Callable[[], Nodes | None], has_an_edge: bool) -> Finding:
+    found = _for_the_policy(facts, nodes, lambda limits: admissibility(facts, None, limits))
+    if found.outcome != "open" or not has_an_edge:
+        return found
+    found = _for_the_policy(facts, nodes, lambda limits: admissibility(facts, None, limits, is_confined=True))
+    return found if found.outcome == "open" else Finding("tested", f"{found.statement} {CONFINED}")
+
+
+def _for_the_policy(
+    facts: Facts, nodes: Callable[[], Nodes | None], condition: Callable[[Limits | None], Finding]
+) -> Finding:
+    found = condition(None)
+    controls = facts.structure.controls
+    free = [u for u, ends in controls.items() if any(end.is_infinite for end in ends)]
+    if found.outcome != "open" or not free or (seen := nodes()) is None:
+        return found
+    choices = {u: held for u in free if (held := list(islice(envelopes(seen, u), MOST_TRIES)))}
+    for ranges in islice(product(*choices.values()), MOST_TRIES):
+        limits = dict(zip(choices, ranges, strict=True))
+        if limits and (tested := condition(limits)).outcome != "open":
+            return replace(tested, outcome="tested", statement=f"{SEEN} {tested.statement.replace('any policy', 'it')}")
+    return found
