@@ -48,6 +48,9 @@ def outgrown_discount(motions: Motions) -> Iterator[Reason]:
     for found in divergences(motions, payoffs := [motion.running for motion in motions], False):
         if _can_be_offset(motions, payoffs, found.end, found.side) or _is_out_of_reach(motions, found.end):
             continue
+        # A state that reaches the end in a finite time may do so before the total is large.
+        if found.excess == sp.oo and found.order.rate == 0:
+            continue
         rate = ""
         if len(motions) == 1 and found.excess != sp.oo and first.region.is_constant(first.discount):
             rate = f" at the rate {_written(tidy(found.excess + first.discount))}, which is"

@@ -14,7 +14,7 @@ from derive.equations.building import system_of
 from derive.equations.system import Equation
 from derive.language.unparse import unparse
 from derive.model.expect import spelled_out
-from derive.model.facts import Facts, remembered
+from derive.model.facts import Facts, Guard, remembered
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, VALUE
 from derive.process.terms import JumpIntegral, Source
 from derive.verification.divergence import Reason, endless_gain, endless_time, missing_moment, outgrown_discount
@@ -38,6 +38,10 @@ def why_infinite(facts: Facts) -> str:
         return ""
     system = system_of(facts)
     if not any(map(_may_be_infinite, system.equations)):
+        return ""
+    if (terminal := system.equations[0].boundary.terminal) is not None and not facts.holds(
+        Guard(sp.Gt(terminal.horizon, 0, evaluate=False))
+    ):
         return ""
     try:
         unknowns = motions_of(facts, None)

@@ -118,21 +118,28 @@ def _has_a_mean_at_ruin(motion: Motion, for_ever: bool) -> bool:
     return True
 
 
-def _has_bounded_payoffs(motion: Motion) -> bool:
-    """A charge that a chooser may avoid does not count, as the best choice pays no more than it gains."""
-    region, system = motion.region, system_of(motion.facts)
+def _has_bounded_payoffs(motion: Motion, for_ever: bool) -> bool:
+    """Without a discount or a horizon, even a bounded running term may add up to any amount."""
+    region = motion.region
     if motion.boundary.payout is not None or motion.running.has(VALUE) or not is_bounded(region, motion.terminal):
         return False
-    running = motion.running
+    if for_ever:
+        return _without_charges(motion) == 0
+    return is_bounded(region, motion.running) or is_bounded(region, _without_charges(motion))
+
+
+def _without_charges(motion: Motion) -> sp.Expr:
+    """The running term, with what a chooser pays for a control put at its least. The best choice gains what it pays."""
+    region, system = motion.region, system_of(motion.facts)
+    running = sp.expand_mul(motion.running)
     for one in (one for one in system.optimisations if one.stake == system.stake_of(motion.index)):
-        free = [u for u in one.bounds if running.has(u) and not region.is_bounded(u)]
-        charge = sp.Add(*(term for term in sp.Add.make_args(sp.expand_mul(running)) if term.has(*free)))
-        if free and region.proves(charge, Sign.NONPOSITIVE if one.maximises else Sign.NONNEGATIVE):
-            ends = {u: region.ranges[u] for u in free}
+        ends = {u: region.ranges[u] for u in one.bounds if running.has(u)}
+        charge = sp.Add(*(term for term in sp.Add.make_args(running) if term.has(*ends)))
+        if ends and region.proves(charge, Sign.NONPOSITIVE if one.maximises else Sign.NONNEGATIVE):
             least = {u: region.larger(low, region.smaller(sp.S.Zero, high)) for u, (low, high) in ends.items()}
             if is_bounded(region.where({u: (point, point) for u, point in least.items()}), charge):
-                running = sp.expand_mul(running) - charge
-    return is_bounded(region, running)
+                running = running.xreplace(least)
+    return running
 
 
 def _value_sizes(motion: Motion) -> list[Size] | None:
@@ -150,7 +157,7 @@ def _off_the_floors(motion: Motion, size: Size) -> Size:
 
 def _has_a_bounded_value(motion: Motion, for_ever: bool) -> bool:
     if motion.value is None:
-        return _has_bounded_payoffs(motion) and _has_a_mean_at_ruin(motion, for_ever)
+        return _has_bounded_payoffs(motion, for_ever) and _has_a_mean_at_ruin(motion, for_ever)
     region, found = motion.region, _value_sizes(motion)
     if found is None or any(growing(region, size) for size in found) or not is_bounded(region, motion.terminal):
         return False
@@ -212,7 +219,7 @@ def _is_controlled(motion: Motion) -> bool:
 
 
 def _vanishes_far_out(motion: Motion) -> bool:
-    """For a formula that is seen here, or else it is the boundary condition. A running term must die away too."""
+    """For a formula that is seen here, or else it is the boundary condition."""
     far, region = End(motion.states[0], sp.oo), motion.region
     if motion.value is not None and sizes(region, motion.value) is not None:
         limits = [upper_limit(region, side * motion.value, far).level for side in (1, -1)]
@@ -220,10 +227,7 @@ def _vanishes_far_out(motion: Motion) -> bool:
             return True
         if any(region.side(limit) == -1 for limit in limits):
             return False
-    running = motion.running.xreplace(dict.fromkeys(region.facts.structure.controls, sp.S.Zero))
-    if motion.value is None and not motion.boundary.vanishes:
-        return running == 0
-    return motion.boundary.vanishes and running == 0
+    return motion.value is None or motion.boundary.vanishes
 
 
 def _brought_back(motions: Motions) -> str:

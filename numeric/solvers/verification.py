@@ -73,5 +73,7 @@ def _for_the_policy(
     for ranges in islice(product(*choices.values()), MOST_TRIES):
         limits = dict(zip(choices, ranges, strict=True))
         if limits and (tested := condition(limits)).outcome != "open":
-            return replace(tested, outcome="tested", statement=f"{SEEN} {tested.statement.replace('any policy', 'it')}")
+            return replace(
+                tested, outcome="tested", statement=f"{SEEN} {tested.statement.replace('any policy', 'the policy')}"
+            )
     return found

@@ -102,6 +102,8 @@ def test_without_a_discount_ruin_must_come_soon():
     falling, level = (model(f"{drift}*dt + dW", total("1", at_ruin=0)).facts() for drift in (-0.01, 0))
     assert growth(falling, None).outcome == "proved"
     assert "mean time is infinite" in why_infinite(level)
+    paying = model("(1 - u)*dt + dW", total("u", at_ruin=0), controls={"u": [0, 2]})
+    assert growth(paying.facts(), None).outcome == "open"
     assert "never stops" in why_infinite(model("-x*dt + dW", total("x^2", kind="cost")).facts())
 
 
@@ -124,6 +126,8 @@ def test_without_a_discount_ruin_must_come_soon():
         # The mean of the surplus grows, but it is ruined soon.
         ("(0.01*x - 1)*dt + x*dW", total("1", at_ruin=0), {}),
         ("dt + dW", total("exp(-x)", at_ruin=0), {}),
+        # No time is left for a claim.
+        ("-Y*dN", at_the_horizon("x^2") | {"horizon": 0}, claims("Lomax(shape=2, scale=1)")),
     ],
 )
 def test_a_finite_value_is_not_called_infinite(dynamics, objective, keys):

@@ -77,9 +77,16 @@ def test_a_bound_says_that_optimality_is_open():
 
 @pytest.mark.parametrize("method", ["adaptive", "grid"])
 def test_a_narrow_peak_of_the_response_is_found(method):
-    drift = "0.2 + 0.01*x - 0.01*u + 0.5*exp(-(u - 6.6)^2/0.08)"
+    drift = "0.2 + 0.01*x - 0.01*u + 0.5*exp(-(u - 6.55)^2/0.02)"
     problem = model(f"({drift})*dt + dW", {"kind": "ruin"}, controls={"u": [0, 10]})
-    assert solve(problem, Options(1e-4, method)).policy(np.ones(1))["u"] == pytest.approx(6.6, abs=0.01)
+    assert solve(problem, Options(1e-4, method)).policy(np.ones(1))["u"] == pytest.approx(6.55, abs=0.01)
+
+
+def test_a_narrow_dip_of_the_claim_rate_is_found():
+    random = {"N": "Poisson(rate=1.5 - exp(-(u - 6.8)^2/0.05))", "Y": "Exponential(mean=1)"}
+    objective = {"kind": "utility", "utility": "-exp(-x/5)", "horizon": 1}
+    problem = model("(2 - 0.01*u)*dt - Y*dN", objective, random=random, controls={"u": [0, 10]})
+    assert solve(problem, Options(1e-3, "grid")).policy(np.ones(1))["u"] == pytest.approx(6.8, abs=0.01)
 
 
 def test_an_answer_with_a_sign_that_no_payoff_has_is_refused():
