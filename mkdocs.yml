@@ -42,6 +42,7 @@ nav:
       - discrete-time.md
       - data.md
   - Trust:
+      - verification.md
       - checks.md
       - audit.md
       - findings.md

@@ -18,6 +18,7 @@ from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 from derive.model.model import Model
 from derive.model.structure import TIME, derived_name
+from derive.verification.findings import Verification, left_open
 from numeric.compile.lambdify import Array, vectorised
 from numeric.operators.grid.formula import Formula
 from numeric.search.capital import capital, extent
@@ -83,7 +84,19 @@ class SolvedModel(Tabular):
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader of the numbers should know, such as why ruin is certain."""
-        return (*self.model.notes, *self._function.notes)
+        remaining = (finding.statement for finding in self.verification.values() if finding.outcome == "open")
+        caution = [] if self.verified else [f"{left_open(self.verification)}. {' '.join(remaining)}"]
+        return (*caution, *self.model.notes, *self._function.notes)
+
+    @property
+    def verification(self) -> Verification:
+        """How each condition of the verification theorem is settled: its `outcome`, and its `statement`."""
+        return self._function.verification
+
+    @property
+    def verified(self) -> bool:
+        """Whether every condition is proved or tested, and none is open."""
+        return not left_open(self.verification)
 
     @property
     def quantity(self) -> str:
@@ -267,6 +280,8 @@ class SolvedModel(Tabular):
         rules = self.policy(points, t, one_each(given)) if structure.controls or structure.frozen_controls else {}
         policy = {f"policy.{name}": rule for name, rule in rules.items() if rule.ndim == 1}
         how = f"{self.quantity}, by {self.method}: {'exact' if self.status == 'exact' else 'a bound'} up to the error"
+        if not self.verified:
+            how = f"{left_open(self.verification)}; {how}"
         how += "".join(f"; {name} = {value:g}" for name, value in self.states(given).items())
         # The other players' values, and the parts of a value.
         others = {name: self._part(name, points, t, given) for name in self._function.quantities if name != "value"}

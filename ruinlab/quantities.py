@@ -8,6 +8,8 @@ import sympy as sp
 from derive.algebra.exact import exact
 from derive.calls import entry_points
 from derive.closed.rules import closed_form
+from derive.equations.ageing import with_age
+from derive.equations.embedding import embedded
 from derive.equations.problem import is_general, unspecified_laws
 from derive.errors import RuinlabError, located, unknown
 from derive.model.expect import spelled_out
@@ -18,6 +20,8 @@ from derive.passes.by_parts import Notation
 from derive.plan import sections
 from derive.questions.dividends import scale_function
 from derive.record.steps import Result, Section
+from derive.verification.findings import Verification
+from derive.verification.prover import without_a_candidate
 from numeric.solvers.options import Options
 from numeric.solvers.solve import best_barrier, solve, starting_values
 from ruinlab.solution import solved
@@ -32,7 +36,26 @@ class Quantities:
         self.sections: tuple[Section, ...] = tuple(sections(model))
         self._results = {name: result for section in self.sections for name, result in section.results.items()}
         refusals = (refusal for section in self.sections for refusal in section.refusals.items())
+        self._verification: Verification | None = None
         self.refusals = {name: reason for name, reason in refusals if name not in self._results}
+
+    @property
+    def verification(self) -> Verification:
+        """How each condition of the verification theorem is settled: its `outcome`, and its `statement`."""
+        if self._verification is None:
+            with located(self.model.source):
+                self._verification = self._verified()
+        return self._verification
+
+    def _verified(self) -> Verification:
+        facts = self.model.facts()
+        of_formula = next((section.verification for section in self.sections if section.verification), None)
+        is_bound = any(result.status == "bound" for name, result in self._results.items() if name.startswith("value"))
+        if of_formula is not None and not is_bound:
+            return of_formula
+        if of_formula is not None or facts.structure.step is not None:
+            return solve(self.model, Options()).verification
+        return without_a_candidate(with_age(embedded(facts)))
 
     def result(self, name: str) -> Result:
         """The quantity with its long parts named: `shown`, and `branch.names` for their meanings."""

@@ -18,6 +18,7 @@ from derive.model.validate import validate
 from derive.plan import needs_a_trial, planned_sections
 from derive.record.steps import Result
 from derive.trial.results import trial_solution
+from derive.verification.findings import left_open
 from numeric.compile.broadcast import ACCURACY, broadcast
 from numeric.compile.lambdify import Array
 from ruinlab.api import derive, solve
@@ -64,7 +65,7 @@ class Request:
         with collected_warnings() as caught:
             solution = solve(model, self.tol)
             columns = solution.table(at, self.t, given or None).columns
-        notes = " ".join(caught)
+        notes = " ".join([*([] if solution.verified else solution.notes[:1]), *caught])
         return {**dict(list(columns.items())[1:]), "status": solution.status, "note": notes}
 
     def _derived(self, model: Model, name: str, given: Mapping[str, Any]) -> Any:
@@ -85,7 +86,10 @@ class Request:
             return None
         model = self.model.replace(**scenario)
         validate(facts := model.facts())
-        results = {name: r for derive in planned_sections(facts) for name, r in derive(facts).results.items()}
+        sections = [derive(facts) for derive in planned_sections(facts)]
+        if any(left_open(section.verification or {}) for section in sections):
+            return None
+        results = {name: result for section in sections for name, result in section.results.items()}
         names = [*self.derived]
         if self.at is not None:
             plain = (self.at >= 0).all() and (self.tol or 1) >= ACCURACY and not facts.structure.frozen_controls

@@ -37,6 +37,8 @@ class Solution(SolvedModel):
         What was solved.
     method, status, tol, notes
         How it was solved, whether the value is exact or a bound, its tolerance, and what a reader should know.
+    verification, verified
+        How each of the five conditions of the verification theorem is settled, and whether none is open.
 
     Examples
     --------
@@ -153,7 +155,8 @@ class Solution(SolvedModel):
 
     def __repr__(self) -> str:
         notes = "".join(f"; {note.rstrip('.')}" for note in self.notes)
-        return f"<Solution: {self.quantity}, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"
+        caution = "" if self.verified else "not verified; "
+        return f"<Solution: {caution}{self.quantity}, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"
 
 
 def solved(model: Model, options: Options, player: str = "") -> Solution:

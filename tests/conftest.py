@@ -5,15 +5,15 @@ for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ.setdefault(name, "1")
 
 
-# One for each objective, and quick to solve.
-QUICK_SEEDS = (0, 55, 2, 48, 22, 23, 24, 7, 26)
+# For each file of random models, seeds that cover its kinds and are quick to solve.
+QUICK_SEEDS = {"test_invariances": (0, 55, 2, 48, 22, 23, 24, 7, 26), "test_traps": range(12)}
 
 
 def pytest_addoption(parser):
-    parser.addoption("--models", type=int, help="try this many random models in test_invariances.py")
+    parser.addoption("--models", type=int, help="try this many random models")
 
 
 def pytest_generate_tests(metafunc):
-    if metafunc.module.__name__.endswith("test_invariances"):
+    if (quick := QUICK_SEEDS.get(metafunc.module.__name__.rpartition(".")[2])) is not None:
         count = metafunc.config.getoption("models")
-        metafunc.parametrize("seed", range(count) if count else QUICK_SEEDS)
+        metafunc.parametrize("seed", range(count) if count else quick)

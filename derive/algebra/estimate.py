@@ -161,7 +161,11 @@ def _power(values: Estimates, base: Node, exponent: Node) -> Bounded:
     (x, error) = values[base]
     (n, uncertainty) = values[exponent]
     library = values.library
-    return _with_relative(library.pow(x, n), abs(n) * error / abs(x) + uncertainty * abs(library.log(abs(x))))
+    value, bound = _with_relative(library.pow(x, n), abs(n) * error / abs(x) + uncertainty * abs(library.log(abs(x))))
+    if values.arrays and not np.all(x):
+        # Zero has no relative error.
+        bound = np.where((x == 0) & (n > uncertainty), np.pow(error, n), bound)
+    return value, bound
 
 
 def _logarithm(library: Any, x: Any, error: Any) -> Bounded:

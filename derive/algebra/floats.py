@@ -15,7 +15,7 @@ import sympy as sp
 
 from derive.algebra.nodes import Argmin, Root
 from derive.algebra.scalar import crossing, integral
-from derive.algebra.special import Special
+from derive.algebra.special import KummerU, Special
 from derive.algebra.walk import RELATIONS, UndefinedError, Walk, real, symbols_of
 
 Point = dict[sp.Symbol, float]
@@ -105,7 +105,8 @@ def _tied(left: float, right: float) -> tuple[float, float]:
 
 
 def _in_scipy(part: sp.Basic) -> Callable[..., float] | None:
-    if not isinstance(part, Special):
+    # SciPy's U has no correct digit, or no value, where its second argument is near a whole number.
+    if not isinstance(part, Special) or isinstance(part, KummerU):
         return None
     arguments = sp.symbols(f"_a:{len(part.args)}")
     return sp.lambdify(arguments, part.func(*arguments), "scipy")

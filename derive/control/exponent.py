@@ -21,6 +21,7 @@ from derive.model.expect import spelled_out
 from derive.model.facts import Facts, remembered
 from derive.model.pieces import settled
 from derive.model.roots import root_between, upward_root
+from derive.model.scan import Scan, Span
 from derive.passes.active_sets import ActiveSet, active_sets, admissible, holds_at, less
 from derive.passes.caps import slope_beyond_cap
 from derive.process.surplus import loss_of
@@ -157,6 +158,10 @@ def adjustment(facts: Facts) -> Adjustment:
     if active_set.held and _is_improvable(record.facts, exponents, active_set, coefficient):
         reason = "the best constant controls lie off their bounds, where Lundberg's equation could not be solved."
         return Adjustment(record.refuse(reason, *refused))
+    if _is_only_local(record, policy, coefficient):
+        reason = "the best constant controls lie at another peak than the one that their first-order conditions give."
+        record.section.withdraw()
+        return Adjustment(record.refuse(reason, *refused))
     record.result("adjustment_coefficient", coefficient)
     for u in problem.bounds:
         record.result(f"bound_policy.{u}", policy[u])
@@ -194,6 +199,25 @@ def _is_improvable(facts: Facts, exponents: list[Exponent], active_set: ActiveSe
         for rival in exponents
         if rival.active_set is not active_set
     )
+
+
+def _is_only_local(record: Record, policy: Mapping[sp.Symbol, sp.Expr], root: sp.Expr) -> bool:
+    """Whether a control on which the drift, the variance or a rate depends in an S-shape can make kappa smaller."""
+    facts, problem = record.facts, problem_of(record.facts)
+    process = problem.process
+    coefficients = [process.drift, process.variance, *(jump.rate for jump in process.signed_jumps)]
+    losses = sp.Tuple(*(jump.loss for jump in process.signed_jumps))
+    curved = [u for u in problem.bounds if any(part.diff(u, 2).has(u) for part in coefficients) and not losses.has(u)]
+    if not curved or is_unspecified(record.spell(root)):
+        return False
+    kappa, share = process.exponent(facts, problem.aversion).xreplace({problem.aversion: root}), sp.Dummy("share")
+    for control in curved:
+        rival = {control: sp.Dummy(control.name)}
+        meanings = sp.Tuple(*policy.items(), (rival[control], Span(*problem.bounds[control]).at(share)))
+        no_gain = Scan(kappa - kappa.xreplace(rival), sp.Tuple(share), meanings, sp.Tuple(*record.names.items()))
+        if facts.truth(no_gain) is False:
+            return True
+    return False
 
 
 def _in_active_set(record: Record, exponent: Exponent) -> Option | None:

@@ -192,7 +192,9 @@ class Facts:
         if isinstance(condition, Test):
             return condition.passes(self)
         tests = {} if self._evaluator.points else self.structure.recent(Facts)
-        node, conclusive = tests.get(condition) or tests.setdefault(condition, self.quick_test(condition))
+        _, node, conclusive = tests.get(condition) or tests.setdefault(
+            condition, (condition, *self.quick_test(condition))
+        )
         if (truth := self._evaluator.estimates[node][0]) in conclusive:
             return bool(truth > 0)
         if isinstance(condition, Guard):
@@ -270,7 +272,10 @@ def remembered(derive: Callable[Concatenate[Facts, P], T]) -> Callable[Concatena
         finally:
             facts.answers.update(branch.answers)
         if timeouts() == timed_out:
-            branches[:] = [(branch.answers, result), *branches[: MOST_BRANCHES - 1]]
+            # SymPy is slow to compare two copies of a question, so the one that its quick test is filed under is kept.
+            tests = facts.structure.recent(Facts)
+            answers = {tests.get(question, (question,))[0]: answer for question, answer in branch.answers.items()}
+            branches[:] = [(answers, result), *branches[: MOST_BRANCHES - 1]]
         return result
 
     return recall  # type: ignore[return-value]

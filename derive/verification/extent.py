@@ -12,32 +12,10 @@ from derive.equations.system import Equation
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
 from derive.model.pieces import linear_parts
+from derive.model.scan import Span
 from derive.model.structure import TIME
 from derive.process.process import process_of
 from derive.verification.candidate import Candidate, Piece
-
-# With this power of the odds, a grid of shares spans sixteen orders of magnitude, and is still dense about the middle.
-STRETCH = 4
-
-
-@dataclass(frozen=True)
-class Span:
-    """The range of one variable. An infinite one is measured in the `unit`, from its finite end or its `centre`."""
-
-    low: sp.Expr
-    high: sp.Expr
-    unit: sp.Expr = sp.S.One
-    centre: sp.Expr = sp.S.Zero
-
-    def at(self, share: sp.Expr) -> sp.Expr:
-        odds = (share / (1 - share)) ** STRETCH
-        if self.low == -sp.oo:
-            return self.centre + self.unit * (odds - 1 / odds) if self.high == sp.oo else self.high - self.unit / odds
-        return self.low + (self.unit * odds if self.high == sp.oo else (self.high - self.low) * share)
-
-    def conditions(self, variable: sp.Symbol) -> list[sp.Basic]:
-        ends = [(self.low, variable), (variable, self.high)]
-        return [sp.Lt(*pair, evaluate=False) for pair in ends if not sp.Tuple(*pair).has(sp.oo, -sp.oo)]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """The five conditions under which a solution of the equation is the value, and how each was settled."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -42,6 +42,21 @@ def together(findings: Iterable[Finding]) -> Finding:
     outcome = max((part.outcome for part in parts), key=OUTCOMES.index)
     stated = [part for part in parts if outcome != "open" or part.outcome == "open"]
     return Finding(outcome, " ".join(part.statement for part in stated))
+
+
+def left_open(verification: Verification) -> str:
+    """The words with which a result opens if it is not verified; otherwise empty."""
+    names = [name for name, finding in verification.items() if finding.outcome == "open"]
+    if not names:
+        return ""
+    if len(names) == 1:
+        return f"not verified: the condition of {names[0]} is open"
+    return f"not verified: the conditions of {listed(names)} are open"
+
+
+def listed(items: Sequence[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def point_in_words(structure: Structure, point: Mapping[sp.Symbol, float]) -> str:

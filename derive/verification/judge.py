@@ -15,13 +15,13 @@ from derive.algebra.walk import symbols_of
 from derive.errors import RuinlabError
 from derive.model.facts import Guard
 from derive.model.pieces import switches
+from derive.model.scan import Scan
 from derive.model.structure import TIME
 from derive.record.steps import Record
 from derive.verification.candidate import Candidate
 from derive.verification.extent import Extent, at
 from derive.verification.precise import Sampler, nested_integrals, own_integrals
 from derive.verification.proofs import Proofs, under_policy, with_powers_split, without_positive_factor
-from derive.verification.scan import Scan
 
 # How a numerical evaluation breaks down.
 FAILURES = (RuinlabError, ArithmeticError, ValueError, TypeError, mp.libmp.NoConvergence)

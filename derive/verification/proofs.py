@@ -15,9 +15,10 @@ from derive.algebra.identity import Prover
 from derive.algebra.nodes import Argmin, Implicit, Root
 from derive.algebra.signs import Assumptions, Sign
 from derive.algebra.walk import symbols_of
+from derive.model.assumptions import required
 from derive.model.facts import Guard
 from derive.model.structure import TIME
-from derive.record.steps import Record, spelled
+from derive.record.steps import SHORT, Record, spelled
 from derive.verification.candidate import Candidate
 from derive.verification.extent import Extent, at
 
@@ -25,7 +26,7 @@ from derive.verification.extent import Extent, at
 # its sign.
 LARGEST_POLICY, LONGEST_SIGNED = 2000, 60
 # No more names are written out in an identity that is this long.
-LONGEST_WRITTEN_OUT = 1000
+LONGEST_WRITTEN_OUT = 5000
 # The derivatives that are tried, in turn, for one that has a plain sign.
 MOST_DERIVATIVES = 2
 
@@ -105,7 +106,12 @@ class Proofs:
         return Assumptions(known).sign(factor)
 
     def _of_constant(self, constant: sp.Expr) -> Sign:
-        if (sign := Assumptions().sign(constant)).is_strict or sign is Sign.ZERO:
+        if constant.is_Pow and constant.exp.is_Integer and constant.exp.is_odd:
+            return self._of_constant(constant.base) ** int(constant.exp)
+        if constant.is_Add and constant.could_extract_minus_sign():
+            return -self._of_constant(-constant)
+        assumed = required(self._record.facts.structure) if sp.count_ops(constant) <= SHORT else Assumptions()
+        if (sign := assumed.sign(constant)).is_strict or sign is Sign.ZERO:
             return sign
         # A constant that vanishes by its definition is too close a call for the numbers.
         value, error = self._asking.given(self._record.names).estimate(constant)

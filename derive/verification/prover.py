@@ -4,15 +4,16 @@ from collections.abc import Iterable
 
 import sympy as sp
 
+from derive.criteria.conditions import Obstacle
+from derive.equations import building
 from derive.errors import UnsupportedError
 from derive.language.unparse import unparse
-from derive.model.assumptions import required
 from derive.model.facts import Facts, Guard
 from derive.record.steps import Record, equation
 from derive.verification.admissibility import admissibility
 from derive.verification.boundary import BoundaryObligations
 from derive.verification.candidate import Candidate
-from derive.verification.findings import Finding, NotTheValueError, Verification, point_in_words
+from derive.verification.findings import Finding, NotTheValueError, Verification, listed, point_in_words
 from derive.verification.growth import growth
 from derive.verification.judge import Judge, Way
 from derive.verification.obligations import EquationObligations, Obligation
@@ -72,12 +73,11 @@ def _settled(judge: Judge, condition: str, obligations: Iterable[Obligation]) ->
         signs += verdict.signs
     if not ways:
         return Finding("proved", NOTHING_TO_SHOW[condition])
-    by_way = {way: _listed([words for words in ways if ways[words] is way]) for way in sorted(set(ways.values()))}
+    by_way = {way: listed([words for words in ways if ways[words] is way]) for way in sorted(set(ways.values()))}
     if Way.OPEN in by_way:
         return Finding("open", f"It remains to show that {by_way[Way.OPEN]}.")
-    assumed = required(judge.facts.structure)
-    beyond = [unparse(sign) for sign in dict.fromkeys(signs) if sign not in assumed.conditions]
-    given = f", for {_listed(beyond)}" if beyond else ""
+    beyond = [unparse(sign) for sign in dict.fromkeys(signs)]
+    given = f", for {listed(beyond)}" if beyond else ""
     openings = {
         Way.ALGEBRA: f"By algebra{given}:",
         Way.PRECISION: f"Tested to {judge.sampler.digits} digits at irregular points:",
@@ -87,6 +87,21 @@ def _settled(judge: Judge, condition: str, obligations: Iterable[Obligation]) ->
     return Finding("proved" if max(by_way) is Way.ALGEBRA else "tested", statement)
 
 
-def _listed(items: list[str]) -> str:
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
+def without_a_candidate(facts: Facts) -> Verification:
+    """What a solution of the equation has to satisfy, and what the model alone settles for all of them."""
+    system = building.system_of(facts)
+    obstacles = [action for one in system.equations for action in one.boundary.all_of(Obstacle)]
+    has_a_choice = system.optimisations or any(not action.is_forced for action in obstacles)
+    titles = list(dict.fromkeys(condition.title for one in system.equations for condition in one.boundary.conditions))
+    asked = {
+        "equation": "A candidate must solve the equation everywhere.",
+        "boundary": titles and f"It must meet {listed(titles)}.",
+        "optimality": has_a_choice and "No control in its whole range, and no action, may do better than its policy.",
+    }
+    findings = {
+        name: Finding("open", f"{words} There is no formula; solve tests this for its numbers.")
+        if words
+        else Finding("proved", NOTHING_TO_SHOW[name])
+        for name, words in asked.items()
+    }
+    return findings | {"admissibility": admissibility(facts, None), "growth": growth(facts, None)}

@@ -164,7 +164,7 @@ class Stable:
         return np.full(x.shape, value), np.full(x.shape, 2 * error)
 
     def _walk(self, e: sp.Expr, x: Array) -> Scaled:
-        if e == self._variable:
+        if e.is_Symbol and e == self._variable:
             return Scaled(x, 0.0, 0.0)
         if e.is_Number:
             return _number(e)

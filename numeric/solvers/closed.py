@@ -1,5 +1,6 @@
 """A closed form as a value function."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
@@ -16,6 +17,7 @@ from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.record.steps import spelled
 from derive.verification.candidate import piecewise
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array, Values, vectorised
 from numeric.compile.proxy import interpolated
 from numeric.compile.stable import stable
@@ -34,6 +36,10 @@ class ClosedFormSolution(ValueFunction):
         self.method = f"closed form ({form.rule})"
         self.notes = form.notes
         self._x, self._facts = problem.x, facts.given(form.names)
+
+    def findings(self) -> Mapping[str, Finding]:
+        assert self.form.section.verification is not None
+        return self.form.section.verification
 
 
 class OverStates(ClosedFormSolution):

@@ -18,7 +18,7 @@ from derive.verification.motion import Limits
 from numeric.solvers.far_policy import Nodes, envelopes
 from numeric.solvers.value import ValueFunction
 
-NO_CHOICE = Finding("proved", "Nothing is chosen.")
+NO_CHOICE = Finding("proved", "There is nothing to choose.")
 NO_EXPLOSION = Finding("proved", "In finitely many periods the surplus stays finite.")
 SEEN = "A test at the solver's far nodes shows that the policy grows at most linearly."
 CONFINED = (

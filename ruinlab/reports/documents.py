@@ -5,6 +5,7 @@ import re
 import textwrap
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import sympy as sp
@@ -169,4 +170,6 @@ def as_json(derivation: Quantities, names: Sequence[str]) -> str:
             "value": value if value is None or abs(value) < float("inf") else None,
         }
     report = {"title": derivation.model.title, "steps": steps, "results": results, "refused": derivation.refusals}
+    if derivation.model.facts().structure.step is None:
+        report["verification"] = {name: asdict(finding) for name, finding in derivation.verification.items()}
     return json.dumps(report, indent=2, ensure_ascii=False) + "\n"

@@ -9,6 +9,7 @@ import mpmath as mp
 import numpy as np
 
 from derive.accuracy import collected_warnings
+from derive.verification.findings import Finding, left_open
 from numeric.search.optimize import Optimum
 from numeric.search.treaty import Agreement
 from numeric.table import aligned, sentence
@@ -46,6 +47,8 @@ def solution_report(
         "given": solution.states(given),
         "method": solution.method,
         "status": solution.status,
+        "verified": solution.verified,
+        "verification": {name: asdict(finding) for name, finding in solution.verification.items()},
         "tol": solution.tol,
         "x": list(points),
         "value": values.tolist(),
@@ -83,8 +86,10 @@ def solution_text(report: Report) -> str:
         for name, rule in (report["parts"] | report["policy"] | report["beside"]).items()
     }
     status = "exact" if report["status"] == "exact" else "a bound"
+    verification = {name: Finding(**finding) for name, finding in report["verification"].items()}
+    caution = left_open(verification)
     lines = [
-        *filter(None, [report["title"]]),
+        *filter(None, [caution and f"{sentence(caution)}.", report["title"]]),
         f"Method: {report['method']}. The result is {status} up to its error; tolerance {report['tol']:g}.",
         *(f"Given {name} = {value:.10g}." for name, value in report["given"].items()),
         "",

@@ -11,6 +11,8 @@ from derive.errors import RuinlabError
 from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.record.steps import Result, equation
+from derive.verification.findings import left_open
+from numeric.table import sentence
 from ruinlab.cases import Case
 from ruinlab.quantities import Quantities
 from ruinlab.reports.blocks import Block, Formula, Heading, Words
@@ -91,6 +93,7 @@ def outline(derivation: Quantities) -> Iterator[Block]:
     yield from model_blocks(derivation.model)
     yield from _answer(derivation, answer, typesetter)
     yield from _steps(derivation, typesetter)
+    yield from _verification(derivation)
     yield from _index(derivation, [name for name in derivation if name not in answer])
 
 
@@ -115,6 +118,7 @@ def _as_statement(result: Result) -> sp.Basic:
 
 def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter) -> Iterator[Block]:
     yield Heading("The result", 2)
+    yield from _caution(derivation, names)
     if "value" in derivation.refusals:
         yield Words(f"For the value, {derivation.refusals['value']}")
     found = [derivation.result(name) for name in names]
@@ -126,6 +130,8 @@ def _answer(derivation: Quantities, names: Sequence[str], typesetter: Typesetter
         typesetter.expect(statement, result.branch.names)
         yield from typesetter.blocks(statement, result.branch.names, tag=result.name)
         yield from _at_the_values(derivation, result.name)
+    for section in derivation.sections:
+        yield from (Words(sentence(note)) for note in section.notes)
     if any(result.branch.shown for result in found):
         yield Heading("The case that applies", 3)
     for result in found:
@@ -151,6 +157,32 @@ def _steps(derivation: Quantities, typesetter: Typesetter) -> Iterator[Block]:
             yield from typesetter.conditions(step.branch.shown, names)
             for part in parts(step.input) + parts(step.output):
                 shown.update((part, *part.args, *(inner for side in part.args for inner in side.args)))
+
+
+def _has_a_candidate(derivation: Quantities) -> bool:
+    return any(section.verification for section in derivation.sections)
+
+
+def _caution(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
+    """Before a value or a policy that has an open condition."""
+    is_shown = any(re.fullmatch(pattern, name) for pattern in ANSWER[:2] for name in names)
+    if is_shown and _has_a_candidate(derivation) and (words := left_open(derivation.verification)):
+        yield Words(f"{sentence(words)}.")
+
+
+def _verification(derivation: Quantities) -> Iterator[Block]:
+    """In discrete time the recursion is the definition of the value, so there is nothing to verify."""
+    structure = derivation.model.facts().structure
+    if structure.step is not None:
+        return
+    yield Heading("The verification", 2)
+    yield Words("A solution of the equation is the value, and its policy is optimal, if these five conditions hold.")
+    named = {name.name for section in derivation.sections for step in section.steps for name in step.branch.names}
+    for name, finding in derivation.verification.items():
+        yield Words(f"{name.capitalize()} ({finding.outcome}). {finding.statement}", structure.names | named)
+    if _has_a_candidate(derivation):
+        remaining = left_open(derivation.verification)
+        yield Words("What is open is left for the author." if remaining else "So the formula is the value.")
 
 
 def _index(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
@@ -184,6 +216,7 @@ def cases(derivation: Quantities, name: str, found: Sequence[Case], tried: int) 
 
 def results(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
     typesetter = Typesetter(derivation.model.facts())
+    yield from _caution(derivation, names)
     for name in names:
         result = derivation.result(name)
         yield Heading(title(result), 3)

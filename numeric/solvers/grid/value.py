@@ -83,7 +83,7 @@ class OnGrid(SeveralStates):
         self.lowest = self._layout.frame.origin(0.0)
         self.edge = self.lowest if self._layout.frame.is_edge else -np.inf
         if len(facts.structure.parties) > 1:
-            self.notes = ("this is the equilibrium that the iteration found. It need not be the only one.",)
+            self.notes = ("there may be several equilibria. This is the one that the iteration found.",)
         if self.boundary.payout is not None and not self._system.chooses_payments:
             self.barrier = float(ladder.grid.axes[0].nodes[-1])
         self._select(derived_name("value", facts.structure.parties[0].name))

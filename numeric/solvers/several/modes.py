@@ -1,5 +1,7 @@
 """The probability of ruin under regimes, as a sum of exponentials whose weights and rates come from mpmath."""
 
+from collections.abc import Mapping
+
 import mpmath as mp
 import numpy as np
 
@@ -7,6 +9,7 @@ from derive.algebra.flows import Decaying
 from derive.algebra.walk import Walk
 from derive.closed.regimes import RegimeRuin
 from derive.model.facts import Facts
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array
 from numeric.solvers.several.value import ROUNDING, SeveralStates
 
@@ -18,10 +21,15 @@ class ByModes(SeveralStates):
 
     def __init__(self, facts: Facts, found: RegimeRuin, tolerance: float) -> None:
         super().__init__(facts, tolerance)
+        self._section = found.section
         self.notes = found.notes
         with mp.workprec(BITS):
             walk = Walk(facts.values)
             self._modes = [v.modes(walk) if isinstance(v, Decaying) else [(int(v), 0)] for v in found.values]
+
+    def findings(self) -> Mapping[str, Finding]:
+        assert self._section.verification is not None
+        return self._section.verification
 
     def evaluate(self, x: Array, t: float = 0.0) -> tuple[Array, Array]:
         value, error = np.empty(x.shape), np.empty(x.shape)

@@ -1,5 +1,6 @@
 """A trial solution as a value function: its form is lambdified, and its coefficients are found at each time."""
 
+from collections.abc import Mapping
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -19,6 +20,7 @@ from derive.model.pieces import linear_parts
 from derive.model.structure import TIME
 from derive.trial.results import TrialSolution
 from derive.trial.trajectory import Trajectory
+from derive.verification.findings import Finding
 from numeric.compile.lambdify import Array, vectorised
 from numeric.solvers.several.value import ROUNDING, SeveralStates
 
@@ -53,6 +55,10 @@ class ByTrial(SeveralStates):
         self._compiled = lru_cache(maxsize=None)(lambda formula: vectorised(facts, formula, *self._variables))
         self._policies = solution.policies
         self._at_time = lru_cache(maxsize=2048)(self._coefficients_at)
+
+    def findings(self) -> Mapping[str, Finding]:
+        assert self._solution.verification is not None
+        return self._solution.verification
 
     def _select(self, name: str) -> None:
         self._values = self._solution.quantities[name]

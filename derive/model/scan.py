@@ -7,7 +7,8 @@ zero. A scan is a question to `Facts`, so a remembered derivation repeats it for
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import cache, cached_property, lru_cache, partial
+from dataclasses import dataclass
+from functools import cache, cached_property, lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,9 @@ from derive.algebra.floats import Point, in_floats
 from derive.algebra.nodes import Named
 from derive.algebra.walk import UndefinedError, symbols_of
 from derive.model.facts import Facts, Test
-from derive.verification.candidate import Formulas
 
 Array = Any
+Formulas = Mapping[sp.Symbol, sp.Expr]
 # Functions of time that are known by numbers alone, by their names.
 Tables = Mapping[str, Callable[[float], float]]
 
@@ -35,8 +36,31 @@ SLOW_ERROR = 1e-9
 MARGIN = 8
 # The peaks that are looked at closely, and the points that then lie between a peak's two neighbours.
 MOST_PEAKS, CLOSER = 24, 41
-# Where double precision has no value on most of the grid, this many points are taken in mpmath.
-PRECISE_POINTS = 16
+# Where double precision gives no value, up to this many points are taken in mpmath. That is not done in this outer
+# part of a share, where an endless range overflows.
+PRECISE_POINTS, OUTER = 16, 0.15
+# With this power of the odds, a grid of shares spans sixteen orders of magnitude, and is still dense about the middle.
+STRETCH = 4
+
+
+@dataclass(frozen=True)
+class Span:
+    """The range of one variable. An infinite one is measured in the `unit`, from its finite end or its `centre`."""
+
+    low: sp.Expr
+    high: sp.Expr
+    unit: sp.Expr = sp.S.One
+    centre: sp.Expr = sp.S.Zero
+
+    def at(self, share: sp.Expr) -> sp.Expr:
+        odds = (share / (1 - share)) ** STRETCH
+        if self.low == -sp.oo:
+            return self.centre + self.unit * (odds - 1 / odds) if self.high == sp.oo else self.high - self.unit / odds
+        return self.low + (self.unit * odds if self.high == sp.oo else (self.high - self.low) * share)
+
+    def conditions(self, variable: sp.Symbol) -> list[sp.Basic]:
+        ends = [(self.low, variable), (variable, self.high)]
+        return [sp.Lt(*pair, evaluate=False) for pair in ends if not sp.Tuple(*pair).has(sp.oo, -sp.oo)]
 
 
 class Scan(Test):
@@ -69,8 +93,9 @@ class Scan(Test):
             estimates = split.estimated(shares, constants, tables or {}, kept)
             excess = split.excess(estimates, shares)
             if not (excess > 0).any():
-                if 2 * np.count_nonzero(np.isnan(excess)) > excess.size:
-                    return self._precisely(facts, shares, np.isnan(excess))
+                if (is_unknown := np.isnan(excess) & split.middle).any():
+                    if (found := self._precisely(facts, shares, is_unknown)) is not None:
+                        return found
                 if not (closer := _about_peaks(shares, excess)):
                     return None
                 estimates = split.estimated(closer, constants, tables or {})
@@ -90,11 +115,11 @@ class Scan(Test):
         constants = {node: parameters[source] for source, node in split.constants.values()}
         shares = [split.grid[0][None]]
         excess = split.excess(split.estimated(shares, constants, {}), shares)
-        is_clear = (excess <= 0).all(axis=1) & ~_near_zero(excess, 1).any(axis=1)
+        is_clear = ((excess <= 0) | np.isnan(excess) & ~split.middle).all(axis=1) & ~_near_zero(excess, 1).any(axis=1)
         return is_clear[:, None]
 
     def _precisely(self, facts: Facts, shares: list[Array], is_unknown: Array) -> Point | None:
-        places, has_value = np.argwhere(is_unknown), not is_unknown.all()
+        places, has_value = np.argwhere(is_unknown), (self._split.middle & ~is_unknown).any()
         for place in places[:: 1 + len(places) // PRECISE_POINTS]:
             point = {s: float(own.flat[i]) for s, own, i in zip(self._split.shares, shares, place, strict=True)}
             with suppress(UndefinedError):
@@ -107,7 +132,10 @@ class Scan(Test):
 
     def _at(self, facts: Facts, shares: Point) -> Facts:
         places = {share: exact(place) for share, place in shares.items()}
-        return facts.given({**self._split.names, **dict(self.args[2].args), **places})
+        # The named constants are found once, and not anew for each point.
+        named, used = facts.given(self._split.names), symbols_of(sp.Tuple(self.args[0], self.args[2]))
+        constants = {name: named.value(name) for name in self._split.names if name in used}
+        return facts.given({**dict(self.args[2].args), **constants, **places})
 
     def _is_positive(self, facts: Facts, shares: Point) -> bool:
         here, expression = self._at(facts, shares), self.args[0]
@@ -119,17 +147,20 @@ class _Split:
     """An expression in three layers: constants, what is taken point by point, and what is estimated on arrays."""
 
     def __init__(self, expression: sp.Expr, shares: tuple[sp.Symbol, ...], meanings: Formulas, names: Formulas) -> None:
-        self.shares, self._given, self.names = shares, meanings, names
+        self.shares, self._given = shares, meanings
+        self._shares_in, self._layered = cache(self._shares_of), cache(self._in_layers)
+        # What depends on no share is one more named constant.
+        self.names = {**names, **{symbol: meanings[symbol] for symbol in meanings if not self._shares_in(symbol)}}
+        self._varying = [*shares, *(symbol for symbol in meanings if symbol not in self.names)]
         self._constants: dict[sp.Expr, sp.Symbol] = {}
         # Each with the symbol that stands for it, and with what stands for each of its own symbols.
         self.slow: dict[sp.Expr, tuple[sp.Symbol, dict[sp.Symbol, sp.Expr]]] = {}
         self.meanings: dict[sp.Symbol, sp.Expr] = {}
-        self._shares_in, self._layered = cache(self._shares_of), cache(self._in_layers)
         whole = self._layered(expression)
         self._node = cache(partial(compiled, points=tuple(self.meanings.items())))
         self._whole = self._node(whole)
         # For each constant, the node that estimates it from the parameters, and the one that takes that estimate.
-        named = partial(compiled, points=tuple(names.items()))
+        named = partial(compiled, points=tuple(self.names.items()))
         self.constants = {part: (named(part), self._node(symbol)) for part, symbol in self._constants.items()}
 
     def _shares_of(self, part: sp.Basic) -> frozenset[sp.Symbol]:
@@ -138,16 +169,16 @@ class _Split:
         return (symbols & set(self.shares)).union(*inner)
 
     def _in_layers(self, part: Any) -> sp.Basic:
-        if part in self._given:
+        if part in self._given and part in self._varying:
             self.meanings[part] = self._layered(self._given[part])
             return part
         if part in self.shares or part.is_Atom and not part.is_Symbol:
             return part
-        if isinstance(part, sp.Expr) and symbols_of(part).isdisjoint([*self.shares, *self._given]):
+        if isinstance(part, sp.Expr) and symbols_of(part).isdisjoint(self._varying):
             return self._constants.setdefault(part, _stand_in(part, tuple(self.names.items())))
         if part.is_Add or part.is_Mul:
             # All that is constant goes into one number, as each operation on arrays costs more than many on numbers.
-            constant, varying = part.as_independent(*self.shares, *self._given, as_Add=part.is_Add)
+            constant, varying = part.as_independent(*self._varying, as_Add=part.is_Add)
             parts = [*part.func.make_args(varying), *([] if constant == part.func.identity else [constant])]
             return part.func(*map(self._layered, parts), evaluate=False)
         if isinstance(part, Named):
@@ -166,6 +197,10 @@ class _Split:
         count = min(MOST_ALONG, MOST_POINTS ** (1 / len(self.shares)), MOST_SLOW_POINTS ** (1 / max(slow_axes, 1)))
         along = np.linspace(INSET, 1 - INSET, 2 * int(count / 2))
         return list(np.ix_(*[along] * len(self.shares)))
+
+    @cached_property
+    def middle(self) -> Array:
+        return reduce(np.logical_and, ((own > OUTER) & (own < 1 - OUTER) for own in self.grid))
 
     def estimated(
         self, shares: list[Array], constants: Mapping[Node, Bounded], tables: Tables, kept: Estimates | None = None
