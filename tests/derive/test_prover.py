@@ -8,10 +8,11 @@ import sympy as sp
 from helpers import INF, surplus, utility
 
 import ruinlab
+from derive.algebra.nodes import RootPart
 from derive.closed import regimes, rules
 from derive.closed.pasting import rules as pasting
 from derive.model import elaborate
-from derive.model.scan import Scan
+from derive.model.scan import Scan, Span
 from derive.verification import prover
 from derive.verification.findings import CONDITIONS, Finding
 from ruinlab.reports.numbers import solution_report, solution_text
@@ -206,3 +207,18 @@ def test_identical_players_get_the_equilibrium_that_finite_horizons_approach():
 
 def test_a_game_with_a_horizon_says_that_its_equilibrium_is_unique():
     assert any("is unique" in note for note in duopoly(2, horizon=1).notes)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_scan_finds_a_bump_whatever_stands_beside_it(seed):
+    """Beside it stand what has no quick estimate: a zero under a power, two roots, and a function taken pointwise."""
+    draw, x, zero = np.random.default_rng(seed), sp.Symbol("x"), sp.Symbol("zero")
+    place, unit = (sp.Rational(f"{10 ** draw.uniform(-reach, reach):.3g}") for reach in (2, 6))
+    roots = RootPart(1, 0, 1, -3, 2) - RootPart(2, 0, 1, -3, 2)
+    floor = draw.choice(
+        [zero**2 - 1, roots, sp.Max(x - 1000 * unit, 0) ** 2 * -1 - 1, -1 + sp.sin(x / unit / 1000) / 100]
+    )
+    meanings = sp.Tuple((x, Span(sp.S.Zero, sp.oo, unit).at(SHARE)), (zero, 0))
+    for height, passes in ((0.9, True), (1.1, False)):
+        bump = floor + sp.Float(height) * sp.exp(-(sp.log(x / (place * unit)) ** 2) * 4)
+        assert Scan(bump, sp.Tuple(SHARE), meanings, sp.Tuple()).passes(surplus("dt + dW").facts()) is passes
