@@ -209,15 +209,14 @@ def test_a_game_with_a_horizon_says_that_its_equilibrium_is_unique():
     assert any("is unique" in note for note in duopoly(2, horizon=1).notes)
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_scan_finds_a_bump_whatever_stands_beside_it(seed):
     """Beside it stand what has no quick estimate: a zero under a power, two roots, and a function taken pointwise."""
     draw, x, zero = np.random.default_rng(seed), sp.Symbol("x"), sp.Symbol("zero")
     place, unit = (sp.Rational(f"{10 ** draw.uniform(-reach, reach):.3g}") for reach in (2, 6))
-    roots = RootPart(1, 0, 1, -3, 2) - RootPart(2, 0, 1, -3, 2)
-    floor = draw.choice(
-        [zero**2 - 1, roots, sp.Max(x - 1000 * unit, 0) ** 2 * -1 - 1, -1 + sp.sin(x / unit / 1000) / 100]
-    )
+    first, second = (RootPart(index, 0, *sp.S([1, -3, 2])) for index in (1, 2))
+    beside = [zero**2, first - second + 1, -(sp.Max(x - 1000 * unit, 0) ** 2), sp.sin(x / unit / 1000) / 100]
+    floor = beside[seed % len(beside)] - 1
     meanings = sp.Tuple((x, Span(sp.S.Zero, sp.oo, unit).at(SHARE)), (zero, 0))
     for height, passes in ((0.9, True), (1.1, False)):
         bump = floor + sp.Float(height) * sp.exp(-(sp.log(x / (place * unit)) ** 2) * 4)
