@@ -7,7 +7,6 @@ import sympy as sp
 from derive.algebra.signs import Assumptions, Sign
 from derive.algebra.tidy import tidy
 from derive.algebra.walk import symbols_of
-from derive.model.facts import Facts
 from derive.model.structure import Structure
 
 LONGEST_COMPARED = 20
@@ -20,22 +19,6 @@ def required(structure: Structure) -> Assumptions:
         conditions = [part for one in structure.requirements for part in sp.And.make_args(one.condition)]
         structure.memory[required] = Assumptions(c for c in conditions if symbols_of(c) <= parameters)
     return structure.memory[required]
-
-
-def assumptions_of(facts: Facts) -> Assumptions:
-    """What is `required`, the meanings of the constants, and the conditions that the derivation has recorded so far.
-
-    They say nothing of the states, the controls or the time: add those ranges with `given`.
-    """
-    structure = facts.structure
-    parameters = {*structure.parameters, *structure.constants}
-    meanings = [sp.Eq(name, meaning, evaluate=False) for name, meaning in structure.constants.items()]
-    recorded = [
-        question if answer else question.negated
-        for question, answer in facts.answers.items()
-        if answer is not None and isinstance(question, sp.Rel) and symbols_of(question) <= parameters
-    ]
-    return required(structure).given(*meanings, *recorded)
 
 
 def ranges(structure: Structure) -> list[sp.Rel]:

@@ -95,19 +95,6 @@ def admissible(facts: Facts, active_set: ActiveSet, policy: Point, point: Point)
     return holds_at(facts, point, *tests)
 
 
-def is_beaten(facts: Facts, active_set: ActiveSet, point: Point) -> bool:
-    """Whether another active set of a diffusion does better at the point, or may, as it has no explicit rule."""
-    return any(
-        rival.implicit
-        or (
-            admissible(facts, rival, rival.policy, point)
-            and holds_at(facts, point, less(rival.local, active_set.local))
-        )
-        for rival in active_sets(facts)
-        if rival is not active_set
-    )
-
-
 def holds_at(facts: Facts, point: Point, *tests: sp.Basic) -> bool:
     return all(facts.holds(Guard(test, *(sp.Tuple(*pair) for pair in point.items()))) for test in tests)
 

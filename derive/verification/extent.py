@@ -52,15 +52,17 @@ class Extent:
 
 
 def extent_of(facts: Facts, candidate: Candidate, piece: Piece, regime: int, equation: Equation) -> Extent:
-    structure = facts.regimes()[regime].structure
+    view, constants = facts.regimes()[regime], set(facts.structure.parameters)
+    structure = view.structure
     x, spans = structure.state, {structure.state: Span(-sp.oo, sp.oo)}
     for state in (state for state in structure.further if not state.values):
         low, high, start = (spelled_out(facts, part) for part in (state.low, state.high, state.start or sp.S.Zero))
         spans[state.symbol] = Span(low, high, _unit(facts, [start]), start)
-    # The model itself has no meaning where a volatility is the root of a negative state.
-    for power in sp.Tuple(*sp.flatten(process_of(structure).volatilities)).atoms(sp.Pow):
-        if power.base in spans and spans[power.base].low == -sp.oo and not power.exp.is_Integer:
-            spans[power.base] = replace(spans[power.base], low=sp.S.Zero)
+    for part in _never_negative(view):
+        for state in (state for state in spans if part.free_symbols - constants == {state}):
+            line = linear_parts(part, state)
+            if line is not None and spans[state].low == -sp.oo and facts.number(line[1]) > 0:
+                spans[state] = replace(spans[state], low=-line[0] / line[1])
     if equation.boundary.has_floor:
         low, high = (piece.low, piece.high) if candidate.variable == x else (sp.S.Zero, sp.oo)
         spans[x] = Span(low, high, _unit(facts, _lengths(piece, x, low, equation)) if high == sp.oo else sp.S.One)
@@ -70,6 +72,16 @@ def extent_of(facts: Facts, candidate: Candidate, piece: Piece, regime: int, equ
     for wealth in candidate.domains[regime] if candidate.domains else ():
         extent = _in_wealth(extent, wealth)
     return extent
+
+
+def _never_negative(facts: Facts) -> list[sp.Expr]:
+    """Where one of these is negative the model itself has no meaning, whatever range its states declare."""
+    process = process_of(facts.structure)
+    powers = sp.Tuple(*sp.flatten(process.volatilities)).atoms(sp.Pow)
+    parts = [power.base for power in sp.ordered(powers) if not power.exp.is_Integer]
+    parts += [jump.rate for jump in process.jumps]
+    parts += [high - low for low, high in facts.structure.controls.values() if not (high - low).has(sp.oo)]
+    return [spelled_out(facts, sp.S(part)) for part in parts]
 
 
 def _lengths(piece: Piece, x: sp.Symbol, low: sp.Expr, equation: Equation) -> list[sp.Expr]:

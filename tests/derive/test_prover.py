@@ -159,6 +159,14 @@ def test_a_gain_without_a_bound_is_refused_for_good():
     assert "general solver" not in str(refusal.value)
 
 
+def test_a_formula_need_not_hold_where_the_model_has_no_meaning():
+    """Below zero the bounds of the amount would cross."""
+    model = surplus(
+        "(x/50 + A/20)*dt + A/5*dW", None, {"kind": "reward", "terminal": "x", "horizon": 2}, {"A": [0, "x"]}
+    )
+    assert outcomes(ruinlab.derive(model))["optimality"] == "proved"
+
+
 def test_an_open_condition_comes_first(monkeypatch, fresh_memory):
     monkeypatch.setattr(prover, "growth", lambda *given: Finding("open", "It remains to show a moment."))
     model = surplus("(1 + A/10)*dt + A/4*dW", None, utility("-exp(-x)"), {"A": [-INF, INF]})

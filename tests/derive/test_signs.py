@@ -9,7 +9,7 @@ import ruinlab
 from derive.algebra.nodes import Root
 from derive.algebra.signs import Assumptions, Sign
 from derive.algebra.walk import UndefinedError, accurate_value, real
-from derive.model.assumptions import assumptions_of
+from derive.model.assumptions import required
 
 a, b, c, p, r, t, T, x, y = sp.symbols("a b c p r t T x y")
 POSITIVE, NONNEGATIVE, ZERO, UNKNOWN = Sign.POSITIVE, Sign.NONNEGATIVE, Sign.ZERO, Sign.UNKNOWN
@@ -88,12 +88,10 @@ def test_the_larger_root_of_a_quadratic_moves_one_way_with_each_coefficient():
     assert positive.proves(root > 1)
 
 
-def test_a_model_s_assumptions_hold_what_its_derivation_has_asked():
-    facts = ruinlab.load("eisenberg-schmidli-diffusion").facts()
+def test_a_model_s_assumptions_are_those_that_it_states():
+    assumed = required(ruinlab.load("eisenberg-schmidli-diffusion").facts().structure)
     eta, theta, delta, m = sp.symbols("eta theta delta m")
-    assert assumptions_of(facts).proves(theta**2 > eta**2) and not assumptions_of(facts).proves(delta > m)
-    assert not facts.holds(delta <= m)
-    assert assumptions_of(facts).proves(delta > m / 2)
+    assert assumed.proves(theta**2 > eta**2) and not assumed.proves(delta > m)
 
 
 def test_a_question_too_long_for_its_steps_is_left_open():
