@@ -5,6 +5,7 @@ surplus can always fall: it diffuses, or drifts down, or meets claims that do no
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from itertools import product
 
 import sympy as sp
@@ -14,6 +15,7 @@ from derive.algebra.signs import Sign
 from derive.control.safe import SafeLevel, safety
 from derive.equations.method import Feature
 from derive.equations.problem import features_of, is_general, is_stopped_total
+from derive.errors import RuinlabError
 from derive.verification.motion import Motion
 
 # Each has three cases: at either bound, and between them.
@@ -103,7 +105,8 @@ def _falls_uniformly(motion: Motion) -> bool:
 def riskless_rest(motions: Sequence[Motion]) -> tuple[bool, SafeLevel | None]:
     """Whether it is known where the surplus can rest, and from which level on if there is one."""
     if len(motions) == 1 and _has_only_riskless_rests(motions[0]):
-        return True, safety(motions[0].facts).safe
+        with suppress(RuinlabError):
+            return True, safety(motions[0].facts).safe
     return all(can_always_fall(motion, or_rise=len(motions) == 1) for motion in motions), None
 
 
