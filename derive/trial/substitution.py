@@ -40,6 +40,7 @@ class Substitution:
     def __init__(self, facts: Facts, form: Form, regime: int, negative: Sequence[sp.Symbol]) -> None:
         system, structure = system_of(facts), facts.structure
         self._facts, self._form, self.keeps_sign = facts.regimes()[regime], form, form.keeps_sign
+        self._is_general = is_general(facts)
         stakes = [stake for stake in system.stakes if stake.regime == regime]
         chosen = [one for one in system.optimisations if one.stake.regime == regime]
         bounds = {u: ends for one in chosen for u, ends in one.bounds.items()}
@@ -94,14 +95,14 @@ class Substitution:
 
     def _is_plainly_concave(self) -> bool:
         """Whether the model is of the one-state form, and the trial is concave whatever its coefficients."""
-        if is_general(self._facts):
+        if self._is_general:
             return False
         terms = self.expander.terms(self.wealth.rewritten(self._form.values[0].diff(self._facts.structure.state, 2)))
         return bool(terms) and all(self.expander.is_positive(f) and self._facts.holds(c < 0) for f, c in terms.items())
 
     def _slopes_in_caps(self) -> dict[sp.Symbol, sp.Expr]:
         """Under a constant aversion to risk, the condition for a cap is the same for every law of the claims."""
-        if is_general(self._facts):
+        if self._is_general:
             return {}
         rate = problem_of(self._facts).aversion
         found = {u: slope_beyond_cap(self._facts, u, rate, any_support=True) for u in self.bounds}
