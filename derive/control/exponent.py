@@ -11,7 +11,7 @@ import sympy as sp
 
 from derive.algebra.linear import linear_split
 from derive.algebra.nodes import Argmin, Implicit
-from derive.algebra.tidy import algebraically, tidy
+from derive.algebra.tidy import LARGEST_FACTORED, algebraically, tidy
 from derive.control.safe import safety
 from derive.equations.building import unknown_function
 from derive.equations.problem import problem_of
@@ -89,7 +89,9 @@ def _tilt(record: Record, control: sp.Symbol, slope: sp.Expr, reach: sp.Expr) ->
     rate, product = problem_of(facts).aversion, record.unused("delta")
     condition = sp.Add(*(term / rate for term in sp.Add.make_args(slope))).xreplace({control: product / rate})
     if condition.has(rate):
-        condition = sp.factor(sp.expand(condition))
+        if sp.count_ops(condition := sp.expand(condition)) > LARGEST_FACTORED:
+            return None
+        condition = algebraically(sp.factor, condition)
         varying = [
             f
             for f in sp.Mul.make_args(condition)

@@ -219,9 +219,10 @@ class Facts:
         difference = self.at_values(condition.lhs - condition.rhs)
         if difference.is_number:
             return self._test(condition.func(difference, 0, evaluate=False))
-        assumptions = Assumptions(self._ranges(difference))
         if isinstance(condition, sp.Eq | sp.Ne):
-            return assumptions.is_zero(difference) == isinstance(condition, sp.Eq)
+            # A term that vanishes is dropped, so it must do so below zero and at the ends of the ranges too.
+            return Assumptions().is_zero(difference) == isinstance(condition, sp.Eq)
+        assumptions = Assumptions(self._ranges(difference))
         question = condition.func(difference, 0, evaluate=False)
         if assumptions.proves(question):
             return True

@@ -10,7 +10,7 @@ from functools import cache
 from itertools import islice, product
 
 from derive.equations.building import system_of
-from derive.model.facts import Facts
+from derive.model.facts import Facts, remembered
 from derive.verification.admissibility import admissibility
 from derive.verification.findings import CONDITIONS, Finding, Verification
 from derive.verification.growth import growth
@@ -27,6 +27,9 @@ CONFINED = (
 # Of the envelopes that hold the controls, so many combinations are tried.
 MOST_TRIES = 4
 
+# Settles one condition without a candidate, for the controls within some limits.
+Argument = Callable[[Facts, None, Limits | None], Finding]
+
 
 def verification_of(facts: Facts, function: ValueFunction) -> Verification:
     found = dict(function.findings())
@@ -40,7 +43,7 @@ def verification_of(facts: Facts, function: ValueFunction) -> Verification:
     if "admissibility" not in found:
         found["admissibility"] = _admissibility(facts, nodes, function.edge > -float("inf"))
     if "growth" not in found:
-        found["growth"] = _for_the_policy(facts, nodes, lambda limits: growth(facts, None, limits))
+        found["growth"] = _for_the_policy(facts, nodes, growth)
     return {name: found[name] for name in CONDITIONS}
 
 
@@ -54,17 +57,24 @@ def _has_a_choice(facts: Facts) -> bool:
 
 
 def _admissibility(facts: Facts, nodes: Callable[[], Nodes | None], has_an_edge: bool) -> Finding:
-    found = _for_the_policy(facts, nodes, lambda limits: admissibility(facts, None, limits))
+    found = _for_the_policy(facts, nodes, admissibility)
     if found.outcome != "open" or not has_an_edge:
         return found
-    found = _for_the_policy(facts, nodes, lambda limits: admissibility(facts, None, limits, is_confined=True))
+    found = _for_the_policy(facts, nodes, _admissibility_if_confined)
     return found if found.outcome == "open" else Finding("tested", f"{found.statement} {CONFINED}")
 
 
-def _for_the_policy(
-    facts: Facts, nodes: Callable[[], Nodes | None], condition: Callable[[Limits | None], Finding]
-) -> Finding:
-    found = condition(None)
+def _admissibility_if_confined(facts: Facts, candidate: None, limits: Limits | None) -> Finding:
+    return admissibility(facts, candidate, limits, is_confined=True)
+
+
+@remembered
+def _for_any_policy(facts: Facts, condition: Argument) -> Finding:
+    return condition(facts, None, None)
+
+
+def _for_the_policy(facts: Facts, nodes: Callable[[], Nodes | None], condition: Argument) -> Finding:
+    found = _for_any_policy(facts, condition)
     controls = facts.structure.controls
     free = [u for u, ends in controls.items() if any(end.is_infinite for end in ends)]
     if found.outcome != "open" or not free or (seen := nodes()) is None:
@@ -72,7 +82,7 @@ def _for_the_policy(
     choices = {u: held for u in free if (held := list(islice(envelopes(seen, u), MOST_TRIES)))}
     for ranges in islice(product(*choices.values()), MOST_TRIES):
         limits = dict(zip(choices, ranges, strict=True))
-        if limits and (tested := condition(limits)).outcome != "open":
+        if limits and (tested := condition(facts, None, limits)).outcome != "open":
             return replace(
                 tested, outcome="tested", statement=f"{SEEN} {tested.statement.replace('any policy', 'the policy')}"
             )
