@@ -42,7 +42,7 @@ from derive.record.steps import Result, Section
 from derive.trial.attempt import trial_attempt
 from derive.trial.moments import embedding_section, with_moments
 from derive.trial.results import trial_solution
-from derive.verification.finite import why_infinite
+from derive.verification.far.finite import why_infinite
 
 Derive = Callable[[Facts], Section]
 

@@ -15,7 +15,7 @@ from derive.equations.method import Feature
 from derive.equations.problem import problem_of
 from derive.model.facts import Facts, remembered
 from derive.record.steps import Record, Section, Where, equation
-from derive.verification.finite import why_infinite
+from derive.verification.far.finite import why_infinite
 
 
 def scale_function(facts: Facts) -> sp.FunctionClass:

@@ -26,8 +26,8 @@ from derive.trial.stages import Stage, stages_in_time, stationary_stage
 from derive.trial.trajectory import Field, Trajectory, UnboundedError
 from derive.trial.unbounded import is_unbounded
 from derive.verification.candidate import Candidate, Piece, piecewise
+from derive.verification.far.finite import why_infinite
 from derive.verification.findings import InfiniteValueError, NotTheValueError, Verification
-from derive.verification.finite import why_infinite
 from derive.verification.prover import verify
 
 

@@ -22,8 +22,8 @@ from derive.model.facts import Facts
 from derive.model.structure import TIME, VALUE
 from derive.trial.reduction import TrialReduction
 from derive.verification.candidate import Candidate, Piece
-from derive.verification.growth import holds_over_finite_times
-from derive.verification.motion import UnknownTermError, motions_of
+from derive.verification.far.growth import holds_over_finite_times
+from derive.verification.far.motion import UnknownTermError, motions_of
 
 # From one point to the next, a solution without a bound grows by at least this factor.
 GROWTH = 1.5

@@ -10,11 +10,11 @@ from derive.errors import UnsupportedError
 from derive.language.unparse import unparse
 from derive.model.facts import Facts, Guard
 from derive.record.steps import Record, equation
-from derive.verification.admissibility import admissibility
 from derive.verification.boundary import BoundaryObligations
 from derive.verification.candidate import Candidate
+from derive.verification.far.admissibility import admissibility
+from derive.verification.far.growth import growth
 from derive.verification.findings import Finding, NotTheValueError, Verification, listed, point_in_words
-from derive.verification.growth import growth
 from derive.verification.judge import Judge, Way
 from derive.verification.obligations import EquationObligations, Obligation
 from derive.verification.optimality import OptimalityObligations

@@ -12,7 +12,7 @@ from derive.algebra.signs import Sign
 from derive.model.facts import Facts
 from derive.process.process import process_of
 from derive.process.terms import JumpIntegral, Source, Term
-from derive.verification.region import EVERYWHERE, Region
+from derive.verification.far.region import EVERYWHERE, Region
 
 # Of a range, and of a control's unit.
 FINE_SHARES = np.linspace(0, 1, 41)

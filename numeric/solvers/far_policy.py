@@ -13,7 +13,7 @@ import numpy as np
 import sympy as sp
 
 from derive.algebra.exact import exact
-from derive.verification.region import Range
+from derive.verification.far.region import Range
 from numeric.compile.lambdify import Array
 
 # A ratio levels off if doubling the distance raises it by less than this, as a cube root would.

@@ -35,8 +35,8 @@ from derive.model.model import Model
 from derive.model.pieces import switches
 from derive.passes.slope_form import jump_terms
 from derive.plan import needs_a_trial
+from derive.verification.far.growth import growth
 from derive.verification.findings import InfiniteValueError
-from derive.verification.growth import growth
 from numeric.solvers.closed import OverStates, OverTime
 from numeric.solvers.fallback import FAILURES
 from numeric.solvers.fixed.adaptive import Adaptive

@@ -18,8 +18,8 @@ from derive.equations.problem import (
 )
 from derive.errors import RuinlabError, UnsupportedError, located
 from derive.model.model import Model
+from derive.verification.far.finite import require_finite
 from derive.verification.findings import InfiniteValueError
-from derive.verification.finite import require_finite
 from numeric.solvers.closed import ClosedFormSolution
 from numeric.solvers.fallback import FAILURES, misses
 from numeric.solvers.options import Options

@@ -11,10 +11,10 @@ from itertools import islice, product
 
 from derive.equations.building import system_of
 from derive.model.facts import Facts, remembered
-from derive.verification.admissibility import admissibility
+from derive.verification.far.admissibility import admissibility
+from derive.verification.far.growth import growth
+from derive.verification.far.motion import Limits
 from derive.verification.findings import CONDITIONS, Finding, Verification
-from derive.verification.growth import growth
-from derive.verification.motion import Limits
 from numeric.solvers.far_policy import Nodes, envelopes
 from numeric.solvers.value import ValueFunction
 

@@ -5,11 +5,11 @@ import sympy as sp
 
 import ruinlab
 from derive.model.structure import TIME
-from derive.verification.admissibility import admissibility
 from derive.verification.candidate import Candidate, Piece
+from derive.verification.far.admissibility import admissibility
+from derive.verification.far.finite import why_infinite
+from derive.verification.far.growth import growth
 from derive.verification.findings import InfiniteValueError, NotTheValueError
-from derive.verification.finite import why_infinite
-from derive.verification.growth import growth
 
 INF = float("inf")
 x, v, u, t = *sp.symbols("x v u"), TIME

@@ -6,9 +6,9 @@ import numpy as np
 
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
+from derive.verification.far.finite import sign_of_payoffs
+from derive.verification.far.growth import growth
 from derive.verification.findings import Finding
-from derive.verification.finite import sign_of_payoffs
-from derive.verification.growth import growth
 from numeric.operators.grid.choice import Effort
 from numeric.operators.grid.scheme import Iterate
 from numeric.operators.grid.system import CompiledSystem

@@ -11,10 +11,10 @@ from dataclasses import replace
 import sympy as sp
 
 from derive.algebra.signs import Sign
-from derive.verification.explosion import may_explode
-from derive.verification.limits import far_sign, leading, towards
-from derive.verification.motion import Motion
-from derive.verification.orders import LINEAR, End, compare, ends_of
+from derive.verification.far.explosion import may_explode
+from derive.verification.far.limits import far_sign, leading, towards
+from derive.verification.far.motion import Motion
+from derive.verification.far.orders import LINEAR, End, compare, ends_of
 
 
 def _split(motion: Motion) -> tuple[sp.Expr, sp.Expr]:

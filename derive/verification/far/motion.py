@@ -20,7 +20,7 @@ from derive.model.structure import TIME, VALUE
 from derive.process.process import process_of
 from derive.process.terms import Coupling, Derivative, JumpIntegral, RenewalJump, Source, Spread
 from derive.verification.candidate import Candidate, Formulas, Piece
-from derive.verification.region import EVERYWHERE, Range, Region
+from derive.verification.far.region import EVERYWHERE, Range, Region
 
 # Narrower bounds for some controls, such as those within which a numerical policy was seen to stay.
 Limits = Mapping[sp.Symbol, Range]

@@ -12,10 +12,10 @@ from sympy.utilities.iterables import strongly_connected_components
 
 from derive.algebra.signs import Sign
 from derive.language.unparse import unparse
-from derive.verification.limits import upper_limit
-from derive.verification.motion import Leap, Motion
-from derive.verification.orders import LINEAR, End, Order, Size, ends_of, growing, is_at_most, mean_sizes, sizes
-from derive.verification.region import Region
+from derive.verification.far.limits import upper_limit
+from derive.verification.far.motion import Leap, Motion
+from derive.verification.far.orders import LINEAR, End, Order, Size, ends_of, growing, is_at_most, mean_sizes, sizes
+from derive.verification.far.region import Region
 
 Group = list[sp.Symbol]
 

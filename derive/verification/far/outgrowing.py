@@ -12,10 +12,10 @@ import sympy as sp
 
 from derive.algebra.signs import Sign
 from derive.model.pieces import linear_parts
-from derive.verification.limits import leading, towards, upper_limit
-from derive.verification.lyapunov import largest_rate, local_pace, mean_of
-from derive.verification.motion import Motion
-from derive.verification.orders import End, Order, compare, ends_of, is_bounded, mean_sizes
+from derive.verification.far.limits import leading, towards, upper_limit
+from derive.verification.far.lyapunov import largest_rate, local_pace, mean_of
+from derive.verification.far.motion import Motion
+from derive.verification.far.orders import End, Order, compare, ends_of, is_bounded, mean_sizes
 
 
 @dataclass(frozen=True)

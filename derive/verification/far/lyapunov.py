@@ -21,10 +21,10 @@ from derive.algebra.signs import Sign
 from derive.errors import UnsupportedError
 from derive.model.expect import expectation
 from derive.model.pieces import linear_parts
-from derive.verification.explosion import is_inward
-from derive.verification.limits import upper_limit
-from derive.verification.motion import Leap, Motion
-from derive.verification.orders import (
+from derive.verification.far.explosion import is_inward
+from derive.verification.far.limits import upper_limit
+from derive.verification.far.motion import Leap, Motion
+from derive.verification.far.orders import (
     BOUNDED,
     LINEAR,
     SLIGHT,
@@ -38,7 +38,7 @@ from derive.verification.orders import (
     mean_sizes,
     sizes,
 )
-from derive.verification.region import LARGE, Region
+from derive.verification.far.region import LARGE, Region
 
 # States that depend on each other linearly pass the same powers round, so the search ends well within this.
 MOST_ROUNDS = 6

@@ -16,7 +16,7 @@ from derive.control.safe import SafeLevel, safety
 from derive.equations.method import Feature
 from derive.equations.problem import features_of, is_general, is_stopped_total
 from derive.errors import RuinlabError
-from derive.verification.motion import Motion
+from derive.verification.far.motion import Motion
 
 # Each has three cases: at either bound, and between them.
 MOST_CONTROLS = 3

@@ -17,11 +17,11 @@ from derive.model.expect import spelled_out
 from derive.model.facts import Facts, Guard, remembered
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, VALUE
 from derive.process.terms import JumpIntegral, Source
-from derive.verification.divergence import Reason, endless_gain, endless_time, missing_moment, outgrown_discount
-from derive.verification.explosion import stays_positive
+from derive.verification.far.divergence import Reason, endless_gain, endless_time, missing_moment, outgrown_discount
+from derive.verification.far.explosion import stays_positive
+from derive.verification.far.motion import Motion, UnknownTermError, motions_of
+from derive.verification.far.orders import is_bounded
 from derive.verification.findings import InfiniteValueError
-from derive.verification.motion import Motion, UnknownTermError, motions_of
-from derive.verification.orders import is_bounded
 
 MOST_POLICIES = 16
 

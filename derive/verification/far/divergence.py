@@ -13,13 +13,13 @@ from derive.language.unparse import unparse
 from derive.model.expect import expectation, mgf_limit, spelled_out
 from derive.model.pieces import linear_parts
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE
-from derive.verification.explosion import stays_positive
-from derive.verification.limits import FAR, far_sign, towards, upper_limit
-from derive.verification.lyapunov import mean_of
-from derive.verification.motion import Leap, Motion
-from derive.verification.orders import End, Order, ends_of, is_bounded
-from derive.verification.outgrowing import divergences, far_behaviour
-from derive.verification.region import EVERYWHERE
+from derive.verification.far.explosion import stays_positive
+from derive.verification.far.limits import FAR, far_sign, towards, upper_limit
+from derive.verification.far.lyapunov import mean_of
+from derive.verification.far.motion import Leap, Motion
+from derive.verification.far.orders import End, Order, ends_of, is_bounded
+from derive.verification.far.outgrowing import divergences, far_behaviour
+from derive.verification.far.region import EVERYWHERE
 
 Motions = Sequence[Motion]
 

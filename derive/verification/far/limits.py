@@ -7,8 +7,8 @@ import sympy as sp
 from derive.algebra.signs import Sign
 from derive.model.expect import terms_in
 from derive.model.pieces import choose_branches, linear_parts
-from derive.verification.orders import BOUNDED, LINEAR, End, Order, Size, compare, growing, largest, sizes
-from derive.verification.region import LARGE, Region
+from derive.verification.far.orders import BOUNDED, LINEAR, End, Order, Size, compare, growing, largest, sizes
+from derive.verification.far.region import LARGE, Region
 
 # The variable's size or, towards zero, one over it.
 FAR = sp.Dummy("y", positive=True)

@@ -18,19 +18,19 @@ from derive.language.unparse import unparse
 from derive.model.facts import Facts
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, VALUE
 from derive.process.terms import Spread
-from derive.verification.admissibility import unbounded_at_the_horizon
 from derive.verification.candidate import Candidate
-from derive.verification.explosion import may_explode
+from derive.verification.far.admissibility import unbounded_at_the_horizon
+from derive.verification.far.explosion import may_explode
+from derive.verification.far.finite import sign_of_payoffs
+from derive.verification.far.limits import upper_limit
+from derive.verification.far.lyapunov import die_away, gauges, have_means, pace_of
+from derive.verification.far.motion import Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
+from derive.verification.far.orders import ANY_DEGREE, LINEAR, End, Order, Size, growing, is_bounded, mean_sizes, sizes
+from derive.verification.far.outgrowing import far_behaviour, outgrows
+from derive.verification.far.region import EVERYWHERE
+from derive.verification.far.resting import can_always_fall, riskless_rest
+from derive.verification.far.tilting import escape, is_a_martingale
 from derive.verification.findings import Finding, NotTheValueError, together
-from derive.verification.finite import sign_of_payoffs
-from derive.verification.limits import upper_limit
-from derive.verification.lyapunov import die_away, gauges, have_means, pace_of
-from derive.verification.motion import Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
-from derive.verification.orders import ANY_DEGREE, LINEAR, End, Order, Size, growing, is_bounded, mean_sizes, sizes
-from derive.verification.outgrowing import far_behaviour, outgrows
-from derive.verification.region import EVERYWHERE
-from derive.verification.resting import can_always_fall, riskless_rest
-from derive.verification.tilting import escape, is_a_martingale
 
 Motions = Sequence[Motion]
 AMONG = " It is the best among the policies for which that limit may be taken."

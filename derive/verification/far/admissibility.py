@@ -9,9 +9,9 @@ from derive.language.unparse import unparse
 from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.verification.candidate import Candidate
-from derive.verification.explosion import may_explode
+from derive.verification.far.explosion import may_explode
+from derive.verification.far.motion import Limits, Motion, UnknownTermError, motions_of
 from derive.verification.findings import Finding, together
-from derive.verification.motion import Limits, Motion, UnknownTermError, motions_of
 
 
 def admissibility(

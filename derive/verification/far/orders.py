@@ -16,7 +16,7 @@ from derive.errors import UnsupportedError
 from derive.language.expectation import Mean
 from derive.model.expect import expectation, law_formula, mgf_limit
 from derive.model.pieces import linear_parts
-from derive.verification.region import Region
+from derive.verification.far.region import Region
 
 # A logarithm grows more slowly than any power, and so than this one.
 SLIGHT = sp.Rational(1, 100)

@@ -1,0 +1,1 @@
+"""What happens far out and late: admissibility, growth, and values that are infinite."""
