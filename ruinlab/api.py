@@ -133,6 +133,7 @@ def _formulas(solution: Solution) -> Mapping[str, Result]:
 def as_claimed(
     solution: Solution, at: ArrayLike | None, t: float, given: Given = None
 ) -> tuple["Claimed", list[float]]:
+    from verify.checks.points import default_points
     from verify.claimed import Claimed
 
     if not isinstance(solution, Solution):
@@ -165,7 +166,7 @@ def as_claimed(
         is_on_grid=function.is_on_grid,
         lowest=function.edge,
     )
-    return claimed, points.tolist()
+    return claimed, default_points(claimed, spread) if at is None else points.tolist()
 
 
 @contextmanager
@@ -184,7 +185,8 @@ def check(solution: Solution, at: ArrayLike | None = None, t: float = 0, given: 
     solution : Solution
         The result of `solve`.
     at : array_like, optional
-        Up to 200 surplus levels. By default, a few that span the fall of the value.
+        Up to 200 surplus levels. By default, a few that follow the value's change, with one in each region of the
+        policy.
     t : float
         The present time, where there is a horizon.
     given : mapping of str to float, optional

@@ -64,7 +64,7 @@ def corroborated(finding: Finding) -> Finding:
 
 
 def _checked(at: SolverInput) -> bool:
-    return check(solve(at.model), [at.x], at.t, at.given or None).passed
+    return check(solve(at.model), [at.x], at.t, at.given or None).agrees
 
 
 def _findings(task: tuple[Sequence[Claim], Path]) -> bytes:

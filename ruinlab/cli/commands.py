@@ -205,7 +205,7 @@ def solve(
     if frontier is not None:
         with saved_figure(frontier) as (ax,):
             solution.plot_frontier(points[0], ax, t=t, given=given)
-    checked = ruinlab.check(solution, points, t, given) if check else None
+    checked = ruinlab.check(solution, points if at else None, t, given) if check else None
     if as_json:
         _print_json(report | ({} if checked is None else {"check": numbers.check_report(checked)}))
     elif checked is not None:

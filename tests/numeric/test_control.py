@@ -109,10 +109,10 @@ def test_ill_posed_problems():
 
 
 @pytest.mark.parametrize("law", ["Pareto(shape=3, min=0.6)", "Uniform(min=0.5, max=1.5)"])
-def test_a_cap_on_either_side_of_the_least_claim(law):
+def test_a_cap_on_either_side_of_the_least_claim(law, first_run_only):
     solution = ruinlab.solve(ruinlab.load("eisenberg-schmidli-excess-of-loss", Z=law))
     assert solution.policy(0)["b"] >= 1.5 and solution.policy(4)["b"] < 0.5
-    assert ruinlab.check(solution, [0.5]).passed
+    assert ruinlab.check(solution, [0.5]).agrees
 
 
 @pytest.mark.parametrize(
@@ -165,8 +165,8 @@ def test_a_thin_boundary_layer_does_not_derail_the_iteration():
 @pytest.mark.parametrize(
     "model", [capped(1.4, 1.6, LOMAX, discount=0.05), capped(1.22, 1.54, "Lomax(shape=2, scale=1)")]
 )
-def test_caps_under_heavy_tails(model):
-    assert ruinlab.check(ruinlab.solve(model), [0.5]).passed
+def test_caps_under_heavy_tails(model, first_run_only):
+    assert ruinlab.check(ruinlab.solve(model), [0.5]).agrees
 
 
 def test_a_point_where_opposite_drifts_meet_settles():

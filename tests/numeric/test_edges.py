@@ -64,10 +64,10 @@ def test_a_tax_is_paid_while_the_drawdown_rests_at_zero():
     assert_covered(solution, x, 1 - (1 - np.exp(-x / 3) / 1.5) ** (1 / 0.7))
 
 
-def test_a_reflected_state_has_no_trial_solution():
+def test_a_reflected_state_has_no_trial_solution(first_run_only):
     solution = ruinlab.solve(model("1*dt", {"kind": "cost", "running": "y", "discount": 0.1}, states=REFLECTED))
     assert_covered(solution, 1, 45 - 10 / ROOTS[0] * np.exp(-ROOTS[0] / 2))
-    assert ruinlab.check(solution, [1]).passed
+    assert ruinlab.check(solution, [1]).agrees
 
 
 def test_a_state_may_be_ruined_at_one_end_and_reflected_at_the_other():

@@ -60,9 +60,9 @@ def test_it_agrees_with_the_other_solvers_and_its_error_covers_the_gap(name):
 
 
 @pytest.mark.parametrize("name", QUICK)
-def test_its_answer_passes_the_check(name):
+def test_its_answer_passes_the_check(name, first_run_only):
     solution = ruinlab.solve(MODELS[name]())
-    assert "grid" in solution.method and ruinlab.check(solution, solution.default_points()[2]).passed
+    assert "grid" in solution.method and ruinlab.check(solution, solution.default_points()[2]).agrees
 
 
 @pytest.mark.parametrize("money", [1e-6, 1e9])

@@ -27,8 +27,8 @@ def test_the_formula_and_the_grid_agree(name):
         "normal jumps with dividends",
     ],
 )
-def test_it_passes_the_check(name):
-    assert ruinlab.check(ruinlab.solve(MODELS[name]()), [2]).passed
+def test_it_passes_the_check(name, first_run_only):
+    assert ruinlab.check(ruinlab.solve(MODELS[name]()), [2]).agrees
 
 
 def test_no_other_pair_of_levels_pays_more():

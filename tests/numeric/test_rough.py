@@ -50,11 +50,11 @@ def test_a_file_is_found_from_its_model_and_read_anew(tmp_path):
         assert ruinlab.solve(model).value(0) == pytest.approx(mean / 4, abs=1e-6)
 
 
-def test_the_check_and_the_adjustment_coefficient():
+def test_the_check_and_the_adjustment_coefficient(first_run_only):
     model = ruinlab.load("classical", Y=SAMPLE, loading=0.2)
     rate = ruinlab.derive(model).evaluate("adjustment_coefficient")
     assert np.mean(np.expm1(rate * SAMPLE)) == pytest.approx(1.2 * rate * SAMPLE.mean(), rel=1e-10)
-    assert ruinlab.check(ruinlab.solve(model), [2]).passed
+    assert ruinlab.check(ruinlab.solve(model), [2]).agrees
 
 
 @pytest.mark.parametrize(
@@ -96,9 +96,9 @@ def test_a_sample_that_cannot_be_blurred_goes_to_the_grid():
     assert "grid" in solution.method and solution.value(2) == pytest.approx(ruinlab.solve(atoms).value(2), abs=1e-3)
 
 
-def test_a_truncated_sample_is_its_larger_claims(tmp_path):
+def test_a_truncated_sample_is_its_larger_claims(tmp_path, first_run_only):
     np.savetxt(path := tmp_path / "claims.csv", SAMPLE, header="Loss", comments="")
     law = f"Truncated(law=Empirical(file='{path.as_posix()}', column='Loss'), min=0.5)"
     solution, truth = (ruinlab.solve(ruinlab.load("classical", Y=claims)) for claims in (law, SAMPLE[SAMPLE > 0.5]))
     assert solution.value(X) == pytest.approx(truth.value(X), abs=1e-6)
-    assert ruinlab.check(solution, [2]).passed
+    assert ruinlab.check(solution, [2]).agrees

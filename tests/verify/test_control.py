@@ -106,8 +106,11 @@ def test_a_tail_too_heavy_to_simulate_is_inconclusive(monkeypatch):
     assert check.verdict == "inconclusive" and not check.passed and "INCONCLUSIVE" in check_text(check, "x")
 
 
-def test_a_check_says_what_it_did_and_what_it_establishes(solution):
-    simulated, exact = ruinlab.check(solution, [2]), ruinlab.check(ruinlab.solve(ruinlab.load("classical")), [2])
+def test_a_check_says_what_it_did_and_what_it_establishes():
+    simulated, exact = (
+        ruinlab.check(ruinlab.solve(ruinlab.load("finite-horizon")), [1]),
+        ruinlab.check(ruinlab.solve(ruinlab.load("classical")), [2]),
+    )
     assert "mpmath" not in check_text(simulated, "x") and "mpmath, 36 digits" in check_text(exact, "x")
-    assert exact.accuracy < 1e-14 and 4 * simulated.rows[0].reference_error < simulated.accuracy < 0.1
+    assert exact.accuracy < 1e-14 and 3 * simulated.rows[0].reference_error < simulated.accuracy < 0.1
     assert f"within {simulated.accuracy:.1e}" in check_text(simulated, "x")

@@ -23,10 +23,10 @@ def passed_off(model, other):
 
 
 @pytest.mark.parametrize(("name", "settings", "change"), CASES)
-def test_right_and_wrong(name, settings, change):
+def test_right_and_wrong(name, settings, change, first_run_only):
     model = ruinlab.load(name, **settings)
-    assert ruinlab.check(ruinlab.solve(model), [0, 1]).passed
-    assert not ruinlab.check(passed_off(model, model.replace(**change)), [1]).passed
+    assert ruinlab.check(ruinlab.solve(model), [0, 1]).agrees
+    assert ruinlab.check(passed_off(model, model.replace(**change)), [1]).verdict == "failed"
 
 
 @pytest.mark.parametrize("barrier", [1, 4])

@@ -15,18 +15,20 @@ from derive.algebra.walk import Walk, real
 from derive.laws import Composite, MarkovChain
 from derive.model.facts import Facts
 from numeric.compile.lambdify import Function, vectorised
-from verify.checks.result import Check, Row, simulated_row
+from verify.checks.result import Check, Row, held_to, needed_accuracy, simulated_row
 from verify.claimed import Claimed
 from verify.reference import DIGITS, Progress
-from verify.simulation.remainder import SAFETY, Bound, expected_cost, graded_nodes, spread
+from verify.simulation.motion import Graded
+from verify.simulation.remainder import SAFETY, Bound, expected_cost, spread
 from verify.simulation.result import Simulation
-from verify.simulation.simulator import SPENT
 from verify.stated import number, written_out
 from verify.variables import Variable, joint_rule
 
 MOST_MOVES = 150_000
 PATHS = 200_000
 LONGEST_RUN = 5000
+# A path is stopped once it may add less than this share of the estimate.
+SPENT = 2e-3
 # Of the coarse chain that bounds what stopped paths leave out.
 SPACING, LENGTH, PANELS = 0.01, 1e6, 12
 
@@ -75,7 +77,7 @@ def enumerated(facts: Facts, x: float, periods: float) -> mp.mpf | None:
 def _remainder_bound(facts: Facts, scale: float) -> Bound:
     """From the step's coarse chain, as in `verify.simulation.remainder`, and from the worst state of a MarkovChain."""
     structure = facts.structure
-    step, x = written_out(facts, structure.step), graded_nodes(scale, SPACING, LENGTH)
+    step, x = written_out(facts, structure.step), Graded(scale, SPACING, LENGTH).nodes
     chain = _chain(facts, step)
     variables = [y for y, law in structure.laws.items() if step.has(y) and law is not chain]
     values, chances = joint_rule([Variable(facts, y) for y in variables], PANELS if len(variables) < 3 else 3)
@@ -168,4 +170,6 @@ def check_in_steps(claimed: Claimed, points: Sequence[float], progress: Progress
         rows.append(Row(x, value, error, reference, 0.0, difference, None, faults, accuracy=accuracy))
         methods.add("listing every path")
     digits = DIGITS if methods == {"listing every path"} else 0
-    return Check(tuple(rows), " and ".join(sorted(methods)), digits, claimed.tolerance)
+    return Check(
+        held_to(needed_accuracy(claimed, points), rows), " and ".join(sorted(methods)), digits, claimed.tolerance
+    )

@@ -12,6 +12,8 @@ import sympy as sp
 
 from derive.algebra.walk import Walk, real
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, TIME, Party, derived_name
+from verify.checks import numbers
+from verify.checks.escape import is_certain
 from verify.checks.players import Situation
 from verify.checks.result import Check, Row, precise_rows, worst_of
 from verify.checks.simulated import simulated_conditions
@@ -37,7 +39,7 @@ Locate = Callable[[States, mp.mpf], Situation]
 
 def check_formulas(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check | None:
     name, text = derived_name("value", claimed.player), claimed.text
-    if text.waits or claimed.aim.pays or name not in (results := claimed.formulas()):
+    if text.waits or claimed.aim.pays or is_certain(claimed) or name not in (results := claimed.formulas()):
         return None
     # An integral within an integral takes minutes in high precision.
     if any(outer.function.has(sp.Integral) for outer in results[name].shown.atoms(sp.Integral)):
@@ -59,12 +61,18 @@ def check_formulas(claimed: Claimed, points: Sequence[float], progress: Progress
             *_edges(claimed, locate, max(places)),
             *(condition for states in places for condition in _numbers(claimed, locate(states, now))),
         ]
+    if text.controls:
+        # Small changes of the controls were tried in high precision. Their whole ranges are searched in NumPy.
+        searched = numbers.throughout(claimed, points, progress, with_equation=False)
+        found += [condition for condition in searched if not condition.holds]
     method = METHOD
     # One state's formula that falls away from a floor is the value. Any other may solve the equation and not be.
     if text.count > 1 or not (text.has_floor and text.running.is_zero):
         simulated, reason = simulated_conditions(claimed, sorted(points)[len(points) // 2], PATHS, progress)
         found += simulated
         method += f" (no simulation: {reason})" if reason else ", and a simulation of all states"
+        if reason:
+            rows = [replace(row, doubts=(*row.doubts, "no simulation confirms the value")) for row in rows]
     return Check(tuple(rows), method, DIGITS, claimed.tolerance, worst_of(found))
 
 
@@ -192,9 +200,7 @@ def _in_surplus(claimed: Claimed, edge: Situation, party: Party) -> Iterator[Con
         with mp.workdps(DIGITS if function.has(sp.Integral) else DIGITS_FAR_OUT):
             anew = PreciseFormulas(claimed.text.regimes, formulas.results)
             far, farther = (abs(anew.at(function, (mp.mpf(10) ** n, *further), edge.t)) for n in (20, 40))
-        # Certain ruin is the one solution that does not decay, and only a simulation can confirm it.
-        is_certain = farther == 1 and claimed.text.count > 1
-        yield Condition("the decay at infinity", float(farther / (size or 1)), farther <= 0.99 * far or is_certain)
+        yield Condition("the decay at infinity", float(farther / (size or 1)), farther <= 0.99 * far)
 
 
 def _numbers(claimed: Claimed, point: Situation) -> Iterator[Condition]:

@@ -10,20 +10,19 @@ from numpy.polynomial import Chebyshev
 from derive.errors import RuinlabError
 from derive.model.structure import Party
 from numeric.compile.lambdify import Array
+from verify.checks.points import first_time, rivals, survey
 from verify.claimed import Claimed
-from verify.reference import Condition
+from verify.reference import Condition, Progress
 from verify.residuals.numbers import Equation, renewal_terms, steps_at
 from verify.simulation.remainder import Bound
 
 EQUATION, INEQUALITY = "the equation", "the variational inequality"
 # Relative to the size of the equation's terms: its residual, and what another control may gain; and both on a grid.
 RESIDUAL, GAIN, ON_GRID = 1e-4, 2e-5, 2e-3
-# The equation is tested this share of the horizon later, as a difference in time needs room on both sides.
-LATER = 0.04
+# The residual that is allowed away from the points checked.
+ROUGHLY = 0.05
 # Where the value is below this many times its error, its derivatives mean nothing.
 RESOLVED = 1000
-# A rival control differs from the given one by these shares of its size, or lies anywhere in its range.
-NEARBY = np.array([-0.3, -0.03, 0.03, 0.3])
 # How close to zero a value must come far out, relative to the largest cost.
 FAR_OUT = 1e-4
 
@@ -48,7 +47,7 @@ def has_equation(claimed: Claimed) -> bool:
 def misses_at(claimed: Claimed, states: Array, allowed: float, t: float | None = None) -> Misses:
     """At a kink differences mean nothing, so a condition fails only if it fails on both sides of the point too."""
     if t is None:
-        t = max(claimed.t, LATER * (claimed.horizon or 0))
+        t = first_time(claimed)
     found = _shielded(claimed, states, t, allowed)
     if (suspect := np.flatnonzero(np.any([miss > most for miss, most in found.values()], axis=0))).size:
         shifts = steps_at(claimed, states[:, suspect], t) * (3.5 if claimed.is_on_grid else 0.05)
@@ -60,12 +59,29 @@ def misses_at(claimed: Claimed, states: Array, allowed: float, t: float | None =
     return found
 
 
+def throughout(
+    claimed: Claimed, points: Sequence[float], progress: Progress, with_equation: bool = True
+) -> Iterator[Condition]:
+    """The optimality of the policy, wherever the states may be and not only at the points checked.
+
+    Near an edge or a switch, a numerical value may be right while its derivatives are not. So here the equation need
+    hold only roughly, and another control must gain more than that explains.
+    """
+    for states, t in survey(claimed, points):
+        progress(f"other controls at t = {t:g}")
+        misses = misses_at(claimed, states, ROUGHLY if with_equation else np.inf, t)
+        slack = 2 * np.nan_to_num(misses[EQUATION][0]) if with_equation and EQUATION in misses else 0
+        for name in misses.keys() - {EQUATION}:
+            misses[name][1] += slack
+        yield from as_conditions(misses)
+
+
 def as_conditions(misses: Misses) -> list[Condition]:
     return [
-        Condition(name, max(float(miss), 0), bool(miss <= most))
+        Condition(name, max(0.0, float(miss)), bool(miss <= most))
         for name, pairs in misses.items()
         for miss, most in pairs.T
-        if np.isfinite(miss + most) and (miss > most or most < 0.1)
+        if np.isfinite(miss + most) and (miss > most or most < 2 * ROUGHLY)
     ]
 
 
@@ -117,18 +133,18 @@ def _tests(
         terms = renewal_terms(claimed, states[0])
         yield EQUATION, (np.abs(terms.total) / terms.size)[:, 0], (terms.error / terms.size)[:, 0], allowed
         return
-    equation = Equation(claimed, states, t)
+    equation = Equation(claimed, states, t, in_time=bool(np.isfinite(allowed)))
     controls = equation.table[claimed.text.count + 1 :, :, None]
     for party in claimed.facts.structure.parties:
         own = equation.terms(party.name, controls)
         miss, error = (own.total / own.size)[:, 0], (own.error / own.size)[:, 0]
         yield EQUATION, np.where(pays, np.nan, np.abs(miss)), error, allowed
-        # Where dividends are paid, waiting must not gain, under any controls.
-        yield INEQUALITY, np.where(pays, miss, np.nan), error, allowed
-        most, whose = (
-            allowed if claimed.is_on_grid else max(GAIN, claimed.tolerance),
-            f" for {party.name}" * bool(party.name),
-        )
+        # Where dividends are paid, waiting must not gain, under any controls. Just above a barrier that is a little
+        # too low, it gains only to the second order.
+        waiting = ON_GRID if claimed.is_on_grid else 100 * claimed.tolerance
+        yield INEQUALITY, np.where(pays, miss, np.nan), error, waiting
+        most = ON_GRID if claimed.is_on_grid else max(GAIN, claimed.tolerance)
+        whose = f" for {party.name}" if party.name else ""
         sign = 1 if claimed.text.aims[party.name].maximises else -1
         if party.adversary:
             yield f"no worse case{whose}", *_best(equation, party, controls, party.adversary, -sign)[:2], most
@@ -138,7 +154,7 @@ def _tests(
             if party.adversary:
                 gain = gain - np.fmax(_best(equation, party, best, party.adversary, -sign)[0], 0)
             yield f"optimality against other controls{whose}", np.where(pays, np.nan, gain), doubt, most
-            yield INEQUALITY, np.where(pays, gain + np.minimum(miss, 0), np.nan), doubt + error, allowed
+            yield INEQUALITY, np.where(pays, gain + np.minimum(miss, 0), np.nan), doubt + error, max(most, waiting)
 
 
 def _best(
@@ -147,31 +163,14 @@ def _best(
     """At each point, the rival that gains most beyond doubt: its relative gain, the error of that, and its controls."""
     claimed = equation.claimed
     rows = [claimed.text.controls.index(u.name) for u in chosen]
-    choices = np.concatenate([controls, *_rivals(claimed, equation.table, controls, rows)], axis=2)
+    choices = np.concatenate([controls, *rivals(claimed, equation.table, controls, rows)], axis=2)
     terms = equation.terms(party.name, choices)
     gains, size = terms.gains(), np.maximum(terms.size, terms.size[:, :1])
     gain, error = sign * gains.total / size, gains.error / size
+    bases = claimed.text.bases(equation.tables(choices))
+    gain[np.any(bases * bases[..., :1] < 0, axis=0)] = np.nan
     best = np.arange(len(gain)), np.argmax(np.nan_to_num(gain - 3 * error, nan=-np.inf)[:, 1:], axis=1) + 1
     return gain[best], error[best], choices[:, *best][..., None]
-
-
-def _rivals(claimed: Claimed, table: Array, controls: Array, rows: list[int]) -> Iterator[Array]:
-    """Other controls: each of these rows near the given one and across its range, and then all of them together."""
-    lows, highs = claimed.text.bounds(table).reshape(-1, 2, table.shape[1], 1).swapaxes(0, 1)
-    sizes = np.minimum(highs - lows, np.where(controls == 0, claimed.extent / 10, np.abs(controls)))
-    for row in rows:
-        low, high, given = lows[row], highs[row], controls[row]
-        across = np.hstack([low, high, (low + high) / 2, table[0, :, None]])
-        values = np.clip(
-            np.hstack([given + NEARBY * sizes[row], np.where(np.isfinite(across), across, given)]), low, high
-        )
-        rivals = np.repeat(controls, values.shape[1], axis=2)
-        rivals[row] = values
-        yield rivals
-    if len(rows) > 1:
-        shares = np.zeros((len(controls), 1, 4))
-        shares[rows, 0] = np.random.default_rng(0).uniform(-0.1, 0.1, (len(rows), 4))
-        yield np.clip(controls + shares * sizes, lows, highs)
 
 
 def at_zero(claimed: Claimed) -> Iterator[Condition]:

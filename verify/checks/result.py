@@ -14,6 +14,10 @@ from verify.simulation.result import Simulation
 
 # A simulation that may leave out more than this share of its estimate, and more than its noise, confirms too little.
 MOST_LEFT_OUT = 0.05
+# A simulation confirms the values if it does so to this share of the largest of them. Values that are all below the
+# second share of the value's size elsewhere count as tiny, and are held to what would do for that share.
+CONFIRMS, TINY = 0.025, 0.04
+COARSE = f"the simulation is too coarse to confirm the value to {CONFIRMS:.1%}"
 # How much more accurate a reference in mpmath must be than the tolerance that it checks.
 MARGIN = 100
 # A residual is shown unless it would have passed at this size, and so says little.
@@ -74,15 +78,17 @@ def unconfirmed_row(claimed: Claimed, x: float, *doubts: str) -> Row:
     return Row(x, value, error, mp.nan, np.nan, np.nan, None, faults, doubts=doubts, accuracy=np.inf)
 
 
-def simulated_row(claimed: Claimed, run: Simulation, noise: float) -> Row:
+def interval(claimed: Claimed, run: Simulation, noise: float) -> tuple[float, float]:
     """The truth lies between the estimate and the estimate plus the bias, up to the `noise` of the simulation."""
-    row, charge = unconfirmed_row(claimed, run.x), 1 if claimed.facts.structure.step is not None else claimed.aim.charge
-    low, high = run.estimate - noise, run.estimate + noise + run.bias
     if not run.is_bounded:
-        low, high = low - 3 * run.bias, high + 2 * run.bias
-    elif charge not in (None, 0, 1):
-        # A penalty may have either sign.
-        low -= run.bias
+        return run.estimate - noise - 3 * run.bias, run.estimate + noise + 3 * run.bias
+    # A penalty may have either sign.
+    may_fall = claimed.facts.structure.step is None and claimed.aim.charge not in (None, 0, 1)
+    return run.estimate - noise - may_fall * run.bias, run.estimate + noise + run.bias
+
+
+def simulated_row(claimed: Claimed, run: Simulation, noise: float) -> Row:
+    row, (low, high) = unconfirmed_row(claimed, run.x), interval(claimed, run, noise)
     if not low - row.error <= row.value <= high + row.error:
         row = replace(row, faults=(*row.faults, "the simulation of the policy gives another value"))
     if not run.bias <= max(noise, MOST_LEFT_OUT * abs(run.estimate)):
@@ -95,6 +101,21 @@ def simulated_row(claimed: Claimed, run: Simulation, noise: float) -> Row:
         left_out=run.bias,
         accuracy=max(row.value - low, high - row.value),
     )
+
+
+def size_of(claimed: Claimed, x: float) -> float:
+    """That of the value near this surplus and at the floor. It is not zero just because the value at x is."""
+    nearby = [x, x + claimed.extent / 10, *([0] if claimed.facts.structure.objective.stops_at_zero else [])]
+    return float(np.abs(claimed.value(nearby)).max())
+
+
+def needed_accuracy(claimed: Claimed, points: Sequence[float]) -> float:
+    return CONFIRMS * max(np.abs(claimed.value(points)).max(), TINY * size_of(claimed, min(points)))
+
+
+def held_to(needed: float, rows: Iterable[Row]) -> tuple[Row, ...]:
+    """With a doubt on each that has no other finding, and is less accurate than is needed."""
+    return tuple(row if row.accuracy <= needed or row.findings else replace(row, doubts=(COARSE,)) for row in rows)
 
 
 def worst_of(conditions: Iterable[Condition]) -> tuple[Condition, ...]:
@@ -144,6 +165,11 @@ class Check(Tabular):
         if any(row.faults for row in self.rows) or not all(condition.holds for condition in self.conditions):
             return "failed"
         return "inconclusive" if any(row.doubts for row in self.rows) else "passed"
+
+    @property
+    def agrees(self) -> bool:
+        """Whether it passed, or would have with more paths, as far as these can tell."""
+        return self.verdict != "failed" and all(row.doubts in ((), (COARSE,)) for row in self.rows)
 
     @property
     def accuracy(self) -> float:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import mpmath as mp
 import numpy as np
 
-from derive.errors import UnsupportedError, located
+from derive.errors import RuinlabError, UnsupportedError, located
 from numeric.solvers.value import NEGLIGIBLE, RELATIVE_FACTOR
 from verify.checks import numbers
 from verify.checks.discrete import check_in_steps
@@ -25,6 +25,9 @@ from verify.references.surplus import surplus_of
 
 def check_values(claimed: Claimed, points: Sequence[float], progress: Progress) -> Check:
     with located(claimed.model.source), mp.workdps(DIGITS):
+        # An infinite value, such as that of a power utility at zero, has no digits to check.
+        if not (points := [x for x, value in zip(points, claimed.value(points), strict=True) if np.isfinite(value)]):
+            raise RuinlabError("the value is not finite at any of these points, so there is nothing to check.")
         checks = (route(claimed, points, progress) for route in ROUTES)
         check = next(check for check in checks if check is not None)
         expectations = expectation_conditions(claimed, max(points) or claimed.extent / 13)

@@ -73,9 +73,11 @@ def steps_at(claimed: Claimed, states: Array, t: float) -> Array:
 class Equation:
     """At each column of `states`, all of which lie inside the ranges and above the floors."""
 
-    def __init__(self, claimed: Claimed, states: Array, t: float) -> None:
+    def __init__(self, claimed: Claimed, states: Array, t: float, in_time: bool = True) -> None:
+        """Two choices of the controls can be compared without the derivative `in_time`, which may be costly."""
         self.claimed, self._text, self.table = claimed, claimed.text, claimed.table(states, t)
         self._points, self._steps = self.table[: self._text.count + 1], steps_at(claimed, states, t)
+        self._steps[-1] *= in_time
         self._known: dict[str, tuple[Array, Array, Array]] = {}
 
     def _at(self, name: str, points: Array) -> Array:
@@ -112,10 +114,13 @@ class Equation:
         self._known[name] = value, gradient, hessian
         return self._known[name]
 
-    def terms(self, player: str, controls: Array) -> Terms:
+    def tables(self, controls: Array) -> Array:
         """`controls` is shaped (control, point, choice)."""
+        return np.concatenate([np.repeat(self._points[..., None], controls.shape[2], axis=2), controls])
+
+    def terms(self, player: str, controls: Array) -> Terms:
         text, row, name = self._text, list(self._text.aims).index(player), derived_name("value", player)
-        table = np.concatenate([np.repeat(self._points[..., None], controls.shape[2], axis=2), controls])
+        table = self.tables(controls)
         volatilities = text.volatilities(table)
         drifts = np.concatenate([text.drifts(table), np.ones(table[:1].shape)])
         covariances = np.einsum("ib...,kb...->ik...", volatilities, volatilities)

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from numeric.compile.lambdify import Array
-from verify.simulation.motion import Motion
+from verify.simulation.motion import Graded, Motion
 from verify.variables import joint_rule
 
 SAFETY = 3
@@ -21,10 +21,6 @@ SPACING, LENGTH = 0.025, 1e10
 PANELS = 30
 
 Bound = Callable[[Array], Array]
-
-
-def graded_nodes(scale: float, spacing: float, length: float) -> Array:
-    return scale * np.expm1(np.arange(0, np.log(length), spacing))
 
 
 def spread(nodes: Array, ends: Array, weights: Array) -> sparse.csr_array:
@@ -53,7 +49,8 @@ def expected_cost(moves: sparse.csr_array, leaving: Array, cost: Array) -> Array
 def remainder_bound(motion: Motion) -> Bound:
     """For a plain model of one state, as a function of the surplus at which the path is stopped."""
     text, aim = motion.text, motion.claimed.aim
-    x = graded_nodes(motion.extents[0] / 20, SPACING, LENGTH)
+    grid = Graded(motion.extents[0] / 20, SPACING, LENGTH)
+    x = grid.nodes
     table = motion.along_surplus(x)
     discount = text.discount(table)[0]
     if aim.pays:
@@ -72,8 +69,8 @@ def remainder_bound(motion: Motion) -> Bound:
         charges, staying = text.charge(before, after)[0], np.where(is_short, 0, rates)
     cost = np.sum(np.where(is_short & (rates > 0), rates * np.abs(charges), 0), axis=1)
     bound = SAFETY * expected_cost(spread(x, ends, staying), rates.sum(axis=1) + discount, cost)
-    bound = np.minimum(np.nan_to_num(bound, nan=np.inf), 1 if aim.charge == 1 else np.inf)
-    return lambda surplus: np.interp(surplus, x, bound)
+    bound = np.minimum(np.nan_to_num(bound, nan=np.inf), 1 if aim.charge == 1 else 1e100)
+    return grid.interpolant(bound)
 
 
 def _local(motion: Motion, table: Array) -> tuple[Array, Array, list[tuple[Array, Array]]]:

@@ -20,8 +20,6 @@ class Estimate:
     bias: float = 0.0
     # The largest share that one path has of the total variance. Where it is large, the standard error means little.
     dominance: float = 0.0
-    # The most that any path has accrued, in size.
-    largest: float = 0.0
 
     @classmethod
     def of(cls, totals: Array, bias: float) -> Self:
@@ -29,7 +27,15 @@ class Estimate:
             raise UnsupportedError("the steps of the simulation carried paths to where the payoff is not defined.")
         squares = (totals - totals.mean()) ** 2
         error, dominance = np.sqrt(squares.mean() / (totals.size - 1)), squares.max() / (squares.sum() or 1)
-        return cls(float(totals.mean()), float(error), float(bias), float(dominance), float(np.abs(totals).max()))
+        return cls(float(totals.mean()), float(error), float(bias), float(dominance))
+
+    def joined(self, other: "Estimate", share: float) -> "Estimate":
+        """With an independent one. This one has the given `share` of all the paths."""
+        weights, both = np.array([share, 1 - share]), (self, other)
+        mean, bias = (weights @ [(one.mean, one.bias) for one in both]).tolist()
+        variances = (weights * [one.standard_error for one in both]) ** 2
+        dominance = np.max(variances * [one.dominance for one in both]) / (variances.sum() or 1)
+        return Estimate(mean, float(np.sqrt(variances.sum())), bias, float(dominance))
 
 
 @dataclass(frozen=True)

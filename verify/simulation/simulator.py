@@ -23,11 +23,13 @@ MOST_STEPS = 8192
 # A policy is tabulated up to the first of these multiples of the range of interest from which little can accrue.
 REACHES = (3, 30, 300, 3000)
 # With a bound, a path is stopped once it may add less than this share of what a path has accrued on average.
-SPENT = 2e-3
+SPENT = 1e-3
 # Without one, all are stopped once their last steps have added less than this share of the standard error.
 SETTLED, FEWEST_STEPS, FEWEST_THINNED = 0.3, 256, 2000
 # A path whose discount factor is below this has nothing left to add.
 LEAST_FACTOR = 1e-4
+# Without a floor the payoffs may outgrow the discount. Paths that have not settled by this factor never will.
+ENDLESS = 1e-17
 # In extents. Beyond this, the rounding in an adversary's penalty would add up over an endless time.
 FARTHEST = 1e6
 
@@ -40,6 +42,12 @@ class Run:
     # Each player's value, with its mean and variance where it has those, by their derived names.
     estimates: dict[str, Estimate]
 
+    def joined(self, other: "Run") -> "Run":
+        """With an independent run from the same start."""
+        share = self.simulation.paths / (self.simulation.paths + other.simulation.paths)
+        estimates = {name: one.joined(other.estimates[name], share) for name, one in self.estimates.items()}
+        return Run(Simulation.pooled([self.simulation, other.simulation]), estimates)
+
 
 class Simulator:
     def __init__(self, claimed: Claimed, points: Sequence[float]) -> None:
@@ -51,7 +59,7 @@ class Simulator:
             for reach in REACHES if self._text.controls else [1e7]:
                 self.motion = Motion(claimed, starts, reach)
                 self.remainder = remainder_bound(self.motion)
-                last, start = self.remainder(np.array([self.motion.grid[-1], max(points)]))
+                last, start = self.remainder(np.array([self.motion.grid.nodes[-1], max(points)]))
                 if claimed.aim.pays or last <= SPENT / 10 * start:
                     break
 
@@ -80,13 +88,13 @@ class Simulator:
     def _until_horizon(self, paths: Paths, horizon: float, progress: Progress) -> Array:
         """It returns what is due then, discounted."""
         alive, steps = paths.start, 0
-        for early, late in self.motion.spans():
-            progress(f"simulating: t = {early:.3g}")
+        for t, late in self.motion.spans(horizon):
+            progress(f"simulating: t = {t:.3g}")
             done = []
             while alive.index.size:
                 if (steps := steps + 1) > 6 * MOST_STEPS:
                     raise UnsupportedError(f"the simulation needs more than {steps - 1:,} steps to reach the horizon.")
-                goes_on = paths.step(alive, (early + late) / 2, late)
+                goes_on = paths.step(alive, t, late)
                 done.append(alive.kept(goes_on & (alive.time >= late)))
                 alive = alive.kept(goes_on & (alive.time < late))
             alive = Alive.joined([alive, *done])
@@ -101,12 +109,14 @@ class Simulator:
         # Until something has accrued, the yardstick is what ten paths could.
         least = 10 * float(remainder(np.zeros(1))[0]) / count
         # Beyond its table the policy is not known.
-        reach = self.motion.grid[-1] if self._text.controls else np.inf
+        reach = self.motion.grid.nodes[-1] if self._text.controls else np.inf
         for step in range(1, MOST_STEPS + 1):
             goes_on = self._advanced(paths, alive, progress)
             if step % 4 == 0 or step == MOST_STEPS:
                 start, remaining = alive.index // count, goes_on * alive.factor[0] * remainder(alive.states[0])
-                spent = SPENT * np.maximum(np.abs(paths.totals[0]).reshape(-1, count).mean(axis=1), least)
+                accrued = np.abs(paths.totals[0]).reshape(-1, count).mean(axis=1)
+                # Among several starts, one from which little accrues need not be followed to many digits.
+                spent = SPENT * np.maximum(accrued, max(least, accrued.max() / 4))
                 # The last few paths from a start may take very long, though together they can add little.
                 is_over = np.bincount(start, remaining, spent.size) <= 2 * spent * count
                 stops = (remaining <= spent[start]) | is_over[start] | (alive.states[0] > reach) | (step == MOST_STEPS)
@@ -125,6 +135,8 @@ class Simulator:
                 goes_on &= (alive.factor.max(axis=0) > LEAST_FACTOR) & (alive.states[0] < farthest)
             if not (alive := alive.kept(goes_on)).index.size:
                 self._left_out[:] = 0
+                return
+            if alive.factor.max() < ENDLESS:
                 return
             if step == review:
                 # What is left falls quickly under a discount. Without one it may fall like a power of the time.

@@ -1,8 +1,9 @@
 """A trial solution as a value function: its form is lambdified, and its coefficients are found at each time."""
 
+import copy
 from collections.abc import Mapping
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import sympy as sp
@@ -29,6 +30,8 @@ SLACK = 1e-5
 
 
 class ByTrial(SeveralStates):
+    _is_focused = False
+
     def __init__(self, facts: Facts, solution: TrialSolution, tolerance: float) -> None:
         super().__init__(facts, tolerance)
         assert solution.reduction is not None
@@ -124,14 +127,21 @@ class ByTrial(SeveralStates):
     def policy(self, x: Array, t: float = 0.0) -> dict[str, Array]:
         rules, point = {u.name: np.empty(x.shape) for u in self._policies[0]}, self._at_time(t)[0]
         for index, inside, states in self._by_regime(x):
-            arguments = self._arguments(index, states, point)
+            arguments = (self._unchecked if self._is_focused else self._arguments)(index, states, point)
             for target in (target.name for target in self._targets if target.name in self._given):
                 arguments[-1] = np.broadcast_to(self._given[target], x.shape)[inside]
-                if any((self._compiled(wealth)(*arguments) < 0).any() for wealth in self._domains[index]):
+                wealths = () if self._is_focused else self._domains[index]
+                if any((self._compiled(wealth)(*arguments) < 0).any() for wealth in wealths):
                     raise RuinlabError("the surplus is beyond what the target needs, which the strategy never reaches.")
             for control, rule in self._policies[index].items():
                 rules[control.name][inside] = self._compiled(rule)(*arguments)
         return rules | super().policy(x, t)
+
+    def focused(self, x: Array, t: float, given: Mapping[str, Array]) -> Self:
+        """A step of a simulated path may overshoot the edge of the wealth, and still needs a policy there."""
+        view = copy.copy(self)
+        view._is_focused = True
+        return view
 
     def default_points(self) -> Array:
         """In a round unit: the tolerance for risk, the payoff's spread, or the wealth's shift, above its zero."""
