@@ -154,8 +154,9 @@ class Solution(SolvedModel):
         return draw_map(self, ax, of, against, upto, t, given)
 
     def __repr__(self) -> str:
-        notes = "".join(f"; {note.rstrip('.')}" for note in self.notes)
-        caution = "" if self.verified else "not verified; "
+        remarks = [note.rstrip(".") for note in self.notes]
+        caution = "" if self.verified else f"{remarks.pop(0)}; "
+        notes = "".join(f"; {remark}" for remark in remarks)
         return f"<Solution: {caution}{self.quantity}, {self.status}, by {self.method}, tol {self.tol:g}{notes}>"
 
 

@@ -18,7 +18,7 @@ from derive.model.structure import DEFICIT, SURPLUS_BEFORE
 from derive.process.process import process_of
 from derive.process.terms import Derivative, JumpIntegral, Term
 from derive.verification.candidate import Piece
-from derive.verification.findings import InfiniteValueError, point_in_words
+from derive.verification.findings import InfiniteValueError, Rival, point_in_words
 from derive.verification.judge import FAILED, KINKS, PROVED, Verdict, Way
 from derive.verification.obligations import Obligation, Obligations
 from derive.verification.proofs import without_positive_factor
@@ -162,7 +162,7 @@ class Choice:
             yield from self._scans(cost, coupled)
 
     def _scans(self, cost: sp.Expr, controls: Sequence[sp.Symbol]) -> Iterator[Verdict]:
-        rivals = {u: sp.Dummy(f"another {u}") for u in controls}
+        rivals = {u: Rival(u.name) for u in controls}
         own = without_positive_factor(sp.Add(*(t for t in sp.Add.make_args(cost) if t.has(*controls))), self._extent)
         gain, margins = own - own.xreplace(rivals), self._sides.candidate.margins
         # A rival under which a mean does not exist is infinitely bad.
@@ -199,7 +199,7 @@ class Choice:
         if (found := self._judge.scanned(rate, self._extent)).point is not None:
             where = point_in_words(self._facts.structure, found.point)
             raise InfiniteValueError(
-                f"{where}the gain from {control} grows without bound as {control} {'rises' if end > 0 else 'falls'}. "
+                f"the gain from {control} grows without bound as it {'rises' if end > 0 else 'falls'}{where}. "
                 "So there is no optimum: the value is infinite, or a limit that no policy attains."
             )
 

@@ -59,12 +59,16 @@ def listed(items: Sequence[str]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+class Rival(sp.Dummy):
+    """Another value of the control with this name."""
+
+
 def point_in_words(structure: Structure, point: Mapping[sp.Symbol, float]) -> str:
-    """The opening of a sentence about where a condition fails; empty if it fails everywhere alike."""
+    """Where a condition fails and which controls do better there, in brackets; empty if it fails everywhere alike."""
     named = [f"{symbol} = {point[symbol]:.4g}" for symbol in (*structure.continuous, TIME) if symbol in point]
-    rivals = [f"{symbol.name} = {value:.4g}" for symbol, value in point.items() if symbol.name.startswith("another ")]
-    against = f"against {', '.join(rivals).replace('another ', '')}, " if rivals else ""
-    return (f"at {', '.join(named)}, " if named else "") + against
+    rivals = [f"{symbol.name} = {value:.4g}" for symbol, value in point.items() if isinstance(symbol, Rival)]
+    parts = [f"{word} {', '.join(items)}" for word, items in (("at", named), ("against", rivals)) if items]
+    return f" ({', '.join(parts)})" if parts else ""
 
 
 class NotTheValueError(Exception):

@@ -9,6 +9,7 @@ from derive.criteria.criterion import players_of
 from derive.model.scan import Span
 from derive.verification.choice import CONTROLS, Choice
 from derive.verification.extent import Extent
+from derive.verification.findings import Rival
 from derive.verification.judge import Verdict, Way
 from derive.verification.obligations import Obligation, Obligations
 
@@ -85,6 +86,6 @@ class OptimalityObligations(Obligations):
         """That it is never positive."""
         chosen = (one for one in self.sides.system.optimisations if one.stake.regime == extent.regime)
         bounds = {u: ends for one in chosen for u, ends in one.bounds.items()}
-        free = {u: sp.Dummy(f"another {u}") for u in bounds}
+        free = {u: Rival(u.name) for u in bounds}
         extent = extent.with_spans({free[u]: Span(*ends) for u, ends in bounds.items()})
         return self.judge.never_positive(gain.xreplace(free), extent)

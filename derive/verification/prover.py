@@ -68,7 +68,7 @@ def _settled(judge: Judge, condition: str, obligations: Iterable[Obligation]) ->
         verdict = obligation.verdict
         if not verdict:
             where = point_in_words(judge.facts.structure, verdict.point or {})
-            raise NotTheValueError(f"{where}the candidate does not satisfy {obligation.name}.")
+            raise NotTheValueError(f"the candidate does not satisfy {obligation.name}{where}.")
         ways[obligation.statement] = max(verdict.way, ways.get(obligation.statement, Way.ALGEBRA))
         signs += verdict.signs
     if not ways:

@@ -88,9 +88,10 @@ def solution_text(report: Report) -> str:
     status = "exact" if report["status"] == "exact" else "a bound"
     verification = {name: Finding(**finding) for name, finding in report["verification"].items()}
     caution = left_open(verification)
+    standing = "solves the equation" if caution else f"is {status}"
     lines = [
         *filter(None, [caution and f"{sentence(caution)}.", report["title"]]),
-        f"Method: {report['method']}. The result is {status} up to its error; tolerance {report['tol']:g}.",
+        f"Method: {report['method']}. The result {standing} up to its error; tolerance {report['tol']:g}.",
         *(f"Given {name} = {value:.10g}." for name, value in report["given"].items()),
         "",
         aligned([name.strip() for name in columns], list(zip(*columns.values(), strict=True))),
