@@ -24,3 +24,11 @@ def pytest_generate_tests(metafunc):
 def first_run_only(monkeypatch):
     """A check adds no paths to its first run. That may leave it too coarse to pass, but it still `agrees`."""
     monkeypatch.setattr("verify.checks.simulated.MOST_WORK", 0)
+
+
+@pytest.fixture
+def no_proof(monkeypatch):
+    """The derivation takes any candidate for right, so that a spoiled one reaches the check."""
+    from derive.verification.findings import Finding
+
+    monkeypatch.setattr("derive.verification.prover._settled", lambda *_: Finding("tested", "It was not looked at."))

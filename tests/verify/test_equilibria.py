@@ -7,7 +7,7 @@ from state_models import merton
 
 import ruinlab
 from derive.process.terms import Spread
-from derive.trial import controls, game, moments, stages
+from derive.trial import controls, game, moments
 from verify.checks import formula
 
 SLIGHTLY = sp.Rational(101, 100)
@@ -29,8 +29,7 @@ def test_the_solution_and_the_module_agree_and_pass(name):
 
 
 def failures(keys, monkeypatch):
-    """With the derivation's own search for better controls off, and a parameter that no other model has."""
-    monkeypatch.setattr(stages, "require_optimal", lambda *_: None)
+    """With a parameter that no other model has."""
     problem = ruinlab.Model(state="x", **keys | {"parameters": keys["parameters"] | {f"spoiled{id(monkeypatch)}": 1}})
     check = ruinlab.check(ruinlab.solve(problem), [2])
     return [condition.name for condition in check.conditions if not condition.holds]
@@ -41,17 +40,17 @@ def spoil_control(monkeypatch, name):
     monkeypatch.setattr(controls.Choice, "_vertex", lambda *at: vertex(*at) * (SLIGHTLY if at[2].name == name else 1))
 
 
-def test_a_wrong_nash_equilibrium_is_caught(monkeypatch):
+def test_a_wrong_nash_equilibrium_is_caught(monkeypatch, no_proof):
     spoil_control(monkeypatch, "q2")
     assert failures(MODELS["a duel of investors"], monkeypatch) == ["optimality against other controls for two"]
 
 
-def test_a_mild_adversary_is_caught(monkeypatch):
+def test_a_mild_adversary_is_caught(monkeypatch, no_proof):
     spoil_control(monkeypatch, "h")
     assert "no worse case" in failures(MODELS["robust, with a power utility"], monkeypatch)
 
 
-def test_a_leader_who_misjudges_the_response_is_caught(monkeypatch):
+def test_a_leader_who_misjudges_the_response_is_caught(monkeypatch, no_proof):
     lead = game.Game._lead
 
     def misjudged(self, setting, slopes, cost):
@@ -62,14 +61,14 @@ def test_a_leader_who_misjudges_the_response_is_caught(monkeypatch):
     assert failures(keys, monkeypatch) == ["optimality against other controls for reinsurer, with the response"]
 
 
-def test_a_wrong_variance_is_caught_by_the_equation_and_the_paths(monkeypatch):
+def test_a_wrong_variance_is_caught_by_the_equation_and_the_paths(monkeypatch, no_proof):
     applied = Spread.applied
     monkeypatch.setattr(Spread, "applied", lambda *at: applied(*at) * 2)
     found = failures(merton(CONSISTENT), monkeypatch)
     assert "the equation" in found and any(name.startswith("the simulation of variance") for name in found)
 
 
-def test_a_wrong_target_is_caught(monkeypatch):
+def test_a_wrong_target_is_caught(monkeypatch, no_proof):
     tidy = moments.tidy
     monkeypatch.setattr(moments, "tidy", lambda part: tidy(part) * SLIGHTLY)
     assert "the embedding" in failures(merton(COMMITTED), monkeypatch)

@@ -63,7 +63,7 @@ def test_a_wrong_policy_is_caught():
     assert "policy's agreement" in failures(formula.check_formulas(wrong, points, lambda _: None))
 
 
-def test_a_wrong_terminal_value_is_caught(monkeypatch):
+def test_a_wrong_terminal_value_is_caught(monkeypatch, no_proof):
     from derive.trial import reduction
 
     matched = reduction.terminal_values
@@ -88,7 +88,7 @@ def test_two_claims_in_one_jump_leave_the_check_inconclusive():
     assert check.verdict == "inconclusive" and "simulation of all" in check.method
 
 
-def test_wrong_modes_are_caught(monkeypatch):
+def test_wrong_modes_are_caught(monkeypatch, no_proof):
     add_mean = regimes._FirstOrder._add_mean
 
     def of_larger_claims(self, value, transform, s):
