@@ -30,8 +30,8 @@ from verify.simulation.simulator import Run, Simulator
 # The first run. If that is too coarse more paths are added, unless they take more `Motion.work` than this.
 ALL_PATHS, MOST_PATHS, FEWEST_PATHS, SEED = 20_000, 4000, 200, 20_241
 MOST_WORK, LARGEST_RUN = 5e8, 100_000
-# With a floor, and without one, where a payoff is often skewed. A miss counts only if a second run repeats it.
-STANDARD_ERRORS = {True: 3, False: 4}
+# A miss counts only if a second run repeats it. One more is allowed where a few paths hold much of the variance.
+STANDARD_ERRORS = 3
 # For the bias from steps of finite length, relative to the value.
 STEP_BIAS = 0.005
 # Where one path holds more than this share of the variance, the payoff's tail is too heavy for the paths to judge.
@@ -110,11 +110,8 @@ def _rare(claimed: Claimed, run: Run) -> float:
 def _noise(claimed: Claimed, run: Run, name: str) -> float:
     """How far an estimate may lie from the value by chance, and for the length of its steps."""
     estimate = run.estimates[name]
-    return (
-        STANDARD_ERRORS[claimed.text.has_floor] * estimate.standard_error
-        + STEP_BIAS * abs(estimate.mean)
-        + _rare(claimed, run)
-    )
+    multiple = STANDARD_ERRORS + (estimate.dominance > DOUBTFUL_DOMINANCE / 2)
+    return multiple * estimate.standard_error + STEP_BIAS * abs(estimate.mean) + _rare(claimed, run)
 
 
 def _at_the_limit(claimed: Claimed, progress: Progress) -> Iterator[Condition]:
