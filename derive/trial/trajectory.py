@@ -38,7 +38,7 @@ Test = Callable[[sp.Basic], bool]
 
 
 class UnboundedError(NoClosedFormError):
-    """A coefficient grows without bound, as the `points` show, each further on than the last."""
+    """A coefficient grows without bound, as the `points` show, each further on than the last. They may be none."""
 
     def __init__(self, message: str, points: list[Point]) -> None:
         super().__init__(message)
@@ -333,11 +333,30 @@ def _joined(runs: list[Any]) -> Any:
     return OdeSolution(times, [piece for run in runs for piece in run.sol.interpolants])
 
 
-def _last_points(field: Field, run: Any) -> list[Point]:
+def _last_times(run: Any) -> list[float]:
     """Towards the end of a run. One that broke off has met a pole, where everything happens at the very last."""
     shares = (0.25, 0.5, 1.0) if run.status >= 0 else (1 - 1e-2, 1 - 1e-4, 1 - 1e-6)
-    times = (run.t[0] + share * (run.t[-1] - run.t[0]) for share in shares)
-    return [field.point(time, run.sol(time)) for time in times]
+    return [run.t[0] + share * (run.t[-1] - run.t[0]) for share in shares]
+
+
+def _last_points(field: Field, run: Any) -> list[Point]:
+    return [field.point(time, run.sol(time)) for time in _last_times(run)]
+
+
+def _points_from_nothing(field: Field, start: list[float]) -> list[Point]:
+    """The last points of a run from next to no payoff at the horizon, if their growth is the running term's doing.
+
+    What grows out of the start alone, or out of the rounding of terms that cancel, differs from one run to another.
+    """
+    run, other = (
+        field.integrated((0.0, -REMOTE), [size * one for one in start], ("LSODA", "Radau"), rtol=rtol, atol=1e-30)
+        for size, rtol in ((1e-14, 1e-9), (1e-12, 1e-8))
+    )
+    time = _last_times(run)[0]
+    if not other.t[-1] < time < 0:
+        return []
+    ours, theirs = run.sol(time), other.sol(time)
+    return _last_points(field, run) if np.abs(ours - theirs).max() <= 1e-3 * np.abs(ours).max() else []
 
 
 def settled_point(facts: Facts, reduction: TrialReduction) -> tuple[Field, Point]:
@@ -351,7 +370,7 @@ def settled_point(facts: Facts, reduction: TrialReduction) -> tuple[Field, Point
     if run.status != 0 or not np.allclose(last, run.sol(-REMOTE / 10), rtol=1e-6, atol=1e-20):
         name = field.names[int(np.argmax(np.nan_to_num(np.abs(last), nan=math.inf)))]
         message = f"the coefficient {name} has no limit as the horizon recedes."
-        raise UnboundedError(message, _last_points(field, run))
+        raise UnboundedError(message, _points_from_nothing(field, start))
     if any(rate == 0 for rate in reduction.rates.values()):
         raise NoClosedFormError("the equation leaves a coefficient undetermined.")
     return field, field.point(0.0, last)

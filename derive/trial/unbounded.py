@@ -16,6 +16,7 @@ from derive.algebra.exact import exact
 from derive.algebra.floats import Point, in_floats
 from derive.algebra.signs import Sign
 from derive.algebra.walk import UndefinedError, real
+from derive.criteria.conditions import Reflecting
 from derive.equations.building import system_of
 from derive.model.expect import spelled_out
 from derive.model.facts import Facts
@@ -25,8 +26,8 @@ from derive.verification.candidate import Candidate, Piece
 from derive.verification.far.growth import holds_over_finite_times
 from derive.verification.far.motion import UnknownTermError, motions_of
 
-# From one point to the next, a solution without a bound grows by at least this factor.
-GROWTH = 1.5
+# From one point to the next, a solution without a bound grows by at least this factor, and by ever larger steps.
+GROWTH = 1.01
 # Whatever the unit of money, some of these are of the model's own size.
 SURPLUSES = (1e-3, 1.0, 1e3, 1e6)
 
@@ -38,7 +39,10 @@ def is_unbounded(facts: Facts, reduction: TrialReduction, points: Sequence[Point
         return False
     if any(len(stake.weights) > 1 for stake in system.stakes):
         return False
-    if not all(math.isfinite(number) for point in points for number in point.values()):
+    # The trial solution knows nothing of a reflection, which may be just what keeps the value finite.
+    if any(equation.boundary.all_of(Reflecting) for equation in system.equations):
+        return False
+    if not points or not all(math.isfinite(number) for point in points for number in point.values()):
         return False
     sides = {_side(facts, reduction, index, points) for index in range(len(system.equations))}
     if sides not in ({1}, {-1}):
@@ -76,6 +80,7 @@ def _side(facts: Facts, reduction: TrialReduction, index: int, points: Sequence[
         with suppress(UndefinedError):
             path = [real(facts.given(at | {x: exact(surplus)}).value(reduction.form.values[index])) for at in places]
             grows = all(a * b > 0 and abs(b) >= GROWTH * abs(a) for a, b in pairwise(path))
+            grows = grows and abs(path[2] - path[1]) >= abs(path[1] - path[0])
             sides.add((1 if path[-1] > 0 else -1) if grows else 0)
     return sides.pop() if len(sides) == 1 else 0
 

@@ -7,7 +7,7 @@ import ruinlab
 from derive.model.structure import TIME
 from derive.verification.candidate import Candidate, Piece
 from derive.verification.far.admissibility import admissibility
-from derive.verification.far.finite import why_infinite
+from derive.verification.far.finite import where_infinite, why_infinite
 from derive.verification.far.growth import growth
 from derive.verification.findings import InfiniteValueError, NotTheValueError
 
@@ -132,6 +132,43 @@ def test_without_a_discount_ruin_must_come_soon():
 )
 def test_a_finite_value_is_not_called_infinite(dynamics, objective, keys):
     assert not why_infinite(model(dynamics, objective, **keys).facts())
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "objective", "keys", "region", "want"),
+    [
+        ("(0.2*x - 1)*dt", total("x", 0.1, at_ruin=0), {}, "x is large", 2.540333),
+        ("u*x*dt + 0.1*x*dW", total("x*(0.004 - u^2/2)", 0.1), {"controls": {"u": [0, 0.2]}}, "x is neg", 0.110557),
+    ],
+)
+def test_a_value_that_is_infinite_only_out_of_reach_is_solved(dynamics, objective, keys, region, want):
+    problem = model(dynamics, objective, **keys)
+    assert region in where_infinite(problem.facts())
+    solution = ruinlab.solve(problem)
+    assert solution.value(2) == pytest.approx(want, rel=1e-3)
+    assert not solution.verified
+    assert region in solution.verification["growth"].statement
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "running", "state"),
+    [
+        # The reflection holds v back.
+        ("dW", "v", {"dynamics": "0.2*v*dt", "range": [0, 2]}),
+        # Both states grow, but their difference does not.
+        ("0.2*x*dt + dW", "(x - v)^2", {"dynamics": "(1.2*x - v)*dt + dW2"}),
+    ],
+)
+def test_coefficients_may_diverge_where_the_value_does_not(dynamics, running, state):
+    problem = model(dynamics, total(running, 0.1), states={"v": state | {"start": 1}})
+    assert "infinite" not in ruinlab.derive(problem).refusals["value"]
+
+
+def test_the_value_is_infinite_at_the_critical_discount_itself():
+    controls = {"u": [-INF, INF], "c": [0, INF]}
+    critical = model("(0.03*x + 0.05*u - c)*dt + 0.2*u*dW", total("sqrt(c)", 0.04625), controls=controls)
+    with pytest.raises(InfiniteValueError):
+        ruinlab.solve(critical)
 
 
 @pytest.mark.parametrize("method", ["auto", "grid"])

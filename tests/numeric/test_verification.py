@@ -91,9 +91,19 @@ def test_a_narrow_dip_of_the_claim_rate_is_found():
 
 def test_an_answer_with_a_sign_that_no_payoff_has_is_refused():
     facts = model("-x*dt + dW", {"kind": "cost", "running": "x^2", "discount": 0.1}).facts()
-    require_sign(facts, np.array([3.0, -1e-9]), np.full(2, 1e-6))
+    require_sign(facts, np.ones(2), np.array([3.0, -1e-9]), np.full(2, 1e-6))
     with pytest.raises(ruinlab.RuinlabError, match="fails the condition of growth"):
-        require_sign(facts, np.array([3.0, -1.0]), np.full(2, 1e-6))
+        require_sign(facts, np.ones(2), np.array([3.0, -1.0]), np.full(2, 1e-6))
+
+
+def test_a_surplus_that_stays_positive_has_the_sign_of_the_payoffs_there():
+    objective, errors = {"kind": "reward", "running": "x", "discount": 0.1}, np.full(2, 1e-6)
+    staying, crossing = (model(dynamics, objective).facts() for dynamics in ("x*dW", "dW"))
+    surpluses = np.array([-1.0, 1.0])
+    require_sign(staying, surpluses, 10 * surpluses, errors)
+    require_sign(crossing, surpluses, -10 * surpluses, errors)
+    with pytest.raises(ruinlab.RuinlabError, match="fails the condition of growth"):
+        require_sign(staying, surpluses, -10 * surpluses, errors)
 
 
 def test_a_game_without_an_equilibrium_is_refused_as_such():

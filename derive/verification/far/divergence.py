@@ -31,6 +31,8 @@ class Reason:
     words: str
     # The states from which it is infinite, unless that is all of them.
     where: str = ""
+    # 1 or -1 if those are all the positive surpluses, or all the negative ones.
+    half: int = 0
 
 
 def outgrown_discount(motions: Motions) -> Iterator[Reason]:
@@ -41,9 +43,8 @@ def outgrown_discount(motions: Motions) -> Iterator[Reason]:
     if (payout := first.boundary.payout) is not None:
         # At equal rates, paying at once is as good as waiting.
         for found in divergences(motions, [x] * len(motions), True) if payout.level is None else ():
-            yield Reason(
-                1, "the surplus earns more than the discount, so waiting always pays", _where(motions, found.end)
-            )
+            words = "the surplus earns more than the discount, so waiting always pays"
+            yield Reason(1, words, *_where(motions, found.end))
         return
     for found in divergences(motions, payoffs := [motion.running for motion in motions], False):
         if _can_be_offset(motions, payoffs, found.end, found.side) or _is_out_of_reach(motions, found.end):
@@ -55,7 +56,7 @@ def outgrown_discount(motions: Motions) -> Iterator[Reason]:
         if len(motions) == 1 and found.excess != sp.oo and first.region.is_constant(first.discount):
             rate = f" at the rate {_written(tidy(found.excess + first.discount))}, which is"
         words = f"the running term grows like {_gauge(found.end, found.order)}, whose mean grows{rate}"
-        yield Reason(found.side, f"{words} at least as fast as the discount", _where(motions, found.end))
+        yield Reason(found.side, f"{words} at least as fast as the discount", *_where(motions, found.end))
 
 
 def _written(e: sp.Expr) -> str:
@@ -83,16 +84,22 @@ def _can_reach(motion: Motion, end: End) -> bool:
     return any(region.proves(push, Sign.POSITIVE, (z, *region.facts.structure.laws)) for push in pushes)
 
 
-def _where(motions: Motions, end: End) -> str:
-    known = len(motions[0].region.relied_on)
-    is_everywhere = end.variable != motions[0].states[0] or all(_can_reach(motion, end) for motion in motions)
-    is_positive = end.point == sp.oo and all(_can_reach(_beyond(m, end, sp.S.Zero), end) for m in motions)
-    del motions[0].region.relied_on[known:]
-    if is_everywhere or is_positive:
-        return "" if is_everywhere else f" where {end.variable} is positive"
-    return (
-        f" where {end.variable} is {'near zero' if end.point == 0 else 'large' if end.point > 0 else 'far below zero'}"
-    )
+def _where(motions: Motions, end: End) -> tuple[str, int]:
+    """The states from which the end is shown to be reached: in words, and as the half of the surplus's line."""
+    z, first = end.variable, motions[0]
+    if any(state.symbol == z and state.start is not None for state in first.facts.structure.further):
+        # Whether it is reached from the start has been asked already.
+        return "", 0
+    known = len(first.region.relied_on)
+    is_everywhere = all(_can_reach(motion, end) for motion in motions)
+    is_half = end.point.is_infinite and all(_can_reach(_beyond(motion, end, sp.S.Zero), end) for motion in motions)
+    del first.region.relied_on[known:]
+    if is_everywhere:
+        return "", 0
+    if is_half:
+        half = int(sp.sign(end.point)) if z == first.states[0] else 0
+        return f" where {z} is {'positive' if end.point > 0 else 'negative'}", half
+    return f" where {z} is {'near zero' if end.point == 0 else 'large' if end.point > 0 else 'far below zero'}", 0
 
 
 def _is_out_of_reach(motions: Motions, end: End) -> bool:
@@ -141,7 +148,7 @@ def endless_time(motions: Motions) -> Iterator[Reason]:
             yield Reason(side, "there is no discount, and the running term never stops")
         elif first.boundary.absorbing is not None and len(motions) == 1 and _outlasts_ruin(first, side):
             words = "there is no discount, and the running term accrues until ruin, whose mean time is infinite"
-            yield Reason(side, words, _where(motions, End(first.states[0], sp.oo)))
+            yield Reason(side, words, *_where(motions, End(first.states[0], sp.oo)))
 
 
 def _stays_away_far_out(motion: Motion, side: int) -> bool:

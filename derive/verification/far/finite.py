@@ -1,10 +1,12 @@
 """That the value is infinite, where the model itself shows it.
 
 One simple policy is enough if the payoff is what its chooser wants. Otherwise the argument must hold whatever the
-controls. Each argument gives the payoff's sign and the reason, or nothing.
+controls. Each argument gives the payoff's sign and the reason, or nothing. A model is refused only if that covers all
+its states, but perhaps a surplus of zero. Otherwise the value may well be finite where it is wanted.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from itertools import islice, product
 
 import sympy as sp
@@ -21,9 +23,18 @@ from derive.verification.far.divergence import Reason, endless_gain, endless_tim
 from derive.verification.far.explosion import stays_positive
 from derive.verification.far.motion import Motion, UnknownTermError, motions_of
 from derive.verification.far.orders import is_bounded
+from derive.verification.far.region import EVERYWHERE
 from derive.verification.findings import InfiniteValueError
 
 MOST_POLICIES = 16
+
+
+@dataclass(frozen=True)
+class Infinity:
+    """Where the value is shown to be infinite. The statement is empty if that is nowhere."""
+
+    statement: str = ""
+    is_everywhere: bool = False
 
 
 def require_finite(facts: Facts) -> None:
@@ -31,37 +42,64 @@ def require_finite(facts: Facts) -> None:
         raise InfiniteValueError(reason)
 
 
-@remembered
 def why_infinite(facts: Facts) -> str:
-    """Nothing unless the value is shown to be infinite."""
+    """Nothing unless the value is shown to be infinite at all states."""
+    found = _infinity(facts)
+    return found.statement if found.is_everywhere else ""
+
+
+def where_infinite(facts: Facts) -> str:
+    """Nothing unless the value is shown to be infinite at some states only."""
+    found = _infinity(facts)
+    return "" if found.is_everywhere else found.statement
+
+
+@remembered
+def _infinity(facts: Facts) -> Infinity:
     if facts.structure.step is not None:
-        return ""
+        return Infinity()
     system = system_of(facts)
     if not any(map(_may_be_infinite, system.equations)):
-        return ""
+        return Infinity()
     if (terminal := system.equations[0].boundary.terminal) is not None and not facts.holds(
         Guard(sp.Gt(terminal.horizon, 0, evaluate=False))
     ):
-        return ""
+        return Infinity()
     try:
         unknowns = motions_of(facts, None)
     except UnknownTermError:
-        return ""
+        return Infinity()
+    in_part: list[str] = []
     for motions in unknowns:
         # A mean less a variance has no one sign, and a recursive utility is no total.
-        if len(system.stake_of(motions[0].index).weights) == 1 and not any(m.running.has(VALUE) for m in motions):
-            if reason := _of_one_unknown(facts, motions):
-                return reason
-    return ""
+        if len(system.stake_of(motions[0].index).weights) > 1 or any(m.running.has(VALUE) for m in motions):
+            continue
+        halves: dict[int, str] = {}
+        for reason, statement in _of_one_unknown(facts, motions):
+            halves.setdefault(reason.half, statement)
+            if not reason.where:
+                return Infinity(statement, True)
+            if halves.keys() >= {1, -1}:
+                return Infinity(f"{halves[1]} It is infinite where {facts.structure.state} is negative too.", True)
+            in_part.append(statement)
+    return Infinity(in_part[0] if in_part else "")
 
 
 @remembered
-def sign_of_payoffs(facts: Facts) -> int:
-    """1 if none is ever negative, -1 if none is positive, and otherwise zero. Of several unknowns, it is zero too."""
+def sign_of_payoffs(facts: Facts, from_above_zero: bool = False) -> int:
+    """1 if none is ever negative, -1 if none is positive, and otherwise zero. Of several unknowns, it is zero too.
+
+    With `from_above_zero`, a surplus that stays positive once it is so meets only the payoffs there.
+    """
     try:
         motions, *others = motions_of(facts, None)
     except UnknownTermError:
         return 0
+    x = motions[0].states[0]
+    if from_above_zero and all(motion.region.ranges[x] == EVERYWHERE for motion in motions):
+        above = [replace(motion, region=motion.region.where({x: (sp.S.Zero, sp.oo)})) for motion in motions]
+        if all(stays_positive(motion, x) for motion in above):
+            motions = above
     for side in () if others else (1, -1):
         if all(_has_sign(motion, side) for motion in motions):
             return side
@@ -88,22 +126,21 @@ def _may_be_infinite(equation: Equation) -> bool:
     return boundary.penalty is not None and any(isinstance(term, JumpIntegral) for term in equation.terms)
 
 
-def _of_one_unknown(facts: Facts, motions: Sequence[Motion]) -> str:
+def _of_one_unknown(facts: Facts, motions: Sequence[Motion]) -> Iterator[tuple[Reason, str]]:
     optimisations = system_of(facts).optimisations
     wanted = 0
     if len(facts.structure.parties) == 1 and optimisations and not any(one.is_adversary for one in optimisations):
         wanted = 1 if optimisations[0].maximises else -1
     for reason in _reasons(reachable := _from_the_start(motions)):
-        return _stated(reachable[0], reason, {})
+        yield reason, _stated(reachable[0], reason, {})
     if wanted and (gain := endless_gain(reachable, wanted)) is not None:
-        return _stated(reachable[0], gain, {})
+        yield gain, _stated(reachable[0], gain, {})
     for policy in _simple_policies(motions) if wanted and _may_gain_without_bound(motions, wanted) else ():
         (fixed,) = motions_of(facts, None, {u: (rule, rule) for u, rule in policy.items()})
         fixed = _from_the_start(fixed)
         if all(stays_positive(motion, z) for motion in fixed for z in motion.wealth):
             for reason in (reason for reason in _reasons(fixed) if reason.side == wanted):
-                return _stated(fixed[0], reason, policy)
-    return ""
+                yield reason, _stated(fixed[0], reason, policy)
 
 
 def _reasons(motions: Sequence[Motion]) -> Iterator[Reason]:
@@ -167,5 +204,5 @@ def _stated(motion: Motion, reason: Reason, policy: Mapping[sp.Symbol, sp.Expr])
     under = f"with {', '.join(f'{u} = {unparse(rule)}' for u, rule in policy.items())}, " if policy else ""
     player = system_of(motion.facts).stake_of(motion.index).player
     value = f"the value of {player}" if player else "the value"
-    size = "infinite" if reason.side > 0 else "infinite, and negative"
+    size = "infinite" if reason.side > 0 else "infinite (and negative)"
     return f"{under}{reason.words}: {value} is {size}{reason.where}.{motion.region.conditions()}"

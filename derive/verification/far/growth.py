@@ -21,7 +21,7 @@ from derive.process.terms import Spread
 from derive.verification.candidate import Candidate
 from derive.verification.far.admissibility import unbounded_at_the_horizon
 from derive.verification.far.explosion import may_explode
-from derive.verification.far.finite import sign_of_payoffs
+from derive.verification.far.finite import sign_of_payoffs, where_infinite
 from derive.verification.far.limits import upper_limit
 from derive.verification.far.lyapunov import die_away, gauges, have_means, pace_of
 from derive.verification.far.motion import Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
@@ -43,6 +43,8 @@ def growth(facts: Facts, candidate: Candidate | None, limits: Limits | None = No
     except UnknownTermError as term:
         return Finding("open", f"It remains to show that the limit in Ito's formula may be taken, given {term}.")
     findings = [_of_one_unknown(_with_squares(motions, unknowns)) for motions in unknowns]
+    if region := where_infinite(facts):
+        return Finding("open", f"It remains to show that the value is finite at the states asked for, since {region}")
     # A mean and its variance are one player's, and one statement serves them both.
     return together(findings if any(f.outcome == "open" for f in findings) else _longest_first(facts, findings))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from derive.errors import RuinlabError, UnsupportedError
 from derive.model.facts import Facts
-from derive.verification.far.finite import sign_of_payoffs
+from derive.verification.far.finite import sign_of_payoffs, where_infinite
 from derive.verification.far.growth import growth
 from derive.verification.findings import Finding
 from numeric.operators.grid.choice import Effort
@@ -58,14 +58,20 @@ def require_equilibrium(runner: Runner, resolution: Resolution, iterate: Iterate
                 )
 
 
-def require_sign(facts: Facts, values: np.ndarray, errors: np.ndarray) -> None:
+def require_sign(facts: Facts, surpluses: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
     """Payoffs of one sign have a value of that sign. Another solution of the equation has a part left at infinity."""
-    beyond = np.abs(values) > MARGIN * errors + 1e-3 * np.abs(values).max(initial=0)
-    side = sign_of_payoffs(facts) if beyond.any() else 0
-    if (wrong := beyond & (side * values < 0)).any():
+    judged = np.abs(values) > MARGIN * errors + 1e-3 * np.abs(values).max(initial=0)
+    if not judged.any():
+        return
+    if not (side := sign_of_payoffs(facts)):
+        side, judged = sign_of_payoffs(facts, True), judged & (surpluses > 0)
+    wrong, region = judged & (side * values < 0), where_infinite(facts)
+    # Where the value is known to be infinite in a region, the numbers elsewhere may still be right.
+    if wrong.any() and not (region and (judged & ~wrong).any()):
+        cause = region[0].upper() + region[1:] if region else "The value may be infinite."
         raise UnsupportedError(
             f"the solution on the grid fails the condition of growth: it reaches {values[wrong][0]:.4g}, though no "
-            f"payoff is {'negative' if side > 0 else 'positive'}. The value may be infinite."
+            f"payoff from there on is {'negative' if side > 0 else 'positive'}. {cause}"
         )
 
 

@@ -143,9 +143,10 @@ class OnGrid(SeveralStates):
         places = [part[inside] for part in ladder.grid.places]
         regimes = range(len(self._system.choosers))
         values, errors = np.concatenate([self._on_ladder(ladder, regime, places, 0.0) for regime in regimes], axis=1)
+        surpluses = np.tile(places[0] + self._layout.frame.origin(0.0), len(regimes))[np.isfinite(values)]
         values, errors = values[np.isfinite(values)], errors[np.isfinite(values)]
         if not self._system.is_gauged and not self.boundary.is_probability:
-            require_sign(self._facts, values, errors)
+            require_sign(self._facts, surpluses, values, errors)
         sizes = np.abs(values)
         self._least = float(sizes.max() if self.boundary.vanishes else max(np.median(sizes), sizes.max() / 4))
         if self.boundary.is_probability and values.min() > -1:
