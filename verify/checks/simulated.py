@@ -124,7 +124,7 @@ def _at_the_limit(claimed: Claimed, progress: Progress) -> Iterator[Condition]:
     values, errors = claimed.quantity("", states, claimed.t), claimed.error_at(states, claimed.t)
     if abs(values[0] - values[1]) < abs(values[1]) / 10 and abs(values[0]) > 2 * errors[0] + LEAST_LIMIT:
         far = replace(claimed, further=dict(zip(claimed.further, states[1:, 0].tolist(), strict=True)))
-        (run,) = Simulator(far, states[0, :1]).run(int(10 / LEAST_LIMIT), SEED, 0, progress)
+        (run,) = Simulator(far, [float(states[0, 0])]).run(int(10 / LEAST_LIMIT), SEED, 0, progress)
         name = derived_name("value", claimed.player)
         yield Condition("the limit at infinity", abs(values[0] - run.estimates[name].mean), not _miss(far, run, name))
 
