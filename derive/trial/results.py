@@ -15,6 +15,7 @@ from derive.equations.building import system_of
 from derive.equations.problem import is_general, unspecified_laws
 from derive.model.facts import Facts, remembered
 from derive.model.structure import TIME, derived_name
+from derive.process.process import process_of
 from derive.record.regimes import by_regime, in_regime, publish
 from derive.record.steps import Record, Section, equation
 from derive.trial.attempt import DEAD_ENDS, STOPPED, trial_attempt
@@ -49,6 +50,8 @@ class TrialSolution:
     # Each coefficient and level as a function of time, and what those formulas take for granted.
     meanings: Formulas = field(default_factory=dict)
     provisos: tuple[sp.Basic, ...] = ()
+    # For each regime, the functions of the states and the coefficients that must be positive.
+    domains: tuple[tuple[sp.Expr, ...], ...] = ()
     verification: Verification | None = None
     # Whether the reason shows that the value is infinite.
     is_infinite: bool = False
@@ -56,8 +59,7 @@ class TrialSolution:
     @property
     def wealths(self) -> list[sp.Expr]:
         """The functions of the states and the time that must be positive for the formulas to hold."""
-        regimes = () if self.reduction is None else self.reduction.regimes
-        return [wealth.xreplace(self.meanings) for regime in regimes for wealth in regime.domain]
+        return [wealth.xreplace(self.meanings) for domain in self.domains for wealth in domain]
 
 
 @remembered
@@ -170,6 +172,27 @@ def _candidate(facts: Facts, reduction: TrialReduction, found: TrialSolution) ->
     return replace(candidate, variable=TIME, pieces=pieces, trajectory=found.trajectory.at, stand_ins=first.stand_ins)
 
 
+def _verified(record: Record, candidate: Candidate, found: TrialSolution, shown: sp.Basic) -> TrialSolution:
+    """A surplus that moves in proportion to itself never crosses zero, so a formula may hold above zero alone."""
+    x = record.facts.structure.state
+    try:
+        return replace(found, domains=candidate.domains, verification=verify(record, candidate, shown))
+    except NotTheValueError:
+        if any(candidate.domains) or not all(map(_keeps_its_sign, record.facts.regimes())):
+            raise
+    above = replace(candidate, domains=((x,),) * len(candidate.domains))
+    found = replace(found, domains=above.domains, verification=verify(record, above, shown))
+    record.section.notes.append(note := f"the formulas hold for {x} > 0, where the surplus stays once it is there.")
+    return replace(found, notes=(*found.notes, note))
+
+
+def _keeps_its_sign(facts: Facts) -> bool:
+    process, x = process_of(facts.structure), facts.structure.state
+    is_continuous = all(dict(jump.moves).get(x, 0) == 0 for jump in process.jumps)
+    changes = (process.drifts[0], *process.volatilities[0])
+    return is_continuous and all(sp.expand(change - x * sp.diff(change, x)) == 0 for change in changes)
+
+
 def _published(record: Record, reduction: TrialReduction, found: TrialSolution) -> TrialSolution:
     facts, stages, timed = record.facts, found.stages, found.trajectory is not None
     meanings: Formulas = {}
@@ -185,7 +208,7 @@ def _published(record: Record, reduction: TrialReduction, found: TrialSolution) 
     players = [party.name for party in facts.structure.parties]
     values = (equation(sp.Symbol(f"V_{p}" if p else "V"), functions[derived_name("value", p)].expr) for p in players)
     shown = record.step("The value", sp.Tuple(), sp.Tuple(*values))
-    found = replace(found, verification=verify(record, _candidate(facts, reduction, found), shown))
+    found = _verified(record, _candidate(facts, reduction, found), found, shown)
     for name, function in functions.items():
         record.result(name, function)
     in_time = [{u: rule.xreplace(meanings) for u, rule in policy.items()} for policy in policies]

@@ -25,6 +25,8 @@ NOTHING_TO_SHOW = {
     "boundary": "There is no boundary at which a condition must hold.",
     "optimality": "There is nothing to choose.",
 }
+# A test speaks of the model's values alone, so it need not list the signs under which a part of it holds for others.
+MOST_SIGNS_IN_A_TEST = 3
 
 
 def verify(record: Record, candidate: Candidate, formula: sp.Basic) -> Verification:
@@ -76,8 +78,10 @@ def _settled(judge: Judge, condition: str, obligations: Iterable[Obligation]) ->
     by_way = {way: listed([words for words in ways if ways[words] is way]) for way in sorted(set(ways.values()))}
     if Way.OPEN in by_way:
         return Finding("open", f"It remains to show that {by_way[Way.OPEN]}.")
-    beyond = [unparse(sign) for sign in dict.fromkeys(signs)]
+    beyond = [unparse(sign) for sign in _telling(signs)]
     given = f", for {listed(beyond)}" if beyond else ""
+    if len(beyond) > MOST_SIGNS_IN_A_TEST and max(by_way) is not Way.ALGEBRA:
+        given = ", with the signs that the constants have at the model's values"
     openings = {
         Way.ALGEBRA: f"By algebra{given}:",
         Way.PRECISION: f"Tested to {judge.sampler.digits} digits at irregular points:",
@@ -85,6 +89,14 @@ def _settled(judge: Judge, condition: str, obligations: Iterable[Obligation]) ->
     }
     statement = " ".join(f"{openings[way]} {clauses}." for way, clauses in by_way.items())
     return Finding("proved" if max(by_way) is Way.ALGEBRA else "tested", statement)
+
+
+def _telling(signs: Iterable[sp.Basic]) -> list[sp.Basic]:
+    """Without those that follow at sight from a constant's being positive, such as the sign of its root."""
+    stated = list(dict.fromkeys(signs))
+    simple = [sign for sign in stated if isinstance(sign, sp.Gt) and sign.lhs.is_Symbol and sign.rhs == 0]
+    positive = {sign.lhs: sp.Dummy(positive=True) for sign in simple}
+    return [sign for sign in stated if sign in simple or sign.xreplace(positive) is not sp.true]
 
 
 def without_a_candidate(facts: Facts) -> Verification:

@@ -17,7 +17,7 @@ from derive.model.facts import Facts
 from derive.passes.slope_form import choice, jump_terms
 from numeric.compile.lambdify import Array, Function, vectorised
 from numeric.operators.ranges import Ranges
-from numeric.operators.shapes import FINE_MULTIPLES, FINE_SHARES, is_shaped
+from numeric.operators.shapes import FINE_MULTIPLES, FINE_SHARES, entangled, is_shaped, joint_trials, landmarks
 
 # The cost, given the diffusion coefficient, the drift and the jumps' term; that term under given controls,
 # which are shaped (control, trial, state).
@@ -63,6 +63,10 @@ class Chooser:
         }
         self.has_caps = any(size.has(*controls) for size in jump_terms(facts).breaks)
         self._is_shaped = [is_shaped(facts, problem.process.terms, u) for u in controls]
+        self._landmarks = {
+            i: landmarks(facts, problem.process.terms, controls[i]) for i in self.searched if self._is_shaped[i]
+        }
+        self._entangled = [controls.index(u) for u in entangled(problem.process.terms, list(how.searched))]
         self._in_jumps = [any(j.rate.has(u) or j.loss.has(u) for j in problem.process.jumps) for u in controls]
 
     def _with_limits(self, function: Function, limits: dict[tuple[int, int], Function]) -> Function:
@@ -129,6 +133,11 @@ class Chooser:
         with np.errstate(all="ignore"):
             jump_cost = jumps(start[:, None])
             controls, cost = completed(start[:, None], jump_cost)
+            if self._entangled:
+                joint = self._joint_grid(controls, ends)
+                joint, costs = completed(joint, jumps(joint))
+                controls = np.take_along_axis(joint, costs.argmin(axis=0)[None, None], 1)
+                jump_cost = jumps(controls)
             for i in self.searched * min(len(self.searched), 1 + steps // 8):
 
                 def along(
@@ -143,6 +152,15 @@ class Chooser:
                 controls, cost = along(found[None])
                 jump_cost = jumps(controls) if len(self.searched) > 1 else jump_cost
         return controls[:, 0], cost.reshape(x.shape)
+
+    def _joint_grid(self, controls: Array, ends: Array) -> Array:
+        """The present controls come first, so that they win a tie."""
+        joint = joint_trials(
+            [tuple(ends[i]) for i in self._entangled], [self.ranges.units[i].size for i in self._entangled]
+        )
+        trials = controls.repeat(joint.shape[1] + 1, axis=1)
+        trials[self._entangled, 1:] = joint
+        return trials
 
     def _grid(self, i: int, x: Array, controls: Array, rivals: list[Array], low: Array, high: Array) -> Array:
         unit, infinity = self.ranges.units[i].size, self.ranges.infinity(i)
@@ -160,6 +178,7 @@ class Chooser:
         if width > NARROW * unit:
             sides = [side for side, end in ((1, high), (-1, low)) if np.any(end != origin)]
             spread += [*(origin + unit * np.r_[0, np.outer(sides, octaves).ravel()][:, None])]
+        spread += [np.full(x.shape, place) for place in self._landmarks.get(i, ())]
         # Close to a bound the valley may be far narrower than the grid.
         nearer = np.where(controls[i] - low < high - controls[i], low, high)
         nearer = np.where(np.abs(nearer) < infinity / 2, nearer, 0)

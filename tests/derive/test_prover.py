@@ -229,3 +229,15 @@ def test_a_scan_finds_a_bump_whatever_stands_beside_it(seed):
     for height, passes in ((0.9, True), (1.1, False)):
         bump = floor + sp.Float(height) * sp.exp(-(sp.log(x / (place * unit)) ** 2) * 4)
         assert Scan(bump, sp.Tuple(SHARE), meanings, sp.Tuple()).passes(surplus("dt + dW").facts()) is passes
+
+
+def test_a_formula_may_hold_on_the_side_of_zero_that_the_surplus_keeps():
+    """Below zero the cost of investment turns into a reward, and the formula's policy is the worst."""
+    objective = {"kind": "reward", "running": "x*(0.004 - u^2/2)", "discount": 0.1}
+    model = ruinlab.Model(state="x", dynamics="u*x*dt + 0.1*x*dW", controls={"u": [0, 0.08]}, objective=objective)
+    solution = ruinlab.solve(model)
+    assert solution.verified
+    assert "closed form" in solution.method
+    assert solution.value(1.0) == pytest.approx(0.1 - 0.002**0.5, rel=1e-10)
+    with pytest.raises(ruinlab.RuinlabError, match="where x < 0"):
+        solution.value(-1.0)

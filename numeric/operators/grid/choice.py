@@ -18,7 +18,7 @@ from numeric.compile.lambdify import Array
 from numeric.operators.grid.formula import Formula, Point
 from numeric.operators.grid.marks import marks_of
 from numeric.operators.grid.search import Objective, Range, followed, polished, searched
-from numeric.operators.shapes import is_quadratic, is_shaped
+from numeric.operators.shapes import entangled, is_quadratic, is_shaped, landmarks
 
 MOST_TURNS = 40
 # Relative to a control's size, the move below which a turn has changed nothing.
@@ -51,6 +51,12 @@ class Chooser:
         local = [part for term in terms if not isinstance(term, JumpIntegral) for part in term.expressions]
         self._is_shaped = [is_shaped(facts, terms, u) for u in optimisation.bounds]
         self.is_shaped = any(self._is_shaped)
+        self._landmarks = [
+            landmarks(facts, terms, u) if shaped else np.empty(0)
+            for u, shaped in zip(optimisation.bounds, self._is_shaped, strict=True)
+        ]
+        together = entangled(terms, list(optimisation.bounds))
+        self._is_entangled = [u in together for u in optimisation.bounds]
         # For each control, whether the objective may have several peaks. A quadratic has one, or its ends.
         self.has_peaks = [
             shaped or (boundary.has_floor and moves.has(u)) or not all(is_quadratic(part, u) for part in local)
@@ -71,7 +77,8 @@ class Chooser:
             ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
             is_narrow = bool(np.all(high - low <= widest / 10))
             marks = [mark(point) for mark in self._marks[k]]
-            found.append(Range(row, *ends, units[row], marks, is_narrow, self.has_peaks[k], self._is_shaped[k]))
+            shape = self.has_peaks[k], self._is_shaped[k], self._landmarks[k], self._is_entangled[k]
+            found.append(Range(row, *ends, units[row], marks, is_narrow, *shape))
         return found
 
 
@@ -94,11 +101,14 @@ class Choice:
             controls = self._search(leader, self._of_leader(leader), controls, effort)
         return self._equilibrium(controls, effort)
 
-    def gains_alone(self, controls: Array) -> dict[Chooser, Array]:
-        """What each player who does not lead could gain at each node, while the others' controls stay."""
+    def gains_alone(self, controls: Array, is_answered: bool) -> dict[Chooser, Array]:
+        """What each player who does not lead could gain at each node, while the other players' controls stay.
+
+        If the change `is_answered`, their adversary moves with it.
+        """
         found = {}
         for player in (one for one in self.ranges if not one.optimisation.is_adversary and not one.optimisation.leads):
-            objective = self._of_player(player)
+            objective = self._of_player(player) if is_answered else self._plain(player)
             best = self._search(player, objective, controls.copy(), Effort.THOROUGH)
             after, before = objective(np.stack([best, controls], axis=1)) + np.zeros((2, controls.shape[-1]))
             found[player] = after - before

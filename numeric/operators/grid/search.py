@@ -11,7 +11,7 @@ from itertools import combinations
 import numpy as np
 
 from numeric.compile.lambdify import Array
-from numeric.operators.shapes import FINE_MULTIPLES, FINE_SHARES
+from numeric.operators.shapes import FINE_MULTIPLES, FINE_SHARES, joint_trials
 
 # The controls run along the first axis, and the nodes along the last. It is to be made largest.
 Objective = Callable[[Array], Array]
@@ -48,7 +48,11 @@ class Range:
     # Whether the objective may have several peaks, as where the control shapes a jump.
     has_peaks: bool
     # Whether it may have them anywhere, so that the scan must be a fine one.
-    is_shaped: bool = False
+    is_shaped: bool
+    # Where such a curve turns.
+    landmarks: Array
+    # Whether it acts through another control, so that neither may gain alone.
+    is_entangled: bool
 
     def size(self, control: Array) -> Array:
         return np.minimum(self.high - self.low, np.maximum(np.abs(control), self.units.min() * 1e-2))
@@ -66,6 +70,7 @@ class Range:
                     yield from (nearest + sign * size for size in sizes)
         yield from (multiple * control for multiple in MULTIPLES)
         yield from self.marks
+        yield from self.landmarks
         if self.has_peaks:
             yield from (share * control for share in CLOSE_MULTIPLES)
             yield from (share * mark for mark in self.marks for share in SHORT_OF_MARK)
@@ -87,6 +92,8 @@ def _best(trials: Array, values: Array) -> Array:
 def scanned(objective: Objective, controls: Array, ranges: Sequence[Range]) -> list[Array]:
     """The best trial; and for each control that shows another peak anywhere, the trial at the second highest."""
     others = []
+    if together := [own for own in ranges if own.is_entangled]:
+        controls = _scanned_together(objective, controls, together)
     for own in ranges:
         current = controls[own.row]
         # Where nothing is at stake, the control nearest to zero wins the tie.
@@ -103,6 +110,18 @@ def scanned(objective: Objective, controls: Array, ranges: Sequence[Range]) -> l
         starts.append(controls.copy())
         starts[-1][row] = second
     return starts
+
+
+def _scanned_together(objective: Objective, controls: Array, ranges: Sequence[Range]) -> Array:
+    shape = controls.shape[1:]
+    ends = [(np.broadcast_to(own.low, shape), np.broadcast_to(own.high, shape)) for own in ranges]
+    # Without a unit yet, each size that it may have gets a scan.
+    for place in range(max(own.units.size for own in ranges)):
+        joint = joint_trials(ends, [own.units[place % own.units.size] for own in ranges])
+        trials = np.repeat(controls[:, None], joint.shape[1] + 1, axis=1)
+        trials[[own.row for own in ranges], 1:] = joint
+        controls = _best(trials, _values(objective, trials))
+    return controls
 
 
 def _second_peak(candidates: Array, values: Array) -> Array | None:

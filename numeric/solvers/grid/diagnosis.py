@@ -9,9 +9,8 @@ from derive.model.facts import Facts
 from derive.verification.far.finite import sign_of_payoffs, where_infinite
 from derive.verification.far.growth import growth
 from derive.verification.findings import Finding
-from numeric.operators.grid.choice import Effort
+from numeric.operators.grid.choice import Chooser, Effort
 from numeric.operators.grid.scheme import Iterate
-from numeric.operators.grid.system import CompiledSystem
 from numeric.solvers.far_policy import Nodes
 from numeric.solvers.grid.ladder import Ladder
 from numeric.solvers.grid.run import Resolution
@@ -43,19 +42,27 @@ def with_its_cause(facts: Facts, failure: UnsupportedError) -> UnsupportedError:
 
 def require_equilibrium(runner: Runner, resolution: Resolution, iterate: Iterate, duration: float) -> None:
     """No player may gain by a change of their own controls alone."""
+    if (player := _who_gains(runner, resolution, iterate, duration, is_answered=True)) is not None:
+        raise RuinlabError(
+            "no equilibrium is found among the controls: however the players answer each other, "
+            f"the player {player.optimisation.stake.player} gains by a change. There may be none."
+        )
+
+
+def _who_gains(
+    runner: Runner, resolution: Resolution, iterate: Iterate, duration: float, is_answered: bool
+) -> Chooser | None:
     system, grid = runner.system, resolution.grid
     scheme, t = runner.scheme(resolution), (system.horizon or 0.0) - duration
     rough, inside = np.ones(iterate.values.shape, bool), runner.inside(grid, True)
     sizes = runner.sizes(iterate.values, duration, grid)
     for regime, controls in enumerate(iterate.controls):
         choice = scheme.choice(regime, t, iterate.values, rough)
-        for player, gain in choice.gains_alone(choice.best(controls, Effort.THOROUGH)).items():
+        for player, gain in choice.gains_alone(choice.best(controls, Effort.THOROUGH), is_answered).items():
             size = sizes[min(player.optimisation.stake.weights)]
             if np.mean((gain * runner.layout.pace > NOTABLE_GAIN * size)[inside]) > 0.5:
-                raise RuinlabError(
-                    "no equilibrium is found among the controls: however the players answer each other, "
-                    f"the player {player.optimisation.stake.player} gains by a change. There may be none."
-                )
+                return player
+    return None
 
 
 def require_sign(facts: Facts, surpluses: np.ndarray, values: np.ndarray, errors: np.ndarray) -> None:
@@ -120,12 +127,21 @@ def findings_of(ladder: Ladder) -> dict[str, Finding]:
             "tested",
             "The model's conditions are imposed at the nodes, and what a far end of the grid costs is measured.",
         ),
-        "optimality": _optimality(system),
+        "optimality": _optimality(ladder),
     }
 
 
-def _optimality(system: CompiledSystem) -> Finding:
+def _optimality(ladder: Ladder) -> Finding:
+    system, run = ladder.runner.system, ladder.base
     choosers = [chooser for own in system.choosers for chooser in own]
+    if any(chooser.optimisation.is_adversary for chooser in choosers) and _who_gains(
+        ladder.runner, run.resolution, run.iterates[-1], run.durations[-1], is_answered=False
+    ):
+        return Finding(
+            "open",
+            "The value is the one in which the adversary answers each control. It is no saddle point: if the adversary "
+            "chose first, the value would differ.",
+        )
     is_led = any(chooser.optimisation.leads for chooser in choosers)
     if is_led and any(chooser.is_shaped for chooser in choosers if not chooser.optimisation.leads):
         return Finding(
@@ -135,7 +151,7 @@ def _optimality(system: CompiledSystem) -> Finding:
     parts = []
     if system.controls:
         when = "" if system.horizon is None or system.is_game else f", at one step in time out of {SCAN_EVERY}"
-        parts.append(f"the whole range of each control was scanned in turn{when}")
+        parts.append(f"the whole range of each control was scanned{when}")
     if system.chooses_payments:
         parts.append("waiting was compared with every payment")
     return Finding("tested", f"At every node {', and '.join(parts)}.")

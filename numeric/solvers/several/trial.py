@@ -53,7 +53,7 @@ class ByTrial(SeveralStates):
         self._targets = [target_of(facts.structure)] if is_committed(facts) else []
         self._optional = {target.name for target in self._targets}
         self._variables += (*self._targets,)
-        self._domains = [regime.domain for regime in reduction.regimes]
+        self._domains = solution.domains
         self._select(next(name for name in solution.quantities if name.startswith("value")))
         self._compiled = lru_cache(maxsize=None)(lambda formula: vectorised(facts, formula, *self._variables))
         self._policies = solution.policies
