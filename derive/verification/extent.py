@@ -43,6 +43,11 @@ class Extent:
     def with_spans(self, spans: Mapping[sp.Symbol, Span]) -> "Extent":
         return replace(self, spans={**self.spans, **spans})
 
+    def with_coefficients(self, expression: sp.Expr) -> sp.Expr:
+        """Their formulas are put in. Inside a flow a coefficient's name is a variable of its ODE, and stays."""
+        flows = {flow: flow for flow in expression.atoms(Solved)}
+        return expression.xreplace({**self.piece.coefficients, **flows})
+
     def inside(self, expression: sp.Basic) -> sp.Basic:
         """In the variables that have a span."""
         expression = expression.xreplace(self.wealths)

@@ -138,7 +138,7 @@ class Judge:
         residual = under_policy(total, extent)
         if is_local:
             return self._proofs.is_zero(with_powers_split(extent.inside(residual), extent))
-        residual = residual.xreplace(extent.piece.coefficients)
+        residual = extent.with_coefficients(residual)
         if TIME in extent.held:
             residual = at(residual, TIME, extent.held[TIME])
         return self._proofs.is_zero(residual)

@@ -125,7 +125,7 @@ class Proofs:
         return Sign.UNKNOWN
 
     def _by_monotony(self, factor: sp.Expr, extent: Extent, given: list[sp.Basic], derivatives: int) -> Sign:
-        function = factor.xreplace(extent.piece.coefficients)
+        function = extent.with_coefficients(factor)
         variables = list(symbols_of(function) - self._constants)
         if not (derivatives and len(variables) == 1 and variables[0] in extent.spans):
             return Sign.UNKNOWN

@@ -77,8 +77,20 @@ class Chooser:
             ends = np.maximum(low, nearest - widest), np.minimum(high, nearest + widest)
             is_narrow = bool(np.all(high - low <= widest / 10))
             marks = [mark(point) for mark in self._marks[k]]
-            shape = self.has_peaks[k], self._is_shaped[k], self._landmarks[k], self._is_entangled[k]
-            found.append(Range(row, *ends, units[row], marks, is_narrow, *shape))
+            found.append(
+                Range(
+                    row,
+                    ends[0],
+                    ends[1],
+                    units[row],
+                    marks,
+                    is_narrow,
+                    self.has_peaks[k],
+                    self._is_shaped[k],
+                    self._landmarks[k],
+                    self._is_entangled[k],
+                )
+            )
         return found
 
 
