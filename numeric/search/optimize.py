@@ -17,6 +17,7 @@ from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.language.parser import canonical_name
 from derive.model.model import Model
 from derive.plan import exponent_section
+from derive.verification.findings import left_open
 from numeric.compile.lambdify import Array
 from numeric.search.minimise import minimise
 from numeric.solvers.options import Options
@@ -130,8 +131,11 @@ def optimize(
         notes.append(f"{len(failures)} of {len(trials)} points were passed over. The first: {failures[0]}")
     chosen = model.replace(**parameters)
     if at is not None:
-        value, error = solve(chosen, options).at(given).evaluate(np.array([float(at)]))
+        function = solve(chosen, options)
+        value, error = function.at(given).evaluate(np.array([float(at)]))
         best = Outcome(best.score, float(value[0]), float(error[0]))
+        if caution := left_open(function.verification):
+            notes.insert(0, f"{caution}.")
     return Optimum(
         parameters, best.value, best.error, None if at is None else float(at), chosen, on_boundary, (*notes,)
     )

@@ -32,6 +32,7 @@ from numeric.compile import logarithms
 from ruinlab.quantities import Quantities
 from ruinlab.reports import runtime
 from ruinlab.reports.formulas import arguments_and_body
+from ruinlab.reports.outline import caution
 
 HEADER = '''"""Formulas derived by ruinlab. Each function takes arrays, and any of PARAMETERS as a keyword.
 
@@ -155,7 +156,7 @@ class _Printer(SciPyPrinter):
         return f"({' @ '.join(map(self._print, entry.args[1:]))})[{max(entry.args[0] - 1, 0)}, 0]"
 
 
-def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
+def _function(result: Result, parameters: set[sp.Symbol], warning: str) -> str | None:
     variables, body = arguments_and_body(result.shown)
     if not isinstance(body, sp.Expr) or is_unspecified(body) or body.atoms(AppliedUndef):
         return None
@@ -164,9 +165,10 @@ def _function(result: Result, parameters: set[sp.Symbol]) -> str | None:
     # Open constants, such as phi(0) in the forcing, become arguments.
     arguments = ", ".join(map(printer.doprint, [*variables, *sorted(used - parameters, key=str)]))
     conditions = "; ".join(map(str, result.branch.shown))
+    summary = result.status.capitalize() + (f", provided {conditions}." if conditions else ".")
     lines = [
         f"def {identifier(result.name)}({arguments + ', ' * bool(arguments)}**parameters):",
-        f"    {(result.status.capitalize() + (f', provided {conditions}.' if conditions else '.'))!r}",
+        f"    {f'{warning} {summary}'.strip()!r}",
         "    parameters = _values(PARAMETERS, parameters)",
         *(f"    {printer.doprint(p)} = parameters[{printer.doprint(p)!r}]" for p in sorted(used & parameters, key=str)),
         *(f"    {printer.doprint(name)} = {printer.doprint(meaning)}" for name, meaning in names.items()),
@@ -193,7 +195,9 @@ def module_source(derivation: Quantities) -> str:
     ]
     parts = [
         f"{HEADER}\nTITLE = {model.title!r}\nPARAMETERS = {{\n{values}}}",
-        *filter(None, (_function(derivation.result(name), parameters) for name in derivation)),
+        *filter(
+            None, (_function(derivation.result(name), parameters, caution(derivation, [name])) for name in derivation)
+        ),
         *(inspect.getsource(helper).strip() for helper in helpers),
     ]
     return "\n\n\n".join(parts) + "\n"

@@ -163,11 +163,17 @@ def _has_a_candidate(derivation: Quantities) -> bool:
     return any(section.verification for section in derivation.sections)
 
 
-def _caution(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
-    """Before a value or a policy that has an open condition."""
+def caution(derivation: Quantities, names: Sequence[str]) -> str:
+    """The sentence that stands before a value or a policy that has an open condition; otherwise empty."""
     is_shown = any(re.fullmatch(pattern, name) for pattern in ANSWER[:2] for name in names)
     if is_shown and _has_a_candidate(derivation) and (words := left_open(derivation.verification)):
-        yield Words(f"{sentence(words)}.")
+        return f"{sentence(words)}."
+    return ""
+
+
+def _caution(derivation: Quantities, names: Sequence[str]) -> Iterator[Block]:
+    if words := caution(derivation, names):
+        yield Words(words)
 
 
 def _verification(derivation: Quantities) -> Iterator[Block]:

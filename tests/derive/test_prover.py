@@ -15,6 +15,7 @@ from derive.model import elaborate
 from derive.model.scan import Scan, Span
 from derive.verification import prover
 from derive.verification.findings import CONDITIONS, Finding
+from ruinlab.reports.module import module_source
 from ruinlab.reports.numbers import solution_report, solution_text
 
 PAID_AT_A_RATE = {"kind": "reward", "running": "u", "at_ruin": 0, "discount": 0.1}
@@ -176,6 +177,8 @@ def test_an_open_condition_comes_first(monkeypatch, fresh_memory):
     assert repr(solution).startswith("<Solution: not verified") and repr(solution.table([1])).startswith("Not verified")
     assert derivation.show("value").text().lstrip().startswith("Not verified")
     assert "Growth (open). It remains to show a moment." in derivation.text()
+    assert "Not verified: the condition of growth is open. Exact" in module_source(derivation)
+    assert ruinlab.optimize(model, {"A": (0, 3)}, at=1).notes[0].startswith("not verified")
 
 
 def test_a_derivation_without_a_formula_states_what_is_to_be_shown():
