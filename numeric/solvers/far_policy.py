@@ -22,6 +22,8 @@ LEVEL = 2 ** (1 / 3)
 REACH = 10
 # A share of the wealth may be this many times its median.
 LEEWAY = 10
+# A control that varies by less than this share of itself is taken for a constant.
+STEADY = 0.01
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,9 @@ def envelopes(nodes: Nodes, control: sp.Symbol) -> Iterator[Range]:
     values, (x, surplus) = nodes.controls[control], next(iter(nodes.states.items()))
     if not np.isfinite(values).all():
         return
-    if nodes.edge is not None:
+    if np.ptp(values) <= STEADY * np.abs(values).min():
+        yield _rounded(values.min()), _rounded(values.max())
+    elif nodes.edge is not None:
         shares, wealth = values / (surplus - nodes.edge), x - _rounded(nodes.edge)
         if np.abs(shares).max() <= LEEWAY * np.median(np.abs(shares)):
             yield _rounded(shares.min()) * wealth, _rounded(shares.max()) * wealth

@@ -12,8 +12,9 @@ from itertools import islice, product
 from derive.equations.building import system_of
 from derive.model.facts import Facts, remembered
 from derive.verification.far.admissibility import admissibility
-from derive.verification.far.growth import growth
+from derive.verification.far.growth import AMONG, growth
 from derive.verification.far.motion import Limits
+from derive.verification.far.pushing import unchecked_push
 from derive.verification.findings import CONDITIONS, Finding, Verification
 from numeric.solvers.far_policy import Nodes, envelopes
 from numeric.solvers.value import ValueFunction
@@ -43,7 +44,7 @@ def verification_of(facts: Facts, function: ValueFunction) -> Verification:
     if "admissibility" not in found:
         found["admissibility"] = _admissibility(facts, nodes, function.edge > -float("inf"))
     if "growth" not in found:
-        found["growth"] = _for_the_policy(facts, nodes, growth)
+        found["growth"] = _growth(facts, nodes)
     return {name: found[name] for name in CONDITIONS}
 
 
@@ -54,6 +55,16 @@ def _has_a_choice(facts: Facts) -> bool:
     boundary = system.equations[0].boundary
     may_rescue = boundary.injects and boundary.absorbing is not None
     return bool(system.optimisations) or may_rescue or (boundary.payout is not None and boundary.payout.level is None)
+
+
+def _growth(facts: Facts, nodes: Callable[[], Nodes | None]) -> Finding:
+    """A test of the solver's own policy says nothing of those that leave its box."""
+    found = _for_the_policy(facts, nodes, growth)
+    if found.outcome != "tested":
+        return found
+    if gap := unchecked_push(facts):
+        return Finding("open", f"It remains to show that {gap}. Otherwise the value may be infinite.")
+    return replace(found, statement=found.statement + AMONG)
 
 
 def _admissibility(facts: Facts, nodes: Callable[[], Nodes | None], has_an_edge: bool) -> Finding:

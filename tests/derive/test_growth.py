@@ -9,6 +9,7 @@ from derive.verification.candidate import Candidate, Piece
 from derive.verification.far.admissibility import admissibility
 from derive.verification.far.finite import where_infinite, why_infinite
 from derive.verification.far.growth import growth
+from derive.verification.far.pushing import unchecked_push
 from derive.verification.findings import InfiniteValueError, NotTheValueError
 
 INF = float("inf")
@@ -164,6 +165,15 @@ def test_coefficients_may_diverge_where_the_value_does_not(dynamics, running, st
     assert "infinite" not in ruinlab.derive(problem).refusals["value"]
 
 
+def test_a_control_that_can_reach_the_infinite_region_makes_it_infinite_everywhere():
+    def invested(bounds):
+        return model("(0.08*x + u)*dt + 0.2*x*dW", total("x - 50*u^2", 0.05), controls={"u": bounds}).facts()
+
+    assert "as fast as the discount" in why_infinite(invested([0, INF]))
+    # Here the surplus cannot be raised, so below zero the loss is infinite instead.
+    assert "x is negative too" in why_infinite(invested([-INF, 0]))
+
+
 def test_the_value_is_infinite_at_the_critical_discount_itself():
     controls = {"u": [-INF, INF], "c": [0, INF]}
     critical = model("(0.03*x + 0.05*u - c)*dt + 0.2*u*dW", total("sqrt(c)", 0.04625), controls=controls)
@@ -226,6 +236,53 @@ def test_an_exponential_of_an_affine_model_is_a_true_martingale():
     assert "true martingale" in growth(facts, in_time(-sp.exp(-x - B * v), {u: A})).statement
     # With the square of the variance in the exponent, the tilted variance may explode.
     assert growth(facts, in_time(-sp.exp(-x - B * v**2), {u: A})).outcome == "open"
+
+
+def test_with_bounded_controls_the_limit_must_hold_for_every_policy():
+    def found(dynamics, objective, value, **keys):
+        facts = model(dynamics, objective, controls={"u": [0, 1]}, **keys).facts()
+        return growth(facts, in_time(value, {u: sp.S.Zero}))
+
+    # With u = 1 the surplus loses its mean, which a minimiser likes.
+    assert found("u*x^2*dW", at_the_horizon("x", "cost"), x).outcome == "open"
+    assert "any other policy" in found("u*x*dW", at_the_horizon("x", "cost"), x).statement
+    assert "Fatou" in found("u*x^2*dW", at_the_horizon("x^2"), x**2).statement
+    # A policy that keeps claims without the moment is no rival.
+    insured = found("u*dt - u*Y*dN", at_the_horizon("-exp(-2*x)"), -sp.exp(-2 * x), **claims("Exponential(mean=1)"))
+    assert insured.outcome == "proved"
+
+
+@pytest.mark.parametrize(("cost", "is_infinite"), [("200*sqrt(u)", True), ("5*log(1 + u)", True), ("2*u", False)])
+def test_a_linear_gain_outgrows_a_concave_cost(cost, is_infinite):
+    problem = model("u*dt + dW", at_the_horizon("x") | {"running": f"-{cost}"}, controls={"u": [0, INF]})
+    assert bool(why_infinite(problem.facts())) == is_infinite
+
+
+@pytest.mark.parametrize(
+    ("drift", "running", "is_checked"),
+    [
+        ("u", "x^2 - u^2", False),
+        ("u*x", "x - u^2", False),
+        ("u", "x - u^2", True),
+        ("u", "-x^2 - u^2", True),
+        ("u", "tanh(x) - sqrt(u)", True),
+    ],
+)
+def test_a_push_without_a_bound_must_cost_more_than_it_gains(drift, running, is_checked):
+    problem = model(f"{drift}*dt + dW", total(running, 0.1), controls={"u": [0, INF]})
+    assert (not unchecked_push(problem.facts())) == is_checked
+
+
+@pytest.mark.parametrize(("push", "outcome"), [(1, "proved"), (0.4, "open")])
+def test_a_pole_inside_the_line_is_kept_off_from_both_sides(push, outcome):
+    assert admissibility(model(f"{push}/x*dt + dW", at_the_horizon("x^2")).facts(), None).outcome == outcome
+
+
+def test_the_statements_say_what_was_used():
+    bessel = model("1/x*dt + dW", at_the_horizon("1/x")).facts()
+    assert "meets Feller's condition" in admissibility(bessel, in_time(1 / x)).statement
+    facts = model("u*dt + u*dW", total("log(x)", 0.1), **FREE).facts()
+    assert "at most like a power of x." in growth(facts, for_ever(10 * sp.log(x), {u: x})).statement
 
 
 def test_a_policy_must_hold_the_state_back():

@@ -59,6 +59,16 @@ def test_a_policy_without_bounds_is_tested_far_out():
     )
 
 
+def test_a_tame_policy_does_not_settle_growth_where_a_wild_one_may_gain_more():
+    objective = {"kind": "reward", "running": "x^2 - u^2", "horizon": 1}
+    assert outcomes(model("u*dt", objective, controls={"u": [-INF, 0]}), "grid").endswith("open")
+
+
+def test_a_constant_share_is_its_own_envelope():
+    x, u = sp.symbols("x u")
+    assert next(envelopes(Nodes({x: np.linspace(1, 9, 30)}, {u: np.full(30, 2.0)}, 0.0), u)) == (2, 2)
+
+
 def test_an_envelope_holds_a_line_but_no_square():
     x, u = sp.symbols("x u")
     places = np.linspace(-1e4, 1e4, 101)

@@ -10,7 +10,9 @@ from derive.model.facts import Facts
 from derive.model.structure import TIME
 from derive.verification.candidate import Candidate
 from derive.verification.far.explosion import may_explode
+from derive.verification.far.limits import upper_limit
 from derive.verification.far.motion import Limits, Motion, UnknownTermError, motions_of
+from derive.verification.far.orders import End
 from derive.verification.findings import Finding, together
 
 
@@ -22,7 +24,7 @@ def admissibility(
     `is_confined` says that the surplus is known to stay in the domain of the payoffs.
     """
     try:
-        if candidate is not None and _has_bounded_controls(facts):
+        if candidate is not None and has_bounded_controls(facts):
             # What holds for every policy is the simpler statement, and owes nothing to the solution's constants.
             motions = motions_of(facts, None)
             if not any(motion.wealth for own in motions for motion in own) and not any(candidate.domains):
@@ -33,7 +35,7 @@ def admissibility(
         return Finding("open", f"It remains to show that the process does not explode, given {term}.")
 
 
-def _has_bounded_controls(facts: Facts) -> bool:
+def has_bounded_controls(facts: Facts) -> bool:
     return not any(end.is_infinite for ends in facts.structure.controls.values() for end in ends)
 
 
@@ -52,9 +54,21 @@ def _of_one_unknown(motions: Sequence[Motion], is_confined: bool = False) -> Fin
         sentences = [f"{under}each state's outward drift grows at most linearly in that state, so none explodes."]
     if (wealth := " and ".join(map(unparse, first.wealth.values()))) and not is_confined:
         name = wealth if len(wealth) <= 40 else "the wealth"
-        sentences.append(f"Near zero the changes of {name} are at most in proportion to it, so it stays positive.")
+        if all(_is_proportional(motion, z) for motion in motions for z in motion.wealth):
+            sentences.append(f"Near zero the changes of {name} are at most in proportion to it, so it stays positive.")
+        else:
+            sentences.append(f"Near zero {name} meets Feller's condition, so it stays positive.")
     text = " ".join(sentences)
     return Finding("proved", text[0].upper() + text[1:] + first.region.conditions())
+
+
+def _is_proportional(motion: Motion, z: sp.Symbol) -> bool:
+    shares = [motion.drifts[z] / z, -motion.drifts[z] / z, motion.variance(z) / z**2]
+    shares += [leap.moves[z] / z for leap in motion.leaps if z in leap.moves and not leap.moves[z].has(z)]
+    asked, zero = len(motion.region.relied_on), End(z, sp.S.Zero)
+    holds = all(upper_limit(motion.region, share, zero, is_local=True).level != sp.oo for share in shares)
+    del motion.region.relied_on[asked:]
+    return holds
 
 
 def _may_leave_a_range(motions: Sequence[Motion]) -> str:

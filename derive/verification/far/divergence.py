@@ -17,7 +17,7 @@ from derive.verification.far.explosion import stays_positive
 from derive.verification.far.limits import FAR, far_sign, towards, upper_limit
 from derive.verification.far.lyapunov import mean_of
 from derive.verification.far.motion import Leap, Motion
-from derive.verification.far.orders import End, Order, ends_of, is_bounded
+from derive.verification.far.orders import BOUNDED, LINEAR, End, Order, compare, ends_of, is_bounded, sizes
 from derive.verification.far.outgrowing import divergences, far_behaviour
 from derive.verification.far.region import EVERYWHERE
 
@@ -252,7 +252,7 @@ def _lacks_moment(motion: Motion, claim: sp.Symbol, size: sp.Expr, order: Order,
 
 
 def endless_gain(motions: Motions, wanted: int) -> Reason | None:
-    """The payoff is a line in the surplus, and a control without a bound adds to its drift at no cost."""
+    """The payoff is a line in the surplus, and a control without a bound adds to its drift more than it costs."""
     motion, x = motions[0], motions[0].states[0]
     region, others = motion.region, motion.states[1:]
     lines = [linear_parts(e, x) for e in (motion.running, motion.terminal, motion.drifts[x])]
@@ -260,18 +260,42 @@ def endless_gain(motions: Motions, wanted: int) -> Reason | None:
         return None
     *slopes, interest = (line[1] for line in lines if line is not None)
     sides = {region.side(wanted * slope) for slope in slopes} - {0}
-    if len(sides) != 1 or None in sides or not region.is_constant(interest) or motion.variance(x).has(x):
+    if len(sides) != 1 or None in sides or not region.is_constant(interest) or not _keeps_its_mean(motion):
         return None
     (direction,) = sides
-    rest = sp.Tuple(motion.running, motion.terminal, *(motion.coefficients(y) for y in others))
+    rest = sp.Tuple(motion.terminal, *(motion.coefficients(y) for y in others))
     if any(motion.coefficients(y).has(x) for y in others):
         return None
     for u in (u for u in region.facts.structure.controls if u in region.ranges and not rest.has(u)):
         line = linear_parts(motion.drifts[x], u)
         for end in (end for end in region.ranges[u] if end.is_infinite):
-            if line is not None and _is_positive_somewhere(motion, direction * sp.sign(end) * line[1]):
-                return Reason(wanted, f"the payoff is linear in {x} and its drift is linear in {u}, which has no bound")
+            cost = motion.running.as_independent(u, as_Add=True)[1]
+            if line is None or set(region.variables_in(cost)) - {u}:
+                continue
+            if not _is_positive_somewhere(motion, direction * sp.sign(end) * line[1]):
+                continue
+            words = f"the payoff is linear in {x} and its drift is linear in {u}, which has no bound"
+            if _is_less_than_linear(motion, cost, End(u, end)):
+                return Reason(wanted, words + " and whose cost grows more slowly" * cost.has(u))
+            # Then a large constant control, at a finite cost, takes the mean out on the wanted side from any start.
+            if motion.boundary.terminal is None and motion.is_discounted and region.is_constant(line[1]):
+                if not motion.drifts[x].has(*others) and region.has_sign(interest - motion.discount, sp.Ge):
+                    return Reason(wanted, f"{words}, and {x} grows in the mean at least as fast as the discount")
     return None
+
+
+def _keeps_its_mean(motion: Motion) -> bool:
+    """A noise that grows at most in proportion to the surplus is a true martingale."""
+    x = motion.states[0]
+    variance = motion.variance(x)
+    if not variance.has(x):
+        return True
+    return motion.region.variables_in(variance) == [x] and variance.is_polynomial(x) and sp.degree(variance, x) <= 2
+
+
+def _is_less_than_linear(motion: Motion, cost: sp.Expr, end: End) -> bool:
+    found = sizes(motion.region, cost)
+    return found is not None and all(compare(motion.region, size.get(end, BOUNDED), LINEAR) == -1 for size in found)
 
 
 def _is_positive_somewhere(motion: Motion, e: sp.Expr) -> bool:

@@ -13,9 +13,9 @@ from sympy.utilities.iterables import strongly_connected_components
 from derive.algebra.signs import Sign
 from derive.language.unparse import unparse
 from derive.verification.far.limits import upper_limit
-from derive.verification.far.motion import Leap, Motion
+from derive.verification.far.motion import Leap, Motion, changed
 from derive.verification.far.orders import LINEAR, End, Order, Size, ends_of, growing, is_at_most, mean_sizes, sizes
-from derive.verification.far.region import Region
+from derive.verification.far.region import EVERYWHERE, Region
 
 Group = list[sp.Symbol]
 
@@ -38,11 +38,19 @@ def may_explode(motions: Sequence[Motion], is_confined: bool = False) -> str:
         for state in (*motion.wealth, *_poles(motion)):
             if is_confined and state in motion.wealth:
                 continue
-            if not all(stays_positive(one, state) for one in motions):
+            if not all(stays_positive(side, state) for one in motions for side in _sides_of_zero(one, state)):
                 if state in motion.wealth:
                     return f"{unparse(motion.wealth[state])} stays positive"
                 return f"{state} does not reach zero, where a coefficient is infinite (Feller's condition)"
     return ""
+
+
+def _sides_of_zero(motion: Motion, z: sp.Symbol) -> list[Motion]:
+    """A state on the whole line must keep off a pole from either side. The negative side is seen in a mirror."""
+    if motion.region.ranges[z] != EVERYWHERE or motion.leaps:
+        return [motion]
+    positive = (sp.S.Zero, sp.oo)
+    return [changed(motion, z, {motion.index: side * z}, side * z, positive) for side in (1, -1)]
 
 
 def _is_below_infinity(motion: Motion, e: sp.Expr, end: End) -> bool:

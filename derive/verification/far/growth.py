@@ -19,13 +19,24 @@ from derive.model.facts import Facts
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, VALUE
 from derive.process.terms import Spread
 from derive.verification.candidate import Candidate
-from derive.verification.far.admissibility import unbounded_at_the_horizon
+from derive.verification.far.admissibility import has_bounded_controls, unbounded_at_the_horizon
 from derive.verification.far.explosion import may_explode
 from derive.verification.far.finite import sign_of_payoffs, where_infinite
 from derive.verification.far.limits import upper_limit
 from derive.verification.far.lyapunov import die_away, gauges, have_means, pace_of
 from derive.verification.far.motion import Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
-from derive.verification.far.orders import ANY_DEGREE, LINEAR, End, Order, Size, growing, is_bounded, mean_sizes, sizes
+from derive.verification.far.orders import (
+    ANY_DEGREE,
+    LINEAR,
+    SLIGHT,
+    End,
+    Order,
+    Size,
+    growing,
+    is_bounded,
+    mean_sizes,
+    sizes,
+)
 from derive.verification.far.outgrowing import far_behaviour, outgrows
 from derive.verification.far.region import EVERYWHERE
 from derive.verification.far.resting import can_always_fall, riskless_rest
@@ -34,6 +45,10 @@ from derive.verification.findings import Finding, NotTheValueError, together
 
 Motions = Sequence[Motion]
 AMONG = " It is the best among the policies for which that limit may be taken."
+OTHERS_REMAIN = (
+    "The limit in Ito's formula may be taken under the policy. It remains to show that no other policy does better "
+    "through a part of the solution that is lost in that limit, as with a strict local martingale."
+)
 
 
 def growth(facts: Facts, candidate: Candidate | None, limits: Limits | None = None) -> Finding:
@@ -79,12 +94,54 @@ def _of_one_unknown(motions: Motions) -> Finding:
     region = motions[0].region
     known = len(region.relied_on)
     for argument in (_bounded, _brought_back, _by_tilting, _by_moments, _by_logarithms):
-        if statement := argument(motions):
+        statement = argument(motions)
+        # With bounded controls every policy is admissible, so none may be left out of the comparison.
+        if statement.endswith(AMONG) and has_bounded_controls(motions[0].facts):
+            if not (others := _for_other_policies(motions)):
+                return Finding("open", OTHERS_REMAIN)
+            statement = statement.removesuffix(AMONG) + others
+        if statement:
             return Finding("proved", statement + region.conditions())
         del region.relied_on[known:]
     if motions[0].value is not None:
         _reject(motions)
     return Finding("open", _what_remains(motions))
+
+
+def _for_other_policies(motions: Motions) -> str:
+    """For a solution that is the value of its own policy, and so grows no faster than the payoffs' means."""
+    free = under_any_policy(motions[0])
+    has_horizon = free[0].boundary.terminal is not None
+    if _cannot_lose_much(free, has_horizon or _is_discounted(free)):
+        return " For any other policy Fatou's lemma is enough, as what can be lost is bounded."
+    if not _never_compounds(free) or (wanted := _wanted(free)) is None:
+        return ""
+    if has_horizon:
+        holds = have_means(free, wanted) or have_means([_without_plain_claims(one) for one in free], wanted)
+    else:
+        holds = die_away(free, wanted) if _is_discounted(free) else _ends_soon(free, wanted)
+    return " The same holds under any other policy whose payoff has a mean." if holds else ""
+
+
+def _cannot_lose_much(free: Motions, is_limited: bool) -> bool:
+    """Whether the payoffs, and so the solution, are bounded on the side that the one chooser wants to avoid."""
+    facts = free[0].facts
+    system = system_of(facts)
+    sides = {1 if one.maximises else -1 for one in system.optimisations}
+    if len(sides) != 1 or len(facts.structure.parties) > 1 or any(len(stake.weights) > 1 for stake in system.stakes):
+        return False
+    (side,) = sides
+    if sign_of_payoffs(facts) == side:
+        return True
+    if not is_limited or not _never_compounds(free) or any(one.floors or one.running.has(VALUE) for one in free):
+        return False
+    return all(one.region.extent(side * due)[0] != -sp.oo for one in free for due in (one.running, one.terminal))
+
+
+def _without_plain_claims(motion: Motion) -> Motion:
+    """Jumps that do not depend on the states lose no mass. If they lack a moment, the payoff itself has no mean."""
+    kept = (leap for leap in motion.leaps if sp.Tuple(leap.rate, *leap.moves.values()).has(*motion.states))
+    return replace(motion, leaps=tuple(kept))
 
 
 def _is_discounted(motions: Motions) -> bool:
@@ -272,10 +329,14 @@ def _in_words(motion: Motion, wanted: Size) -> str:
     functions = []
     for end, order in wanted.items():
         z = end.variable
-        name = "the wealth" if motion.wealth.get(z, z) != z else str(z)
+        stands_for = motion.wealth.get(z, z)
+        is_short = stands_for in (z, sp.log(z))
+        name = unparse(stands_for) if is_short else "the logarithm of " * isinstance(stands_for, sp.log) + "the wealth"
+        # The slight powers that stand in for a logarithm would mean nothing to a reader.
+        is_odd = order.power.is_Rational and (order.power >= ANY_DEGREE or order.power.q % SLIGHT.q == 0)
         if order.rate != 0:
             functions.append(f"an exponential of {name}")
-        elif order.power.is_Number and order.power >= ANY_DEGREE or len(unparse(order.power)) > 20:
+        elif is_odd or not is_short or len(unparse(order.power)) > 20:
             functions.append(f"a power of {name}")
         else:
             size = sp.Symbol(name if motion.region.ranges[z][0] == 0 else f"|{name}|")
@@ -354,8 +415,8 @@ def _by_logarithms(motions: Motions) -> str:
     for z in first.wealth:
         new = {motion.index: sp.log(z) for motion in motions}
         logged = [changed(motion, z, new, sp.exp(z), EVERYWHERE) for motion in motions]
-        motions = [replace(motion, wealth={**motion.wealth, z: sp.log(z)}) for motion in logged]
-    return _by_moments(motions).replace("the wealth", "log wealth")
+        motions = [replace(motion, wealth={**motion.wealth, z: sp.log(motion.wealth.get(z, z))}) for motion in logged]
+    return _by_moments(motions)
 
 
 def _reject(motions: Motions) -> None:

@@ -74,7 +74,8 @@ def require_sign(facts: Facts, surpluses: np.ndarray, values: np.ndarray, errors
         side, judged = sign_of_payoffs(facts, True), judged & (surpluses > 0)
     wrong, region = judged & (side * values < 0), where_infinite(facts)
     # Where the value is known to be infinite in a region, the numbers elsewhere may still be right.
-    if wrong.any() and not (region and (judged & ~wrong).any()):
+    may_be_right = (surpluses > 0) & (side * values >= -MARGIN * errors)
+    if wrong.any() and not (region and may_be_right.any()):
         cause = region[0].upper() + region[1:] if region else "The value may be infinite."
         raise UnsupportedError(
             f"the solution on the grid fails the condition of growth: it reaches {values[wrong][0]:.4g}, though no "
