@@ -13,6 +13,7 @@ from derive.equations.system import Stake
 from derive.model.facts import SAMPLE, Facts, Guard, remembered
 from derive.model.pieces import linear_parts
 from derive.model.structure import TIME, VALUE
+from derive.process.process import process_of
 from derive.trial.forms import Basis, Shape, positive_states
 
 
@@ -49,8 +50,10 @@ def _suggested(facts: Facts, x: sp.Symbol, payoffs: list[sp.Expr], player: Playe
     structure, terminal = facts.structure, payoffs[0]
     running = (player.criterion.running or sp.S.Zero).xreplace({VALUE: 0})
     consumed = [u for u in player.controls if running.has(u) and not running.is_polynomial(u)]
-    # The utility of consumption is read as if it were one of the surplus.
-    payoff = terminal if terminal.has(x) else running.xreplace(dict.fromkeys(consumed, x))
+    # The utility of consumption is read as if it were one of the surplus. A share of the surplus is then all of it.
+    drifts = process_of(structure).drifts
+    whole = {u: sp.S.One if running.has(x) and any(drift.diff(u).has(x) for drift in drifts) else x for u in consumed}
+    payoff = terminal if terminal.has(x) else running.xreplace(whole)
     expander = Expander(structure.continuous, [x, *positive_states(facts)], facts.vanishes)
     due = tuple(dict.fromkeys(entry for end in payoffs for entry in _entries(expander.terms(end))))
     if player.criterion.aversion is not None or payoff.is_polynomial(x):
