@@ -274,3 +274,12 @@ def test_a_retention_that_is_a_root_interacts_with_a_bounded_investment():
     assert 0.3 * aversion * common == pytest.approx(0.1, rel=1e-10)
     assert aversion * (common / 5 + 0.09 * b) + 1 / (1 - aversion * b) ** 2 == pytest.approx(1.7, rel=1e-10)
     assert not ruinlab.derive(problem)["value"].has(sp.Integral, Solved)
+
+
+def test_consumption_may_be_written_as_a_share_of_the_surplus():
+    objective = {"kind": "reward", "running": "2*sqrt(c*x)", "discount": 0.1}
+    dynamics = "(0.03 + 0.05*p - c)*x*dt + 0.2*p*x*dW"
+    keys = {"dynamics": dynamics, "controls": {"p": FREE, "c": [0, INF]}, "objective": objective}
+    solution = ruinlab.solve(built(keys))
+    assert solution.verified and "closed form" in solution.method
+    assert solution.policy(3.0) == pytest.approx({"p": 2.5, "c": 0.1075})
