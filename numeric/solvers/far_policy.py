@@ -43,7 +43,8 @@ def _rounded(number: float) -> sp.Expr:
 def envelopes(nodes: Nodes, control: sp.Symbol) -> Iterator[Range]:
     """Those that hold the control, the narrowest first."""
     values, (x, surplus) = nodes.controls[control], next(iter(nodes.states.items()))
-    if not np.isfinite(values).all():
+    # A solver that trusts a single node shows nothing of the policy far out.
+    if not np.isfinite(values).all() or surplus.size < 2:
         return
     if np.ptp(values) <= STEADY * np.abs(values).min():
         yield _rounded(values.min()), _rounded(values.max())
