@@ -250,6 +250,8 @@ def test_with_bounded_controls_the_limit_must_hold_for_every_policy():
     # A policy that keeps claims without the moment is no rival.
     insured = found("u*dt - u*Y*dN", at_the_horizon("-exp(-2*x)"), -sp.exp(-2 * x), **claims("Exponential(mean=1)"))
     assert insured.outcome == "proved"
+    jumping = found("u*x*(exp(Y) - 1)*dN", at_the_horizon("-1/x"), -1 / x, **claims("Normal(mean=-0.1, sd=0.1)"))
+    assert jumping.outcome == "proved"
 
 
 @pytest.mark.parametrize(("cost", "is_infinite"), [("200*sqrt(u)", True), ("5*log(1 + u)", True), ("2*u", False)])

@@ -16,6 +16,7 @@ from derive.equations.problem import asks_for_ruin_ever
 from derive.fixed.long_run import LongRunBehaviour, long_run
 from derive.language.unparse import unparse
 from derive.model.facts import Facts
+from derive.model.pieces import linear_parts
 from derive.model.structure import DEFICIT, SURPLUS_BEFORE, VALUE
 from derive.process.terms import Spread
 from derive.verification.candidate import Candidate
@@ -24,7 +25,7 @@ from derive.verification.far.explosion import may_explode
 from derive.verification.far.finite import sign_of_payoffs, where_infinite
 from derive.verification.far.limits import upper_limit
 from derive.verification.far.lyapunov import die_away, gauges, have_means, pace_of
-from derive.verification.far.motion import Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
+from derive.verification.far.motion import Leap, Limits, Motion, UnknownTermError, changed, motions_of, under_any_policy
 from derive.verification.far.orders import (
     ANY_DEGREE,
     LINEAR,
@@ -117,7 +118,7 @@ def _for_other_policies(motions: Motions) -> str:
     if not _never_compounds(free) or (wanted := _wanted(free)) is None:
         return ""
     if has_horizon:
-        holds = have_means(free, wanted) or have_means([_without_plain_claims(one) for one in free], wanted)
+        holds = have_means([_without_plain_claims(one) for one in free], wanted)
     else:
         holds = die_away(free, wanted) if _is_discounted(free) else _ends_soon(free, wanted)
     return " The same holds under any other policy whose payoff has a mean." if holds else ""
@@ -139,9 +140,13 @@ def _cannot_lose_much(free: Motions, is_limited: bool) -> bool:
 
 
 def _without_plain_claims(motion: Motion) -> Motion:
-    """Jumps that do not depend on the states lose no mass. If they lack a moment, the payoff itself has no mean."""
-    kept = (leap for leap in motion.leaps if sp.Tuple(leap.rate, *leap.moves.values()).has(*motion.states))
-    return replace(motion, leaps=tuple(kept))
+    """Jumps that are lines in their own states lose no mass. If they lack a moment, the payoff itself has no mean."""
+
+    def is_plain(leap: Leap) -> bool:
+        lines = [linear_parts(move, z) for z, move in leap.moves.items()]
+        return None not in lines and not sp.Tuple(leap.rate, *lines).has(*motion.states)
+
+    return replace(motion, leaps=tuple(leap for leap in motion.leaps if not is_plain(leap)))
 
 
 def _is_discounted(motions: Motions) -> bool:
