@@ -5,6 +5,7 @@ that act through each other, as in a product, may gain together where none gains
 """
 
 from collections.abc import Iterable, Iterator, Sequence
+from functools import lru_cache
 from itertools import combinations
 
 import numpy as np
@@ -27,6 +28,7 @@ MOST_LANDMARKS = 24
 JOINT_TRIALS = 200
 
 
+@lru_cache(maxsize=1024)
 def is_quadratic(coefficient: sp.Expr, control: sp.Symbol) -> bool:
     return bool(coefficient.is_polynomial(control)) and not coefficient.diff(control, 2).has(control)
 
@@ -40,7 +42,7 @@ def is_shaped(facts: Facts, terms: Iterable[Term], control: sp.Symbol) -> bool:
     for term in terms:
         parts = [part for part in term.expressions if part.has(control)]
         if isinstance(term, JumpIntegral):
-            if (term.rate.has(control) and len(parts) > 1) or any(part.diff(control).has(control) for part in parts):
+            if (term.rate.has(control) and len(parts) > 1) or any(_is_mixed(part, control, control) for part in parts):
                 return True
         elif not all(is_quadratic(part, control) for part in parts):
             if not isinstance(term, Source) or not _bends_one_way(facts, term.amount, control):
@@ -109,6 +111,7 @@ def entangled(terms: Iterable[Term], controls: Sequence[sp.Symbol]) -> list[sp.S
     return [control for control in controls if any(control in pair for pair in pairs)]
 
 
+@lru_cache(maxsize=1024)
 def _is_mixed(part: sp.Expr, first: sp.Symbol, second: sp.Symbol) -> bool:
     return bool(part.has(first) and part.has(second) and part.diff(first).has(second))
 
