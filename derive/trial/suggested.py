@@ -51,7 +51,7 @@ def _suggested(facts: Facts, x: sp.Symbol, payoffs: list[sp.Expr], player: Playe
     running = (player.criterion.running or sp.S.Zero).xreplace({VALUE: 0})
     consumed = [u for u in player.controls if running.has(u) and not running.is_polynomial(u)]
     # The utility of consumption is read as if it were one of the surplus. A share of the surplus is then all of it.
-    drifts = process_of(structure).drifts
+    drifts = process_of(facts.regimes()[0].structure).drifts
     whole = {u: sp.S.One if running.has(x) and any(drift.diff(u).has(x) for drift in drifts) else x for u in consumed}
     payoff = terminal if terminal.has(x) else running.xreplace(whole)
     expander = Expander(structure.continuous, [x, *positive_states(facts)], facts.vanishes)
