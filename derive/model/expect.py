@@ -174,6 +174,8 @@ def terms_in(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]
     if expression.is_Mul:
         first, rest = expression.as_two_terms()
     elif expression.is_Pow and expression.base.is_Add and expression.exp.is_Integer and 1 < expression.exp <= 20:
+        if len(parts := terms_in(expression.base, variable)) == 2:
+            return _binomial(parts, int(expression.exp))
         first, rest = expression.base, expression.base ** (expression.exp - 1)
     elif isinstance(expression, sp.exp):
         constant, varying = sp.expand_mul(expression.args[0]).as_independent(variable, as_Add=True)
@@ -183,6 +185,16 @@ def terms_in(expression: sp.Expr, variable: sp.Symbol) -> dict[sp.Expr, sp.Expr]
     for left, a in terms_in(first, variable).items():
         for right, b in terms_in(rest, variable).items():
             terms[left * right] = terms.get(left * right, 0) + a * b
+    return terms
+
+
+def _binomial(parts: dict[sp.Expr, sp.Expr], power: int) -> dict[sp.Expr, sp.Expr]:
+    """Multiplied out one factor at a time, the coefficients would double in length with each."""
+    (left, a), (right, b) = parts.items()
+    terms: dict[sp.Expr, sp.Expr] = {}
+    for k in range(power + 1):
+        factor = left ** (power - k) * right**k
+        terms[factor] = terms.get(factor, 0) + sp.binomial(power, k) * a ** (power - k) * b**k
     return terms
 
 

@@ -145,17 +145,35 @@ class Proofs:
     def _sign_of_coefficient(self, name: sp.Symbol) -> tuple[sp.Basic, list[sp.Basic]]:
         """Going back from the horizon, a coefficient keeps its sign if its ODE never carries it across zero."""
         outer, self._used, condition = self._used, [], sp.true
-        rates = [piece.rates[name].xreplace(piece.levels) for piece in self._pieces]
         with suppress(TypeError):
-            pushes = [-rate.xreplace({name: sp.S.Zero}) for rate in rates]
-            if all(rate.is_polynomial(name) for rate in rates) and sp.Tuple(*pushes).free_symbols <= self._constants:
-                last = self._pieces[-1]
-                signs = [self._of_constant(part) for part in (at(last.coefficients[name], TIME, last.high), *pushes)]
-                sign = sum(signs[1:], signs[0])
-                if sign.is_strict and (signs[0].is_strict or signs[-1].is_strict):
-                    condition = _stated(name, sign)
+            sign, is_strict, family = Sign.ZERO, False, [name]
+            # The list grows by the coefficients that feed a member, as the other regimes' do. All keep one sign.
+            for member in family:
+                signs, feeders = self._pushes_at_zero(member)
+                sign = sum(signs, sign)
+                is_strict = is_strict or (member == name and (signs[0].is_strict or signs[-1].is_strict))
+                family += [feeder for feeder in feeders if feeder not in family]
+            if sign.is_strict and is_strict:
+                condition = _stated(name, sign)
         used, self._used = self._used, outer
         return condition, used
+
+    def _pushes_at_zero(self, name: sp.Symbol) -> tuple[list[Sign], list[sp.Symbol]]:
+        """The signs of its value at the horizon and of what drives it at zero; and the coefficients that add to it."""
+        last, feeders = self._pieces[-1], dict[sp.Symbol, None]()
+        signs = [self._of_constant(at(last.coefficients[name], TIME, last.high))]
+        for piece in self._pieces:
+            rate = piece.rates[name].xreplace(piece.levels)
+            push = -rate.xreplace({name: sp.S.Zero})
+            weights = {other: push.diff(other) for other in piece.rates if push.has(other)}
+            rest = push.xreplace(dict.fromkeys(weights, sp.S.Zero))
+            if not (rate.is_polynomial(name) and sp.Tuple(rest, *weights.values()).free_symbols <= self._constants):
+                return [Sign.UNKNOWN], []
+            if not all(self._of_constant(weight) in Sign.NONNEGATIVE for weight in weights.values()):
+                return [Sign.UNKNOWN], []
+            signs.append(self._of_constant(rest))
+            feeders |= dict.fromkeys(weights)
+        return signs, list(feeders)
 
 
 def _stated(expression: sp.Expr, sign: Sign) -> sp.Basic:
