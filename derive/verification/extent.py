@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from derive.algebra.flows import Solved
+from derive.algebra.flows import Propagated, Solved
 from derive.algebra.walk import UndefinedError
 from derive.equations.system import Equation
 from derive.model.expect import spelled_out
@@ -125,4 +125,5 @@ def at(expression: sp.Expr, variable: sp.Symbol, point: sp.Expr) -> sp.Expr:
     moved = expression.subs(variable, point)
     empty = {part: sp.S.Zero for part in moved.atoms(sp.Integral) if part.limits[0][1] == part.limits[0][2]}
     empty |= {flow: flow.args[3][flow.args[0]] for flow in moved.atoms(Solved) if flow.args[2] == flow.args[4]}
+    empty |= {flow: flow.args[2].rows[flow.args[0]][0] for flow in moved.atoms(Propagated) if flow.args[3] == 0}
     return moved.xreplace(empty)

@@ -244,3 +244,15 @@ def test_a_formula_may_hold_on_the_side_of_zero_that_the_surplus_keeps():
     assert solution.value(1.0) == pytest.approx(0.1 - 0.002**0.5, rel=1e-10)
     with pytest.raises(ruinlab.RuinlabError, match="where x < 0"):
         solution.value(-1.0)
+
+
+def test_the_regimes_coefficients_keep_their_sign_by_algebra():
+    model = ruinlab.Model(
+        state="x",
+        dynamics="A*mu[i]*dt + A*dW",
+        parameters={"mu": [0.06, 0.01]},
+        controls={"A": [-INF, INF]},
+        states={"i": {"values": [1, 2], "generator": [[-1, 1], [2, -2]], "start": 1}},
+        objective=utility("-exp(-x)"),
+    )
+    assert outcomes(ruinlab.derive(model))["optimality"] == "proved"
