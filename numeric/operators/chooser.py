@@ -26,6 +26,8 @@ JumpCost = Callable[[Array], Array]
 
 SHARES = np.r_[1 / 128, 1 / 32, np.arange(1, 10) / 10]
 OCTAVES = 2.0 ** np.array([-7, -5, -3, -2, -1.5, -1, -0.5, 0, 0.5, 1, 2, 3, 5])
+# A control's unit is found with the others held, so it is a rough guide to the size at which they act together.
+UNIT_FACTORS = 16.0 ** np.arange(-2, 3)
 BELOW_A_KINK = [0.85, 0.96, 0.99, 1]
 # Up to this many units, shares of a control's range are a fine enough grid.
 NARROW = 16
@@ -155,9 +157,9 @@ class Chooser:
 
     def _joint_grid(self, controls: Array, ends: Array) -> Array:
         """The present controls come first, so that they win a tie."""
-        joint = joint_trials(
-            [tuple(ends[i]) for i in self._entangled], [self.ranges.units[i].size for i in self._entangled]
-        )
+        ranges = [tuple(ends[i]) for i in self._entangled]
+        units = np.array([self.ranges.units[i].size for i in self._entangled])
+        joint = np.concatenate([joint_trials(ranges, list(units * factor)) for factor in UNIT_FACTORS], axis=1)
         trials = controls.repeat(joint.shape[1] + 1, axis=1)
         trials[self._entangled, 1:] = joint
         return trials

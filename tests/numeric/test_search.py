@@ -33,6 +33,15 @@ def test_controls_that_gain_only_together_under_policy_iteration():
     assert solution.value(X) == pytest.approx(np.exp(-2 * drift * X), rel=1e-4)
 
 
+def test_controls_that_gain_only_together_in_another_unit_of_money():
+    def ruin(unit):
+        dynamics = "(0.2*m + 3*m*(u*w)^2/(m^4 + (u*w)^2) - (u + w)/2)*dt + m*dW"
+        keys = {"parameters": {"m": unit}, "controls": {"u": [0, INF], "w": [0, INF]}, "objective": {"kind": "ruin"}}
+        return ruinlab.solve(ruinlab.Model(state="x", dynamics=dynamics, **keys)).value(X * unit)
+
+    assert ruin(10_000) == pytest.approx(ruin(1), abs=1e-5)
+
+
 def test_a_narrow_peak_in_an_endless_range():
     u = np.linspace(3, 3.6, 60001)
     drift = np.max(0.5 - 0.1 * (u - 1) ** 2 + 2 * np.exp(-400 * (u - 3.3) ** 2))
